@@ -1,0 +1,37 @@
+"""Rolling-origin forecasts over a recorded series, each made from the rows before it alone."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from forecasting.arrays import Floats
+from forecasting.models.base import Model
+
+
+@dataclass(frozen=True)
+class Series:
+    start_s: int
+    step_s: int
+    values: Floats  # NaN in gaps
+
+    @property
+    def end_s(self) -> int:
+        return self.time_s(len(self.values))
+
+    def time_s(self, index: int) -> int:
+        return self.start_s + index * self.step_s
+
+
+@dataclass(frozen=True)
+class Trial:
+    origin: int  # index of the first step that was forecast
+    mean: Floats
+    quantiles: Floats
+
+
+def backtest(model: Model, series: Series, origins: Iterable[int], steps: int) -> Iterator[Trial]:
+    learnt = 0
+    for origin in origins:
+        model.learn(series.time_s(learnt), series.values[learnt:origin])
+        learnt = origin
+        forecast = model.forecast(series.time_s(origin), steps)
+        yield Trial(origin, forecast.mean, forecast.quantiles)

@@ -1,0 +1,1 @@
+"""Offers of flexibility, one file per kind of asset."""

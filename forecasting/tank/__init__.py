@@ -1,0 +1,1 @@
+"""Hot-water tanks: their physics, and the draw that their readings imply."""
