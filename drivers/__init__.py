@@ -1,0 +1,1 @@
+"""Devices in, readings out. Knows nothing of forecasts, storage or MQTT."""

@@ -1,0 +1,34 @@
+"""How a device is doing, from the outcomes of its polls. Times are monotonic seconds."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from drivers.device import Values
+from drivers.errors import DeviceFault
+
+SILENCE_S = 60.0
+SILENT_PERIODS = 3
+
+DeviceState = Literal["waiting", "up", "shaky", "down"]
+
+
+@dataclass
+class Health:
+    period_s: float
+    heard: float  # the last reply, or the start
+    answered: bool = False
+    fault: DeviceFault | None = None
+    values: Values = field(default_factory=dict)
+
+    def record(self, outcome: Values | DeviceFault, now: float) -> None:
+        if isinstance(outcome, DeviceFault):
+            self.fault = outcome
+        else:
+            self.heard, self.answered, self.fault, self.values = now, True, None, outcome
+
+    def state(self, now: float) -> DeviceState:
+        if now - self.heard >= max(SILENCE_S, SILENT_PERIODS * self.period_s):
+            return "down"
+        if not self.answered:
+            return "waiting"
+        return "shaky" if self.fault else "up"

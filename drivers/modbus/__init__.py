@@ -1,0 +1,1 @@
+"""Modbus TCP and RTU. Only read functions are ever sent."""

@@ -1,0 +1,62 @@
+"""Opens sockets and serial ports. pymodbus would do it too, but hides why it failed."""
+
+import errno
+import socket
+import termios
+
+import serial
+
+from drivers.device import SerialLink, TcpLink
+from drivers.errors import DeviceFault, PortBusy
+
+
+def open_socket(link: TcpLink, timeout_s: float) -> socket.socket:
+    try:
+        return socket.create_connection((link.host, link.port), timeout_s)
+    except (socket.gaierror, UnicodeError):
+        raise DeviceFault(
+            f"the host name {link.host} is not known", "check its spelling, or use the IP address"
+        ) from None
+    except ConnectionRefusedError:
+        raise DeviceFault(
+            f"{link} refuses the connection",
+            "check the port, that Modbus TCP is switched on, and that no other client holds it",
+        ) from None
+    except OSError as error:
+        raise DeviceFault(
+            f"cannot reach {link} ({error.strerror or 'timed out'})",
+            "check the address, and the device's power and network cable",
+        ) from None
+
+
+def open_serial(link: SerialLink, timeout_s: float) -> serial.Serial:
+    try:
+        return serial.Serial(
+            link.path,
+            baudrate=link.baud,
+            parity=link.parity,
+            stopbits=link.stop_bits,
+            timeout=timeout_s,
+            write_timeout=timeout_s,
+            exclusive=True,
+        )
+    except (OSError, ValueError, termios.error) as error:
+        raise _serial_fault(link, getattr(error, "errno", None)) from None
+
+
+def _serial_fault(link: SerialLink, number: int | None) -> DeviceFault:
+    if number in (errno.EAGAIN, errno.EBUSY):
+        return PortBusy(
+            f"{link} is busy: another program has it open",
+            f"stop that program (fuser -v {link} names it)",
+        )
+    if number == errno.ENOENT:
+        return DeviceFault(
+            f"{link} does not exist", "plug the adapter in, and use its name in /dev/serial/by-id"
+        )
+    if number == errno.EACCES:
+        return DeviceFault(f"no permission to open {link}", "add this user to the group dialout")
+    return DeviceFault(
+        f"{link} cannot be opened as a serial port at {link.baud} baud, parity {link.parity}",
+        "check the path, the line settings and the adapter",
+    )
