@@ -12,6 +12,11 @@ SILENT_PERIODS = 3
 DeviceState = Literal["waiting", "up", "shaky", "down"]
 
 
+def silence_s(period_s: float) -> float:
+    """After this long without a reply a device is down, and its last values no longer hold."""
+    return max(SILENCE_S, SILENT_PERIODS * period_s)
+
+
 @dataclass
 class Health:
     period_s: float
@@ -27,7 +32,7 @@ class Health:
             self.heard, self.answered, self.fault, self.values = now, True, None, outcome
 
     def state(self, now: float) -> DeviceState:
-        if now - self.heard >= max(SILENCE_S, SILENT_PERIODS * self.period_s):
+        if now - self.heard >= silence_s(self.period_s):
             return "down"
         if not self.answered:
             return "waiting"

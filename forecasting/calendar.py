@@ -27,8 +27,10 @@ class Calendar:
         # No zone changes its clocks twice in a week, so weekly probes find every change.
         offsets = {self.offset_s(probe) for probe in (*range(start_s, end_s, 7 * DAY_S), end_s)}
         if len(offsets) == 1:
-            return (times + offsets.pop()) // step_s
-        return (times + np.array([self.offset_s(time) for time in times.tolist()])) // step_s
+            times += offsets.pop()
+        else:
+            times += np.array([self.offset_s(time) for time in times.tolist()])
+        return times // step_s
 
     def weekday(self, day: int) -> int:
         """Monday is 0, and a public holiday counts as a Sunday. Days count from 1970."""

@@ -46,7 +46,7 @@ class Bus:
     def close(self) -> None:
         client, self._client = self._client, None
         if client is not None:
-            client.close()
+            client.close()  # type: ignore[no-untyped-call]
 
     def read(self, device: Device) -> Values:
         """Every point of the profile; None for one that the device lacks."""
@@ -93,7 +93,7 @@ class Bus:
             )
         if len(reply.registers) != request.count:
             raise self._silence(device)
-        return reply.registers
+        return list(reply.registers)
 
     def _silence(self, device: Device) -> DeviceFault:
         """Also makes sure that a late reply is not taken for the next request's."""

@@ -106,7 +106,7 @@ def _surprise(window: Window, excess: Floats, counts: Floats, surprise: Surprise
 
 @lru_cache(maxsize=64)
 def _decay(length: int, rate: float) -> Floats:
-    return np.exp(-rate * np.arange(length))
+    return np.exp(-rate * np.arange(length, dtype=np.float64))
 
 
 def _blur(profiles: Floats, hours: float) -> Floats:

@@ -52,6 +52,9 @@ class Model(Protocol):
     def forecast(self, start_s: int, steps: int) -> Forecast:
         """Changes nothing."""
 
+    def expect(self, start_s: int, steps: int) -> Floats:
+        """The forecast's mean alone, which costs less."""
+
     def state(self) -> State: ...
 
     def restore(self, state: State) -> None: ...

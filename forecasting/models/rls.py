@@ -7,7 +7,7 @@ import numpy as np
 from forecasting.arrays import DAY_S, HOUR_S, Floats, State, weighted_quantiles
 from forecasting.habits import bands
 from forecasting.habits.features import PRIOR_WEIGHTS, features
-from forecasting.habits.history import History
+from forecasting.habits.history import History, Window
 from forecasting.least_squares import RecursiveLeastSquares
 from forecasting.models.base import LEVELS, TOTAL_LEVELS, Forecast, Subject
 
@@ -57,12 +57,11 @@ class RlsModel:
     def forecast(self, start_s: int, steps: int) -> Forecast:
         subject = self._subject
         window = self._history.window(start_s, steps)
-        found = features(window, subject.usual)
-        mean = self._clip(found.base + found.rows @ self._fit.weights())
+        mean, lowest = self._mean(window), self._lowest(window)
 
         size = np.maximum(np.abs(mean), abs(subject.usual))
         guessed = mean[:, None] + size[:, None] * (PRIOR_QUANTILES - 1)
-        seen = bands.quantiles(window, mean, LEVELS, signed=subject.lowest < 0)
+        seen = bands.quantiles(window, mean, LEVELS, signed=lowest < 0)
         trust = min(1.0, np.isfinite(window.values).sum() / window.per_day / 3)
         quantiles = np.where(np.isnan(seen), guessed, trust * seen + (1 - trust) * guessed)
 
@@ -74,10 +73,13 @@ class RlsModel:
             usual = sums @ weights / weights.sum()
             spread = weighted_quantiles(sums, weights, TOTAL_LEVELS) - usual[:, None]
         count = np.arange(1, steps + 1)[:, None]
-        totals = self._clip((mean.cumsum()[:, None] + spread) / count) * count
-        if subject.lowest >= 0:
+        totals = np.clip(mean.cumsum()[:, None] + spread, lowest * count, subject.highest * count)
+        if lowest >= 0:
             totals = np.maximum.accumulate(totals)
-        return Forecast(mean, self._clip(quantiles), totals, paths, weights)
+        return Forecast(mean, np.clip(quantiles, lowest, subject.highest), totals, paths, weights)
+
+    def expect(self, start_s: int, steps: int) -> Floats:
+        return self._mean(self._history.window(start_s, steps))
 
     def state(self) -> State:
         return {"end_s": self._end_s, "history": self._history.state(), "fit": self._fit.state()}
@@ -113,5 +115,12 @@ class RlsModel:
         scale = max(found.spread, float(np.sqrt(np.mean(errors**2))) / 2) * np.sqrt(steps / 48)
         self._fit.update(found.rows[known] / scale, errors / scale, keep)
 
-    def _clip(self, values: Floats) -> Floats:
-        return np.clip(values, self._subject.lowest, self._subject.highest)
+    def _mean(self, window: Window) -> Floats:
+        found = features(window, self._subject.usual)
+        mean = found.base + found.rows @ self._fit.weights()
+        return np.clip(mean, self._lowest(window), self._subject.highest)
+
+    def _lowest(self, window: Window) -> float:
+        """A series that has hardly ever been negative is not forecast to be."""
+        negative, positive = (window.values < 0).sum(), (window.values >= 0).sum()
+        return self._subject.lowest if negative > 0.005 * positive else max(self._subject.lowest, 0)

@@ -1,0 +1,52 @@
+"""The `flexcast` command. Each subcommand is a module, imported only when it is used."""
+
+import importlib
+import os
+import sys
+from typing import Any, NoReturn
+
+import click
+
+from agent import __version__
+from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE, say
+from drivers.errors import Fault, SettingsFault
+
+COMMANDS = ("demo", "run", "status", "read", "replay", "backtest")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"agent.cli.{cmd_name}").command
+        return command
+
+    def main(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """A user's mistake is one line, never a traceback."""
+        try:
+            code = super().main(*args, **kwargs | {"standalone_mode": False})
+            sys.stdout.flush()
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+            code = 0
+        except click.UsageError as error:
+            command = error.ctx.command_path if error.ctx else "flexcast"
+            say(f"flexcast: {error.format_message().rstrip('.')}; see {command} --help")
+            code = EXIT_USAGE
+        except Fault as fault:
+            say(f"flexcast: {fault}")
+            code = EXIT_SETTINGS if isinstance(fault, SettingsFault) else 1
+        except click.Abort:
+            code = 130
+        except BrokenPipeError:
+            os._exit(1)
+        sys.exit(code or 0)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="flexcast")
+def cli() -> None:
+    """Forecasts a home's energy use for 48 hours, and how much of it can be moved."""

@@ -1,0 +1,58 @@
+"""Options and output that several commands share."""
+
+import re
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+DEFAULT_CONFIG = Path("/etc/flexcast/site.toml")
+# From sysexits.h. Click's own 2 would read as "not running" after `status`.
+EXIT_USAGE, EXIT_SETTINGS = 64, 78
+UNITS_S = {"m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+
+FILE = click.Path(path_type=Path, readable=False)
+config_option = click.option(
+    "--config",
+    "config_path",
+    type=FILE,
+    metavar="FILE",
+    envvar="FLEXCAST_CONFIG",
+    default=DEFAULT_CONFIG,
+    help=f"The site's configuration.  [default: $FLEXCAST_CONFIG, else {DEFAULT_CONFIG}]",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def duration_s(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(m|min|h|d|w)", text.strip().lower())
+    if not found:
+        raise click.BadParameter(f"{text!r} is not a duration such as 15m, 25h or 56d")
+    return round(float(found[1]) * UNITS_S[found[2]])
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer the terminal, or break a line."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def say(text: str) -> None:
+    """Progress, notes and errors: on standard error."""
+    click.echo(printable(text), err=True)
+
+
+def print_json(value: Any) -> None:
+    click.echo(msgspec.json.encode(value))
+
+
+def stop_on_signal() -> threading.Event:
+    stopping = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
+            signal.signal(number, lambda *_: stopping.set())
+    return stopping

@@ -1,0 +1,156 @@
+import os
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+import msgspec
+
+from agent.cli.common import FILE, json_option, print_json, say, stop_on_signal
+from agent.cli.demo_view import show_message
+from agent.cli.screen import Screen
+from agent.config.broker import MqttSettings, build_brokers
+from agent.config.place import find_zone
+from agent.demo import habits
+from agent.demo.processes import (
+    agent_command,
+    find_mosquitto,
+    free_port,
+    last_words,
+    local_broker,
+    running,
+)
+from agent.demo.recording import Recording
+from agent.demo.stage import SITE, Stage, split_login, staged
+from agent.mqtt.session import Session
+from agent.site.messages import topic
+from agent.site.pipeline import Pipeline
+from drivers.errors import Fault
+from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.calendar import Calendar
+
+HISTORY_DAYS = 42
+DEFAULT_ZONE = "Europe/Vienna"
+ARRIVAL_TIMEOUT_S = 60.0
+
+
+@click.command("demo")
+@click.option("--load", type=FILE, metavar="FILE", help="Play this measured load (time,power_kw).")
+@click.option("--draws", type=FILE, metavar="FILE", help="Play this hot-water use (time,draw_kw).")
+@click.option(
+    "--timezone", help=f"The home's zone.  [default: the files' own, else {DEFAULT_ZONE}]"
+)
+@click.option(
+    "--broker", metavar="URL", help="Publish to your broker: mqtt://[user:password@]host:port"
+)
+@click.option("--live", is_flag=True, help="Keep running until Ctrl-C.")
+@json_option
+def command(
+    load: Path | None,
+    draws: Path | None,
+    timezone: str | None,
+    broker: str | None,
+    live: bool,
+    as_json: bool,
+) -> None:
+    """Run the real agent on a simulated home, and show what a subscriber receives."""
+    stopping = stop_on_signal()
+    if broker:  # so that a mistake is not blamed on the demo's own configuration file
+        build_brokers(MqttSettings(split_login(broker)[0]), Path())
+    stated = find_zone(timezone) if timezone else None
+    loads = Recording(load, "power_kw", stated) if load else None
+    taps = Recording(draws, "draw_kw", stated) if draws else None
+    recordings = [each for each in (loads, taps) if each]
+    timezone = timezone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE)
+    zone, now_s = find_zone(timezone), time.time()
+    offset_s = Calendar(zone).offset_s(now_s)
+    for recording in recordings:
+        recording.move_to(now_s + offset_s)
+    start_s = max([now_s - HISTORY_DAYS * DAY_S, *(each.start_s - offset_s for each in recordings)])
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flexcast-demo-")))
+        whose = "yours"
+        if broker is None:
+            port, mosquitto = free_port(), find_mosquitto()
+            stack.enter_context(local_broker(folder, port, mosquitto))
+            broker, whose = f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
+        sources = loads or habits.load_kw, taps or habits.draw_kw
+        stage = stack.enter_context(staged(folder, broker, timezone, *sources))
+        subscriber = f"flexcast-demo-{os.getpid()}"
+        Session(stage.setup.brokers[0], subscriber).close()  # fail before the slow part
+        _introduce(stage, whose, load, draws)
+        say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
+        stage.live_history(start_s)
+
+        screen = Screen()
+
+        def receive(name: str, payload: bytes) -> None:
+            if as_json:
+                print_json({"topic": name, "payload": msgspec.Raw(payload)})
+            else:
+                show_message(screen, name, payload, zone)
+
+        session = stack.enter_context(closing(Session(stage.setup.brokers[0], subscriber)))
+        say("Starting the agent. In its charts, bars are means and shading is the 95% quantile.")
+        _listen(stage, session, receive, stopping, live=live)
+
+
+def _zone_of(recording: Recording) -> str:
+    hours, rest = divmod(recording.last_offset_s, HOUR_S)
+    # The sign in these names is the reverse of the usual one.
+    return f"Etc/GMT{-hours:+d}" if hours and not rest and -12 <= hours <= 14 else "UTC"
+
+
+def _introduce(stage: Stage, whose: str, load: Path | None, draws: Path | None) -> None:
+    say("This home is simulated. Its Modbus servers, the agent and the broker are real.")
+    for what, path in (("inflexible load", load), ("hot-water use", draws)):
+        if path:
+            say(f"Its {what} is measured: the last weeks of {path.name}.")
+    for name, device in stage.setup.devices.items():
+        say(f"  {name:9}{device.profile.name} at {device.link}")
+    say(f"  {'broker':9}{whose} at {stage.setup.brokers[0]}")
+
+
+def _listen(
+    stage: Stage,
+    session: Session,
+    receive: Callable[[str, bytes], None],
+    stopping: threading.Event,
+    *,
+    live: bool,
+) -> None:
+    outlook = Pipeline(stage.setup.site, stage.time_s).outlook(stage.time_s)
+    awaited = {each.topic for each in outlook} | {topic(SITE, "status"), topic(SITE, "measurement")}
+
+    def arrived(name: str, payload: bytes) -> None:
+        awaited.discard(name)
+        receive(name, payload)
+
+    session.subscribe(topic(SITE, "#"), arrived)
+    log, deadline = stage.config.with_name("agent.log"), time.monotonic() + ARRIVAL_TIMEOUT_S
+
+    def serve(agent: subprocess.Popen[bytes]) -> None:
+        stage.catch_up()
+        session.serve(0.2)
+        late = awaited and time.monotonic() > deadline
+        if (late or agent.poll() is not None) and not stopping.is_set():
+            raise Fault(
+                f"the agent is silent ({last_words(log)})", "check the broker, and try again"
+            )
+
+    with running(agent_command(stage.config), log) as agent:
+        while awaited and not stopping.is_set():
+            serve(agent)
+        if live:
+            broker = stage.setup.brokers[0]
+            say("")
+            say("New messages follow every quarter hour; Ctrl-C ends it. In another terminal:")
+            say(f"  flexcast status --config {stage.config}")
+            say(f"  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topic(SITE, '#')}' -v")
+        while live and not stopping.is_set():
+            serve(agent)

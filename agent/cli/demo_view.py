@@ -1,0 +1,71 @@
+"""Shows messages as a subscriber receives them."""
+
+from collections.abc import Sequence
+from datetime import tzinfo
+
+import msgspec
+
+from agent.cli.screen import Screen, chart, coarser, sparkline, time_axis, window_parts
+from agent.site.messages import STEPS, Flexibility, Forecast, Measurement, Status
+
+STEPS_PER_COLUMN = 3
+CHART_ROWS = 4
+MARGIN = 14
+
+
+def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> None:
+    kind = topic.split("/")[3]
+    screen.heading(topic)
+    if kind == "forecast":
+        show_forecast(screen, msgspec.json.decode(payload, type=Forecast), zone)
+    elif kind == "flexibility":
+        _flexibility(screen, msgspec.json.decode(payload, type=Flexibility), zone)
+    elif kind == "measurement":
+        _measurement(screen, msgspec.json.decode(payload, type=Measurement), zone)
+    elif kind == "status":
+        status = msgspec.json.decode(payload, type=Status)
+        screen.line(status.state, indent=2)
+        for problem in status.problems:
+            screen.line(f"{problem.subject}: {problem.message}", indent=2)
+
+
+def show_forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
+    if energy := forecast.energy_kwh:
+        low, middle, high = (energy[level][STEPS // 2 - 1] for level in ("q05", "q50", "q95"))
+        next_day = f"Next 24 h: {middle:.1f} kWh (90% between {low:.1f} and {high:.1f})"
+        screen.line(f"{next_day}, quality {forecast.quality}", indent=2)
+    mean, upper = (coarser(v, STEPS_PER_COLUMN) for v in (forecast.mean, forecast.quantiles["q95"]))
+    for top, row in chart(mean, upper, CHART_ROWS):
+        screen.line((f"{top:.1f} {forecast.unit} ".rjust(MARGIN), "dim"), (row, "cyan"))
+    screen.line(
+        (time_axis(forecast.start, zone, len(mean), STEPS_PER_COLUMN), "dim"), indent=MARGIN
+    )
+
+
+def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
+    pause_h, boost_h = (max(shift.hold_s) / 3600 for shift in (offer.reduce, offer.increase))
+    screen.line(
+        f"With {offer.confidence:.0%} confidence it can pause for up to {pause_h:.1f} h, "
+        f"or boost for up to {boost_h:.1f} h.",
+        indent=2,
+    )
+    curves: dict[str, Sequence[float]] = {
+        "baseline": offer.baseline_kw,
+        "can pause": offer.reduce.hold_s,
+        "can boost": offer.increase.hold_s,
+    }
+    for name, values in curves.items():
+        line = sparkline(coarser(values, STEPS_PER_COLUMN))
+        screen.line((f"{name} ".rjust(MARGIN), "dim"), (line, "cyan"))
+    screen.line((time_axis(offer.start, zone, len(line), STEPS_PER_COLUMN), "dim"), indent=MARGIN)
+    for window in offer.windows:
+        screen.line("window: ", *window_parts(window, zone), indent=2)
+
+
+def _measurement(screen: Screen, measurement: Measurement, zone: tzinfo) -> None:
+    powers = [
+        f"{series} {'-' if value is None else f'{value:.2f}'}"
+        for series, value in measurement.values.items()
+        if series.endswith("_kw")
+    ]
+    screen.line(f"From {measurement.start.astimezone(zone):%H:%M}: {', '.join(powers)}", indent=2)

@@ -1,0 +1,27 @@
+import logging
+from pathlib import Path
+
+import click
+
+from agent.cli.common import config_option, printable, stop_on_signal
+from agent.config.file import read_config
+from agent.config.setup import load_setup
+from agent.live.agent import Agent
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+@click.command("run")
+@config_option
+def command(config_path: Path) -> None:
+    """Run the agent until it is stopped."""
+    stopping = stop_on_signal()
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    log = logging.getLogger("flexcast")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    Agent(load_setup(read_config(config_path))).run(stopping)

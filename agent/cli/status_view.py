@@ -1,0 +1,108 @@
+"""The status screen: what is wrong comes first."""
+
+from datetime import tzinfo
+
+from agent.cli.screen import Part, Screen, coarser, sparkline, time_axis, window_parts
+from agent.cli.units import split_unit
+from agent.live.report import DeviceReport, Report
+
+STYLES = {
+    **dict.fromkeys(("online", "up", "connected", "good"), "green"),
+    **dict.fromkeys(("degraded", "shaky", "waiting", "connecting"), "yellow"),
+    **dict.fromkeys(("offline", "down", "lost", "stale"), "red"),
+}
+NAME_WIDTH = 19
+STEPS_PER_COLUMN = 4
+MOST_WINDOWS = 4
+
+
+def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
+    screen = Screen()
+    if clear:
+        screen.clear()
+    verdict = {"online": "healthy", "degraded": "degraded", "offline": "not running"}[report.state]
+    title = f"flexcast {report.version}, site {report.site}: "
+    screen.line((title, "bold"), (verdict, f"bold {STYLES[report.state]}"))
+    if report.time:
+        label = "Last known state, from" if report.state == "offline" else "Clock"
+        disk = "" if report.disk_free_mb is None else f", {report.disk_free_mb:,} MB of disk free"
+        screen.line(f"{label} {report.time.astimezone(zone):%a %Y-%m-%d %H:%M:%S %Z}{disk}")
+    if report.problems:
+        screen.heading("Problems")
+    for problem in report.problems:
+        screen.line((f"{problem.subject}: ", "bold red"), problem.message, indent=2)
+        screen.line(("To do: ", "bold"), problem.remedy, indent=4)
+    if report.time:
+        _connections(screen, report, now_s)
+    if report.forecasts:
+        _forecasts(screen, report, zone)
+    if report.windows:
+        _windows(screen, report, zone, now_s)
+
+
+def _state(word: str, width: int = 0) -> Part:
+    return word.ljust(width), STYLES.get(word, "")
+
+
+def _connections(screen: Screen, report: Report, now_s: float) -> None:
+    screen.heading("Devices")
+    width = max(map(len, report.devices), default=0) + 2
+    for name, device in report.devices.items():
+        where = f"{device.profile} at {device.address}"
+        screen.line(name.ljust(width), _state(device.state, 9), (where, "dim"), indent=2)
+        if device.last_reply:
+            age = _age(now_s - device.last_reply.timestamp())
+            screen.line(_values(device), (f" ({age} ago)", "dim"), indent=4)
+        if device.error and device.state != "down":
+            screen.line((f"{device.error}; {device.remedy}", "yellow"), indent=4)
+    screen.heading("Broker")
+    if broker := report.broker:
+        waiting = f", {broker.waiting} messages waiting" if broker.waiting else ""
+        screen.line(_state(broker.state), f"  {broker.url}{waiting}", indent=2)
+    else:
+        screen.line("none is configured, so nothing is published", indent=2)
+
+
+def _values(device: DeviceReport) -> str:
+    def one(name: str, value: float | None) -> str:
+        stem, unit = split_unit(name)
+        return f"{stem} -" if value is None else f"{stem} {round(value, 2):.10g} {unit}".rstrip()
+
+    return ", ".join(one(name, value) for name, value in device.values.items())
+
+
+def _age(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds // size:.0f} {unit}"
+    return f"{max(seconds, 0):.0f} s"
+
+
+def _forecasts(screen: Screen, report: Report, zone: tzinfo) -> None:
+    start = min(forecast.start for forecast in report.forecasts.values())
+    screen.heading(f"{f'Forecasts from {start.astimezone(zone):%a %H:%M}, 48 h':69}peak")
+    for series, forecast in report.forecasts.items():
+        hourly = coarser(forecast.mean, STEPS_PER_COLUMN)
+        name = split_unit(series)[0]
+        if len(name) >= NAME_WIDTH:
+            screen.line(name, indent=2)
+            name = ""
+        peak = f" {max(hourly):.2f} {forecast.unit}".rstrip()
+        screen.line(name.ljust(NAME_WIDTH), (sparkline(hourly), "cyan"), peak, indent=2)
+    axis = time_axis(start, zone, len(hourly), STEPS_PER_COLUMN)
+    screen.line((axis, "dim"), indent=2 + NAME_WIDTH)
+    for quality in sorted({forecast.quality for forecast in report.forecasts.values()}):
+        names = [split_unit(n)[0] for n, f in report.forecasts.items() if f.quality == quality]
+        which = "all" if len(names) == len(report.forecasts) else ", ".join(names)
+        screen.line("Quality ", _state(quality), f": {which}", indent=2)
+
+
+def _windows(screen: Screen, report: Report, zone: tzinfo, now_s: float) -> None:
+    screen.heading("Last windows offered" if report.state == "offline" else "Next windows")
+    width = max(map(len, report.windows)) + 2
+    for asset, windows in report.windows.items():
+        coming = [w for w in windows if w.end.timestamp() > now_s or report.state == "offline"]
+        for window in coming[:MOST_WINDOWS]:
+            screen.line(asset.ljust(width), *window_parts(window, zone), indent=2)
+        if not coming:
+            screen.line(asset.ljust(width), "none worth offering", indent=2)

@@ -1,0 +1,8 @@
+"""A name's last word is its unit."""
+
+UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "pct": "%", "w": "W", "mw": "MW"}
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    stem, _, last = name.rpartition("_")
+    return (stem, UNITS[last.lower()]) if stem and last.lower() in UNITS else (name, "")

@@ -1,0 +1,1 @@
+"""The site's configuration file, checked and turned into the values that the rest uses."""

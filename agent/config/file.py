@@ -1,0 +1,80 @@
+"""The file and its [site] table. Light to import, so that `status` starts quickly."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from drivers.errors import SettingsFault
+from drivers.settings import convert, read_toml
+
+MOST_NAMES = 64
+
+
+class SiteSettings(Struct, frozen=True):
+    id: str
+    timezone: str
+    holidays: str | None = None
+    data_dir: str = "data"
+
+    def __post_init__(self) -> None:
+        check_name(self.id, "id", reserved=("pool",))
+        if not self.data_dir or "\0" in self.data_dir:
+            raise SettingsFault("data_dir is not a path", "name a folder")
+
+
+class Tables(Struct, frozen=True):
+    site: dict[str, Any]
+    mqtt: dict[str, Any] | None = None
+    devices: dict[str, Any] = msgspec.field(default_factory=dict)
+    assets: dict[str, Any] = msgspec.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if max(len(self.devices), len(self.assets)) > MOST_NAMES:
+            raise SettingsFault(f"over {MOST_NAMES} devices or assets", "split the site")
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    path: Path
+    tables: Tables
+    site: SiteSettings
+
+    @property
+    def folder(self) -> Path:
+        """Where relative paths start."""
+        return self.path.absolute().parent
+
+    @property
+    def data_dir(self) -> Path:
+        return self.folder / self.site.data_dir
+
+
+def read_config(path: Path) -> ConfigFile:
+    table = read_toml(path, "name the site's configuration with --config or FLEXCAST_CONFIG")
+    with blaming(path):
+        tables = convert(table, Tables, "")
+        return ConfigFile(path, tables, convert(tables.site, SiteSettings, "site"))
+
+
+@contextmanager
+def blaming(where: object) -> Iterator[None]:
+    try:
+        yield
+    except SettingsFault as fault:
+        raise SettingsFault(f"{where}: {fault.cause}", fault.remedy) from None
+
+
+def check_name(name: str, what: str, reserved: tuple[str, ...] = ()) -> None:
+    """Names become topic levels, where dots, slashes and wildcards have meanings."""
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+        raise SettingsFault(
+            f"{what} {name!r} is not allowed", "use 1 to 64 letters, digits, - or _"
+        )
+    if name in reserved:
+        raise SettingsFault(f"{what} {name!r} is reserved", "choose another")

@@ -1,0 +1,29 @@
+"""Everything that a running agent needs, checked before it touches anything."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.config.broker import Broker, load_brokers
+from agent.config.devices import load_devices
+from agent.config.file import ConfigFile, blaming
+from agent.config.site import load_site
+from agent.config.wiring import Wire, load_wiring
+from agent.site.description import Site
+from drivers.device import Device
+
+
+@dataclass(frozen=True)
+class Setup:
+    site: Site
+    timezone: str
+    data_dir: Path
+    devices: dict[str, Device]
+    wires: list[Wire]
+    brokers: list[Broker]
+
+
+def load_setup(config: ConfigFile) -> Setup:
+    site, devices = load_site(config), load_devices(config)
+    with blaming(config.path):
+        wires = load_wiring(site, devices)
+    return Setup(site, config.site.timezone, config.data_dir, devices, wires, load_brokers(config))

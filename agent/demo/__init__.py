@@ -1,0 +1,1 @@
+"""A simulated home around the real agent."""

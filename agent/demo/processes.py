@@ -1,0 +1,85 @@
+"""The demo's child processes: a broker on loopback, and the agent."""
+
+import importlib.util
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from drivers.errors import Fault
+
+START_TIMEOUT_S = 30.0
+STOP_TIMEOUT_S = 10.0
+
+
+def find_mosquitto() -> str | None:
+    """Debian puts it in /usr/sbin, which is not on an ordinary user's path."""
+    folders = [os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]
+    return shutil.which("mosquitto", path=os.pathsep.join(folders))
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    with log.open("ab") as file:
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(STOP_TIMEOUT_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def last_words(log: Path) -> str:
+    return (log.read_text(errors="replace").strip().splitlines() or ["no message"])[-1]
+
+
+def agent_command(config: Path) -> list[str]:
+    # -P keeps the current folder off the path.
+    return [sys.executable, "-P", "-m", "flexcast", "run", "--config", str(config)]
+
+
+@contextmanager
+def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[None]:
+    """Mosquitto if its path is given, else amqtt."""
+    if mosquitto:
+        settings = folder / "mosquitto.conf"
+        settings.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+        command = [mosquitto, "-c", str(settings)]
+    elif importlib.util.find_spec("amqtt"):
+        command = [
+            sys.executable,
+            "-P",
+            str(Path(__file__).with_name("amqtt_broker.py")),
+            str(port),
+        ]
+    else:
+        remedy = "install Mosquitto or flexcast[demo], or name a broker with --broker"
+        raise Fault("the demo needs an MQTT broker", remedy)
+    log = folder / "broker.log"
+    with running(command, log) as process:
+        deadline = time.monotonic() + START_TIMEOUT_S
+        while not _listening(port):
+            if process.poll() is not None or time.monotonic() > deadline:
+                cause = f"the broker did not start ({last_words(log)})"
+                raise Fault(cause, "try again, or name a broker with --broker")
+            time.sleep(0.05)
+        yield
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

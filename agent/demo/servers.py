@@ -1,0 +1,69 @@
+"""Modbus TCP servers on loopback that show given values, laid out by a profile."""
+
+import asyncio
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from drivers.device import Values
+from drivers.modbus.codec import encode
+from drivers.modbus.plan import plan
+from drivers.profile import Point, Profile
+
+
+class SimulatedDevice:
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.values: Values = {}
+        self.port = 0
+
+    def model(self) -> SimDevice:
+        blocks = [
+            SimData(
+                request.address, count=request.count, datatype=DataType.REGISTERS, readonly=True
+            )
+            for request in plan(self.profile)
+        ]
+        return SimDevice(self.profile.modbus.unit, blocks, action=self._fill)
+
+    async def _fill(
+        self, _code: int, first: int, _address: int, _count: int, registers: list[int], _new: object
+    ) -> None:
+        values = self.values
+        for name, point in self.profile.points.items():
+            registers[point.address - first : point.end - first] = _words(point, values.get(name))
+
+
+def _words(point: Point, value: float | None) -> list[int]:
+    if value is None:
+        value = point.missing[0] * point.scale if point.missing else math.nan
+    return encode(point, value)
+
+
+@contextmanager
+def serving(devices: list[SimulatedDevice]) -> Iterator[None]:
+    """Sets each device's port."""
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+
+    async def listen(device: SimulatedDevice) -> ModbusTcpServer:
+        server = ModbusTcpServer(device.model(), address=("127.0.0.1", 0))
+        await server.serve_forever(background=True)
+        assert isinstance(server.transport, asyncio.Server)
+        device.port = server.transport.sockets[0].getsockname()[1]
+        return server
+
+    servers = [asyncio.run_coroutine_threadsafe(listen(each), loop).result() for each in devices]
+    try:
+        yield
+    finally:
+        for server in servers:
+            asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result()  # type: ignore[no-untyped-call]
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()

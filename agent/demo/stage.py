@@ -1,0 +1,95 @@
+"""Sets the demo up: servers, a configuration, and a store that has seen the home's last weeks."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote
+
+from agent.config.file import read_config
+from agent.config.setup import Setup, load_setup
+from agent.config.wiring import readings
+from agent.demo.home import ASSETS, PROFILES, Home, Source
+from agent.demo.servers import SimulatedDevice, serving
+from agent.site.messages import STEP_S
+from agent.site.pipeline import Pipeline
+from agent.store.database import Store
+from agent.store.keeper import Keeper
+from drivers.errors import Fault
+from drivers.profile import load_profile
+
+SITE = "demo"
+HISTORY_STEP_S = 300
+
+
+@dataclass
+class Stage:
+    config: Path
+    setup: Setup
+    home: Home
+    devices: dict[str, SimulatedDevice]
+    time_s: float = 0.0  # how far the home has been simulated
+
+    def live_history(self, start_s: float) -> None:
+        """Run the home up to now through the agent's own pipeline, and store what that learnt."""
+        self.time_s = start_s - start_s % STEP_S
+        pipeline = Pipeline(self.setup.site, self.time_s)
+        quarters = []
+        while self.time_s <= (now_s := time.time()):
+            length_s = min(HISTORY_STEP_S, now_s - self.time_s + 1)
+            for name, values in self.home.step(self.time_s, length_s).items():
+                shown = dict.fromkeys(self.devices[name].profile.points) | values
+                self.devices[name].values = shown
+                pipeline.observe(self.time_s, readings(self.setup.wires, name, shown), STEP_S)
+            # The last full quarter hour is left for the agent, so that it has one to publish.
+            quarters += pipeline.advance(min(self.time_s, now_s - STEP_S))
+            self.time_s += length_s
+        self.setup.data_dir.mkdir()
+        with closing(Store(self.setup.data_dir)) as store:
+            keeper = Keeper(store, pipeline)
+            store.save(quarters, {})
+            keeper.save()
+            if keeper.problem:
+                raise Fault(keeper.problem.message, keeper.problem.remedy)
+
+    def catch_up(self) -> None:
+        while (behind_s := time.time() - self.time_s) >= 1:
+            length_s = min(behind_s, HISTORY_STEP_S)
+            for name, values in self.home.step(self.time_s, length_s).items():
+                self.devices[name].values = values
+            self.time_s += length_s
+
+
+@contextmanager
+def staged(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Iterator[Stage]:
+    devices = {name: SimulatedDevice(load_profile(profile)) for name, profile in PROFILES.items()}
+    with serving(list(devices.values())):
+        text = f'[site]\nid = "{SITE}"\ntimezone = {json.dumps(zone)}\n' + _mqtt_table(folder, url)
+        for name, device in devices.items():
+            text += f'\n[devices.{name}]\nprofile = "{PROFILES[name]}"\n'
+            text += f'host = "127.0.0.1"\nport = {device.port}\n'
+        config = folder / "site.toml"
+        config.write_text(text + ASSETS, encoding="utf-8")
+        setup = load_setup(read_config(config))
+        yield Stage(config, setup, Home(setup.site.calendar, load, draw), devices)
+
+
+def split_login(url: str) -> tuple[str, str, str]:
+    """A URL without its user name and password, and those two."""
+    scheme, separator, rest = url.partition("://")
+    login, _, address = rest.rpartition("@")
+    username, _, password = login.partition(":")
+    return scheme + separator + address, unquote(username), unquote(password)
+
+
+def _mqtt_table(folder: Path, url: str) -> str:
+    url, username, password = split_login(url)
+    text = f"\n[mqtt]\nurl = {json.dumps(url)}\n"
+    if username:
+        text += f"username = {json.dumps(username, ensure_ascii=False)}\n"
+    if password:
+        (folder / "mqtt.secret").write_text(password, encoding="utf-8")
+        text += 'password_file = "mqtt.secret"\n'
+    return text

@@ -1,0 +1,1 @@
+"""The shell around the pipeline while it runs: clocks, threads, sockets."""

@@ -1,0 +1,1 @@
+"""Gets messages to a broker."""

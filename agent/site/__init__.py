@@ -1,0 +1,1 @@
+"""Readings and time in, messages out: the pipeline, without I/O."""

@@ -1,0 +1,8 @@
+"""The kinds of asset, one per file."""
+
+from agent.site.assets.base import Asset
+from agent.site.assets.boiler import Boiler
+from agent.site.assets.grid import Grid
+from agent.site.assets.heat_pump import HeatPump
+
+KINDS: dict[str, type[Asset]] = {"grid": Grid, "boiler": Boiler, "heat_pump": HeatPump}

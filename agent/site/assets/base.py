@@ -1,0 +1,111 @@
+"""What the pipeline needs to know of any kind of asset."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import msgspec
+from msgspec import Struct
+
+from agent.site.quarters import Bin
+from forecasting.arrays import State
+from forecasting.flexibility.offer import Offer
+from forecasting.models.base import Forecast
+
+STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
+LARGEST_KW = 1000.0
+LARGEST_KWH = 1e9
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Readings outside the range are treated as missing."""
+
+    lowest: float
+    highest: float
+    counts_kw: float = 0.0  # for a counter: the fastest that it can rise
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What a series' forecast starts from, and stays within."""
+
+    usual: float
+    lowest: float = 0.0
+    highest: float = math.inf
+
+
+class AssetSettings(Struct, frozen=True, kw_only=True):
+    kind: str
+    device: str | None = None
+    points: dict[str, str] = msgspec.field(default_factory=dict)
+
+    def source(self, quantity: str) -> str | None:
+        """The device that a quantity would come from."""
+        return self.points[quantity].partition(".")[0] if quantity in self.points else self.device
+
+
+class LoadSettings(AssetSettings, frozen=True, kw_only=True):
+    behind_meter: bool = True
+
+
+class Asset:
+    Settings: ClassVar[type[AssetSettings]]
+    # Counters that can stand in for power_kw, with their signs.
+    counters: ClassVar[Mapping[str, int]] = {"energy_kwh": 1}
+    # How far past the last offer its forecasts have to reach.
+    overhang_steps: ClassVar[int] = 0
+
+    reads: dict[str, Quantity]
+    forecasts: dict[str, Guess]
+    load_sign: int  # its power's part in the home's inflexible load
+    confidence = 0.95
+
+    def __init__(self, name: str, settings: Any) -> None:
+        self.name = name
+        self.settings = settings
+
+    def series(self, quantity: str) -> str:
+        return f"{self.name}.{quantity}"
+
+    @property
+    def needs(self) -> list[tuple[str, ...]]:
+        """The readings without which it is stale. Of each group, any one will do."""
+        return [("power_kw", next(iter(self.counters)))]
+
+    def power_kw(self, quarter: Bin, read: set[str]) -> float | None:
+        """`read` holds the series that this site has ever had."""
+        power = quarter.mean(self.series("power_kw"))
+        if power is not None:
+            return power
+        parts = [
+            None if (rate := quarter.mean(self.series(counter))) is None else sign * rate
+            for counter, sign in self.counters.items()
+            if self.series(counter) in read
+        ]
+        known = [part for part in parts if part is not None]
+        return sum(known) if known and len(known) == len(parts) else None
+
+    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+        """Quantities that are worked out, not read."""
+        return {}
+
+    def offer(
+        self, present: Mapping[str, float] | None, forecasts: Mapping[str, Forecast]
+    ) -> Offer | None:
+        """`present` holds the latest readings by quantity, or is None if they are too old."""
+        return None
+
+    def state(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass
+
+
+def load_quantities(highest_kw: float) -> dict[str, Quantity]:
+    return {
+        "power_kw": Quantity(-STANDBY_ERROR_KW, highest_kw),
+        "energy_kwh": Quantity(0, LARGEST_KWH, counts_kw=highest_kw),
+    }

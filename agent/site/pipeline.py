@@ -1,0 +1,208 @@
+"""The one pipeline that `run`, `demo` and `replay` drive: readings and time in, messages out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agent.site.assets.base import Asset, Guess
+from agent.site.assets.grid import USUAL_HOME_KW, Grid
+from agent.site.description import Site
+from agent.site.intake import Intake
+from agent.site.messages import (
+    STEP_S,
+    STEPS,
+    Measurement,
+    Message,
+    Problem,
+    Quality,
+    moment,
+    topic,
+)
+from agent.site.payloads import flexibility_payload, forecast_payload
+from forecasting.arrays import State
+from forecasting.models import DEFAULT_MODEL
+from forecasting.models.base import Forecast, Model, Subject
+
+HOME_LOAD = "home.load_kw"
+STALE_AFTER_S = 1800
+FAILING_AFTER_S = 60
+GOOD_AFTER_DAYS = 14
+
+
+@dataclass(frozen=True)
+class Quarter:
+    start_s: int
+    values: dict[str, float | None]
+    # Learnt from in place of a gap, but never published.
+    estimates: dict[str, float] = field(default_factory=dict)
+
+
+class Pipeline:
+    def __init__(self, site: Site, start_s: float) -> None:
+        self.site = site
+        self._started_s = start_s
+        self._assets = site.build_assets()
+        self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
+        self._intake = Intake(
+            {a.series(name): each for a in self._assets for name, each in a.reads.items()}, start_s
+        )
+        guesses = {a.series(name): each for a in self._assets for name, each in a.forecasts.items()}
+        if self._grid:
+            guesses[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf)
+        self.models: dict[str, Model] = {
+            series: DEFAULT_MODEL(Subject(STEP_S, site.calendar, g.usual, g.lowest, g.highest))
+            for series, g in guesses.items()
+        }
+        self._offered: set[str] = set()
+
+    @property
+    def open_s(self) -> int:
+        """The start of the first quarter hour that is not closed yet."""
+        return self._intake.quarters.open_s
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        """Take readings by series. Each holds until the next, but for `hold_s` at most."""
+        self._offered.update(readings)
+        self._intake.observe(time_s, readings, hold_s)
+
+    def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
+        """Close the quarter hours that have ended, and learn from them.
+
+        When `patient`, one stays open until its counters have been read past its end.
+        """
+        closed = []
+        while self.open_s + STEP_S <= now_s:
+            if patient and self._intake.awaits_counter(now_s):
+                break
+            self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
+            closed.append(self._close())
+        return closed
+
+    def measurement(self, quarter: Quarter) -> Message:
+        payload = Measurement(moment(quarter.start_s), STEP_S, quarter.values, 0, final=True)
+        return Message(topic(self.site.id, "measurement"), payload)
+
+    def outlook(self, now_s: float) -> list[Message]:
+        """Every forecast and offer. Changes nothing."""
+        start_s = int(now_s - now_s % STEP_S)
+        messages = []
+        for asset in self._assets:
+            forecasts = {
+                name: self.models[asset.series(name)].forecast(
+                    start_s, STEPS + asset.overhang_steps
+                )
+                for name in asset.forecasts
+            }
+            messages += [
+                self._forecast_message(now_s, asset.series(name), forecast, asset)
+                for name, forecast in forecasts.items()
+            ]
+            if offer := asset.offer(self._present(asset, now_s), forecasts):
+                quality = self._quality(asset.series(next(iter(forecasts))), asset, now_s)
+                excludes = self.site.sharing_compressor(asset.name)
+                payload = flexibility_payload(now_s, offer, asset.confidence, quality, excludes)
+                messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
+        if self._grid:
+            forecast = self.models[HOME_LOAD].forecast(start_s, STEPS)
+            messages.append(self._forecast_message(now_s, HOME_LOAD, forecast, self._grid))
+        return messages
+
+    def visible(self, now_s: float) -> set[str]:
+        """The assets whose readings are recent enough to make offers on."""
+        return {a.name for a in self._assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+
+    def problems(self, now_s: float) -> list[Problem]:
+        """Needed readings that arrive, but are of no use."""
+        problems = []
+        for asset in self._assets:
+            for group in asset.needs:
+                offered = [each for each in map(asset.series, group) if each in self._offered]
+                faults = [self._intake.failing.get(series, (now_s, "")) for series in offered]
+                if faults and all(now_s - since_s >= FAILING_AFTER_S for since_s, _ in faults):
+                    remedy = "check the sensor, its wiring and its direction"
+                    problems.append(Problem(asset.name, f"{offered[0]} {faults[0][1]}", remedy))
+        return problems
+
+    def state(self) -> State:
+        """All but the models, which are larger and saved less often."""
+        return {
+            "intake": self._intake.state(),
+            "assets": {a.name: [repr(a.settings), a.state()] for a in self._assets},
+        }
+
+    def restore(self, state: State) -> None:
+        self._intake.restore(state["intake"])
+        self._offered.update(self._intake.latest)
+        for asset in self._assets:
+            settings, own = state["assets"].get(asset.name, (None, None))
+            if settings == repr(asset.settings):
+                asset.restore(own)
+
+    def _close(self) -> Quarter:
+        start_s = self.open_s
+        closed, read = self._intake.close()
+        values = {series: value for series, value in read.items() if series in self._offered}
+        for asset in self._assets:
+            power_kw = asset.power_kw(closed, self._offered)
+            derived = {"power_kw": power_kw} | asset.derive(start_s, closed, power_kw)
+            values |= {asset.series(name): value for name, value in derived.items()}
+        estimates = {}
+        if self._grid:
+            load_kw, measured = self._home_load(self._grid, start_s, values)
+            values[HOME_LOAD] = load_kw if measured else None
+            if load_kw is not None and not measured:
+                estimates[HOME_LOAD] = round(load_kw, 4)
+        # Rounded before learning, so that the store holds exactly what was learnt.
+        values = {series: None if v is None else round(v, 4) + 0.0 for series, v in values.items()}
+        for series, model in self.models.items():
+            model.learn(start_s, np.array([estimates.get(series, values[series])], dtype=float))
+        return Quarter(start_s, values, estimates)
+
+    def _home_load(
+        self, grid: Asset, start_s: int, values: Mapping[str, float | None]
+    ) -> tuple[float | None, bool]:
+        """The load, and whether all of it was measured. A forecast stands in for a silent asset."""
+        grid_kw = values[grid.series("power_kw")]
+        if grid_kw is None:
+            return None, False
+        load_kw, measured = 0.0, True
+        for asset in (each for each in self._assets if each.load_sign):
+            power_kw = values[asset.series("power_kw")]
+            if power_kw is None:
+                power_kw = float(self.models[asset.series("power_kw")].expect(start_s, 1)[0])
+                measured = False
+            load_kw += asset.load_sign * power_kw
+        return (load_kw if measured else max(load_kw, min(grid_kw, 0.0))), measured
+
+    def _seen_s(self, asset: Asset) -> float:
+        latest = self._intake.latest
+        return min(
+            max(latest.get(asset.series(name), (-math.inf,))[0] for name in group)
+            for group in asset.needs
+        )
+
+    def _present(self, asset: Asset, now_s: float) -> dict[str, float] | None:
+        if asset.name not in self.visible(now_s):
+            return None
+        latest = {name: self._intake.latest.get(asset.series(name)) for name in asset.reads}
+        return {
+            name: reading[1]
+            for name, reading in latest.items()
+            if reading and now_s - reading[0] <= STALE_AFTER_S
+        }
+
+    def _quality(self, series: str, asset: Asset, now_s: float) -> Quality:
+        seen_s = self._seen_s(asset)
+        if now_s - (seen_s if math.isfinite(seen_s) else self._started_s) > STALE_AFTER_S:
+            return "stale"
+        days = self.models[series].history_days
+        return "prior" if days == 0 else "learning" if days < GOOD_AFTER_DAYS else "good"
+
+    def _forecast_message(
+        self, now_s: float, series: str, forecast: Forecast, asset: Asset
+    ) -> Message:
+        quality = self._quality(series, asset, now_s)
+        payload = forecast_payload(now_s, forecast, self.models[series].name, quality)
+        return Message(topic(self.site.id, "forecast", *series.split(".")), payload)

@@ -1,0 +1,90 @@
+"""Sums readings into quarter hours of UTC."""
+
+import math
+from dataclasses import dataclass, field
+
+from agent.site.messages import STEP_S
+from forecasting.arrays import State
+
+
+@dataclass
+class Bin:
+    sums: dict[str, list[float]] = field(default_factory=dict)  # value x seconds, seconds
+    ends: dict[str, float] = field(default_factory=dict)  # the value in force at the end
+
+    def mean(self, series: str) -> float | None:
+        total, seconds = self.sums.get(series, (0.0, 0.0))
+        return total / seconds if seconds >= STEP_S / 2 else None
+
+
+class Quarters:
+    """A value holds until the next reading of its series, or until its hold runs out."""
+
+    def __init__(self, start_s: float) -> None:
+        self.open_s = int(start_s - start_s % STEP_S)
+        self._bins: dict[int, Bin] = {}
+        self._held: dict[str, tuple[float, float, float]] = {}  # value, summed until, valid until
+
+    def add(self, series: str, time_s: float, value: float | None, hold_s: float) -> None:
+        self._extend(series, time_s)
+        if value is None:
+            self._held.pop(series, None)
+            return
+        self._held[series] = (value, time_s, time_s + hold_s)
+        if time_s % STEP_S == 0:
+            self.mark(series, time_s, value)
+
+    def mark(self, series: str, time_s: float, value: float) -> None:
+        """Take a value as its quarter's last. One on the stroke belongs to the quarter it ends."""
+        start_s = (math.ceil(time_s / STEP_S) - 1) * STEP_S
+        if start_s >= self.open_s:
+            self._bin(start_s).ends[series] = value
+
+    def add_span(self, series: str, from_s: float, to_s: float, value: float) -> None:
+        """A value known for a whole span. Any part in a closed quarter goes to the open one."""
+        while from_s < to_s:
+            start_s = max(int(from_s - from_s % STEP_S), self.open_s)
+            until_s = min(to_s, start_s + STEP_S)
+            sums = self._bin(start_s).sums.setdefault(series, [0.0, 0.0])
+            sums[0] += value * (until_s - from_s)
+            sums[1] += until_s - from_s
+            from_s = until_s
+
+    def skip_empty(self, until_s: int) -> None:
+        """Pass over time in which nothing at all was read."""
+        for series in list(self._held):
+            self._extend(series, until_s)
+        self.open_s = max(self.open_s, min([until_s, *self._bins]))
+
+    def close(self) -> Bin:
+        for series in list(self._held):
+            self._extend(series, self.open_s + STEP_S)
+        closed = self._bins.pop(self.open_s, Bin())
+        self.open_s += STEP_S
+        return closed
+
+    def state(self) -> State:
+        bins = [[start, each.sums, each.ends] for start, each in self._bins.items()]
+        return {"open_s": self.open_s, "bins": bins, "held": self._held}
+
+    def restore(self, state: State) -> None:
+        self.open_s = state["open_s"]
+        self._bins = {start: Bin(sums, ends) for start, sums, ends in state["bins"]}
+        self._held = {series: tuple(held) for series, held in state["held"].items()}
+
+    def _bin(self, start_s: int) -> Bin:
+        if start_s not in self._bins:
+            self._bins[start_s] = Bin()
+        return self._bins[start_s]
+
+    def _extend(self, series: str, time_s: float) -> None:
+        if series not in self._held:
+            return
+        value, from_s, valid_s = self._held[series]
+        to_s = min(time_s, valid_s)
+        if to_s <= from_s:
+            return
+        self.add_span(series, from_s, to_s, value)
+        for start_s in range(int(from_s - from_s % STEP_S), int(to_s) - STEP_S + 1, STEP_S):
+            self._bin(start_s).ends[series] = value
+        self._held[series] = (value, to_s, valid_s)

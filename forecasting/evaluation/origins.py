@@ -1,0 +1,23 @@
+"""When a backtest issues its forecasts, as indices into the series."""
+
+from datetime import datetime, time, timedelta, tzinfo
+
+from forecasting.evaluation.backtest import Series
+
+
+def spaced(series: Series, warmup: int, every: int, horizon: int) -> list[int]:
+    return list(range(warmup, len(series.values) - horizon + 1, every))
+
+
+def daily(series: Series, warmup: int, at: time, zone: tzinfo, horizon: int) -> list[int]:
+    """The first step at or after a local time, on each day."""
+    day = datetime.fromtimestamp(series.start_s, zone).date()
+    origins = []
+    while True:
+        issued_s = int(datetime.combine(day, at, zone).timestamp())
+        origin = -((series.start_s - issued_s) // series.step_s)
+        if origin + horizon > len(series.values):
+            return origins
+        if origin >= warmup:
+            origins.append(origin)
+        day += timedelta(days=1)
