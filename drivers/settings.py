@@ -70,10 +70,11 @@ def convert(table: object, kind: type[T], where: str) -> T:
 
 def suggest(given: str, choices: Iterable[str]) -> str:
     names = sorted(choices)
-    close = difflib.get_close_matches(given.lower(), names, n=1)
-    close = close or [name for name in names if given.lower() in name][:1]
+    folded = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(given.lower(), folded, n=1)
+    close = close or [name for name in folded if given.lower() in name]
     if close:
-        return f"did you mean {close[0]}?"
+        return f"did you mean {folded[close[0]]}?"
     return f"choose from {', '.join(names)}" if names else "there is none to choose from"
 
 

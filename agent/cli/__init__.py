@@ -26,8 +26,10 @@ class _Commands(click.Group):
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         """A user's mistake is one line, never a traceback."""
+        kwargs["standalone_mode"] = False
+        code: int | None
         try:
-            code = super().main(*args, **kwargs | {"standalone_mode": False})
+            code = super().main(*args, **kwargs)
             sys.stdout.flush()
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())

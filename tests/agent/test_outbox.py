@@ -1,0 +1,30 @@
+from agent.mqtt.outbox import MOST_MEASUREMENTS, Outbox
+from agent.site.messages import Measurement, Message, farewell, moment, status
+
+
+def drain(outbox):
+    letters = []
+    while letter := outbox.first():
+        letters.append(letter)
+        outbox.acknowledge(letter)
+    return [letter.payload for letter in letters]
+
+
+def test_after_an_outage_the_newest_retained_goes_first_then_the_last_weeks_measurements():
+    outbox = Outbox()
+    measurements = [Message("m", Measurement(moment(n), 900, {}, 0, True)) for n in range(1000)]
+    for message in (status("a", []), *measurements, farewell("a")):
+        outbox.put(message)
+    expected = [farewell("a"), *measurements[-MOST_MEASUREMENTS:]]
+    assert drain(outbox) == [message.encoded() for message in expected]
+    outbox.resend_retained()
+    assert drain(outbox) == [farewell("a").encoded()]
+
+
+def test_a_message_replaced_in_flight_is_followed_by_its_successor():
+    outbox = Outbox()
+    outbox.put(status("a", []))
+    in_flight = outbox.first()
+    outbox.put(farewell("a"))
+    outbox.acknowledge(in_flight)
+    assert drain(outbox) == [farewell("a").encoded()]

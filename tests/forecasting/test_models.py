@@ -1,0 +1,128 @@
+"""Properties that every model must have."""
+
+import json
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pytest
+
+from forecasting.calendar import Calendar
+from forecasting.least_squares import RecursiveLeastSquares
+from forecasting.models import DEFAULT_MODEL, MODELS
+from forecasting.models.base import Subject
+from tests.support.sites import MONDAY
+
+STEP, DAY = 900, 96
+SUBJECT = Subject(STEP, usual=0.4)
+every_model = pytest.mark.parametrize("kind", MODELS.values())
+
+
+def household(days, seed=0):
+    hours = np.arange(days * DAY) / 4 % 24
+    habit = 0.2 + 1.5 * ((hours >= 18) & (hours < 20))
+    return habit * np.random.default_rng(seed).gamma(4, 0.25, len(hours))
+
+
+def after(kind, values, subject=SUBJECT, start=MONDAY):
+    model = kind(subject)
+    model.learn(start, values)
+    return model, model.forecast(start + len(values) * subject.step_s, 2 * 86400 // subject.step_s)
+
+
+def same(one, other):
+    return all(np.array_equal(vars(one)[key], value) for key, value in vars(other).items())
+
+
+@every_model
+@pytest.mark.parametrize("steps", [0, 1, 50, 3 * DAY, 30 * DAY])
+def test_finite_and_ordered_from_the_first_day(kind, steps):
+    _, forecast = after(kind, household(30)[:steps])
+    assert forecast.mean.shape == (192,)
+    for bands in (forecast.quantiles, forecast.totals):
+        assert np.isfinite(bands).all()
+        assert (np.diff(bands) >= 0).all()
+        assert (bands >= 0).all()
+        assert (bands[:, -1] > bands[:, 0]).all()
+
+
+@every_model
+def test_how_values_are_cut_into_calls_makes_no_difference(kind):
+    values = household(12)
+    values[300:700] = values[900:910] = np.nan
+    _, whole = after(kind, values)
+    model = kind(SUBJECT)
+    for index in np.flatnonzero(np.isfinite(values)).tolist():
+        model.learn(MONDAY + index * STEP, values[index : index + 1])
+    model.learn(MONDAY, np.zeros(100))  # already learnt
+    assert same(whole, model.forecast(MONDAY + len(values) * STEP, 192))
+
+
+@every_model
+def test_saved_state_restores_exactly_and_forecasting_changes_nothing(kind):
+    values = household(20)
+    model, _ = after(kind, values[:1000])
+    reborn = kind(SUBJECT)
+    reborn.restore(json.loads(json.dumps(model.state(), allow_nan=False)))
+    reborn.learn(MONDAY + 1000 * STEP, values[1000:])
+    assert same(after(kind, values)[1], reborn.forecast(MONDAY + len(values) * STEP, 192))
+
+
+@every_model
+def test_the_cheap_mean_is_the_forecasts_mean(kind):
+    model, forecast = after(kind, household(10))
+    assert np.array_equal(model.expect(MONDAY + 10 * DAY * STEP, 192), forecast.mean)
+
+
+def test_learns_the_habit_and_its_spread():
+    values = household(62)
+    _, forecast = after(DEFAULT_MODEL, values[: 60 * DAY])
+    assert forecast.mean[74:78] == pytest.approx(1.7, rel=0.2)
+    assert forecast.mean[8:60] == pytest.approx(0.2, abs=0.06)
+    futures = household(40, seed=1).reshape(-1, 192)
+    inside = (forecast.quantiles[:, 0] <= futures) & (futures <= forecast.quantiles[:, -1])
+    assert inside.mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_its_state_does_not_grow():
+    sizes = [len(json.dumps(after(DEFAULT_MODEL, household(d))[0].state())) for d in (150, 300)]
+    assert sizes[1] < 1.05 * sizes[0]
+
+
+def test_missing_is_not_zero():
+    model, forecast = after(DEFAULT_MODEL, np.r_[np.full(10 * DAY, np.nan), np.full(5 * DAY, 0.7)])
+    assert forecast.mean == pytest.approx(0.7)
+    assert model.history_days == 5
+
+
+def test_a_meter_that_exports_is_forecast_to():
+    _, forecast = after(DEFAULT_MODEL, -household(20))
+    assert forecast.mean[74:78].max() < -1
+
+
+@pytest.mark.parametrize("noon", ["2027-03-27T12:00", "2027-10-30T12:00"])
+def test_a_habit_keeps_its_local_time_when_the_clocks_change(noon):
+    zone = ZoneInfo("Europe/Amsterdam")
+    origin = int(datetime.fromisoformat(noon).replace(tzinfo=zone).timestamp())
+    times = range(origin - 30 * 86400, origin + 2 * 86400, STEP)
+    showers = np.array([8.0 * (datetime.fromtimestamp(t, zone).hour == 7) for t in times])
+    _, forecast = after(DEFAULT_MODEL, showers[:-192], Subject(STEP, Calendar(zone)), times[0])
+    assert np.array_equal(forecast.mean > 4, showers[-192:] > 4)
+
+
+def test_a_public_holiday_is_forecast_like_a_sunday():
+    values = np.repeat(np.tile([1.0] * 5 + [3.0] * 2, 8), DAY)
+    calendar = Calendar(holidays={date(2027, 3, 2)})  # the Tuesday of the ninth week
+    _, forecast = after(DEFAULT_MODEL, values, Subject(STEP, calendar))
+    assert forecast.mean[[48, DAY + 48]] == pytest.approx([1, 3], abs=0.4)
+
+
+def test_least_squares_finds_weights_forgets_them_and_survives_a_silent_feature():
+    dice, fit = np.random.default_rng(0), RecursiveLeastSquares(np.zeros(2), np.full(2, 1e-3))
+    for truth in ([2.0, -1.0], [0.5, 3.0]):
+        for row in dice.normal(size=(2000, 1, 2)):
+            fit.update(row, row @ truth, keep=0.99)
+        assert fit.weights() == pytest.approx(truth, abs=1e-3)
+    for _ in range(10_000):
+        fit.update(np.array([[1.0, 0.0]]), np.array([0.5]), keep=0.99)
+    assert fit.weights() == pytest.approx([0.5, 0], abs=1e-3)

@@ -1,0 +1,78 @@
+import os
+import shutil
+import subprocess
+import sys
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from agent.demo.processes import free_port, local_broker
+from tests.support.commands import flexcast, strict_json, succeeds
+from tests.support.sites import seconds
+
+ROOT = Path(__file__).parents[2]
+ZONE = timezone(timedelta(hours=2))
+
+
+def test_shows_forecasts_and_windows_from_a_folder_with_the_users_own_agent(tmp_path):
+    (tmp_path / "agent.py").write_text("raise SystemExit('the wrong module')")
+    result = flexcast("demo", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "simulated" in result.stderr
+    assert result.stdout.count("quality good") == 5
+    assert "window: reduce" in result.stdout
+    assert max(map(len, result.stdout.splitlines())) <= 80
+
+
+def habit_file(path, column, habit):
+    times = [datetime(2015, 5, 6, tzinfo=ZONE) + timedelta(hours=n) for n in range(24 * 50)]
+    path.write_text(f"time,{column}\n" + "".join(f"{t.isoformat()},{habit(t)}\n" for t in times))
+    return path
+
+
+def test_plays_measured_series_at_their_own_weekdays_and_clock_times(tmp_path):
+    def load(local):
+        return 0.2 + 2.0 * (local.hour == 19) + 0.6 * (local.weekday() >= 5)
+
+    loads = habit_file(tmp_path / "load.csv", "power_kw", load)
+    draws = habit_file(tmp_path / "draws.csv", "draw_kw", lambda local: 3.0 * (local.hour == 6))
+    port = free_port()
+    with local_broker(tmp_path, port, mosquitto=None):  # so that amqtt is always tried too
+        url = f"mqtt://127.0.0.1:{port}"
+        output = succeeds("demo", "--load", loads, "--draws", draws, "--broker", url, "--json")
+    messages = {m["topic"]: m["payload"] for m in map(strict_json, output.splitlines())}
+    forecast = messages["flexcast/v1/demo/forecast/home/load_kw"]
+    times = [datetime.fromtimestamp(seconds(forecast["start"]) + 900 * n, ZONE) for n in range(192)]
+    assert np.abs(np.subtract(forecast["mean"], [*map(load, times)])).mean() < 0.12
+    draw = np.array(messages["flexcast/v1/demo/forecast/boiler/draw_kw"]["mean"])
+    assert times[draw.argmax()].hour == 6
+    assert draw.sum() / 4 == pytest.approx(6, rel=0.2)
+    assert messages["flexcast/v1/demo/flexibility/boiler"]["windows"]
+
+
+def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
+    client = shutil.which("mosquitto_sub") or pytest.skip("needs mosquitto_sub")
+    succeeds("demo", "--broker", f"mqtt://127.0.0.1:{broker}")
+    options = ["-h", "127.0.0.1", "-p", str(broker), "-C", "1", "-W", "10"]
+    offer = subprocess.check_output([client, *options, "-t", "flexcast/v1/+/flexibility/#"])
+    assert strict_json(offer)["quality"] == "good"
+
+
+@pytest.mark.skipif(
+    not os.environ.get("FLEXCAST_TEST_INSTALL"),
+    reason="installs from the package index; set FLEXCAST_TEST_INSTALL=1",
+)
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_runs_when_installed_outside_the_checkout(tmp_path, source):
+    def run(*command):
+        return subprocess.check_output(command, cwd=tmp_path, text=True)
+
+    url = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
+        url = next(tmp_path.glob("dist/*.whl")).as_uri()
+    run(sys.executable, "-m", "venv", "env")
+    run("env/bin/pip", "install", "--quiet", f"flexcast[demo] @ {url}")
+    assert "window:" in run("env/bin/flexcast", "demo")

@@ -1,0 +1,215 @@
+"""`flexcast run` as a process, against devices and a broker."""
+
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+import serial
+
+from agent.demo.processes import free_port, local_broker, running
+from tests.support.commands import (
+    agent,
+    eventually,
+    flexcast,
+    refusal,
+    status,
+    strict_json,
+    succeeds,
+)
+from tests.support.modbus import RtuServer, TcpServer, askoheat, idm, sdm630
+from tests.support.sites import BOILER, GRID, MONDAY, PUMP, device, mqtt, seconds, write_config
+from tests.support.subscriber import Subscriber
+
+RETAINED = {
+    f"flexcast/v1/home-17/{name}"
+    for name in (
+        *("status", "flexibility/boiler", "forecast/grid/power_kw", "forecast/home/load_kw"),
+        *("forecast/boiler/power_kw", "forecast/boiler/draw_kw", "forecast/pump/power_kw"),
+    )
+}
+
+
+def fast_clock():
+    """A quarter hour in 15 s."""
+    return 60, time.time(), MONDAY
+
+
+@pytest.fixture
+def home(tmp_path, broker):
+    with (
+        RtuServer({1: sdm630(5750)}) as meter,
+        TcpServer({1: askoheat(3000, 42.5, 58)}) as heater,
+        TcpServer({1: idm(1.5, -3.5)}) as pump,
+    ):
+        devices = (
+            device("meter", meter.path),
+            device("heater", heater.port),
+            device("idm", pump.port),
+        )
+        yield write_config(tmp_path, mqtt(broker), *devices, GRID, BOILER, PUMP), meter, heater
+
+
+def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, broker):
+    (config, *_), clock = home, fast_clock()
+    with Subscriber(broker) as subscriber, agent(config, clock) as process:
+        assert subscriber.wait("forecast/home/load_kw", timeout=15)["quality"] == "prior"
+        values = subscriber.wait("measurement", lambda m: m["values"]["boiler.draw_kw"], 60)[
+            "values"
+        ]
+        # All of the heater's power leaves a tank whose temperatures stand still.
+        assert values.pop("boiler.draw_kw") == pytest.approx(2.95, abs=0.03)
+        assert values == {
+            **{"grid.power_kw": 5.75, "grid.import_kwh": 8200.5, "grid.export_kwh": 12.25},
+            **{"boiler.power_kw": 3.0, "boiler.tank_1_c": 42.5, "boiler.tank_2_c": 58.0},
+            **{"pump.power_kw": 1.5, "pump.heat_kw": 4.5, "pump.outdoor_c": -3.5},
+            **{"pump.hot_water": 0.0, "home.load_kw": 1.25},
+        }
+        subscriber.wait("flexibility/boiler", lambda offer: offer["quality"] == "learning")
+        starts = sorted({seconds(p["start"]) for p in subscriber.payloads("flexibility/boiler")})
+        assert starts[:3] == [MONDAY, MONDAY + 900, MONDAY + 1800]
+        assert subscriber.payloads("status")[-1]["state"] == "online"
+        process.kill()
+        subscriber.wait("status", lambda payload: payload["state"] == "offline")
+
+    with Subscriber(broker) as late:
+        eventually(lambda: {m.topic for m in late.messages if m.retain} == RETAINED)
+        assert {message.qos for message in late.messages} == {1}
+        late.messages.clear()
+        with agent(config, clock):
+            forecast = late.wait("forecast/home/load_kw", timeout=15)
+            assert forecast["quality"] == "learning"
+            assert forecast["mean"] == pytest.approx([1.25] * 192)
+            late.wait("status", lambda payload: payload["state"] == "online")
+        late.wait("status", lambda payload: payload["state"] == "offline")
+
+
+def screen(config, **environment):
+    return flexcast("status", "--config", config, env=os.environ | environment).stdout
+
+
+def test_status_while_it_runs_hangs_and_after_it_has_died(home):
+    config, *_ = home
+    assert status(config)[0] == 2
+    with agent(config) as process:
+        eventually(lambda: "reduce" in screen(config) and "connected" in screen(config))
+        code, report = status(config)
+        assert (code, report["state"], report["problems"]) == (0, "online", [])
+        assert report["devices"]["meter"]["state"] == "up"
+        assert report["devices"]["heater"]["values"]["tank_3_c"] is None
+        alive = screen(config)
+        assert "\x1b[" in screen(config, FORCE_COLOR="1", TERM="xterm", NO_COLOR="")
+        assert screen(config, PYTHONIOENCODING="ascii").isascii()
+        process.send_signal(signal.SIGSTOP)
+        assert "does not answer" in status(config)[1]["problems"][0]["message"]
+        process.kill()
+        process.wait()
+    code, report = status(config)
+    assert (code, report["state"]) == (2, "offline")
+    dead = screen(config)
+    assert "healthy" in alive
+    assert "not running" in dead
+    assert "To do: start it" in dead
+    for text in (alive, dead):
+        assert all(
+            part in text for part in ("power 5.75 kW", "mqtt://", "home.load", "█", "increase")
+        )
+        assert "\x1b" not in text
+        assert max(map(len, text.splitlines())) <= 80
+
+
+def test_dead_devices_degrade_it_but_do_not_stop_it(tmp_path, broker):
+    with TcpServer({1: sdm630(800)}) as meter, TcpServer({}) as silent:
+        devices = device("meter", meter.port), device("heater", silent.port) + "timeout_s = 10"
+        unplugged = device("idm", str(tmp_path / "ttyUSB0"))
+        config = write_config(tmp_path, mqtt(broker), *devices, unplugged, GRID, BOILER, PUMP)
+        with Subscriber(broker) as subscriber, agent(config, fast_clock()):
+            assert set(subscriber.wait("flexibility/boiler", timeout=15)["reduce"]["hold_s"]) == {0}
+            values = subscriber.wait("measurement")["values"]
+            assert (values["grid.power_kw"], values["home.load_kw"]) == (0.8, None)
+            problems = subscriber.wait("status", lambda p: p["state"] == "degraded")["problems"]
+            assert [problem["subject"] for problem in problems] == ["heater", "idm"]
+            assert status(config)[0] == 1
+            assert "To do: plug the adapter in" in screen(config)
+
+
+def test_a_broker_that_comes_late_or_restarts_gets_everything(tmp_path, mosquitto):
+    port = free_port()
+    with TcpServer({1: sdm630(800)}) as meter:
+        urls = f'[mqtt]\nurl = ["mqtt://127.0.0.1:{free_port()}", "mqtt://127.0.0.1:{port}"]'
+        config = write_config(tmp_path, urls, device("meter", meter.port), GRID)
+        with agent(config):
+            for _ in range(2):
+                eventually(lambda: status(config)[0] == 1)
+                assert status(config)[1]["problems"][0]["subject"] == "broker"
+                with local_broker(tmp_path, port, mosquitto), Subscriber(port) as subscriber:
+                    subscriber.wait("forecast/grid/power_kw")
+                    assert subscriber.wait("status")["state"] == "online"
+                    eventually(lambda: status(config)[0] == 0)
+
+
+@pytest.mark.parametrize(("password", "code"), [("s3cret", 0), ("wr0ng", 1)])
+def test_logs_in_over_tls_and_keeps_the_password_to_itself(tmp_path, mosquitto, password, code):
+    port, pem, users = free_port(), tmp_path / "broker.pem", tmp_path / "users"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(["openssl", *request.split(), "-keyout", pem, "-out", pem], check=True)
+    subprocess.run(["mosquitto_passwd", "-b", "-c", users, "home-17", "s3cret"], check=True)
+    settings = tmp_path / "mosquitto.conf"
+    settings.write_text(
+        f"user root\nlistener {port} 127.0.0.1\n"
+        f"certfile {pem}\nkeyfile {pem}\npassword_file {users}\n"
+    )
+    (tmp_path / "secret").write_text(password + "\n")
+    login = 'ca_file = "broker.pem"\nusername = "home-17"\npassword_file = "secret"'
+    tables = mqtt(port).replace("mqtt:", "mqtts:") + login, device("meter", "absent"), GRID
+    config = write_config(tmp_path, *tables)
+    with running([mosquitto, "-c", str(settings)], tmp_path / "broker.log"), agent(config):
+        eventually(lambda: ("refuses the login" if code else "connected") in screen(config))
+        assert status(config)[0] == code
+        assert password not in screen(config) + (tmp_path / "agent.log").read_text()
+
+
+def test_a_clock_behind_the_history_is_reported_and_nothing_is_issued(tmp_path):
+    with TcpServer({1: sdm630(800)}) as meter:
+        config = write_config(tmp_path, device("meter", meter.port), GRID)
+        with agent(config, (1, time.time(), MONDAY)):
+            eventually(lambda: status(config)[1]["forecasts"])
+        with agent(config, (1, time.time(), MONDAY - 3600)):
+            eventually(lambda: status(config)[0] == 1)
+            report = status(config)[1]
+    assert [problem["subject"] for problem in report["problems"]] == ["clock"]
+    assert report["forecasts"] == {}
+
+
+def test_read_goes_through_the_agent_and_a_second_agent_is_refused(home):
+    config, meter, heater = home
+    ask = ("read", "--json", "--config", config, "--profile")
+    with agent(config):
+        eventually(lambda: status(config)[1]["forecasts"])
+        assert (
+            strict_json(succeeds(*ask, "eastron-sdm630", "--serial", meter.path))["power_kw"]
+            == 5.75
+        )
+        over_tcp = succeeds(*ask, "askoma-askoheat", "--host", "127.0.0.1", "--port", heater.port)
+        assert strict_json(over_tcp)["tank_1_c"] == 42.5
+        assert len(heater.connections) == 1
+        assert "already running" in refusal("run", "--config", config)
+        assert status(config)[0] == 0
+
+
+def test_a_busy_serial_port_is_refused(tmp_path):
+    with RtuServer({}) as meter, serial.Serial(meter.path, exclusive=True):
+        config = write_config(tmp_path, device("meter", meter.path), GRID)
+        assert "is busy" in refusal("run", "--config", config)
+        assert "is busy" in refusal("read", "--profile", "eastron-sdm630", "--serial", meter.path)
+    assert not (tmp_path / "data" / "flexcast.db").exists()
+
+
+def test_a_deep_data_folder_still_has_a_socket(tmp_path):
+    folder = tmp_path / ("deep" * 40)
+    folder.mkdir()
+    config = write_config(folder, device("meter", "absent"), GRID)
+    with agent(config) as process:
+        eventually(lambda: status(config)[0] == 0)
+    assert process.returncode == 0
