@@ -1,35 +1,27 @@
 """The running agent: one loop that owns the pipeline and the store. Threads do the waiting."""
 
 import logging
-import queue
 import shutil
 import threading
 from contextlib import ExitStack, suppress
-from pathlib import Path
 
 from agent import __version__
-from agent.config.devices import DeviceSettings, build_device
 from agent.config.setup import Setup
-from agent.config.wiring import readings
 from agent.live import clock
-from agent.live.control import ReadReply, ReadRequest, Request, answering
+from agent.live.control import Request, StatusRequest, answering
+from agent.live.devices import Devices
 from agent.live.report import BrokerReport, Report, summarise, write_report
-from agent.live.watch import DeviceWatch
 from agent.mqtt.publisher import Publisher
 from agent.site.messages import STEP_S, Message, Problem, moment, status
 from agent.site.pipeline import Pipeline
 from agent.store.database import Store
 from agent.store.folder import owning
 from agent.store.keeper import Keeper
-from drivers.errors import DeviceFault, Fault
-from drivers.health import silence_s
-from drivers.poller import Poll, Poller
-from drivers.settings import convert
+from drivers.errors import Fault
 
 TICK_S = 1.0
 FIRST_READINGS_S = 3.0  # how long the first offers wait for them
 SAVE_EVERY_S = 300.0
-MOST_WAITING_POLLS = 1000
 CLOCK_SLACK_S = 5.0
 
 log = logging.getLogger("flexcast")
@@ -40,10 +32,8 @@ class Agent:
         self._setup = setup
         self._started = clock.monotonic()
         self._pipeline = Pipeline(setup.site, clock.wall())
-        self._polls: queue.Queue[Poll] = queue.Queue(MOST_WAITING_POLLS)
-        self._poller = Poller(setup.devices.values(), self._polls.put)
-        self._watch = DeviceWatch(setup.devices, self._started)
         self._publisher = Publisher(setup.brokers, setup.site.id) if setup.brokers else None
+        self._devices = Devices(setup, self._pipeline.observe)
         self._report = Report("online", __version__, [], setup.site.id, setup.timezone)
         self._outlook = summarise([])
         self._outlook_basis: object = None
@@ -55,41 +45,26 @@ class Agent:
         folder = self._setup.data_dir
         with ExitStack() as stack:
             stack.enter_context(owning(folder))
-            self._poller.claim_ports()
+            self._devices.claim_ports()
             store = Store(folder)
             stack.callback(store.close)
             stack.enter_context(answering(folder, self._answer))
             keeper = Keeper(store, self._pipeline)
             keeper.restore()
-            self._poller.start()
-            stack.callback(self._poller.stop)
+            self._devices.start()
+            stack.callback(self._devices.stop)
             if self._publisher:
                 self._publisher.start()
                 stack.callback(self._publisher.stop)
             log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
             while not stopping.is_set():
-                self._take_polls()
+                self._devices.take(TICK_S)
                 self._tick(keeper)
             keeper.save()
             self._leave_report()
 
-    def _take_polls(self) -> None:
-        with suppress(queue.Empty):
-            poll = self._polls.get(timeout=TICK_S)
-            for _ in range(self._polls.qsize()):
-                self._take(poll)
-                poll = self._polls.get_nowait()
-            self._take(poll)
-
-    def _take(self, poll: Poll) -> None:
-        self._watch.record(poll, clock.monotonic())
-        if not isinstance(poll.outcome, DeviceFault):
-            values = readings(self._setup.wires, poll.device, poll.outcome)
-            hold_s = silence_s(self._setup.devices[poll.device].period_s)
-            self._pipeline.observe(clock.wall(), values, hold_s)
-
     def _tick(self, keeper: Keeper) -> None:
-        if not self._poller.alive or (self._publisher and not self._publisher.is_alive()):
+        if not self._devices.alive or (self._publisher and not self._publisher.is_alive()):
             raise Fault("a part of the agent has died", "start it again, and report the log above")
         now, wall_s = clock.monotonic(), clock.wall()
         quarters = self._pipeline.advance(wall_s)
@@ -101,7 +76,7 @@ class Agent:
             self._send(self._pipeline.measurement(quarter))
         issued = self._issue_outlook(now, wall_s)
 
-        problems = self._watch.problems(now) + self._pipeline.problems(wall_s)
+        problems = self._devices.problems(now) + self._pipeline.problems(wall_s)
         problems += filter(None, (keeper.problem, self._clock_problem(wall_s)))
         # A broker never hears of its own absence: by the time it does, that is over.
         if issued or problems != self._announced:
@@ -118,7 +93,7 @@ class Agent:
     def _issue_outlook(self, now: float, wall_s: float) -> bool:
         """At each quarter hour, and at once when an asset goes stale or comes back."""
         basis = (wall_s // STEP_S, self._pipeline.visible(wall_s))
-        ready = self._watch.all_tried or now - self._started >= FIRST_READINGS_S
+        ready = self._devices.all_tried or now - self._started >= FIRST_READINGS_S
         if basis == self._outlook_basis or not ready or self._clock_problem(wall_s):
             return False
         outlook = self._pipeline.outlook(wall_s)
@@ -157,7 +132,7 @@ class Agent:
             site=self._setup.site.id,
             timezone=self._setup.timezone,
             time=moment(wall_s),
-            devices=self._watch.reports(now, wall_s),
+            devices=self._devices.reports(now, wall_s),
             broker=broker,
             forecasts=self._outlook[0],
             windows=self._outlook[1],
@@ -168,17 +143,9 @@ class Agent:
         with suppress(OSError):  # a failing disk is reported by the store
             write_report(self._setup.data_dir, self._report)
 
-    def _answer(self, request: Request) -> Report | ReadReply:
+    def _answer(self, request: Request) -> object:
         """Runs in a caller's thread."""
-        if not isinstance(request, ReadRequest):
-            return self._report
-        try:
-            settings = convert(request.settings, DeviceSettings, "")
-            return ReadReply(
-                self._poller.read_once(build_device("", settings, Path(request.folder)))
-            )
-        except Fault as fault:
-            return ReadReply(fault=(fault.cause, fault.remedy))
+        return self._report if isinstance(request, StatusRequest) else self._devices.answer(request)
 
 
 def _headline(report: Report) -> object:

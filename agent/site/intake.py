@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 
-from agent.site.assets.base import Quantity
+from agent.site.assets.base import Asset
 from agent.site.counter import Counter
-from agent.site.messages import STEP_S
+from agent.site.messages import STEP_S, Problem
 from agent.site.quarters import Bin, Quarters
 from forecasting.arrays import HOUR_S, State
 
+FAILING_AFTER_S = 60
+
 
 class Intake:
-    def __init__(self, quantities: Mapping[str, Quantity], start_s: float) -> None:
+    def __init__(self, assets: list[Asset], start_s: float) -> None:
+        quantities = {a.series(name): each for a in assets for name, each in a.reads.items()}
         self.quarters = Quarters(start_s)
         self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
-        self.failing: dict[str, tuple[float, str]] = {}  # since when, and how
+        self._assets = assets
+        self._offered: set[str] = set()  # the series that this site has
+        self._failing: dict[str, tuple[float, str]] = {}  # since when, and how
         self._quantities = quantities
         self._counters = {
             series: Counter(quantity.counts_kw)
@@ -22,9 +27,14 @@ class Intake:
         }
         self._longest_span_s: dict[str, float] = {}
 
-    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+    def observe(
+        self, time_s: float, readings: Mapping[str, float | None], hold_s: float
+    ) -> dict[str, float | None]:
+        """Returns the readings as they were taken: None in place of a doubtful one."""
+        taken: dict[str, float | None] = {}
+        self._offered.update(readings)
         if time_s < self.quarters.open_s:
-            return
+            return taken
         for series, value in readings.items():
             if series in self.latest and time_s < self.latest[series][0]:
                 continue  # the clock was set back
@@ -37,11 +47,24 @@ class Intake:
                 fault = "has jumped or run backwards"
             else:
                 self.latest[series] = (time_s, value)
-                self.failing.pop(series, None)
+                self._failing.pop(series, None)
             if fault:
-                self.failing[series] = (self.failing.get(series, (time_s,))[0], fault)
+                self._failing[series] = (self._failing.get(series, (time_s,))[0], fault)
+            taken[series] = None if fault else value
             if series not in self._counters:
-                self.quarters.add(series, time_s, None if fault else value, hold_s)
+                self.quarters.add(series, time_s, taken[series], hold_s)
+        return taken
+
+    def problems(self, now_s: float) -> list[Problem]:
+        problems = []
+        for asset in self._assets:
+            for group in asset.needs:
+                offered = [each for each in map(asset.series, group) if each in self._offered]
+                faults = [self._failing.get(series, (now_s, "")) for series in offered]
+                if faults and all(now_s - since_s >= FAILING_AFTER_S for since_s, _ in faults):
+                    remedy = "check the sensor, its wiring and its direction"
+                    problems.append(Problem(asset.name, f"{offered[0]} {faults[0][1]}", remedy))
+        return problems
 
     def awaits_counter(self, now_s: float) -> bool:
         """Whether a counter's next reading could still tell more about the open quarter."""
@@ -55,9 +78,13 @@ class Intake:
     def close(self) -> tuple[Bin, dict[str, float | None]]:
         """The open quarter, and its value for each series: a mean, or a counter's last reading."""
         closed = self.quarters.close()
-        return closed, {
+        values = {
             series: closed.ends.get(series) if series in self._counters else closed.mean(series)
             for series in self._quantities
+            if series in self._offered
+        }
+        return closed, values | {
+            a.series("power_kw"): self._power_kw(a, closed) for a in self._assets
         }
 
     def state(self) -> State:
@@ -70,8 +97,22 @@ class Intake:
             for series, (time_s, value) in state["latest"].items()
             if series in self._quantities
         }
+        self._offered.update(self.latest)
         for series, counter in self._counters.items():
             counter.last = self.latest.get(series)
+
+    def _power_kw(self, asset: Asset, quarter: Bin) -> float | None:
+        """As read, or else as its counters imply."""
+        power = quarter.mean(asset.series("power_kw"))
+        if power is not None:
+            return power
+        parts = [
+            None if (rate := quarter.mean(asset.series(counter))) is None else sign * rate
+            for counter, sign in asset.counters.items()
+            if asset.series(counter) in self._offered
+        ]
+        known = [part for part in parts if part is not None]
+        return sum(known) if known and len(known) == len(parts) else None
 
     def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> bool:
         """A counter's sums hold the power that it implies."""

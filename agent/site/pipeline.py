@@ -27,7 +27,6 @@ from forecasting.models.base import Forecast, Model, Subject
 
 HOME_LOAD = "home.load_kw"
 STALE_AFTER_S = 1800
-FAILING_AFTER_S = 60
 GOOD_AFTER_DAYS = 14
 
 
@@ -45,9 +44,7 @@ class Pipeline:
         self._started_s = start_s
         self._assets = site.build_assets()
         self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
-        self._intake = Intake(
-            {a.series(name): each for a in self._assets for name, each in a.reads.items()}, start_s
-        )
+        self._intake = Intake(self._assets, start_s)
         guesses = {a.series(name): each for a in self._assets for name, each in a.forecasts.items()}
         if self._grid:
             guesses[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf)
@@ -55,7 +52,6 @@ class Pipeline:
             series: DEFAULT_MODEL(Subject(STEP_S, site.calendar, g.usual, g.lowest, g.highest))
             for series, g in guesses.items()
         }
-        self._offered: set[str] = set()
 
     @property
     def open_s(self) -> int:
@@ -64,7 +60,6 @@ class Pipeline:
 
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         """Take readings by series. Each holds until the next, but for `hold_s` at most."""
-        self._offered.update(readings)
         self._intake.observe(time_s, readings, hold_s)
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
@@ -115,15 +110,7 @@ class Pipeline:
 
     def problems(self, now_s: float) -> list[Problem]:
         """Needed readings that arrive, but are of no use."""
-        problems = []
-        for asset in self._assets:
-            for group in asset.needs:
-                offered = [each for each in map(asset.series, group) if each in self._offered]
-                faults = [self._intake.failing.get(series, (now_s, "")) for series in offered]
-                if faults and all(now_s - since_s >= FAILING_AFTER_S for since_s, _ in faults):
-                    remedy = "check the sensor, its wiring and its direction"
-                    problems.append(Problem(asset.name, f"{offered[0]} {faults[0][1]}", remedy))
-        return problems
+        return self._intake.problems(now_s)
 
     def state(self) -> State:
         """All but the models, which are larger and saved less often."""
@@ -134,7 +121,6 @@ class Pipeline:
 
     def restore(self, state: State) -> None:
         self._intake.restore(state["intake"])
-        self._offered.update(self._intake.latest)
         for asset in self._assets:
             settings, own = state["assets"].get(asset.name, (None, None))
             if settings == repr(asset.settings):
@@ -142,11 +128,9 @@ class Pipeline:
 
     def _close(self) -> Quarter:
         start_s = self.open_s
-        closed, read = self._intake.close()
-        values = {series: value for series, value in read.items() if series in self._offered}
+        closed, values = self._intake.close()
         for asset in self._assets:
-            power_kw = asset.power_kw(closed, self._offered)
-            derived = {"power_kw": power_kw} | asset.derive(start_s, closed, power_kw)
+            derived = asset.derive(start_s, closed, values[asset.series("power_kw")])
             values |= {asset.series(name): value for name, value in derived.items()}
         estimates = {}
         if self._grid:

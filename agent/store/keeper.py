@@ -28,13 +28,13 @@ class Keeper:
         self._store = store
         self._pipeline = pipeline
         self._unsaved: deque[Quarter] = deque(maxlen=MOST_UNSAVED)
-        self._models_saved_s = pipeline.open_s
+        self._models_saved_s = 0
 
     def restore(self) -> None:
         try:
             if state := self._store.state("pipeline", PIPELINE_VERSION):
                 self._pipeline.restore(state)
-            open_s = self._pipeline.open_s
+            open_s = self._models_saved_s = self._pipeline.open_s
             for series, model in self._pipeline.models.items():
                 from_s = open_s - RELEARN_S
                 if saved := self._store.state(f"model {series}", self._version(model)):

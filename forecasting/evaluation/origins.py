@@ -12,7 +12,7 @@ def spaced(series: Series, warmup: int, every: int, horizon: int) -> list[int]:
 def daily(series: Series, warmup: int, at: time, zone: tzinfo, horizon: int) -> list[int]:
     """The first step at or after a local time, on each day."""
     day = datetime.fromtimestamp(series.start_s, zone).date()
-    origins = []
+    origins: list[int] = []
     while True:
         issued_s = int(datetime.combine(day, at, zone).timestamp())
         origin = -((series.start_s - issued_s) // series.step_s)

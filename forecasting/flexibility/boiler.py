@@ -94,24 +94,25 @@ def _simulate(
     draw_kwh = np.repeat(draw_kw, TICKS_PER_STEP, axis=1) * TICK_HOURS
     count, ticks = draw_kwh.shape
     layers, on = np.tile(start[:, None], count), np.full(count, heating)
-    states, duty = np.empty((ticks, LAYERS, count)), np.empty((ticks, count))
+    content, usable, duty = np.empty((3, ticks, count))
     thermostat = int(tank.thermostat_height * LAYERS)
     full_kwh = tank.heat_kw * TICK_HOURS
     for tick in range(ticks):
-        states[tick] = layers
+        above_cold = (layers - tank.cold_c) * (tank.kwh_per_k / LAYERS)
+        content[tick] = above_cold.sum(axis=0)
+        usable[tick] = above_cold.sum(axis=0, where=layers >= tank.comfort_c)
         layers = physics.cool(tank, physics.draw(tank, layers, draw_kwh[:, tick]), TICK_HOURS)
         on |= layers[thermostat] < tank.setpoint_c - tank.band_k
         needed_kwh = np.maximum(tank.setpoint_c - layers, 0).mean(axis=0) * tank.kwh_per_k
         duty[tick] = on * np.minimum(needed_kwh / full_kwh, 1.0)
         on &= needed_kwh > full_kwh
         layers = physics.heat(tank, layers, duty[tick] * full_kwh)
-    above_cold = (states - tank.cold_c) * tank.kwh_per_k
     return _Futures(
         weights=weights,
         draw_kwh=draw_kwh,
         power_kw=duty.T * tank.heater_kw,
-        content_kwh=above_cold.mean(axis=1).T,
-        usable_kwh=(above_cold * (states >= tank.comfort_c)).mean(axis=1).T,
+        content_kwh=content.T,
+        usable_kwh=usable.T,
     )
 
 

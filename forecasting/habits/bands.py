@@ -9,21 +9,27 @@ from forecasting.habits.history import Window
 DAYS, HALF_LIFE_DAYS = 56, 21.0
 OTHER_TYPE_WEIGHT = 0.4
 NEIGHBOUR_HOURS = 0.75
+STEPS_AT_ONCE = 48  # bounds the memory
 
 
 def quantiles(window: Window, mean: Floats, levels: Floats, *, signed: bool) -> Floats:
     """Steps x levels, from past values near each step's time of day. NaN where there are none."""
     reach = max(1, round(NEIGHBOUR_HOURS * window.per_day / 24))
-    shifts = np.unique(np.linspace(-reach, reach, 7).round().astype(int))
+    shifts = np.linspace(-reach, reach, min(7, 2 * reach + 1)).round().astype(int)
     nearness = 1 - np.abs(shifts) / (reach + 0.5)
-    slots = (window.step_slots[:, None] + shifts) % window.per_day
-    past = window.values[-DAYS:].T[slots]  # steps x shifts x days
-    weights = _day_weights(window)[window.step_days, None, -DAYS:] * nearness[:, None]
-    weights = (weights * np.isfinite(past)).reshape(len(mean), -1)
-    samples = np.nan_to_num(past).reshape(len(mean), -1)
-    total = weights.sum(axis=1)
-    usual = (samples * weights).sum(axis=1) / np.where(total > 0, total, np.nan)
-    spread = weighted_quantiles(samples, weights, levels)
+    by_slot, day_weights = window.values[-DAYS:].T, _day_weights(window)[:, -DAYS:]
+    usual, spread = np.empty(len(mean)), np.empty((len(mean), len(levels)))
+    for first in range(0, len(mean), STEPS_AT_ONCE):
+        part = slice(first, first + STEPS_AT_ONCE)
+        past = by_slot[(window.step_slots[part, None] + shifts) % window.per_day]
+        weights = day_weights[window.step_days[part], None] * nearness[:, None] * np.isfinite(past)
+        samples, weights = (
+            np.nan_to_num(past).reshape(len(past), -1),
+            weights.reshape(len(past), -1),
+        )
+        total = weights.sum(axis=1)
+        usual[part] = (samples * weights).sum(axis=1) / np.where(total > 0, total, np.nan)
+        spread[part] = weighted_quantiles(samples, weights, levels)
     return _move(spread, usual[:, None], mean[:, None], signed=signed)
 
 

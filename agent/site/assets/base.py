@@ -74,19 +74,6 @@ class Asset:
         """The readings without which it is stale. Of each group, any one will do."""
         return [("power_kw", next(iter(self.counters)))]
 
-    def power_kw(self, quarter: Bin, read: set[str]) -> float | None:
-        """`read` holds the series that this site has ever had."""
-        power = quarter.mean(self.series("power_kw"))
-        if power is not None:
-            return power
-        parts = [
-            None if (rate := quarter.mean(self.series(counter))) is None else sign * rate
-            for counter, sign in self.counters.items()
-            if self.series(counter) in read
-        ]
-        known = [part for part in parts if part is not None]
-        return sum(known) if known and len(known) == len(parts) else None
-
     def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
         """Quantities that are worked out, not read."""
         return {}
