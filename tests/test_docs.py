@@ -1,0 +1,48 @@
+"""The manual names what the product offers."""
+
+import re
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from agent.cli import COMMANDS
+from agent.config.broker import MqttSettings
+from agent.config.file import SiteSettings, read_config
+from agent.config.setup import load_setup
+from agent.site import messages
+from agent.site.assets import KINDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def undocumented(page, types):
+    text = (ROOT / "docs" / page).read_text()
+    names = {field.name for kind in types for field in msgspec.structs.fields(kind)}
+    return {name for name in names if f"`{name}`" not in text}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_an_example(command):
+    assert any(f"\nflexcast {command}" in page.read_text() for page in PAGES)
+
+
+def test_every_setting_is_described():
+    types = [SiteSettings, MqttSettings, *(kind.Settings for kind in KINDS.values())]
+    assert not undocumented("configuration.md", types)
+
+
+def test_every_payload_key_is_described():
+    types = [each for each in vars(messages).values() if isinstance(each, msgspec.StructMeta)]
+    assert not undocumented("mqtt.md", set(types) - {messages.Message, msgspec.Struct})
+
+
+def test_the_example_configuration_loads():
+    assert load_setup(read_config(ROOT / "deploy" / "site.toml")).wires
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
