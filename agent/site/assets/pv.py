@@ -1,0 +1,24 @@
+"""A solar array. Production is positive."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, load_quantities
+
+USUAL_PEAK_KW = 5.0
+YIELD_SHARE = 0.12  # of the peak power, as a mean over the year
+
+
+class PvSettings(LoadSettings, frozen=True, kw_only=True):
+    peak_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)] | None = None
+
+
+class Pv(Asset):
+    Settings = PvSettings
+
+    def __init__(self, name: str, settings: PvSettings) -> None:
+        super().__init__(name, settings)
+        self.reads = load_quantities(LARGEST_KW)
+        self.forecasts = {"power_kw": Guess(YIELD_SHARE * (settings.peak_kw or USUAL_PEAK_KW))}
+        self.load_sign = int(settings.behind_meter)
