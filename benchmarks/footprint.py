@@ -3,10 +3,6 @@
 The home is the demo's, with full histories. Memory is read from /proc, so this needs Linux.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
-
 import platform
 import statistics
 import subprocess

@@ -27,10 +27,9 @@ def from_plain(values: Sequence[float | None]) -> Floats:
 def weighted_quantiles(samples: Floats, weights: Floats, levels: Floats) -> Floats:
     """For each level, the least sample with that share of the weight at or below it.
 
-    Samples lie along the last axis, which the levels replace. `weights` broadcasts against them.
+    `samples` is cases x samples, with a weight for each column. The result is cases x levels.
     """
     order = np.argsort(samples, axis=-1)
-    ordered = np.take_along_axis(samples, order, axis=-1)
-    mass = np.take_along_axis(np.broadcast_to(weights, samples.shape), order, axis=-1).cumsum(-1)
-    ranks = np.stack([(mass < level * mass[..., -1:]).sum(axis=-1) for level in levels], axis=-1)
-    return np.take_along_axis(ordered, np.minimum(ranks, samples.shape[-1] - 1), axis=-1)
+    mass, rows = weights[order].cumsum(axis=1), np.arange(len(samples))[:, None]
+    ranks = (mass[:, None] >= levels[:, None] * mass[:, -1, None, None]).argmax(axis=2)
+    return np.asarray(samples[rows, order[rows, ranks]])

@@ -12,11 +12,12 @@ class RecursiveLeastSquares:
     weight. In the textbook form its variance would grow until it overflowed.
     """
 
-    def __init__(self, prior: Floats, stiffness: Floats) -> None:
+    def __init__(self, prior: Floats, stiffness: float) -> None:
         self._prior = prior
         self._stiffness = stiffness
         self._information = np.zeros((len(prior), len(prior)))
         self._evidence = np.zeros(len(prior))
+        self._weights: Floats | None = None
 
     def update(self, rows: Floats, targets: Floats, keep: float) -> None:
         """Add observations, after keeping the share `keep` of all that was learnt before."""
@@ -24,14 +25,17 @@ class RecursiveLeastSquares:
         evidence = keep * self._evidence + rows.T @ targets
         if np.isfinite(information).all() and np.isfinite(evidence).all():
             self._information, self._evidence = information, evidence
+            self._weights = None
 
     def weights(self) -> Floats:
-        # The second term keeps the system solvable when huge features are copies of each other.
-        ridge = self._stiffness + 1e-9 * self._information.diagonal()
-        weights = np.linalg.solve(
-            self._information + np.diag(ridge), self._evidence + ridge * self._prior
-        )
-        return np.asarray(weights, dtype=float)
+        if self._weights is None:
+            # The second term keeps the system solvable when huge features are copies of each other.
+            ridge = self._stiffness + 1e-9 * self._information.diagonal()
+            system = self._information + np.diag(ridge)
+            self._weights = np.linalg.solve(system, self._evidence + ridge * self._prior).astype(
+                float
+            )
+        return self._weights
 
     def state(self) -> State:
         return {"information": to_plain(self._information), "evidence": to_plain(self._evidence)}
@@ -39,3 +43,4 @@ class RecursiveLeastSquares:
     def restore(self, state: State) -> None:
         self._information = from_plain(state["information"]).reshape(self._information.shape)
         self._evidence = from_plain(state["evidence"])
+        self._weights = None

@@ -10,6 +10,7 @@ from agent.cli import COMMANDS
 from agent.config.broker import MqttSettings
 from agent.config.file import SiteSettings, read_config
 from agent.config.setup import load_setup
+from agent.config.weather import WeatherSettings
 from agent.site import messages
 from agent.site.assets import KINDS
 
@@ -29,7 +30,12 @@ def test_every_command_has_an_example(command):
 
 
 def test_every_setting_is_described():
-    types = [SiteSettings, MqttSettings, *(kind.Settings for kind in KINDS.values())]
+    types = [
+        WeatherSettings,
+        SiteSettings,
+        MqttSettings,
+        *(kind.Settings for kind in KINDS.values()),
+    ]
     assert not undocumented("configuration.md", types)
 
 

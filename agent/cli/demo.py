@@ -14,7 +14,7 @@ from agent.cli.common import FILE, json_option, print_json, say, stop_on_signal
 from agent.cli.demo_view import show_message
 from agent.cli.screen import Screen
 from agent.config.broker import MqttSettings, build_brokers
-from agent.config.place import find_zone
+from agent.config.zone import find_zone
 from agent.demo import habits
 from agent.demo.processes import (
     agent_command,

@@ -5,23 +5,35 @@ from datetime import tzinfo
 
 import msgspec
 
-from agent.cli.screen import Screen, chart, coarser, sparkline, time_axis, window_parts
-from agent.site.messages import STEPS, Flexibility, Forecast, Measurement, Status
+from agent.cli.screen import (
+    COLUMNS,
+    MARGIN,
+    Screen,
+    coarser,
+    show_chart,
+    sparkline,
+    time_axis,
+    window_parts,
+)
+from agent.site.messages import STEPS, Flexibility, Forecast, Measurement, Score, Status
 
-STEPS_PER_COLUMN = 3
 CHART_ROWS = 4
-MARGIN = 14
 
 
 def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> None:
     kind = topic.split("/")[3]
     screen.heading(topic)
     if kind == "forecast":
-        show_forecast(screen, msgspec.json.decode(payload, type=Forecast), zone)
+        _forecast(screen, msgspec.json.decode(payload, type=Forecast), zone)
     elif kind == "flexibility":
         _flexibility(screen, msgspec.json.decode(payload, type=Flexibility), zone)
     elif kind == "measurement":
         _measurement(screen, msgspec.json.decode(payload, type=Measurement), zone)
+    elif kind == "score":
+        for series, score in msgspec.json.decode(payload, type=Score).series.items():
+            if score:
+                plain = f"{score.persistence_rmse:.2f} for repeating yesterday"
+                screen.line(f"{series:20}RMSE {score.rmse:.2f}, against {plain}", indent=2)
     elif kind == "status":
         status = msgspec.json.decode(payload, type=Status)
         screen.line(status.state, indent=2)
@@ -29,17 +41,13 @@ def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> No
             screen.line(f"{problem.subject}: {problem.message}", indent=2)
 
 
-def show_forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
+def _forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
     if energy := forecast.energy_kwh:
         low, middle, high = (energy[level][STEPS // 2 - 1] for level in ("q05", "q50", "q95"))
         next_day = f"Next 24 h: {middle:.1f} kWh (90% between {low:.1f} and {high:.1f})"
         screen.line(f"{next_day}, quality {forecast.quality}", indent=2)
-    mean, upper = (coarser(v, STEPS_PER_COLUMN) for v in (forecast.mean, forecast.quantiles["q95"]))
-    for top, row in chart(mean, upper, CHART_ROWS):
-        screen.line((f"{top:.1f} {forecast.unit} ".rjust(MARGIN), "dim"), (row, "cyan"))
-    screen.line(
-        (time_axis(forecast.start, zone, len(mean), STEPS_PER_COLUMN), "dim"), indent=MARGIN
-    )
+    unit, start = "kW" if energy else "", forecast.start.astimezone(zone)
+    show_chart(screen, forecast.mean, forecast.quantiles["q95"], unit, start, CHART_ROWS)
 
 
 def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
@@ -55,9 +63,9 @@ def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
         "can boost": offer.increase.hold_s,
     }
     for name, values in curves.items():
-        line = sparkline(coarser(values, STEPS_PER_COLUMN))
+        line = sparkline(coarser(values, COLUMNS))
         screen.line((f"{name} ".rjust(MARGIN), "dim"), (line, "cyan"))
-    screen.line((time_axis(offer.start, zone, len(line), STEPS_PER_COLUMN), "dim"), indent=MARGIN)
+    screen.line((time_axis(offer.start.astimezone(zone), COLUMNS), "dim"), indent=MARGIN)
     for window in offer.windows:
         screen.line("window: ", *window_parts(window, zone), indent=2)
 

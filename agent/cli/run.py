@@ -6,6 +6,7 @@ import click
 from agent.cli.common import config_option, printable, stop_on_signal
 from agent.config.file import read_config
 from agent.config.setup import load_setup
+from agent.config.weather import load_weather
 from agent.live.agent import Agent
 
 
@@ -24,4 +25,5 @@ def command(config_path: Path) -> None:
     log = logging.getLogger("flexcast")
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    Agent(load_setup(read_config(config_path))).run(stopping)
+    config = read_config(config_path)
+    Agent(load_setup(config), load_weather(config)).run(stopping)

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from datetime import datetime, tzinfo
+from itertools import pairwise
 
 from rich.console import Console
 from rich.text import Text
 
 from agent.cli.common import printable
-from agent.site.messages import STEP_S, Window
+from agent.site.messages import STEP_S, STEPS, Window
 
 WIDTH = 80
+MARGIN, COLUMNS = 14, 64  # of a chart
 BLOCKS = "▁▂▃▄▅▆▇█"
 BAND = "░"
 TO_ASCII = str.maketrans(BLOCKS + BAND, "_.-:=+*#'", "°")
@@ -44,8 +46,11 @@ class Screen:
         return text.translate(TO_ASCII).encode("ascii", "replace").decode()
 
 
-def coarser(values: Sequence[float], steps: int) -> list[float]:
-    return [sum(values[at : at + steps]) / steps for at in range(0, len(values), steps)]
+def coarser(values: Sequence[float], columns: int) -> list[float]:
+    """Means over equal parts. Values repeat if there are fewer of them than columns."""
+    edges = [column * len(values) // columns for column in range(columns + 1)]
+    parts = [values[low : max(high, low + 1)] for low, high in pairwise(edges)]
+    return [sum(part) / len(part) for part in parts]
 
 
 def sparkline(values: Sequence[float]) -> str:
@@ -54,7 +59,7 @@ def sparkline(values: Sequence[float]) -> str:
     return "".join(BLOCKS[round((value - low) / span * (len(BLOCKS) - 1))] for value in values)
 
 
-def chart(mean: Sequence[float], upper: Sequence[float], height: int) -> list[tuple[float, str]]:
+def _chart(mean: Sequence[float], upper: Sequence[float], height: int) -> list[tuple[float, str]]:
     """Rows from the top, each with the value at its upper edge: bars, under a shaded band."""
     low = min(0.0, *mean)
     row_size = (max(*mean, *upper) - low or 1.0) / height
@@ -74,11 +79,27 @@ def chart(mean: Sequence[float], upper: Sequence[float], height: int) -> list[tu
     ]
 
 
-def time_axis(start: datetime, zone: tzinfo, columns: int, steps: int) -> str:
-    """Marks local midnight and noon."""
+def show_chart(
+    screen: Screen,
+    mean: Sequence[float],
+    upper: Sequence[float],
+    unit: str,
+    start: datetime,
+    height: int,
+) -> None:
+    """Of 48 hours. `start` is in the zone to be shown."""
+    for top, row in _chart(coarser(mean, COLUMNS), coarser(upper, COLUMNS), height):
+        label = f"{top:.3g} {unit}" if top < 1000 else f"{top:.0f} {unit}"
+        screen.line((f"{label} ".rjust(MARGIN), "dim"), (row, "cyan"))
+    screen.line((time_axis(start, COLUMNS), "dim"), indent=MARGIN)
+
+
+def time_axis(start: datetime, columns: int) -> str:
+    """Marks midnight and noon over 48 hours, in the zone of `start`."""
     axis, before = "", None
     for column in range(columns):
-        local = datetime.fromtimestamp(start.timestamp() + (column + 0.5) * steps * STEP_S, zone)
+        ahead_s = (column + 0.5) / columns * STEPS * STEP_S
+        local = datetime.fromtimestamp(start.timestamp() + ahead_s, start.tzinfo)
         half_day = local.hour // 12
         if before is not None and half_day != before:
             axis = axis.ljust(column) + ("|12" if half_day else f"|{local:%a}")

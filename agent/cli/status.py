@@ -7,7 +7,7 @@ import msgspec
 from agent import __version__
 from agent.cli.common import config_option, json_option, print_json
 from agent.config.file import ConfigFile, read_config
-from agent.config.place import find_zone
+from agent.config.zone import find_zone
 from agent.live.control import NoAnswer, StatusRequest, ask
 from agent.live.report import Report, read_report
 from agent.site.messages import Problem
@@ -70,10 +70,13 @@ def _last_known(config: ConfigFile) -> Report:
 
 
 def _why_not_running(config: ConfigFile) -> Problem:
-    from agent.config.setup import load_setup  # slow to import, and needed only here
+    # Slow to import, and needed only here.
+    from agent.config.setup import load_setup
+    from agent.config.weather import load_weather
 
     try:
         load_setup(config)
+        load_weather(config)
     except SettingsFault as fault:
         return Problem("agent", f"it cannot start: {fault.cause}", fault.remedy)
     remedy = (

@@ -12,7 +12,7 @@ STYLES = {
     **dict.fromkeys(("offline", "down", "lost", "stale"), "red"),
 }
 NAME_WIDTH = 19
-STEPS_PER_COLUMN = 4
+HOURS = 48
 MOST_WINDOWS = 4
 
 
@@ -38,6 +38,10 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _forecasts(screen, report, zone)
     if report.windows:
         _windows(screen, report, zone, now_s)
+    if report.inputs:
+        _inputs(screen, report, zone)
+    if report.score:
+        _accuracy(screen, report)
 
 
 def _state(word: str, width: int = 0) -> Part:
@@ -82,14 +86,14 @@ def _forecasts(screen: Screen, report: Report, zone: tzinfo) -> None:
     start = min(forecast.start for forecast in report.forecasts.values())
     screen.heading(f"{f'Forecasts from {start.astimezone(zone):%a %H:%M}, 48 h':69}peak")
     for series, forecast in report.forecasts.items():
-        hourly = coarser(forecast.mean, STEPS_PER_COLUMN)
+        hourly = coarser(forecast.mean, HOURS)
         name = split_unit(series)[0]
         if len(name) >= NAME_WIDTH:
             screen.line(name, indent=2)
             name = ""
-        peak = f" {max(hourly):.2f} {forecast.unit}".rstrip()
+        peak = f" {max(hourly):.2f} kW" if forecast.unit == "kW" else f" {max(hourly):.0%}"
         screen.line(name.ljust(NAME_WIDTH), (sparkline(hourly), "cyan"), peak, indent=2)
-    axis = time_axis(start, zone, len(hourly), STEPS_PER_COLUMN)
+    axis = time_axis(start.astimezone(zone), HOURS)
     screen.line((axis, "dim"), indent=2 + NAME_WIDTH)
     for quality in sorted({forecast.quality for forecast in report.forecasts.values()}):
         names = [split_unit(n)[0] for n, f in report.forecasts.items() if f.quality == quality]
@@ -106,3 +110,26 @@ def _windows(screen: Screen, report: Report, zone: tzinfo, now_s: float) -> None
             screen.line(asset.ljust(width), *window_parts(window, zone), indent=2)
         if not coming:
             screen.line(asset.ljust(width), "none worth offering", indent=2)
+
+
+def _inputs(screen: Screen, report: Report, zone: tzinfo) -> None:
+    screen.heading("Inputs")
+    for name, each in report.inputs.items():
+        if each.error:
+            screen.line(f"{name}: ", (each.error, "yellow"), indent=2)
+        elif each.until:
+            screen.line(f"{name}: until {each.until.astimezone(zone):%a %H:%M}", indent=2)
+        else:
+            screen.line(f"{name}: ", _state("stale"), ", so it is not used", indent=2)
+
+
+def _accuracy(screen: Screen, report: Report) -> None:
+    screen.heading(
+        f"{'Accuracy':{2 + NAME_WIDTH}}   RMSE   repeating yesterday   inside the 90% band"
+    )
+    for series, score in report.score.items():
+        if score:
+            figures = f"{score.rmse:7.3f}{score.persistence_rmse:22.3f}{score.cover90:22.0%}"
+            screen.line(split_unit(series)[0].ljust(NAME_WIDTH), figures, indent=2)
+    if not any(report.score.values()):
+        screen.line("known once there is a day to compare with", indent=2)

@@ -58,7 +58,11 @@ def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:
     tls = _tls(settings, folder) if any(secure for _, _, secure in addresses) else None
     if tls is None and (settings.ca_file or settings.cert_file):
         raise SettingsFault("certificates are given, but the url is not encrypted", "use mqtts://")
-    password = _password(folder / settings.password_file) if settings.password_file else None
+    password = (
+        read_secret(folder / settings.password_file, "password_file")
+        if settings.password_file
+        else None
+    )
     return [
         Broker(host, port, tls if secure else None, settings.username, password)
         for host, port, secure in addresses
@@ -80,20 +84,18 @@ def _address(url: str) -> tuple[str, int, bool]:
     )
 
 
-def _password(path: Path) -> str:
+def read_secret(path: Path, key: str) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(LONGEST_PASSWORD_BYTES + 1)
         if len(data) > LONGEST_PASSWORD_BYTES:
-            raise SettingsFault(
-                f"password_file {path} is over 16 KiB", "keep only the password in it"
-            )
+            raise SettingsFault(f"{key} {path} is over 16 KiB", "keep only the secret in it")
         return data.decode("utf-8-sig").rstrip("\r\n")
     except OSError as error:
-        cause = f"cannot read password_file {path}: {error.strerror}"
+        cause = f"cannot read {key} {path}: {error.strerror}"
         raise SettingsFault(cause, "check its path and permissions") from None
     except ValueError:
-        raise SettingsFault(f"password_file {path} is not UTF-8 text", "save it as UTF-8") from None
+        raise SettingsFault(f"{key} {path} is not UTF-8 text", "save it as UTF-8") from None
 
 
 def _tls(settings: MqttSettings, folder: Path) -> ssl.SSLContext:

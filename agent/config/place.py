@@ -1,41 +1,36 @@
-"""Time zones and holiday regions, by name."""
+"""A home's calendar, from the names of its time zone and holiday region."""
 
 from collections.abc import Container
 from datetime import date
-from difflib import get_close_matches
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
+from agent.config.zone import find_zone
 from drivers.errors import SettingsFault
 from drivers.settings import suggest
+from forecasting.calendar import Calendar
 
 
-def find_zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        zones = {zone.lower(): zone for zone in available_timezones()}
-        city = [zone for key, zone in zones.items() if key.endswith("/" + name.lower())]
-        close = city or [zones[key] for key in get_close_matches(name.lower(), zones, n=1)]
-        remedy = f"did you mean {close[0]}?" if close else "give a name such as Europe/Vienna"
-        raise SettingsFault(f"unknown time zone {name}", remedy) from None
+def find_calendar(zone: str, region: str | None) -> Calendar:
+    return Calendar(find_zone(zone), *_find_holidays(region))
 
 
-def find_holidays(region: str | None) -> Container[date]:
+def _find_holidays(region: str | None) -> tuple[Container[date], Container[date]]:
+    """Public ones, and school holidays where the library knows them."""
     if not region:
-        return ()
+        return (), ()
     import holidays
 
     country, _, subdivision = region.upper().partition("-")
     try:
         national = holidays.country_holidays(country)
     except (NotImplementedError, TypeError):
-        raise SettingsFault(
-            f"unknown holiday region {region}", "give a country code such as AT, or AT-4"
-        ) from None
-    if not subdivision:
-        return national
+        remedy = "give a country code such as AT, or AT-4"
+        raise SettingsFault(f"unknown holiday region {region}", remedy) from None
     codes = {code.upper(): code for code in national.subdivisions}
-    if subdivision not in codes:
+    if subdivision and subdivision not in codes:
         choices = [country, *(f"{country}-{code}" for code in codes)]
         raise SettingsFault(f"unknown holiday region {region}", suggest(region, choices))
-    return holidays.country_holidays(country, subdiv=codes[subdivision])
+    code = codes.get(subdivision)
+    public = holidays.country_holidays(country, subdiv=code)
+    if "school" not in national.supported_categories:
+        return public, ()
+    return public, holidays.country_holidays(country, subdiv=code, categories=("school",))

@@ -1,13 +1,12 @@
 """The calendar and the [assets] tables: all that the pipeline needs."""
 
 from agent.config.file import ConfigFile, blaming, check_name
-from agent.config.place import find_holidays, find_zone
+from agent.config.place import find_calendar
 from agent.site.assets import KINDS
 from agent.site.assets.base import AssetSettings
 from agent.site.description import Site
 from drivers.errors import SettingsFault
 from drivers.settings import convert, suggest
-from forecasting.calendar import Calendar
 
 # `home` holds the derived load; the others are subjects of problems.
 RESERVED = ("home", "broker", "clock", "store")
@@ -15,7 +14,7 @@ RESERVED = ("home", "broker", "clock", "store")
 
 def load_site(config: ConfigFile) -> Site:
     with blaming(config.path):
-        calendar = Calendar(find_zone(config.site.timezone), find_holidays(config.site.holidays))
+        calendar = find_calendar(config.site.timezone, config.site.holidays)
         assets = {name: _asset(name, table) for name, table in config.tables.assets.items()}
         if not assets:
             raise SettingsFault(

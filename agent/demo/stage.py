@@ -22,6 +22,7 @@ from drivers.profile import load_profile
 
 SITE = "demo"
 HISTORY_STEP_S = 300
+SCORED_S, SCORED_EVERY_S = 7 * 86400, 25 * 3600
 
 
 @dataclass
@@ -45,6 +46,8 @@ class Stage:
                 pipeline.observe(self.time_s, readings(self.setup.wires, name, shown), STEP_S)
             # The last full quarter hour is left for the agent, so that it has one to publish.
             quarters += pipeline.advance(min(self.time_s, now_s - STEP_S))
+            if self.time_s % SCORED_EVERY_S == 0 and now_s - self.time_s < SCORED_S:
+                pipeline.outlook(self.time_s)  # so that there is something to score
             self.time_s += length_s
         self.setup.data_dir.mkdir()
         with closing(Store(self.setup.data_dir)) as store:

@@ -4,13 +4,18 @@ import logging
 import shutil
 import threading
 from contextlib import ExitStack, suppress
+from functools import partial
+
+from msgspec.structs import replace
 
 from agent import __version__
 from agent.config.setup import Setup
+from agent.config.weather import WeatherSource
 from agent.live import clock
 from agent.live.control import Request, StatusRequest, answering
 from agent.live.devices import Devices
-from agent.live.report import BrokerReport, Report, summarise, write_report
+from agent.live.inbox import Inbox
+from agent.live.report import BrokerReport, Report, add_outlook, write_report
 from agent.mqtt.publisher import Publisher
 from agent.site.messages import STEP_S, Message, Problem, moment, status
 from agent.site.pipeline import Pipeline
@@ -21,24 +26,28 @@ from drivers.errors import Fault
 
 TICK_S = 1.0
 FIRST_READINGS_S = 3.0  # how long the first offers wait for them
-SAVE_EVERY_S = 300.0
+SAVE_EVERY_S, SAVE_INPUTS_AFTER_S = 300.0, 60.0
 CLOCK_SLACK_S = 5.0
 
 log = logging.getLogger("flexcast")
 
 
 class Agent:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, weather: WeatherSource | None) -> None:
         self._setup = setup
         self._started = clock.monotonic()
         self._pipeline = Pipeline(setup.site, clock.wall())
-        self._publisher = Publisher(setup.brokers, setup.site.id) if setup.brokers else None
+        self._inbox = Inbox(self._pipeline.inputs)
+        self._weather = weather
+        self._publisher = (
+            Publisher(setup.brokers, setup.site.id, self._inbox.put) if setup.brokers else None
+        )
         self._devices = Devices(setup, self._pipeline.observe)
         self._report = Report("online", __version__, [], setup.site.id, setup.timezone)
-        self._outlook = summarise([])
         self._outlook_basis: object = None
         self._announced: list[Problem] | None = None
         self._saved = self._started
+        self._inputs_unsaved = False
         self._disk_free_mb: int | None = None
 
     def run(self, stopping: threading.Event) -> None:
@@ -56,6 +65,10 @@ class Agent:
             if self._publisher:
                 self._publisher.start()
                 stack.callback(self._publisher.stop)
+            if self._weather:
+                from agent.live.open_meteo import keep_fetching  # most sites do without its imports
+
+                keep_fetching(self._weather, partial(self._inbox.put, "weather")).start()
             log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
             while not stopping.is_set():
                 self._devices.take(TICK_S)
@@ -68,10 +81,12 @@ class Agent:
             raise Fault("a part of the agent has died", "start it again, and report the log above")
         now, wall_s = clock.monotonic(), clock.wall()
         quarters = self._pipeline.advance(wall_s)
-        save_due = bool(quarters) or now - self._saved >= SAVE_EVERY_S
+        self._inputs_unsaved |= self._inbox.hand_on(wall_s)
+        patience_s = SAVE_INPUTS_AFTER_S if self._inputs_unsaved else SAVE_EVERY_S
+        save_due = bool(quarters) or now - self._saved >= patience_s
         if save_due:
             keeper.save(quarters)
-            self._saved = now
+            self._saved, self._inputs_unsaved = now, False
         for quarter in quarters:
             self._send(self._pipeline.measurement(quarter))
         issued = self._issue_outlook(now, wall_s)
@@ -91,15 +106,16 @@ class Agent:
             self._leave_report()
 
     def _issue_outlook(self, now: float, wall_s: float) -> bool:
-        """At each quarter hour, and at once when an asset goes stale or comes back."""
-        basis = (wall_s // STEP_S, self._pipeline.visible(wall_s))
+        """At each quarter hour, and at once when an asset or an input goes stale or comes back."""
+        inputs = {name for name, end_s in self._pipeline.inputs.reach(wall_s).items() if end_s}
+        basis = (wall_s // STEP_S, self._pipeline.visible(wall_s), inputs)
         ready = self._devices.all_tried or now - self._started >= FIRST_READINGS_S
         if basis == self._outlook_basis or not ready or self._clock_problem(wall_s):
             return False
         outlook = self._pipeline.outlook(wall_s)
         for message in outlook:
             self._send(message)
-        self._outlook, self._outlook_basis = summarise(outlook), basis
+        self._report, self._outlook_basis = add_outlook(self._report, outlook), basis
         with suppress(OSError):
             self._disk_free_mb = shutil.disk_usage(self._setup.data_dir).free // 1_000_000
         return True
@@ -125,17 +141,14 @@ class Agent:
                 str(link.broker),
                 len(link.outbox),
             )
-        return Report(
+        return replace(
+            self._report,
             state="degraded" if problems else "online",
-            version=__version__,
             problems=problems,
-            site=self._setup.site.id,
-            timezone=self._setup.timezone,
             time=moment(wall_s),
             devices=self._devices.reports(now, wall_s),
             broker=broker,
-            forecasts=self._outlook[0],
-            windows=self._outlook[1],
+            inputs=self._inbox.reports(wall_s),
             disk_free_mb=self._disk_free_mb,
         )
 

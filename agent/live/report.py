@@ -8,7 +8,16 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from agent.site.messages import Flexibility, Forecast, Message, Quality, Status, Window
+from agent.site.messages import (
+    Flexibility,
+    Forecast,
+    Message,
+    Quality,
+    Score,
+    SeriesScore,
+    Status,
+    Window,
+)
 
 FILE_NAME = "status.json"
 
@@ -36,6 +45,11 @@ class ForecastReport(Struct):
     mean: list[float]
 
 
+class InputReport(Struct):
+    until: datetime | None
+    error: str | None
+
+
 class Report(Status):
     site: str
     timezone: str
@@ -44,11 +58,13 @@ class Report(Status):
     broker: BrokerReport | None = None
     forecasts: dict[str, ForecastReport] = msgspec.field(default_factory=dict)
     windows: dict[str, list[Window]] = msgspec.field(default_factory=dict)
+    score: dict[str, SeriesScore | None] = msgspec.field(default_factory=dict)
+    inputs: dict[str, InputReport] = msgspec.field(default_factory=dict)
     disk_free_mb: int | None = None
 
 
-def summarise(outlook: list[Message]) -> tuple[dict[str, ForecastReport], dict[str, list[Window]]]:
-    forecasts, windows = {}, {}
+def add_outlook(report: Report, outlook: list[Message]) -> Report:
+    forecasts, windows, score = {}, {}, {}
     for message in outlook:
         payload, name = message.payload, ".".join(message.topic.split("/")[4:])
         if isinstance(payload, Forecast):
@@ -57,7 +73,9 @@ def summarise(outlook: list[Message]) -> tuple[dict[str, ForecastReport], dict[s
             )
         elif isinstance(payload, Flexibility):
             windows[name] = payload.windows
-    return forecasts, windows
+        elif isinstance(payload, Score):
+            score = payload.series
+    return msgspec.structs.replace(report, forecasts=forecasts, windows=windows, score=score)
 
 
 def write_report(folder: Path, report: Report) -> None:

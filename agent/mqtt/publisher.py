@@ -2,12 +2,13 @@
 
 import random
 import threading
+from collections.abc import Callable
 from itertools import cycle
 
 from agent.config.broker import Broker
 from agent.mqtt.outbox import Outbox
-from agent.mqtt.session import Session
-from agent.site.messages import Message, farewell
+from agent.mqtt.session import Forbidden, Session
+from agent.site.messages import Message, farewell, topic
 from drivers.errors import Fault
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
@@ -16,7 +17,10 @@ GOODBYE_S = 3.0
 
 
 class Publisher(threading.Thread):
-    def __init__(self, brokers: list[Broker], site: str) -> None:
+    def __init__(
+        self, brokers: list[Broker], site: str, receive: Callable[[str, bytes | Fault], None]
+    ) -> None:
+        """`receive` gets each input by the last level of its topic."""
         super().__init__(name="mqtt", daemon=True)
         self.outbox = Outbox()
         self.broker = brokers[0]
@@ -24,6 +28,7 @@ class Publisher(threading.Thread):
         self.fault: Fault | None = None
         self._brokers = brokers
         self._site = site
+        self._receive = receive
         self._stopping = threading.Event()
 
     def send(self, message: Message) -> None:
@@ -50,6 +55,14 @@ class Publisher(threading.Thread):
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     def _deliver(self, session: Session) -> None:
+        try:
+            session.subscribe(
+                topic(self._site, "input", "+"),
+                lambda name, payload: self._receive(name.rpartition("/")[2], payload),
+                retained=True,
+            )
+        except Forbidden as fault:
+            self._receive("weather", fault)
         self.outbox.resend_retained()
         while (letter := self.outbox.first()) or not self._stopping.is_set():
             if letter:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTv311
+from paho.mqtt.client import Client, MQTTMessage, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -20,8 +20,12 @@ CONNECT_TIMEOUT_S = 5.0
 REPLY_TIMEOUT_S = 30.0
 
 
+class Forbidden(Fault):
+    """The session goes on, but without that subscription."""
+
+
 class Session:
-    """Every failure is a Fault, after which the session is of no more use."""
+    """Every failure is a Fault. After any but Forbidden, the session is of no more use."""
 
     def __init__(self, broker: Broker, client_id: str, will: Message | None = None) -> None:
         self._broker = broker
@@ -48,17 +52,23 @@ class Session:
             raise self._lost()
         self._wait(sent.is_published, REPLY_TIMEOUT_S)
 
-    def subscribe(self, pattern: str, receive: Callable[[str, bytes], None]) -> None:
-        """Only what is published from now on: retained messages are passed over."""
+    def subscribe(
+        self, pattern: str, receive: Callable[[str, bytes], None], *, retained: bool = False
+    ) -> None:
+        """Messages that the broker had retained are passed over, unless they are asked for."""
+
+        def on_message(_client: Client, _user: Any, message: MQTTMessage) -> None:
+            if retained or not message.retain:
+                receive(message.topic, bytes(message.payload))
+
         granted: list[ReasonCode] = []
         self._client.on_subscribe = lambda _c, _u, _mid, codes, _p: granted.extend(codes)
-        self._client.on_message = lambda _c, _u, m: (
-            None if m.retain else receive(m.topic, bytes(m.payload))
-        )
+        self._client.on_message = on_message
         self._client.subscribe(pattern, qos=1)
         self._wait(lambda: bool(granted), REPLY_TIMEOUT_S)
         if granted[0].is_failure:
-            raise Fault(f"{self._broker} forbids subscribing to {pattern}", "check its access list")
+            cause = f"{self._broker} forbids subscribing to {pattern}"
+            raise Forbidden(cause, "check its access list")
 
     def serve(self, timeout_s: float) -> None:
         """Handle incoming packets and the keep-alive."""

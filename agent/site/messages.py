@@ -86,9 +86,23 @@ class Flexibility(Outlook):
     excludes: list[str]
 
 
+class SeriesScore(Struct):
+    steps: int
+    rmse: float
+    mae: float
+    bias: float
+    cover90: float
+    persistence_rmse: float
+
+
+class Score(Struct):
+    issued: datetime
+    series: dict[str, SeriesScore | None]
+
+
 class Message(Struct):
     topic: str
-    payload: Status | Measurement | Forecast | Flexibility
+    payload: Status | Measurement | Forecast | Flexibility | Score
 
     @property
     def retained(self) -> bool:

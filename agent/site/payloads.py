@@ -1,10 +1,13 @@
 """Turns forecasts and offers into payloads, rounded to the watt."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from agent.site import messages
 from agent.site.messages import STEP_S, STEPS, Quality, moment
 from forecasting.arrays import HOUR_S, Floats
+from forecasting.evaluation.scorecard import Tally
 from forecasting.flexibility.offer import Offer, Shift, windows
 from forecasting.models.base import LEVEL_NAMES, Forecast
 
@@ -13,20 +16,21 @@ OFFER_LIFE_S = 1800
 
 
 def forecast_payload(
-    now_s: float, forecast: Forecast, model: str, quality: Quality
+    now_s: float, series: str, forecast: Forecast, model: str, quality: Quality
 ) -> messages.Forecast:
-    energy = forecast.totals.T * STEP_S / HOUR_S
+    is_power = series.endswith("_kw")
+    energy = map(_rounded, forecast.totals.T * STEP_S / HOUR_S)
     return messages.Forecast(
         issued=moment(now_s),
         expires=moment(now_s + FORECAST_LIFE_S),
         start=moment(now_s - now_s % STEP_S),
         step_s=STEP_S,
         quality=quality,
-        unit="kW",
+        unit="kW" if is_power else "probability",
         model=model,
         mean=_rounded(forecast.mean),
         quantiles=dict(zip(LEVEL_NAMES, map(_rounded, forecast.quantiles.T), strict=True)),
-        energy_kwh=dict(zip(("q05", "q50", "q95"), map(_rounded, energy), strict=True)),
+        energy_kwh=dict(zip(("q05", "q50", "q95"), energy, strict=True)) if is_power else None,
     )
 
 
@@ -67,6 +71,14 @@ def flexibility_payload(
         ),
         excludes=excludes,
     )
+
+
+def score_payload(now_s: float, tallies: Mapping[str, Tally | None]) -> messages.Score:
+    def rounded(tally: Tally) -> messages.SeriesScore:
+        return messages.SeriesScore(**{key: round(value, 4) for key, value in vars(tally).items()})
+
+    scores = {series: rounded(tally) if tally else None for series, tally in tallies.items()}
+    return messages.Score(moment(now_s), scores)
 
 
 def _shift(shift: Shift) -> messages.Shift:

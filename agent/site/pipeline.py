@@ -4,26 +4,16 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from agent.site.assets.base import Asset, Guess
+from agent.site.assets.base import Asset, Guess, Situation
 from agent.site.assets.grid import USUAL_HOME_KW, Grid
 from agent.site.description import Site
+from agent.site.inputs import Inputs
 from agent.site.intake import Intake
-from agent.site.messages import (
-    STEP_S,
-    STEPS,
-    Measurement,
-    Message,
-    Problem,
-    Quality,
-    moment,
-    topic,
-)
-from agent.site.payloads import flexibility_payload, forecast_payload
+from agent.site.learning import Learning
+from agent.site.messages import STEP_S, STEPS, Measurement, Message, Problem, Quality, moment, topic
+from agent.site.payloads import flexibility_payload, forecast_payload, score_payload
 from forecasting.arrays import State
-from forecasting.models import DEFAULT_MODEL
-from forecasting.models.base import Forecast, Model, Subject
+from forecasting.models.base import Forecast
 
 HOME_LOAD = "home.load_kw"
 STALE_AFTER_S = 1800
@@ -34,7 +24,7 @@ GOOD_AFTER_DAYS = 14
 class Quarter:
     start_s: int
     values: dict[str, float | None]
-    # Learnt from in place of a gap, but never published.
+    # Learnt from, but never published: stand-ins for gaps, and the models' inputs.
     estimates: dict[str, float] = field(default_factory=dict)
 
 
@@ -42,16 +32,15 @@ class Pipeline:
     def __init__(self, site: Site, start_s: float) -> None:
         self.site = site
         self._started_s = start_s
-        self._assets = site.build_assets()
+        self._assets = sorted(site.build_assets(), key=lambda asset: asset.turn)
         self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
         self._intake = Intake(self._assets, start_s)
         guesses = {a.series(name): each for a in self._assets for name, each in a.forecasts.items()}
         if self._grid:
             guesses[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf)
-        self.models: dict[str, Model] = {
-            series: DEFAULT_MODEL(Subject(STEP_S, site.calendar, g.usual, g.lowest, g.highest))
-            for series, g in guesses.items()
-        }
+        self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])
+        self._learning = Learning(guesses, site.calendar, self.inputs)
+        self.models = self._learning.models
 
     @property
     def open_s(self) -> int:
@@ -80,29 +69,33 @@ class Pipeline:
         return Message(topic(self.site.id, "measurement"), payload)
 
     def outlook(self, now_s: float) -> list[Message]:
-        """Every forecast and offer. Changes nothing."""
+        """Every forecast and offer, and the score. Nothing is learnt here."""
         start_s = int(now_s - now_s % STEP_S)
+        steps = STEPS + max(asset.overhang_steps for asset in self._assets)
+        forecasts = self._learning.forecasts(now_s, start_s, steps)
         messages = []
+        # What the grid would have to supply. Each asset adds its part in turn.
+        demand = forecasts.get(HOME_LOAD)
+        if self._grid and demand:
+            messages.append(self._forecast_message(now_s, HOME_LOAD, demand, self._grid))
         for asset in self._assets:
-            forecasts = {
-                name: self.models[asset.series(name)].forecast(
-                    start_s, STEPS + asset.overhang_steps
-                )
-                for name in asset.forecasts
-            }
-            messages += [
-                self._forecast_message(now_s, asset.series(name), forecast, asset)
-                for name, forecast in forecasts.items()
-            ]
-            if offer := asset.offer(self._present(asset, now_s), forecasts):
-                quality = self._quality(asset.series(next(iter(forecasts))), asset, now_s)
+            own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
+            own, offer = asset.look_ahead(
+                Situation(now_s, self._present(asset, now_s), own, demand)
+            )
+            for name, forecast in own.items():
+                forecasts[asset.series(name)] = forecast
+                messages.append(self._forecast_message(now_s, asset.series(name), forecast, asset))
+            if demand and asset is not self._grid:
+                demand = demand.plus(own["power_kw"], -asset.load_sign)
+            if offer:
+                quality = self._quality(asset.series(next(iter(own))), asset, now_s)
                 excludes = self.site.sharing_compressor(asset.name)
                 payload = flexibility_payload(now_s, offer, asset.confidence, quality, excludes)
                 messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
-        if self._grid:
-            forecast = self.models[HOME_LOAD].forecast(start_s, STEPS)
-            messages.append(self._forecast_message(now_s, HOME_LOAD, forecast, self._grid))
-        return messages
+        self._learning.published(start_s, forecasts)
+        tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
+        return [*messages, Message(topic(self.site.id, "score"), score_payload(now_s, tallies))]
 
     def visible(self, now_s: float) -> set[str]:
         """The assets whose readings are recent enough to make offers on."""
@@ -112,18 +105,21 @@ class Pipeline:
         """Needed readings that arrive, but are of no use."""
         return self._intake.problems(now_s)
 
-    def state(self) -> State:
-        """All but the models, which are larger and saved less often."""
-        return {
+    def state(self) -> dict[str, State]:
+        """All but the models, in parts that change at different rates."""
+        return self._learning.state() | {
             "intake": self._intake.state(),
-            "assets": {a.name: [repr(a.settings), a.state()] for a in self._assets},
+            "assets": {a.name: [a.identity, a.state()] for a in self._assets},
+            "inputs": self.inputs.state(),
         }
 
-    def restore(self, state: State) -> None:
-        self._intake.restore(state["intake"])
+    def restore(self, parts: Mapping[str, State]) -> None:
+        self._intake.restore(parts["intake"])
+        self.inputs.restore(parts["inputs"])
+        self._learning.restore(parts)
         for asset in self._assets:
-            settings, own = state["assets"].get(asset.name, (None, None))
-            if settings == repr(asset.settings):
+            identity, own = parts["assets"].get(asset.name, (None, None))
+            if identity == asset.identity:
                 asset.restore(own)
 
     def _close(self) -> Quarter:
@@ -140,8 +136,7 @@ class Pipeline:
                 estimates[HOME_LOAD] = round(load_kw, 4)
         # Rounded before learning, so that the store holds exactly what was learnt.
         values = {series: None if v is None else round(v, 4) + 0.0 for series, v in values.items()}
-        for series, model in self.models.items():
-            model.learn(start_s, np.array([estimates.get(series, values[series])], dtype=float))
+        estimates |= self._learning.learn(start_s, values, estimates)
         return Quarter(start_s, values, estimates)
 
     def _home_load(
@@ -188,5 +183,5 @@ class Pipeline:
         self, now_s: float, series: str, forecast: Forecast, asset: Asset
     ) -> Message:
         quality = self._quality(series, asset, now_s)
-        payload = forecast_payload(now_s, forecast, self.models[series].name, quality)
+        payload = forecast_payload(now_s, series, forecast, self.models[series].name, quality)
         return Message(topic(self.site.id, "forecast", *series.split(".")), payload)

@@ -32,8 +32,8 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def save(self, quarters: Iterable[Quarter], states: Mapping[str, tuple[str, State]]) -> None:
-        """All or nothing. States are given by name, each with its version."""
+    def save(self, quarters: Iterable[Quarter], states: Mapping[str, tuple[str, bytes]]) -> None:
+        """All or nothing. States are given by name, each as its version and its JSON."""
         with self._db.atomic():
             ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
             for quarter in quarters:
@@ -50,7 +50,7 @@ class Store:
             for name, (version, state) in states.items():
                 self._db.execute(
                     "INSERT OR REPLACE INTO states VALUES (?, ?, ?)",
-                    [name, version, msgspec.json.encode(state).decode()],
+                    [name, version, state.decode()],
                 )
 
     def state(self, name: str, version: str) -> State | None:

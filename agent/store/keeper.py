@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 import msgspec
 
+from agent.site.learning import stored_input
 from agent.site.messages import STEP_S, Problem
 from agent.site.pipeline import Pipeline, Quarter
 from agent.store.database import Store, unusable
 from forecasting.arrays import DAY_S
-from forecasting.models.base import Model
 
 PIPELINE_VERSION = "1"
 MODELS_EVERY_S = DAY_S
@@ -28,19 +28,27 @@ class Keeper:
         self._store = store
         self._pipeline = pipeline
         self._unsaved: deque[Quarter] = deque(maxlen=MOST_UNSAVED)
+        self._saved: dict[str, bytes] = {}
         self._models_saved_s = 0
 
     def restore(self) -> None:
         try:
-            if state := self._store.state("pipeline", PIPELINE_VERSION):
-                self._pipeline.restore(state)
+            parts = {
+                name: self._store.state(name, PIPELINE_VERSION) for name in self._pipeline.state()
+            }
+            if parts["intake"]:
+                self._pipeline.restore({name: part or {} for name, part in parts.items()})
             open_s = self._models_saved_s = self._pipeline.open_s
             for series, model in self._pipeline.models.items():
                 from_s = open_s - RELEARN_S
-                if saved := self._store.state(f"model {series}", self._version(model)):
+                if saved := self._store.state(f"model {series}", self._version(series)):
                     model.restore(saved["model"])
                     from_s = max(from_s, saved["until_s"])
-                model.learn(from_s, self._store.series(series, from_s, open_s))
+                inputs = {
+                    name: self._store.series(stored_input(series, name), from_s, open_s)
+                    for name in model.inputs
+                }
+                model.learn(from_s, self._store.series(series, from_s, open_s), inputs)
                 self._models_saved_s = min(self._models_saved_s, from_s)
         except (sqlite3.Error, msgspec.DecodeError) as error:
             raise unusable(self._store.path, error) from None
@@ -50,15 +58,22 @@ class Keeper:
         self._unsaved.extend(quarters)
         open_s = self._pipeline.open_s
         try:
-            self._store.save(
-                self._unsaved, {"pipeline": (PIPELINE_VERSION, self._pipeline.state())}
-            )
+            parts = {
+                name: msgspec.json.encode(part) for name, part in self._pipeline.state().items()
+            }
+            changed = {
+                name: (PIPELINE_VERSION, text)
+                for name, text in parts.items()
+                if self._saved.get(name) != text
+            }
+            self._store.save(self._unsaved, changed)
             self._unsaved.clear()
+            self._saved = parts
             if open_s - self._models_saved_s >= MODELS_EVERY_S:
                 # One at a time, because a state as plain numbers takes room in memory.
                 for series, model in self._pipeline.models.items():
-                    state = {"until_s": open_s, "model": model.state()}
-                    self._store.save((), {f"model {series}": (self._version(model), state)})
+                    state = msgspec.json.encode({"until_s": open_s, "model": model.state()})
+                    self._store.save((), {f"model {series}": (self._version(series), state)})
                 self._models_saved_s = open_s
         except sqlite3.Error as error:
             fault = unusable(self._store.path, error)
@@ -66,6 +81,8 @@ class Keeper:
         else:
             self.problem = None
 
-    def _version(self, model: Model) -> str:
+    def _version(self, series: str) -> str:
         """A model's history is laid out by the local clock, so it fits one zone only."""
-        return f"{model.name} {model.version} {self._pipeline.site.calendar.zone}"
+        model, site = self._pipeline.models[series], self._pipeline.site
+        kind = getattr(site.assets.get(series.partition(".")[0]), "kind", "home")
+        return f"{model.name} {model.version} {kind} {site.calendar.zone}"

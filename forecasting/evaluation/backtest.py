@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from forecasting.arrays import Floats
-from forecasting.models.base import Model
+from forecasting.models.base import NO_INPUTS, Inputs, Model
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,20 @@ class Trial:
     origin: int  # index of the first step that was forecast
     mean: Floats
     quantiles: Floats
+    totals: Floats
 
 
-def backtest(model: Model, series: Series, origins: Iterable[int], steps: int) -> Iterator[Trial]:
+def backtest(
+    model: Model, series: Series, origins: Iterable[int], steps: int, inputs: Inputs = NO_INPUTS
+) -> Iterator[Trial]:
+    """`inputs` run beside the series, and are taken as perfect forecasts of themselves."""
+
+    def between(first: int, end: int) -> Inputs:
+        return {name: values[first:end] for name, values in inputs.items()}
+
     learnt = 0
     for origin in origins:
-        model.learn(series.time_s(learnt), series.values[learnt:origin])
+        model.learn(series.time_s(learnt), series.values[learnt:origin], between(learnt, origin))
         learnt = origin
-        forecast = model.forecast(series.time_s(origin), steps)
-        yield Trial(origin, forecast.mean, forecast.quantiles)
+        forecast = model.forecast(series.time_s(origin), steps, between(origin, origin + steps))
+        yield Trial(origin, forecast.mean, forecast.quantiles, forecast.totals)

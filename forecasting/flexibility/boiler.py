@@ -75,7 +75,8 @@ def _storage(tank: Tank, content_kwh: float | None, usage_kw: Floats) -> Storage
 
 
 def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
-    missing = max(FEWEST_FUTURES - len(draw.paths), 0)
+    real = draw.path_weights > 0
+    missing = max(FEWEST_FUTURES - real.sum(), 0)
     made_up = np.zeros((missing, len(draw.mean)))
     half_day = DAY_S // STEP_S // 2
     for number, path in enumerate(made_up):
@@ -83,9 +84,9 @@ def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
         share = 0.2 + 0.3 * (number * 0.618 % 1)
         bath_kw = share * tank.content_kwh(tank.setpoint_c) * HOUR_S / STEP_S
         path[number * half_day // missing :: half_day] = bath_kw
-    typical = draw.path_weights.mean() if len(draw.paths) else 1.0
-    weights = np.concatenate([draw.path_weights, np.full(missing, typical)])
-    return np.vstack([draw.paths, made_up]), weights / weights.sum()
+    typical = draw.path_weights[real].mean() if real.any() else 1.0
+    weights = np.concatenate([draw.path_weights[real], np.full(missing, typical)])
+    return np.vstack([draw.paths[real], made_up]), weights / weights.sum()
 
 
 def _simulate(

@@ -1,6 +1,7 @@
 """The last weeks of a series, as a table of local days by time of day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -17,24 +18,61 @@ class Window:
     """What was known at an origin, and where the steps after it fall on the local clock."""
 
     values: Floats  # days x slots, today last; NaN in gaps and from the origin on
-    weekdays: Ints  # of each row
+    weekdays: Ints  # of each row, and then of each later day that the steps reach
+    school_holidays: Ints  # likewise, 1 or 0
+    today: int  # days since 1970
     slot: int  # of the origin
-    coming_weekdays: Ints  # of today and each later day that the steps reach
-    step_days: Ints  # of each step, as an index into `coming_weekdays`
+    step_days: Ints  # of each step, counted from today
     step_slots: Ints
+    coming: Floats  # for an input: its forecast for each step
+    likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `profiles.alike`
 
     @property
     def per_day(self) -> int:
         return int(self.values.shape[1])
 
     @property
-    def ages(self) -> Floats:
-        return np.arange(len(self.values) - 1.0, -1.0, -1.0)
+    def steps(self) -> int:
+        return len(self.step_slots)
+
+    @property
+    def step_hours(self) -> float:
+        return 24 / self.per_day
+
+    @property
+    def slot_hours(self) -> Floats:
+        """The middle of each slot, on the clock."""
+        return (np.arange(self.per_day) + 0.5) * self.step_hours
+
+    @cached_property
+    def known(self) -> Floats:
+        """1 where there is a value, else 0."""
+        return np.isfinite(self.values).astype(float)
+
+    @cached_property
+    def filled(self) -> Floats:
+        """With 0 in the gaps."""
+        return np.where(np.isfinite(self.values), self.values, 0.0)
 
     @property
     def origin(self) -> int:
         """Index of the origin among the flattened values."""
         return self.values.size - self.per_day + self.slot
+
+    def recent(self, table: Floats, days: int) -> Floats:
+        """The cells of a table like `values` that lead up to the origin, newest first."""
+        return table.ravel()[self.origin - days * self.per_day : self.origin][::-1]
+
+    def stretches(self, count: int) -> tuple[Ints, Ints]:
+        """Past stretches that match the steps on the clock: their cells, and how many days back."""
+        ahead = self.step_days * self.per_day + self.step_slots - self.slot
+        nearest = int(ahead.max()) // self.per_day + 1
+        back = np.minimum(np.arange(nearest, nearest + count), len(self.values) - 3)
+        return self.origin - back[:, None] * self.per_day + ahead, back
+
+    def pick(self, table: Floats) -> Floats:
+        """Each step's cell, from a table of coming days x slots."""
+        return table[self.step_days, self.step_slots]
 
 
 class History:
@@ -46,7 +84,7 @@ class History:
         self._calendar = calendar
         self._last_day = 0
         self._values = np.full(KEPT_DAYS * self._per_day, np.nan)
-        self._weekdays: dict[int, int] = {}
+        self._described = range(0), np.empty((2, 0), dtype=np.int64)
 
     @property
     def days(self) -> float:
@@ -67,21 +105,25 @@ class History:
         inside = (at >= 0) & (at < len(self._values))
         return np.where(inside, self._values[at * inside], np.nan)
 
-    def window(self, origin_s: int, count: int) -> Window:
+    def window(self, origin_s: int, count: int, coming: Floats | None = None) -> Window:
         steps = self._calendar.local_steps(origin_s, count, self._step_s)
         today, slot = divmod(int(steps[0]), self._per_day)
         values = self._days_until(today, WINDOW_DAYS).reshape(WINDOW_DAYS, self._per_day)
         values[-1, slot:] = np.nan
         # Where clocks go back at midnight, a step can fall on the day before the origin's.
         step_days = np.maximum(steps // self._per_day - today, 0)
-        weekdays = self._weekdays_of(range(today - WINDOW_DAYS + 1, today + step_days.max() + 1))
+        weekdays, school_holidays = self._describe(
+            range(today - WINDOW_DAYS + 1, today + step_days.max() + 1)
+        )
         return Window(
             values=values,
-            weekdays=weekdays[:WINDOW_DAYS],
+            weekdays=weekdays,
+            school_holidays=school_holidays,
+            today=today,
             slot=slot,
-            coming_weekdays=weekdays[WINDOW_DAYS - 1 :],
             step_days=step_days,
             step_slots=steps % self._per_day,
+            coming=np.empty(0) if coming is None else coming,
         )
 
     def state(self) -> State:
@@ -102,11 +144,10 @@ class History:
             result[low - shift : high - shift] = self._values[low:high]
         return result
 
-    def _weekdays_of(self, days: range) -> Ints:
-        known = self._weekdays
-        if len(known) > 4 * KEPT_DAYS:
-            known.clear()
-        for day in days:
-            if day not in known:
-                known[day] = self._calendar.weekday(day)
-        return np.array([known[day] for day in days])
+    def _describe(self, days: range) -> Ints:
+        known, table = self._described
+        if days[0] not in known or days[-1] not in known:
+            known = range(days[0] - 7, days[-1] + 60)
+            table = np.array([self._calendar.describe(day) for day in known]).T
+            self._described = known, table
+        return table[:, days.start - known.start : days.stop - known.start]

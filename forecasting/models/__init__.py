@@ -1,7 +1,1 @@
 """Forecast models, one per file."""
-
-from forecasting.models.base import Model
-from forecasting.models.rls import RlsModel
-
-DEFAULT_MODEL: type[Model] = RlsModel
-MODELS: dict[str, type[Model]] = {model.name: model for model in (RlsModel,)}

@@ -4,22 +4,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Floats, State, weighted_quantiles
-from forecasting.habits import bands
-from forecasting.habits.features import PRIOR_WEIGHTS, features
+from forecasting.arrays import DAY_S, HOUR_S, Flags, Floats, State
 from forecasting.habits.history import History, Window
-from forecasting.least_squares import RecursiveLeastSquares
-from forecasting.models.base import LEVELS, TOTAL_LEVELS, Forecast, Subject
+from forecasting.habits.kinds import HABITS
+from forecasting.habits.learner import Learner, View
+from forecasting.models.base import NO_INPUTS, Forecast, Inputs, Subject
 
-# Seven hours do not divide a day, so the lessons' origins wander round the clock.
-LESSON_EVERY_S = 7 * HOUR_S
+# This does not divide a day, so the lessons' origins wander round the clock.
+LESSON_EVERY_S = 41 * HOUR_S
 LESSON_LENGTH_S = 2 * DAY_S
-HALF_LIFE_S = 120 * DAY_S
-STIFFNESS = 10.0
-# Until days have been seen, bands are these multiples of the mean (an exponential law's).
-PRIOR_QUANTILES = -np.log(1 - LEVELS)
-PRIOR_TOTALS = np.array([0.2, 1.0, 2.5])
-FEWEST_PATHS = 5
+# An input is used once it has been seen beside the series for this long, in the last weeks.
+FEWEST_INPUT_DAYS, INPUT_WEEKS = 2, 4
+LARGEST_VALUE = 1e30  # squares of anything larger would overflow; it counts as a gap
 
 
 class RlsModel:
@@ -30,97 +26,121 @@ class RlsModel:
     """
 
     name: ClassVar[str] = "rls"
-    version: ClassVar[int] = 1
+    version: ClassVar[int] = 2
 
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
-        self._history = History(subject.step_s, subject.calendar)
-        self._fit = RecursiveLeastSquares(PRIOR_WEIGHTS, np.full(len(PRIOR_WEIGHTS), STIFFNESS))
+        calendar = subject.calendar.by_the_sun() if subject.kind == "pv" else subject.calendar
+        habits = [each for each in HABITS[subject.kind] if each.needs in (None, *subject.inputs)]
+        self._learners = [Learner(habit) for habit in habits]
+        self._history = History(subject.step_s, calendar)
+        self._inputs = {h.needs: History(subject.step_s, calendar) for h in habits if h.needs}
         self._end_s: int | None = None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(self._inputs)
 
     @property
     def history_days(self) -> float:
         return self._history.days
 
-    def learn(self, start_s: int, values: Floats) -> None:
+    def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
         step_s = self._subject.step_s
+        absent = np.full(len(values), np.nan)
+        rows = _usable(np.array([values, *(inputs.get(name, absent) for name in self._inputs)]))
         if self._end_s is not None:
             missed = (start_s - self._end_s) // step_s
             # Lessons that fall early in a gap still have values to learn from.
-            self._absorb(
-                self._end_s, np.full(np.clip(missed, 0, LESSON_LENGTH_S // step_s), np.nan)
-            )
+            gap = min(max(missed, 0), LESSON_LENGTH_S // step_s)
+            self._absorb(self._end_s, np.full((len(rows), gap), np.nan))
             if missed < 0:
-                start_s, values = self._end_s, values[-missed:]
-        self._absorb(start_s, np.where(np.isfinite(values), values, np.nan))
+                start_s, rows = self._end_s, rows[:, -missed:]
+        self._absorb(start_s, rows)
 
-    def forecast(self, start_s: int, steps: int) -> Forecast:
-        subject = self._subject
-        window = self._history.window(start_s, steps)
-        mean, lowest = self._mean(window), self._lowest(window)
+    def forecast(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Forecast:
+        window, forecast = self._history.window(start_s, steps), None
+        for learner, view, covered in self._views(start_s, window, inputs):
+            own = learner.forecast(view)
+            forecast = own if forecast is None else forecast.overlaid(own, covered)
+        assert forecast is not None
+        return forecast.within(view.lowest, view.highest)
 
-        size = np.maximum(np.abs(mean), abs(subject.usual))
-        guessed = mean[:, None] + size[:, None] * (PRIOR_QUANTILES - 1)
-        seen = bands.quantiles(window, mean, LEVELS, signed=lowest < 0)
-        trust = min(1.0, np.isfinite(window.values).sum() / window.per_day / 3)
-        quantiles = np.where(np.isnan(seen), guessed, trust * seen + (1 - trust) * guessed)
-
-        paths, weights = bands.paths(window, mean)
-        if len(paths) < FEWEST_PATHS:
-            spread = size.cumsum()[:, None] * (PRIOR_TOTALS - 1)
-        else:
-            sums = paths.cumsum(axis=1).T
-            usual = sums @ weights / weights.sum()
-            spread = weighted_quantiles(sums, weights, TOTAL_LEVELS) - usual[:, None]
-        count = np.arange(1, steps + 1)[:, None]
-        totals = np.clip(mean.cumsum()[:, None] + spread, lowest * count, subject.highest * count)
-        if lowest >= 0:
-            totals = np.maximum.accumulate(totals)
-        return Forecast(mean, np.clip(quantiles, lowest, subject.highest), totals, paths, weights)
-
-    def expect(self, start_s: int, steps: int) -> Floats:
-        return self._mean(self._history.window(start_s, steps))
+    def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
+        mean = np.zeros(steps)
+        for learner, view, covered in self._views(
+            start_s, self._history.window(start_s, steps), inputs
+        ):
+            mean = np.where(covered, learner.mean(view), mean)
+        return mean
 
     def state(self) -> State:
-        return {"end_s": self._end_s, "history": self._history.state(), "fit": self._fit.state()}
+        return {
+            "end_s": self._end_s,
+            "histories": [each.state() for each in (self._history, *self._inputs.values())],
+            "learners": [learner.state() for learner in self._learners],
+        }
 
     def restore(self, state: State) -> None:
         self._end_s = state["end_s"]
-        self._history.restore(state["history"])
-        self._fit.restore(state["fit"])
+        parts: list[History | Learner] = [self._history, *self._inputs.values(), *self._learners]
+        for part, saved in zip(parts, state["histories"] + state["learners"], strict=True):
+            part.restore(saved)
 
-    def _absorb(self, start_s: int, values: Floats) -> None:
+    def _absorb(self, start_s: int, rows: Floats) -> None:
         step_s = self._subject.step_s
         every = max(1, LESSON_EVERY_S // step_s)
-        while len(values):
-            count = min(len(values), every - start_s // step_s % every)
-            self._history.write(start_s, values[:count])
-            start_s, values = start_s + count * step_s, values[count:]
+        while rows.size:
+            count = min(rows.shape[1], every - start_s // step_s % every)
+            for history, row in zip((self._history, *self._inputs.values()), rows, strict=True):
+                history.write(start_s, row[:count])
+            start_s, rows = start_s + count * step_s, rows[:, count:]
             self._end_s = start_s
             if start_s // step_s % every == 0:
-                self._lesson(start_s - LESSON_LENGTH_S, keep=0.5 ** (every * step_s / HALF_LIFE_S))
+                self._lesson(start_s - LESSON_LENGTH_S)
 
-    def _lesson(self, origin_s: int, keep: float) -> None:
+    def _lesson(self, origin_s: int) -> None:
         steps = LESSON_LENGTH_S // self._subject.step_s
-        actual = self._history.read(origin_s, steps)
-        known = np.isfinite(actual)
-        if not known.any():
+        actual, window = self._history.read(origin_s, steps), self._history.window(origin_s, steps)
+        if np.isnan(actual).all() or window.known.sum() < window.per_day:
             return
-        found = features(self._history.window(origin_s, steps), self._subject.usual)
-        if found.spread == 0:
-            return
-        errors = (actual - found.base)[known]
-        # Scaled so that stiffness means the same in any unit and step, and that one wild
-        # stretch cannot outweigh the rest.
-        scale = max(found.spread, float(np.sqrt(np.mean(errors**2))) / 2) * np.sqrt(steps / 48)
-        self._fit.update(found.rows[known] / scale, errors / scale, keep)
+        inputs = {name: history.read(origin_s, steps) for name, history in self._inputs.items()}
+        for learner, view, covered in self._views(origin_s, window, inputs, every_one=True):
+            if (
+                view.found.spread > 1e-9 * np.abs(view.found.base).max()
+                and np.isfinite(actual[covered]).any()
+            ):
+                learner.lesson(view, np.where(covered, actual, np.nan))
 
-    def _mean(self, window: Window) -> Floats:
-        found = features(window, self._subject.usual)
-        mean = found.base + found.rows @ self._fit.weights()
-        return np.clip(mean, self._lowest(window), self._subject.highest)
+    def _views(
+        self, origin_s: int, window: Window, inputs: Inputs, *, every_one: bool = False
+    ) -> list[tuple[Learner, View, Flags]]:
+        """The learners that can forecast from an origin, and the steps that each has inputs for.
 
-    def _lowest(self, window: Window) -> float:
-        """A series that has hardly ever been negative is not forecast to be."""
-        negative, positive = (window.values < 0).sum(), (window.values >= 0).sum()
-        return self._subject.lowest if negative > 0.005 * positive else max(self._subject.lowest, 0)
+        Unless `every_one` is asked for, those that a later one wholly replaces are left out.
+        """
+        subject = self._subject
+        # A series that has hardly ever been negative is not forecast to be.
+        signed = (window.values < 0).sum() > 0.005 * window.known.sum()
+        limits = (subject.lowest if signed else max(subject.lowest, 0.0)), subject.highest
+        views = []
+        for learner in reversed(self._learners):
+            needs, covered, given = learner.habit.needs, np.ones(window.steps, bool), []
+            if needs:
+                coming = _usable(inputs.get(needs, np.full(window.steps, np.nan)))
+                covered = np.isfinite(coming)
+                if not covered.any():
+                    continue
+                given = [self._inputs[needs].window(origin_s, window.steps, coming)]
+                beside = window.recent(given[0].known * window.known, 7 * INPUT_WEEKS).sum()
+                if beside < FEWEST_INPUT_DAYS * window.per_day:
+                    continue
+            found = learner.habit.features(window, subject.usual, *given)
+            views.append((learner, View(window, found, subject.usual, *limits), covered))
+            if covered.all() and not every_one:
+                break
+        return views[::-1]
+
+
+def _usable(values: Floats) -> Floats:
+    return np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan)

@@ -7,8 +7,8 @@ import pytest
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import Series, Trial, backtest
 from forecasting.evaluation.metrics import score
-from forecasting.models import MODELS
 from forecasting.models.base import Subject
+from forecasting.models.registry import MODELS
 from tests.support.sites import MONDAY
 
 
@@ -30,7 +30,7 @@ def test_no_forecast_sees_its_future(kind):
 def test_scores_of_a_worked_example():
     series = Series(0, 86400, np.array([3.0, 9, 3, 0, 0, 0, 0, 1, np.nan, 5]))
     bands = np.tile([0.0, 1, 2, 3, 4], (3, 1))
-    scores = score(series, [Trial(7, np.array([2.0, 2, 2]), bands)])
+    scores = score(series, [Trial(7, np.array([2.0, 2, 2]), bands, np.empty(0))])
     assert (scores.steps, scores.mae, scores.bias, scores.cover90) == (2, 2, -1, 0.5)
     assert scores.rmse == pytest.approx(5**0.5)
     assert scores.pinball == pytest.approx((1.2 + 5.2) / 10)

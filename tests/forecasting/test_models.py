@@ -2,6 +2,7 @@
 
 import json
 from datetime import date, datetime
+from typing import get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,13 +10,15 @@ import pytest
 
 from forecasting.calendar import Calendar
 from forecasting.least_squares import RecursiveLeastSquares
-from forecasting.models import DEFAULT_MODEL, MODELS
-from forecasting.models.base import Subject
+from forecasting.models.base import Kind, Subject
+from forecasting.models.registry import DEFAULT_MODEL, MODELS
 from tests.support.sites import MONDAY
 
 STEP, DAY = 900, 96
 SUBJECT = Subject(STEP, usual=0.4)
 every_model = pytest.mark.parametrize("kind", MODELS.values())
+SUBJECTS = [Subject(STEP, usual=0.4, kind=kind) for kind in get_args(Kind) if kind != "ev"]
+every_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.kind)
 
 
 def household(days, seed=0):
@@ -36,14 +39,15 @@ def same(one, other):
 
 @every_model
 @pytest.mark.parametrize("steps", [0, 1, 50, 3 * DAY, 30 * DAY])
-def test_finite_and_ordered_from_the_first_day(kind, steps):
-    _, forecast = after(kind, household(30)[:steps])
+@every_subject
+def test_finite_and_ordered_from_the_first_day(kind, subject, steps):
+    _, forecast = after(kind, household(30)[:steps], subject)
     assert forecast.mean.shape == (192,)
     for bands in (forecast.quantiles, forecast.totals):
         assert np.isfinite(bands).all()
         assert (np.diff(bands) >= 0).all()
         assert (bands >= 0).all()
-        assert (bands[:, -1] > bands[:, 0]).all()
+        assert (bands[:, -1] > bands[:, 0])[forecast.mean > 0.01].all()
 
 
 @every_model
@@ -72,6 +76,42 @@ def test_saved_state_restores_exactly_and_forecasting_changes_nothing(kind):
 def test_the_cheap_mean_is_the_forecasts_mean(kind):
     model, forecast = after(kind, household(10))
     assert np.array_equal(model.expect(MONDAY + 10 * DAY * STEP, 192), forecast.mean)
+
+
+@every_model
+@pytest.mark.parametrize("what", ["constant", "zero", "wild"])
+@pytest.mark.parametrize(
+    ("series", "years"), [("load", 10), ("heat-pump", 1), ("pv", 1), ("ev", 1)]
+)
+def test_years_of_constant_zero_or_wild_input_leave_it_finite(kind, what, series, years):
+    dice, count = np.random.default_rng(0), years * 365 * 4
+    values = np.full(count, 0.7 * (what == "constant"))
+    if what == "wild":
+        values = (
+            dice.standard_cauchy(count)
+            * 10.0 ** np.repeat(dice.integers(-40, 40, count), 20)[:count]
+        )
+        values[dice.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
+    inputs = dict.fromkeys(("outdoor_c", "irradiance_w_m2"), values[::-1])
+    model = kind(Subject(21600, kind=series, inputs=tuple(inputs)))
+    model.learn(MONDAY, values, inputs)
+    forecast = model.forecast(MONDAY + count * 21600, 8, dict.fromkeys(inputs, values[:8]))
+    assert all(np.isfinite(part).all() for part in vars(forecast).values())
+    json.dumps(model.state(), allow_nan=False)
+    if what != "wild" and series in ("load", "heat-pump"):
+        assert forecast.mean == pytest.approx(values[0])
+
+
+@every_model
+def test_a_gap_teaches_nothing(kind):
+    values = np.r_[household(20), np.full(2 * DAY, np.nan)]
+    model, _ = after(kind, values)
+    learnt = model.state()["learners"]
+    model.learn(MONDAY + len(values) * STEP, np.full(10 * DAY, np.nan))
+    assert model.state()["learners"] == learnt
+    assert model.forecast(MONDAY + 32 * DAY * STEP, 192).mean.mean() == pytest.approx(
+        0.325, rel=0.1
+    )
 
 
 def test_learns_the_habit_and_its_spread():
@@ -112,13 +152,13 @@ def test_a_habit_keeps_its_local_time_when_the_clocks_change(noon):
 
 def test_a_public_holiday_is_forecast_like_a_sunday():
     values = np.repeat(np.tile([1.0] * 5 + [3.0] * 2, 8), DAY)
-    calendar = Calendar(holidays={date(2027, 3, 2)})  # the Tuesday of the ninth week
+    calendar = Calendar(holidays={date(2027, 3, 1)})  # the Monday of the ninth week
     _, forecast = after(DEFAULT_MODEL, values, Subject(STEP, calendar))
-    assert forecast.mean[[48, DAY + 48]] == pytest.approx([1, 3], abs=0.4)
+    assert forecast.mean[[48, DAY + 48]] == pytest.approx([3, 1], abs=0.4)
 
 
 def test_least_squares_finds_weights_forgets_them_and_survives_a_silent_feature():
-    dice, fit = np.random.default_rng(0), RecursiveLeastSquares(np.zeros(2), np.full(2, 1e-3))
+    dice, fit = np.random.default_rng(0), RecursiveLeastSquares(np.zeros(2), 1e-3)
     for truth in ([2.0, -1.0], [0.5, 3.0]):
         for row in dice.normal(size=(2000, 1, 2)):
             fit.update(row, row @ truth, keep=0.99)

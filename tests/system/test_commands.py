@@ -33,7 +33,7 @@ def test_replay_prints_every_kind_of_message_and_writes_nothing(tmp_path):
     output = succeeds("replay", log, "--config", write_config(tmp_path, GRID, BOILER))
     messages = [strict_json(line) for line in output.splitlines()]
     kinds = [message["topic"].split("/")[3] for message in messages]
-    counts = {"status": 1, "measurement": 4, "forecast": 16, "flexibility": 4}
+    counts = {"status": 1, "measurement": 4, "forecast": 16, "flexibility": 4, "score": 4}
     assert {kind: kinds.count(kind) for kind in kinds} == counts
     assert {path.name for path in tmp_path.iterdir()} == {"log.csv", "site.toml"}
 
@@ -105,3 +105,18 @@ def test_the_users_own_modules_do_not_get_in_the_way(tmp_path):
         (tmp_path / name).write_text("raise SystemExit('the wrong module')")
     assert "backtest" in succeeds("--help", cwd=tmp_path, env=os.environ | {"PYTHONPATH": "."})
     subprocess.run([sys.executable, "-m", "flexcast", "--help"], cwd=tmp_path, check=True)
+
+
+def test_forecast_charts_a_file_and_takes_its_last_rows_as_the_weather_to_come(tmp_path):
+    outdoor = np.r_[np.repeat(np.random.default_rng(0).uniform(0, 14, 80), 6), np.full(48, -5.0)]
+    power = np.r_[(15 - outdoor[:-48]) / 10, np.full(48, np.nan)]
+    file = write_series(tmp_path / "pump.csv", {"power_kw": power, "outdoor_c": outdoor}, 3600)
+    options = ("--kind", "heat-pump", "--with", "outdoor_c")
+    found = strict_json(succeeds("forecast", file, *options, "--json"))
+    assert seconds(found["start"]) == MONDAY + 20 * 86400
+    assert found["energy_kwh"]["q50"][-1] == pytest.approx(96, rel=0.1)
+    chart = succeeds("forecast", file)
+    assert "█" in chart
+    assert max(map(len, chart.splitlines())) <= 80
+    assert len(succeeds("forecast", file, "--table").splitlines()) == 49
+    assert "perfect forecast" in succeeds("backtest", file, *options, "--warmup", "10d")

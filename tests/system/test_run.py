@@ -25,7 +25,13 @@ from tests.support.subscriber import Subscriber
 RETAINED = {
     f"flexcast/v1/home-17/{name}"
     for name in (
-        *("status", "flexibility/boiler", "forecast/grid/power_kw", "forecast/home/load_kw"),
+        *(
+            "status",
+            "score",
+            "flexibility/boiler",
+            "forecast/grid/power_kw",
+            "forecast/home/load_kw",
+        ),
         *("forecast/boiler/power_kw", "forecast/boiler/draw_kw", "forecast/pump/power_kw"),
     )
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import msgspec
@@ -11,7 +11,7 @@ from msgspec import Struct
 from agent.site.quarters import Bin
 from forecasting.arrays import State
 from forecasting.flexibility.offer import Offer
-from forecasting.models.base import Forecast
+from forecasting.models.base import Forecast, Kind
 
 STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0
@@ -34,6 +34,16 @@ class Guess:
     usual: float
     lowest: float = 0.0
     highest: float = math.inf
+    kind: Kind = "load"
+    inputs: Mapping[str, str] = field(default_factory=dict)  # the model's name, and the site's
+
+
+@dataclass(frozen=True)
+class Situation:
+    now_s: float
+    present: Mapping[str, float] | None  # the latest readings by quantity; None if too old
+    forecasts: dict[str, Forecast]  # its models', by quantity
+    demand: Forecast | None  # of the home and the assets that came before it in turn
 
 
 class AssetSettings(Struct, frozen=True, kw_only=True):
@@ -56,6 +66,8 @@ class Asset:
     counters: ClassVar[Mapping[str, int]] = {"energy_kwh": 1}
     # How far past the last offer its forecasts have to reach.
     overhang_steps: ClassVar[int] = 0
+    # A battery answers what the others do, and the grid takes what is left.
+    turn: ClassVar[int] = 0
 
     reads: dict[str, Quantity]
     forecasts: dict[str, Guess]
@@ -78,11 +90,14 @@ class Asset:
         """Quantities that are worked out, not read."""
         return {}
 
-    def offer(
-        self, present: Mapping[str, float] | None, forecasts: Mapping[str, Forecast]
-    ) -> Offer | None:
-        """`present` holds the latest readings by quantity, or is None if they are too old."""
-        return None
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
+        """The forecasts to publish, and its offer if it is flexible."""
+        return situation.forecasts, None
+
+    @property
+    def identity(self) -> str:
+        """Saved state is restored only while this stays the same."""
+        return str(self.settings.kind)
 
     def state(self) -> State:
         return {}

@@ -5,7 +5,12 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, Quantity
+from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, Quantity, Situation
+from agent.site.messages import STEP_S
+from forecasting import battery
+from forecasting.arrays import HOUR_S
+from forecasting.flexibility.offer import Offer
+from forecasting.models.base import Forecast
 
 
 class BatterySettings(LoadSettings, frozen=True, kw_only=True):
@@ -17,6 +22,7 @@ class BatterySettings(LoadSettings, frozen=True, kw_only=True):
 
 class Battery(Asset):
     Settings = BatterySettings
+    turn = 1
     counters: ClassVar[Mapping[str, int]] = {}
 
     def __init__(self, name: str, settings: BatterySettings) -> None:
@@ -28,7 +34,22 @@ class Battery(Asset):
         }
         self.forecasts = {"power_kw": Guess(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
+        reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
+        self._battery = battery.Battery(
+            settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency
+        )
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
         return [("power_kw",), ("soc_pct",)]
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
+        """Without its charge, or a demand for it to follow, only its own habit is left."""
+        present, demand = situation.present, situation.demand
+        if present is None or demand is None or not self.load_sign:
+            return situation.forecasts, None
+        content_kwh = self._battery.capacity_kwh * present["soc_pct"] / 100
+        power, _ = battery.follow(
+            self._battery, content_kwh, demand.centred_paths(), STEP_S / HOUR_S
+        )
+        return {"power_kw": Forecast.of_paths(power, demand.shares)}, None

@@ -1,13 +1,12 @@
 """A hot-water tank, heated by an element or by a heat pump."""
 
-from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
-from agent.site.assets.base import Asset, Guess, LoadSettings, Quantity, load_quantities
+from agent.site.assets.base import Asset, Guess, LoadSettings, Quantity, Situation, load_quantities
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
 from drivers.errors import SettingsFault
@@ -66,8 +65,10 @@ class Boiler(Asset):
         self.reads |= dict.fromkeys(self._gauges, gauge)
         usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
         self.forecasts = {
-            "draw_kw": Guess(usual_kw),
-            "power_kw": Guess(min(usual_kw / tank.cop, tank.heater_kw), highest=tank.heater_kw),
+            "draw_kw": Guess(usual_kw, kind="hot-water"),
+            "power_kw": Guess(
+                min(usual_kw / tank.cop, tank.heater_kw), highest=tank.heater_kw, kind="charging"
+            ),
         }
         self.load_sign = -settings.behind_meter
         self.confidence = settings.confidence
@@ -90,15 +91,18 @@ class Boiler(Asset):
         )
         return {"draw_kw": draw_kw}
 
-    def offer(
-        self, present: Mapping[str, float] | None, forecasts: Mapping[str, Forecast]
-    ) -> Offer:
-        tank, draw = self._tank, forecasts["draw_kw"]
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+        tank, forecasts, present = self._tank, situation.forecasts, situation.present
+        draw = forecasts["draw_kw"]
         if present is None:
-            return blind_offer(tank, draw, forecasts["power_kw"].mean[:STEPS])
+            return forecasts, blind_offer(tank, draw, forecasts["power_kw"].mean[:STEPS])
         layers = self._layers([present[gauge] for gauge in self._gauges])
         heating = present.get("power_kw", 0.0) > 0.2 * tank.heater_kw
-        return boiler_offer(tank, layers, heating, draw, self.confidence)
+        return forecasts, boiler_offer(tank, layers, heating, draw, self.confidence)
+
+    @property
+    def identity(self) -> str:
+        return f"boiler {self._tank.volume_l} {self._tank.sensor_heights}"
 
     def state(self) -> State:
         return {"content": self._content, "debt_kwh": self._debt_kwh}

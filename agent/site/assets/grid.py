@@ -4,13 +4,23 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
-from agent.site.assets.base import LARGEST_KW, LARGEST_KWH, Asset, AssetSettings, Guess, Quantity
+from agent.site.assets.base import (
+    LARGEST_KW,
+    LARGEST_KWH,
+    Asset,
+    AssetSettings,
+    Guess,
+    Quantity,
+    Situation,
+)
+from forecasting.models.base import Forecast
 
 USUAL_HOME_KW = 0.4
 
 
 class Grid(Asset):
     Settings = AssetSettings
+    turn = 2
     counters: ClassVar[Mapping[str, int]] = {"import_kwh": 1, "export_kwh": -1}
 
     def __init__(self, name: str, settings: AssetSettings) -> None:
@@ -23,3 +33,11 @@ class Grid(Asset):
         }
         self.forecasts = {"power_kw": Guess(USUAL_HOME_KW, lowest=-math.inf)}
         self.load_sign = 1
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], None]:
+        """The mean is the sum of its parts. The bands are those of its own model."""
+        own, demand = situation.forecasts["power_kw"], situation.demand
+        assert demand is not None
+        imports_only = min(own.quantiles.min(), demand.mean.min()) >= 0
+        agreed = own.moved_to(demand.mean).within(0 if imports_only else -math.inf, math.inf)
+        return {"power_kw": agreed}, None

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, load_quantities
+from forecasting.models.base import IRRADIANCE, OUTSIDE_PV
 
 USUAL_PEAK_KW = 5.0
 YIELD_SHARE = 0.12  # of the peak power, as a mean over the year
@@ -20,5 +21,7 @@ class Pv(Asset):
     def __init__(self, name: str, settings: PvSettings) -> None:
         super().__init__(name, settings)
         self.reads = load_quantities(LARGEST_KW)
-        self.forecasts = {"power_kw": Guess(YIELD_SHARE * (settings.peak_kw or USUAL_PEAK_KW))}
+        usual_kw = YIELD_SHARE * (settings.peak_kw or USUAL_PEAK_KW)
+        inputs = {IRRADIANCE: "weather.irradiance_w_m2", OUTSIDE_PV: f"pv.{name}"}
+        self.forecasts = {"power_kw": Guess(usual_kw, kind="pv", inputs=inputs)}
         self.load_sign = int(settings.behind_meter)

@@ -1,0 +1,77 @@
+"""The series of a data folder: load/, water/, heatpump/ and pv/ with a places.txt each, and ev/."""
+
+import csv
+from collections import defaultdict
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from agent.config.place import find_calendar
+from agent.files.series import as_series
+from agent.files.table import read_table
+from forecasting.calendar import Calendar
+from forecasting.evaluation.backtest import Series
+from forecasting.models.base import Inputs, Kind, Subject
+
+KINDS: dict[str, Kind] = {
+    "load": "load",
+    "water": "hot-water",
+    "heatpump": "heat-pump",
+    "pv": "pv",
+    "ev": "ev",
+}
+EV_STEP_S, FEWEST_EV_DAYS = 900, 100
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    kind: Kind
+    series: Series
+    calendar: Calendar
+    inputs: Inputs = field(default_factory=dict)
+
+    @property
+    def per_day(self) -> int:
+        return 86400 // self.series.step_s
+
+    @property
+    def subject(self) -> Subject:
+        highest = 1 if self.kind == "ev" else np.inf
+        step_s = self.series.step_s
+        return Subject(step_s, self.calendar, 0.0, 0.0, highest, self.kind, tuple(self.inputs))
+
+
+def cases(data: Path, group: str) -> list[Case]:
+    """In order of name. Those at even positions are the half on which priors are fitted."""
+    if group == "ev":
+        return _drivers(data / "ev" / "sessions.csv")
+    found = []
+    for line in sorted((data / group / "places.txt").read_text().split()):
+        name, zone, region = line.split(",")
+        table = read_table(data / group / name, lambda names: names, None)
+        column, *others = table.columns
+        inputs = {other: as_series(table, other).values for other in others}
+        calendar = find_calendar(zone, region)
+        found.append(Case(name, KINDS[group], as_series(table, column), calendar, inputs))
+    return found
+
+
+def _drivers(path: Path) -> list[Case]:
+    stays = defaultdict(list)
+    with path.open(newline="") as file:
+        for row in csv.DictReader(file):
+            times = (datetime.fromisoformat(row[key]) for key in ("plug_in", "plug_out"))
+            stays[row["user"]].append([round(time.timestamp() / EV_STEP_S) for time in times])
+    found = []
+    for user, spans in sorted(stays.items()):
+        first, last = min(map(min, spans)), max(map(max, spans))
+        plugged = np.zeros(last - first)
+        for arrival, departure in spans:
+            plugged[arrival - first : departure - first] = 1
+        if len(plugged) * EV_STEP_S >= FEWEST_EV_DAYS * 86400:
+            series = Series(first * EV_STEP_S, EV_STEP_S, plugged)
+            found.append(Case(user, "ev", series, find_calendar("Europe/Oslo", "NO")))
+    return found

@@ -1,0 +1,81 @@
+"""Scores forecasts as their hours come to pass, beside repeating the last day."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.arrays import DAY_S, HOUR_S, Floats, State, from_plain, to_plain
+from forecasting.models.base import Forecast
+
+# A sample is enough, and this one wanders round the clock.
+SAMPLE_EVERY_S = 25 * HOUR_S
+HALF_LIFE_S = 14 * DAY_S
+
+
+@dataclass(frozen=True)
+class Tally:
+    steps: int
+    rmse: float
+    mae: float
+    bias: float
+    cover90: float
+    persistence_rmse: float
+
+
+class Scorecard:
+    def __init__(self, step_s: int) -> None:
+        self._step_s = step_s
+        self._last_day = np.full(DAY_S // step_s, np.nan)  # by time of day in UTC
+        self._end_s = 0
+        self._pending: dict[int, Floats] = {}  # by start: mean, low, high, persistence x steps
+        self._steps = 0
+        self._sums = np.zeros(6)
+
+    def issued(self, start_s: int, forecast: Forecast, steps: int) -> None:
+        due = all(start_s - earlier >= SAMPLE_EVERY_S for earlier in self._pending)
+        if due and self._end_s == start_s and np.isfinite(self._last_day).any():
+            slots = (start_s // self._step_s + np.arange(steps)) % len(self._last_day)
+            low, high = forecast.quantiles[:steps, [0, -1]].T
+            rows = [forecast.mean[:steps], low, high, self._last_day[slots]]
+            self._pending[start_s] = np.round(rows, 4)
+
+    def measured(self, start_s: int, value: float) -> None:
+        """NaN for a gap."""
+        per_day, number = len(self._last_day), start_s // self._step_s
+        skipped = min(max(start_s - self._end_s, 0) // self._step_s, per_day)
+        self._last_day[np.arange(number - skipped, number) % per_day] = np.nan
+        self._last_day[number % per_day], self._end_s = value, start_s + self._step_s
+        self._sums *= 0.5 ** (self._step_s / HALF_LIFE_S) if value == value else 1.0
+        for issued_s, rows in list(self._pending.items()):
+            ahead = (start_s - issued_s) // self._step_s
+            if ahead >= rows.shape[1]:
+                del self._pending[issued_s]
+            elif np.isfinite(value + rows[3, ahead]):
+                mean, low, high, plain = rows[:, ahead].tolist()
+                error = mean - value
+                self._sums += (
+                    1,
+                    error**2,
+                    abs(error),
+                    error,
+                    low <= value <= high,
+                    (plain - value) ** 2,
+                )
+                self._steps += 1
+
+    def tally(self) -> Tally | None:
+        if not self._steps:
+            return None
+        _, squared, absolute, error, inside, plain = (self._sums / self._sums[0]).tolist()
+        return Tally(self._steps, squared**0.5, absolute, error, inside, plain**0.5)
+
+    def state(self) -> tuple[State, State]:
+        """What changes with every step, and what changes once a day."""
+        running = {"last_day": to_plain(self._last_day), "end_s": self._end_s, "steps": self._steps}
+        pending = {str(start_s): to_plain(rows) for start_s, rows in self._pending.items()}
+        return running | {"sums": to_plain(self._sums)}, pending
+
+    def restore(self, running: State, pending: State) -> None:
+        self._last_day, self._sums = from_plain(running["last_day"]), from_plain(running["sums"])
+        self._end_s, self._steps = running["end_s"], running["steps"]
+        self._pending = {int(key): from_plain(rows).reshape(4, -1) for key, rows in pending.items()}

@@ -1,0 +1,7 @@
+"""The models that can be chosen by name."""
+
+from forecasting.models.base import Model
+from forecasting.models.rls import RlsModel
+
+DEFAULT_MODEL: type[Model] = RlsModel
+MODELS: dict[str, type[Model]] = {model.name: model for model in (RlsModel,)}

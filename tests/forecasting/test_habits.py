@@ -1,0 +1,151 @@
+"""What the default model knows about each kind of series."""
+
+from datetime import date, timedelta
+
+import numpy as np
+import pytest
+
+from forecasting.calendar import Calendar
+from forecasting.evaluation.scorecard import Scorecard
+from forecasting.models.base import Forecast, Subject
+from forecasting.models.rls import RlsModel
+from tests.support.sites import MONDAY
+
+HOURS = np.arange(24 * 400)
+CLOCK = HOURS % 24
+
+
+def forecast(kind, values, day, inputs=None, ahead=None, calendar=None, hour=0):
+    end, inputs = 24 * day + hour, inputs or {}
+    highest = 1 if kind == "ev" else np.inf
+    model = RlsModel(Subject(3600, calendar or Calendar(), 0, 0, highest, kind, tuple(inputs)))
+    model.learn(MONDAY, values[:end], {name: each[:end] for name, each in inputs.items()})
+    if ahead is None:
+        ahead = {name: each[end : end + 48] for name, each in inputs.items()}
+    return model.forecast(MONDAY + 3600 * end, 48, ahead)
+
+
+def rmse(found, values, day):
+    return np.sqrt(np.mean((found.mean - values[24 * day : 24 * day + 48]) ** 2))
+
+
+@pytest.mark.parametrize(("kind", "standby"), [("load", 0.1), ("hot-water", 0.0)])
+def test_an_absence_is_followed_and_does_not_spoil_the_return(kind, standby):
+    values = standby + (3 - 12 * standby) * np.isin(CLOCK, (7, 19))
+    values *= np.random.default_rng(0).gamma(25, 1 / 25, len(values))
+    values[28 * 24 : 42 * 24] = 0.3 / 24
+    kwh = {day: forecast(kind, values, day).mean[:24].sum() for day in (28, 30, 41, 43)}
+    assert kwh[30] < 2
+    assert kwh[41] < 1
+    assert [kwh[28], kwh[43]] == pytest.approx([6, 6], rel=0.15)
+
+
+def test_a_bridge_day_is_a_day_off():
+    calendar, epoch = Calendar(holidays={date(2027, 5, 6)}), date(1970, 1, 1)
+    week = [calendar.describe((date(2027, 5, day) - epoch).days)[0] for day in range(3, 10)]
+    assert week == [0, 1, 2, 6, 5, 5, 6]
+
+
+def test_school_holidays_get_a_profile_of_their_own():
+    off = HOURS // 24 // 7 % 3 == 2
+    days = {date(2027, 1, 4) + timedelta(days=int(day)) for day in HOURS[off] // 24}
+    values = 0.2 + 1.0 * (np.where(off, 10, 6) == CLOCK)
+    knowing, unaware = (
+        forecast("load", values, 140, calendar=Calendar(school_holidays=known))
+        for known in (days, ())
+    )
+    assert rmse(knowing, values, 140) < 0.5 * rmse(unaware, values, 140)
+
+
+def test_bands_recalibrate_to_errors_that_past_days_do_not_show():
+    dice = np.random.default_rng(0)
+    values = 10 + np.repeat(dice.normal(0, 1, 800), 12) + dice.normal(0, 0.3, len(HOURS))
+    model, inside, sums = RlsModel(Subject(3600)), [], []
+    model.learn(MONDAY, values[:2400])
+    for end in range(2400, len(values) - 48, 25):
+        model.learn(MONDAY, values[:end])
+        found, actual = model.forecast(MONDAY + 3600 * end, 48), values[end : end + 48]
+        inside.append((found.quantiles[:, 0] <= actual) & (actual <= found.quantiles[:, -1]))
+        sums.append(found.totals[-1, 0] <= actual.sum() <= found.totals[-1, -1])
+    assert [np.mean(inside), np.mean(sums)] == pytest.approx([0.9, 0.9], abs=0.04)
+    assert np.ptp(found.totals[-1]) < 0.7 * np.ptp(found.quantiles.sum(axis=0))
+
+
+OUTDOOR = 10 + np.interp(HOURS, HOURS[::30], np.random.default_rng(1).normal(0, 7, 320))
+HEATING = 0.1 + 0.12 * np.maximum(15 - OUTDOOR, 0)
+
+
+def test_a_heat_pump_follows_the_cold_but_not_the_warmth_above_its_limit():
+    def at(celsius):
+        ahead = {"outdoor_c": np.full(48, celsius)}
+        return forecast("heat-pump", HEATING, 80, {"outdoor_c": OUTDOOR}, ahead).mean[24:].mean()
+
+    assert [at(0.0), at(10.0), at(20.0), at(28.0)] == pytest.approx([1.9, 0.7, 0.1, 0.1], abs=0.12)
+
+
+def test_steps_without_an_input_are_forecast_as_if_there_were_none():
+    plain, informed = (
+        forecast("heat-pump", HEATING, 40, each) for each in ({}, {"outdoor_c": OUTDOOR})
+    )
+    ahead = {"outdoor_c": np.r_[OUTDOOR[960:984], np.full(24, np.nan)]}
+    partly = forecast("heat-pump", HEATING, 40, {"outdoor_c": OUTDOOR}, ahead)
+    assert np.array_equal(partly.quantiles[24:], plain.quantiles[24:])
+    assert partly.mean == pytest.approx(np.r_[informed.mean[:24], plain.mean[24:]])
+
+
+def clear_sky(latitude):
+    tilt = -0.409 * np.cos(2 * np.pi * (HOURS / 24 + 13) / 365)
+    angle, latitude = np.pi * (CLOCK - 11.5) / 12, np.radians(latitude)
+    height = np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(angle)
+    return 6 * np.maximum(height, 0)
+
+
+@pytest.mark.parametrize("latitude", [52, -35])
+def test_pv_keeps_up_with_the_season_and_is_zero_at_night(latitude):
+    values = clear_sky(latitude)
+    found, actual = forecast("pv", values + 0.002, 80), values[80 * 24 : 82 * 24]
+    assert found.mean.sum() == pytest.approx(actual.sum(), rel=0.06)
+    night = (CLOCK[:48] < 4) | (CLOCK[:48] > 19)
+    assert not found.mean[night].any()
+    assert not found.quantiles[night].any()
+
+
+def test_pv_comes_back_after_weeks_under_snow():
+    values = clear_sky(48)
+    values[30 * 24 : 60 * 24] = 0
+    assert forecast("pv", values, 63).mean.sum() > 0.4 * values[63 * 24 : 65 * 24].sum()
+
+
+@pytest.mark.parametrize(("name", "factor"), [("forecast_kw", 1.6), ("irradiance_w_m2", 150)])
+def test_pv_corrects_an_outside_forecast_for_its_size_and_shade(name, factor):
+    cloudy = clear_sky(48) * np.repeat(np.random.default_rng(0).uniform(0.1, 1, 400), 24)
+    values = cloudy * np.where(CLOCK < 10, 0.4, 1)
+    guided, alone = (forecast("pv", values, 60, each) for each in ({name: factor * cloudy}, {}))
+    assert rmse(guided, values, 60) < 0.15 * rmse(alone, values, 60)
+
+
+def test_a_cars_chance_depends_on_its_state_and_on_how_long_that_has_lasted():
+    dice = np.random.default_rng(0)
+    spans = [(np.zeros(dice.integers(5, 40)), np.ones(10)) for _ in range(90)]
+    past = np.concatenate([part for pair in spans for part in pair])[-24 * 80 :]
+
+    def chance(hours_in):
+        values = np.r_[past[:-24], np.zeros(24 - hours_in), np.ones(hours_in)]
+        return forecast("ev", values, 80).mean[3]
+
+    assert chance(1) > 0.7
+    assert chance(9) < 0.3
+    assert chance(0) < 0.5
+
+
+def test_the_scorecard_compares_with_repeating_the_last_day():
+    card, bands = Scorecard(43200), np.tile([0.0, 1, 2, 3, 4], (4, 1))
+    for step, value in enumerate([1.0, 2.0]):
+        card.measured(43200 * step, value)
+    assert card.tally() is None
+    card.issued(86400, Forecast(np.full(4, 3.0), bands, None, None, None), 4)
+    for step, value in enumerate([np.nan, 5.0], 2):
+        card.measured(43200 * step, value)
+    assert vars(card.tally()) == pytest.approx(
+        {"steps": 1, "rmse": 2, "mae": 2, "bias": -2, "cover90": 0, "persistence_rmse": 3}
+    )
