@@ -2,19 +2,37 @@
 
 import os
 from dataclasses import dataclass
+from typing import Literal
 
+from msgspec import Struct, field
+
+from drivers.meters.keys import Keys
+from drivers.point import Table
 from drivers.profile import Parity, Profile
 
-DEFAULT_PORT = 502
-DEFAULT_TIMEOUT_S = 1.0
-
 Values = dict[str, float | None]
+Framing = Literal["tcp", "rtu"]
+
+
+class Raw(Struct, frozen=True):
+    table: Table
+    address: int
+    words: list[int]
+
+
+class Reading(Struct):
+    """A point is None if the device has no value for it, and left out if there is no news."""
+
+    values: Values
+    raw: dict[str, Raw] = field(default_factory=dict)
+    note: tuple[str, str] | None = None  # what keeps it from giving more, and the remedy
 
 
 @dataclass(frozen=True)
 class TcpLink:
     host: str
-    port: int = DEFAULT_PORT
+    port: int
+    framing: Framing = "tcp"  # "rtu" for a gateway that passes serial frames on unchanged
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -40,7 +58,31 @@ class SerialLink:
         return os.path.realpath(self.path)
 
 
-Link = TcpLink | SerialLink
+@dataclass(frozen=True)
+class ProbeLink:
+    """1-Wire probes."""
+
+    folders: tuple[str, ...]  # one for each point
+
+    def __str__(self) -> str:
+        return "1-Wire"
+
+    @property
+    def identity(self) -> str:
+        return " ".join(self.folders)
+
+
+@dataclass(frozen=True)
+class FeedLink:
+    """A source that sends when it likes, and is not polled."""
+
+    identity: str
+
+    def __str__(self) -> str:
+        return self.identity
+
+
+Link = TcpLink | SerialLink | ProbeLink | FeedLink
 
 
 @dataclass(frozen=True)
@@ -50,4 +92,11 @@ class Device:
     link: Link
     unit: int
     period_s: float
-    timeout_s: float = DEFAULT_TIMEOUT_S
+    timeout_s: float = 1.0
+    reversed: bool = False  # its meter or clamp is fitted backwards
+    keys: Keys | None = None
+    given_line: tuple[int | None, Parity | None] = (None, None)  # a meter's, if not searched for
+
+    @property
+    def address(self) -> str:
+        return f"{self.link} unit {self.unit}" if self.profile.is_modbus else str(self.link)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from drivers.device import Values
+from drivers.device import Reading, Values
 from drivers.errors import DeviceFault
 
 SILENCE_S = 60.0
@@ -24,12 +24,14 @@ class Health:
     answered: bool = False
     fault: DeviceFault | None = None
     values: Values = field(default_factory=dict)
+    note: tuple[str, str] | None = None
 
-    def record(self, outcome: Values | DeviceFault, now: float) -> None:
+    def record(self, outcome: Reading | DeviceFault, now: float) -> None:
         if isinstance(outcome, DeviceFault):
             self.fault = outcome
         else:
-            self.heard, self.answered, self.fault, self.values = now, True, None, outcome
+            self.heard, self.answered, self.fault = now, True, None
+            self.values, self.note = self.values | outcome.values, outcome.note
 
     def state(self, now: float) -> DeviceState:
         if now - self.heard >= silence_s(self.period_s):

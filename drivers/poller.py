@@ -1,25 +1,28 @@
 """Polls devices, a thread for each bus, so that a slow one holds up no other."""
 
+import logging
 import queue
 import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from drivers.device import Device, SerialLink, Values
+from drivers.device import Device, Reading, SerialLink
 from drivers.errors import DeviceFault, PortBusy
-from drivers.modbus.bus import Bus
-from drivers.schedule import Turn, next_turn
+from drivers.reader import read, reader_for
+from drivers.schedule import Schedule, Turn
 
 MOST_WAITING_ERRANDS = 4
-ERRAND_TIMEOUT_S = 20.0
+ERRAND_TIMEOUT_S = 120.0  # a silent meter is listened to at several speeds
+
+log = logging.getLogger("flexcast")
 
 
 @dataclass(frozen=True)
 class Poll:
     device: str
-    outcome: Values | DeviceFault
+    outcome: Reading | DeviceFault
 
 
 Report = Callable[[Poll], None]
@@ -53,10 +56,11 @@ class Poller:
     def alive(self) -> bool:
         return all(worker.is_alive() for worker in self._workers)
 
-    def read_once(self, device: Device) -> Values | None:
+    def read_once(self, device: Device) -> Reading | None:
         """Read any unit between the regular polls. None if its bus is not one of ours."""
         for worker in self._workers:
             if worker.link.identity == device.link.identity:
+                device = worker.admit(device)
                 answer: queue.SimpleQueue[Poll] = queue.SimpleQueue()
                 try:
                     worker.errands.put_nowait((device, answer.put))
@@ -77,37 +81,58 @@ class _Worker(threading.Thread):
         self.errands: queue.Queue[tuple[Device, Report] | None] = queue.Queue(MOST_WAITING_ERRANDS)
         self._devices = devices
         self._report = report
-        self._bus = Bus(self.link)
+        self._reader = reader_for(devices[0])
+        self._has_crashed = False
 
     def claim_port(self) -> None:
         if isinstance(self.link, SerialLink):
             try:
-                self._bus.open(self._devices[0].timeout_s)
+                self._reader.open(self._devices[0].timeout_s)
             except PortBusy:
                 raise
             except DeviceFault:
                 pass  # the first poll reports it
 
+    def admit(self, guest: Device) -> Device:
+        """A Modbus line serves any unit and profile. Any other link has its one device."""
+        own = self._devices[0]
+        if own.profile.is_modbus and guest.profile.is_modbus:
+            return guest
+        if own.profile.protocol != guest.profile.protocol:
+            raise DeviceFault(
+                f"the agent reads {self.link} with the profile {own.profile.name}",
+                "use that profile, or stop the agent",
+            )
+        return own
+
     def run(self) -> None:
         now = time.monotonic()
-        turns = [Turn(each.period_s, 2 * each.timeout_s, now) for each in self._devices]
+        schedule = Schedule([Turn(each.period_s, each.timeout_s, now) for each in self._devices])
         while not self.stopping.is_set():
-            index, start = next_turn(turns, time.monotonic())
+            index, start, timeout_s = schedule.next(time.monotonic())
             try:
                 errand = self.errands.get(timeout=max(0.0, start - time.monotonic()))
             except queue.Empty:
-                answered = self._poll(self._devices[index], self._report)
-                turns[index].record(answered, time.monotonic())
+                device = replace(self._devices[index], timeout_s=timeout_s)
+                answered = self._poll(device, self._report)
+                schedule.record(index, timeout_s, time.monotonic(), answered=answered)
             else:
                 if errand is not None:
                     self._poll(*errand)
-        self._bus.close()
+        self._reader.close()
 
     def _poll(self, device: Device, report: Report) -> bool:
+        outcome: Reading | DeviceFault
         try:
-            values = self._bus.read(device)
+            outcome = read(self._reader, device)
         except DeviceFault as fault:
-            report(Poll(device.name, fault.with_traceback(None)))
-            return False
-        report(Poll(device.name, values))
-        return True
+            outcome = fault.with_traceback(None)
+        except Exception as error:  # whatever one device provokes, the others go on
+            if not self._has_crashed:
+                log.exception("%s: its driver failed", device.name)
+            self._has_crashed = True
+            self._reader.close()
+            cause = f"its driver failed ({type(error).__name__})"
+            outcome = DeviceFault(cause, "report this, with the agent's log")
+        report(Poll(device.name, outcome))
+        return isinstance(outcome, Reading)

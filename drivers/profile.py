@@ -1,89 +1,99 @@
 """A device family's profile: which points it has, and where and how they are stored."""
 
 import re
-import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field, structs
 
 from drivers.errors import SettingsFault
+from drivers.point import MOST_WORDS, Formula, Point, Sample, Type, WordOrder
 from drivers.settings import convert, read_toml, suggest
 
 SHIPPED = Path(__file__).with_name("profiles")
-FORMATS = {
-    "int16": ">h",
-    "uint16": ">H",
-    "int32": ">i",
-    "uint32": ">I",
-    "int64": ">q",
-    "uint64": ">Q",
-    "float32": ">f",
-    "float64": ">d",
-}
 MOST_POINTS = 200
+METER_PROTOCOLS = ("sml", "dsmr", "iec62056", "dlms")
 
-Word = Annotated[int, Meta(ge=0, le=0xFFFF)]
 Unit = Annotated[int, Meta(ge=0, le=255)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
 Baud = Annotated[int, Meta(ge=300, le=921_600)]
 Parity = Literal["N", "E", "O"]
 Period = Annotated[float, Meta(ge=0.1, le=300)]
-Table = Literal["input", "holding"]
-WordOrder = Literal["high-first", "low-first"]
-
-
-class Sample(Struct, frozen=True, forbid_unknown_fields=True):
-    words: tuple[Word, ...]
-    value: float
-
-
-class Point(Struct, frozen=True):
-    address: Word  # zero-based, as sent on the wire
-    type: Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
-    table: Table = "input"
-    word_order: WordOrder = "high-first"
-    scale: float = 1.0
-    missing: tuple[float, ...] = ()  # before scaling
-    range: tuple[float, float] | None = None  # after scaling
-    one_of: tuple[int, ...] = ()  # turns a code into 1 or 0
-    sample: Sample | None = None
-
-    def __post_init__(self) -> None:
-        if self.end > 0x10000:
-            raise SettingsFault("the value would end past address 65535", "correct address")
-        if self.scale == 0:
-            raise SettingsFault("scale is 0", "give the size of one raw step")
-
-    @property
-    def end(self) -> int:
-        return self.address + struct.calcsize(FORMATS[self.type]) // 2
+Protocol = Literal["modbus", "sunspec", "sml", "dsmr", "iec62056", "dlms", "1-wire", "mqtt"]
+Kind = Literal["heater", "heat_pump", "meter", "inverter", "wallbox", "probes", "other"]
 
 
 class Modbus(Struct, frozen=True):
     unit: Unit = 1
+    port: Port = 502
     baud: Baud = 9600
     parity: Parity = "N"
     stop_bits: Literal[1, 2] = 1
     period_s: Period = 5.0
-    max_words: Annotated[int, Meta(ge=4, le=125)] = 32
-    max_gap: Annotated[int, Meta(ge=0, le=125)] = 0  # unlisted words that a read may span
+    max_words: Annotated[int, Meta(ge=1, le=MOST_WORDS)] = 32
+    max_gap: Annotated[int, Meta(ge=0, le=MOST_WORDS)] = 0  # unlisted words that a read may span
     pause_s: Annotated[float, Meta(ge=0, le=2)] = 0.0
+    either_table: bool = False  # some firmware serves the input registers as holding registers
+    one_client: bool = False
+
+
+class Sign(Point, frozen=True):
+    """How `scan` knows the family: a register within `range` or `one_of`, or a text's start."""
+
+    type: Type = "uint16"
+    text: tuple[Annotated[str, Meta(min_length=1, max_length=32)], ...] = ()
+    unique: bool = False  # no other family has it
+
+
+class _Given(Struct, frozen=True):
+    """A point that the protocol itself defines."""
+
+    sample: Sample | None = None
 
 
 class _File(Struct):
-    points: dict[str, Any]
+    points: dict[str, Any] = field(default_factory=dict)
     description: str = ""
-    modbus: dict[str, Any] = msgspec.field(default_factory=dict)
+    kind: Kind = "other"
+    protocol: Protocol = "modbus"
+    enable: str = ""
+    notes: str = ""
+    sample: str = ""
+    modbus: dict[str, Any] = field(default_factory=dict)
+    parts: dict[str, Any] = field(default_factory=dict)
+    signs: list[Any] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Profile:
     name: str
     description: str
+    kind: Kind
+    protocol: Protocol
+    enable: str
+    notes: str
     modbus: Modbus
-    points: dict[str, Point]
+    points: tuple[str, ...]
+    registers: dict[str, Point]  # points, and the parts that only formulas use
+    formulas: dict[str, Formula]
+    signs: tuple[Sign, ...]
+    sample: str  # what a device without fixed registers might send
+    sample_values: dict[str, float]
+
+    @property
+    def is_modbus(self) -> bool:
+        return self.protocol in ("modbus", "sunspec")
+
+    def changed(self, **keys: object) -> "Profile":
+        """With the same change to every register."""
+        registers = {name: structs.replace(each, **keys) for name, each in self.registers.items()}
+        return replace(self, registers=registers)
+
+    @property
+    def word_order(self) -> WordOrder | None:
+        """None if it has no value of several words."""
+        return next((each.word_order for each in self.registers.values() if each.size > 1), None)
 
 
 def shipped_profiles() -> list[str]:
@@ -100,13 +110,52 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
         raise SettingsFault(f"unknown profile {name}", suggest(name, shipped_profiles()))
     table = read_toml(path, "name a shipped profile or your own profile's file")
     try:
-        file = convert(table, _File, "")
-        if not 0 < len(file.points) <= MOST_POINTS:
-            raise SettingsFault(f"it has {len(file.points)} points", f"give 1 to {MOST_POINTS}")
-        for point in file.points:
-            if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", point):
-                raise SettingsFault(f"bad point name {point!r}", "use letters, digits, - and _")
-        points = {key: convert(each, Point, f"points.{key}") for key, each in file.points.items()}
-        return Profile(path.stem, file.description, convert(file.modbus, Modbus, "modbus"), points)
+        return _profile(path.stem, convert(table, _File, ""))
     except SettingsFault as fault:
         raise SettingsFault(f"{path}: {fault.cause}", fault.remedy) from None
+
+
+def check_point_names(names: list[str]) -> None:
+    if not 0 < len(names) <= MOST_POINTS:
+        raise SettingsFault(f"it has {len(names)} points", f"give 1 to {MOST_POINTS}")
+    for name in names:
+        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+            raise SettingsFault(f"bad point name {name!r}", "use letters, digits, - and _")
+        if names.count(name) > 1:
+            raise SettingsFault(f"{name} is both a point and a part", "rename one")
+
+
+def _profile(name: str, file: _File) -> Profile:
+    if file.protocol != "mqtt":
+        check_point_names([*file.points, *file.parts])
+    points = {key: _point(file.protocol, each, key) for key, each in file.points.items()}
+    registers = {key: each for key, each in points.items() if isinstance(each, Point)}
+    registers |= {key: convert(each, Point, f"parts.{key}") for key, each in file.parts.items()}
+    formulas = {key: each for key, each in points.items() if isinstance(each, Formula)}
+    for key, formula in formulas.items():
+        for unknown in sorted(formula.names - registers.keys()):
+            cause = f"points.{key}.formula names the unknown register {unknown}"
+            raise SettingsFault(cause, suggest(unknown, registers))
+    modbus = convert(file.modbus, Modbus, "modbus")
+    if file.protocol == "modbus" and not registers:
+        raise SettingsFault("it has no register", "give a point an address and a type")
+    for key, point in registers.items():
+        if point.end - point.start > modbus.max_words:
+            raise SettingsFault(f"{key} is longer than modbus.max_words", "correct one of them")
+    return Profile(
+        *(name, file.description, file.kind, file.protocol, file.enable, file.notes, modbus),
+        points=tuple(points),
+        registers=registers,
+        formulas=formulas,
+        signs=tuple(convert(each, Sign, f"signs.{n}") for n, each in enumerate(file.signs, 1)),
+        sample=file.sample,
+        sample_values={key: each.sample.value for key, each in points.items() if each.sample},
+    )
+
+
+def _point(protocol: Protocol, table: object, name: str) -> Point | Formula | _Given:
+    if protocol != "modbus":
+        return convert(table, _Given, f"points.{name}")
+    if isinstance(table, dict) and "formula" in table:
+        return convert(table, Formula, f"points.{name}")
+    return convert(table, Point, f"points.{name}")

@@ -1,36 +1,66 @@
 """Whose turn it is on a bus. Units that fail get the time that the others leave."""
 
+import math
 from dataclasses import dataclass
 
 LONGEST_BACKOFF_S = 30.0
-# On a bus with no idle time, a failing unit is still tried this long after it was due.
-LONGEST_WAIT_S = 60.0
+SHORTEST_TRY_S = 0.15
+# A slow unit, or any on a bus without idle time, still gets a try of full length this often,
+FULL_TRY_EVERY_S = 90.0
+# as long as such tries take no more than this share of the bus.
+INTRUSION_SHARE = 0.04
 
 
 @dataclass
 class Turn:
     period_s: float
-    cost_s: float  # how long the bus is held if the unit stays silent
+    timeout_s: float
     due: float
     misses: int = 0
+    has_answered: bool = False
+    fully_tried: float = -math.inf
 
-    def record(self, answered: bool, now: float) -> None:
-        self.misses = 0 if answered else self.misses + 1
+    @property
+    def is_failing(self) -> bool:
+        """One lost frame is routine on RS-485, so it costs a working unit nothing."""
+        return self.misses > self.has_answered
+
+
+class Schedule:
+    def __init__(self, turns: list[Turn]) -> None:
+        self._turns = turns
+        self._intrusion_due = -math.inf
+
+    def next(self, now: float) -> tuple[int, float, float]:
+        """Which turn comes next, when, and how long it may wait for a reply."""
+        working = [turn for turn in self._turns if not turn.is_failing]
+        busy_from = min((turn.due for turn in working), default=math.inf)
+        usual_room_s = min((turn.period_s for turn in working), default=math.inf) / 3
+
+        def slot(turn: Turn) -> tuple[float, float]:
+            start = max(turn.due, now)
+            room_s = 0.8 * (busy_from - start)
+            overdue = max(turn.fully_tried + FULL_TRY_EVERY_S, self._intrusion_due)
+            if not turn.is_failing or room_s >= turn.timeout_s or overdue <= start:
+                return turn.due, turn.timeout_s
+            if room_s >= max(usual_room_s, SHORTEST_TRY_S):
+                return turn.due, room_s
+            return overdue, turn.timeout_s
+
+        slots = [slot(turn) for turn in self._turns]
+        index = min(range(len(slots)), key=lambda n: (slots[n][0], self._turns[n].fully_tried))
+        return index, *slots[index]
+
+    def record(self, index: int, timeout_s: float, now: float, *, answered: bool) -> None:
+        turn = self._turns[index]
+        if timeout_s >= turn.timeout_s:
+            turn.fully_tried = now
+            if turn.is_failing and not answered:
+                self._intrusion_due = now + timeout_s / INTRUSION_SHARE
         if answered:
-            self.due = max(self.due + self.period_s, now)
+            turn.misses, turn.has_answered = 0, True
+            turn.due = max(turn.due + turn.period_s, now)
         else:
-            backoff = self.period_s * 2 ** min(self.misses - 1, 10)
-            self.due = now + min(backoff, max(LONGEST_BACKOFF_S, self.period_s))
-
-
-def next_turn(turns: list[Turn], now: float) -> tuple[int, float]:
-    """Which turn comes next, and when."""
-    next_healthy = min((turn.due for turn in turns if not turn.misses), default=float("inf"))
-
-    def start(turn: Turn) -> float:
-        fits = max(turn.due, now) + turn.cost_s <= next_healthy
-        # One lost frame is routine on RS-485, so the first miss costs a unit nothing.
-        return turn.due if turn.misses <= 1 or fits else turn.due + LONGEST_WAIT_S
-
-    index = min(range(len(turns)), key=lambda n: start(turns[n]))
-    return index, start(turns[index])
+            backoff = turn.period_s * 2 ** min(turn.misses, 10)
+            turn.misses += 1
+            turn.due = now + min(backoff, max(LONGEST_BACKOFF_S, turn.period_s))

@@ -1,17 +1,49 @@
 """The [devices] tables."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from agent.config.file import ConfigFile, blaming, check_name
-from drivers.device import DEFAULT_PORT, DEFAULT_TIMEOUT_S, Device, Link, SerialLink, TcpLink
+from drivers.device import Device, FeedLink, Framing, Link, ProbeLink, SerialLink, TcpLink
 from drivers.errors import SettingsFault
-from drivers.profile import Baud, Parity, Period, Unit, load_profile
+from drivers.meters.keys import Keys, parse_keys
+from drivers.point import WordOrder
+from drivers.profile import (
+    METER_PROTOCOLS,
+    Baud,
+    Parity,
+    Period,
+    Port,
+    Profile,
+    Unit,
+    check_point_names,
+    load_profile,
+)
 from drivers.settings import convert
 
 Text = Annotated[str, Meta(pattern=r"^[^\x00-\x1f]+$")]
+LONGEST_KEY_FILE_BYTES = 1024
+
+_MODBUS = {"host", "port", "framing", "serial", "unit", "baud", "parity", "stop_bits", "reversed"}
+KEYS_BY_PROTOCOL = {
+    "modbus": _MODBUS | {"word_order"},
+    "sunspec": _MODBUS,
+    **{protocol: {"serial", "baud", "parity", "reversed"} for protocol in ("sml", "iec62056")},
+    **{each: {"serial", "baud", "parity", "reversed", "key_file"} for each in ("dsmr", "dlms")},
+    "1-wire": {"probes"},
+    "mqtt": {"points", "broker", "reversed"},
+}
+# Period and timeout. A meter sends every ten seconds at the slowest, Tasmota every five minutes.
+PACE_S = {
+    **dict.fromkeys(METER_PROTOCOLS, (1.0, 12.0)),
+    "iec62056": (10.0, 12.0),
+    "1-wire": (15.0, 1.0),
+    "mqtt": (300.0, 10.0),
+}
 
 
 class DeviceSettings(Struct, frozen=True):
@@ -19,21 +51,28 @@ class DeviceSettings(Struct, frozen=True):
 
     profile: Text
     host: Text | None = None
-    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    port: Port | None = None
+    framing: Framing | None = None
     serial: Text | None = None
     unit: Unit | None = None
     baud: Baud | None = None
     parity: Parity | None = None
     stop_bits: Literal[1, 2] | None = None
     period_s: Period | None = None
-    timeout_s: Annotated[float, Meta(ge=0.05, le=10)] = DEFAULT_TIMEOUT_S
+    timeout_s: Annotated[float, Meta(ge=0.05, le=25)] | None = None
+    word_order: WordOrder | None = None
+    reversed: bool | None = None
+    key_file: Text | None = None
+    probes: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=16)] | None = None
+    points: dict[str, Any] | None = None
+    broker: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if (self.host is None) == (self.serial is None):
-            cause = "both host and serial are given" if self.host else "the address is missing"
-            raise SettingsFault(cause, "give either host or serial")
-        if self.serial and self.port:
-            raise SettingsFault("port has no meaning with serial", "remove it")
+        if self.host and self.serial:
+            raise SettingsFault("both host and serial are given", "give either host or serial")
+        if self.serial and (self.port or self.framing):
+            key = "port" if self.port else "framing"
+            raise SettingsFault(f"{key} has no meaning with serial", "remove it")
         if self.host and (self.baud or self.parity or self.stop_bits):
             raise SettingsFault("line settings have no meaning with host", "remove them")
         if self.host and (self.host.count(":") == 1 or "/" in self.host):
@@ -42,20 +81,76 @@ class DeviceSettings(Struct, frozen=True):
 
 def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
     profile = load_profile(settings.profile, folder)
-    usual = profile.modbus
+    allowed = KEYS_BY_PROTOCOL[profile.protocol] | {"profile", "period_s", "timeout_s"}
+    for key, value in structs.asdict(settings).items():
+        if value is not None and key not in allowed:
+            raise SettingsFault(f"{key} has no meaning with the profile {profile.name}", "remove it")
+    if settings.word_order:
+        profile = profile.changed(word_order=settings.word_order)
     link: Link
-    if settings.serial:
-        link = SerialLink(
-            str(folder / settings.serial),
-            settings.baud or usual.baud,
-            settings.parity or usual.parity,
-            settings.stop_bits or usual.stop_bits,
-        )
+    if profile.protocol == "1-wire":
+        profile, link = _probes(profile, settings, folder)
+    elif profile.protocol == "mqtt":
+        if not settings.points:
+            remedy = 'list them in the configuration, as points.power_kw = { topic = "..." }'
+            raise SettingsFault("the profile mqtt has no points of its own", remedy)
+        check_point_names(list(settings.points))
+        profile, link = replace(profile, points=tuple(settings.points)), FeedLink("MQTT")
     else:
-        link = TcpLink(str(settings.host), settings.port or DEFAULT_PORT)
-    unit = usual.unit if settings.unit is None else settings.unit
-    period_s = settings.period_s or usual.period_s
-    return Device(name, profile, link, unit, period_s, settings.timeout_s)
+        link = _wire(profile, settings, folder)
+    period_s, timeout_s = PACE_S.get(profile.protocol, (profile.modbus.period_s, 1.0))
+    return Device(
+        *(name, profile, link),
+        unit=profile.modbus.unit if settings.unit is None else settings.unit,
+        period_s=settings.period_s or period_s,
+        timeout_s=settings.timeout_s or timeout_s,
+        reversed=bool(settings.reversed),
+        keys=_keys(settings.key_file, folder) if settings.key_file else None,
+        given_line=(settings.baud, settings.parity),
+    )
+
+
+def _wire(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:
+    usual = profile.modbus
+    if settings.host:
+        return TcpLink(settings.host, settings.port or usual.port, settings.framing or "tcp")
+    if not settings.serial:
+        remedy = "give either host or serial" if profile.is_modbus else "give serial"
+        raise SettingsFault("the address is missing", remedy)
+    if settings.unit == 0:
+        raise SettingsFault("unit 0 is for broadcasts, which no device answers", "give its unit")
+    return SerialLink(
+        str(folder / settings.serial),
+        settings.baud or usual.baud,
+        settings.parity or usual.parity,
+        settings.stop_bits or usual.stop_bits,
+    )
+
+
+def _probes(profile: Profile, settings: DeviceSettings, folder: Path) -> tuple[Profile, Link]:
+    from drivers.onewire import FOLDER
+
+    if not settings.probes:
+        remedy = "list them from the bottom up; flexcast read --profile ds18b20 shows their ids"
+        raise SettingsFault("probes is missing", remedy)
+    folders = tuple(str((folder if "/" in each else FOLDER) / each) for each in settings.probes)
+    if len(set(folders)) < len(folders):
+        raise SettingsFault("probes names one probe twice", "list each once")
+    points = tuple(f"tank_{number + 1}_c" for number in range(len(folders)))
+    return replace(profile, points=points), ProbeLink(folders)
+
+
+def _keys(name: str, folder: Path) -> Keys:
+    try:
+        with (folder / name).open("rb") as file:
+            data = file.read(LONGEST_KEY_FILE_BYTES)
+    except OSError as error:
+        if re.search(r"(?:[0-9A-Fa-f][ :-]?){24}", name):
+            raise SettingsFault("key_file holds a key", "put it in a file, and name that") from None
+        cause = f"cannot read key_file {folder / name}: {error.strerror}"
+        raise SettingsFault(cause, "check its path and permissions") from None
+    # Leaves the digits of UTF-8 and UTF-16 alike, with or without a byte-order mark.
+    return parse_keys(data.replace(b"\0", b"").decode("ascii", "ignore"))
 
 
 def load_devices(config: ConfigFile) -> dict[str, Device]:
@@ -74,9 +169,23 @@ def load_devices(config: ConfigFile) -> dict[str, Device]:
 
 def _check_neighbours(one: Device, other: Device) -> None:
     def line(link: Link) -> object:
-        return (link.baud, link.parity, link.stop_bits) if isinstance(link, SerialLink) else None
+        if isinstance(link, SerialLink):
+            return link.baud, link.parity, link.stop_bits
+        return link.framing if isinstance(link, TcpLink) else None
 
-    if one.link.identity == other.link.identity and line(one.link) != line(other.link):
+    if one.link.identity != other.link.identity or isinstance(one.link, FeedLink):
+        return
+    if not (one.profile.is_modbus and other.profile.is_modbus):
+        raise SettingsFault(
+            f"devices {one.name} and {other.name} share {one.link}, which only Modbus units can",
+            "give each its own port",
+        )
+    if isinstance(one.link, TcpLink) and line(one.link) != line(other.link):
+        raise SettingsFault(
+            f"devices {one.name} and {other.name} share {one.link} with different framing",
+            "give both the same framing",
+        )
+    if line(one.link) != line(other.link):
         raise SettingsFault(
             f"devices {one.name} and {other.name} share {one.link} with different line settings",
             "give both the same baud, parity and stop_bits",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agent.config.broker import Broker, load_brokers
 from agent.config.devices import load_devices
+from agent.config.feeds import Feed, load_feeds
 from agent.config.file import ConfigFile, blaming
 from agent.config.site import load_site
 from agent.config.wiring import Wire, load_wiring
@@ -20,10 +21,13 @@ class Setup:
     devices: dict[str, Device]
     wires: list[Wire]
     brokers: list[Broker]
+    feeds: list[Feed]
 
 
 def load_setup(config: ConfigFile) -> Setup:
     site, devices = load_site(config), load_devices(config)
     with blaming(config.path):
         wires = load_wiring(site, devices)
-    return Setup(site, config.site.timezone, config.data_dir, devices, wires, load_brokers(config))
+    brokers = load_brokers(config)
+    feeds = load_feeds(config, devices, brokers)
+    return Setup(site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds)

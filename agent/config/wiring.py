@@ -23,11 +23,11 @@ class Wire:
 
 def readings(wires: list[Wire], device: str, values: Values) -> Values:
     def value(wire: Wire) -> float | None:
-        if wire.mode is None or values[MODE] == wire.mode:
+        if wire.mode is None or values.get(MODE) == wire.mode:
             return values[wire.point]
-        return None if values[MODE] is None or values[wire.point] is None else 0.0
+        return None if values.get(MODE) is None or values[wire.point] is None else 0.0
 
-    return {wire.series: value(wire) for wire in wires if wire.device == device}
+    return {w.series: value(w) for w in wires if w.device == device and w.point in values}
 
 
 def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
@@ -59,18 +59,33 @@ def _remedy(quantity: str) -> str:
     return f'name a device that has it, or set points.{quantity} = "device.point"'
 
 
+def _point_for(kind: str, quantity: str, points: tuple[str, ...]) -> str | None:
+    """An inverter serves several kinds of asset, and names its points after them."""
+    names = [f"{kind}_{quantity}", quantity]
+    if quantity == "energy_kwh" and kind != "pv" and "energy_kwh" not in points:
+        names.append("import_kwh")  # a meter in front of a load
+    return next((name for name in names if name in points), None)
+
+
 def _sources(asset: Asset, devices: Mapping[str, Device]) -> dict[str, tuple[str, str]]:
     where, settings = f"assets.{asset.name}", asset.settings
 
-    def points_of(device: str) -> Mapping[str, object]:
+    def points_of(device: str) -> tuple[str, ...]:
         if device not in devices:
             raise SettingsFault(
                 f"{where} names the unknown device {device}", suggest(device, devices)
             )
         return devices[device].profile.points
 
-    own = points_of(settings.device) if settings.device is not None else {}
-    sources = {name: (settings.device, name) for name in asset.reads if name in own}
+    own = points_of(settings.device) if settings.device is not None else ()
+    sources = {
+        quantity: (settings.device, point)
+        for quantity in asset.reads
+        if (point := _point_for(settings.kind, quantity, own))
+    }
+    if "power_kw" in settings.points and "energy_kwh" in sources:
+        # The counter belongs with the power that was replaced, and may cover other things.
+        del sources["energy_kwh"]
     for quantity, source in settings.points.items():
         if quantity not in asset.reads:
             raise SettingsFault(

@@ -12,7 +12,10 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from drivers.device import Values
 from drivers.modbus.codec import encode
 from drivers.modbus.plan import plan
-from drivers.profile import Point, Profile
+from drivers.point import Point, Type
+from drivers.profile import Profile
+
+UNSIGNED: dict[int, Type] = {16: "uint16", 32: "uint32", 64: "uint64"}
 
 
 class SimulatedDevice:
@@ -26,7 +29,7 @@ class SimulatedDevice:
             SimData(
                 request.address, count=request.count, datatype=DataType.REGISTERS, readonly=True
             )
-            for request in plan(self.profile)
+            for request in plan(self.profile.registers, self.profile.modbus)
         ]
         return SimDevice(self.profile.modbus.unit, blocks, action=self._fill)
 
@@ -34,13 +37,18 @@ class SimulatedDevice:
         self, _code: int, first: int, _address: int, _count: int, registers: list[int], _new: object
     ) -> None:
         values = self.values
-        for name, point in self.profile.points.items():
+        for name, point in self.profile.registers.items():
             registers[point.address - first : point.end - first] = _words(point, values.get(name))
 
 
 def _words(point: Point, value: float | None) -> list[int]:
     if value is None:
-        value = point.missing[0] * point.scale if point.missing else math.nan
+        if "float" in point.type:
+            value = point.missing[0] * point.scale if point.missing else math.nan
+        else:
+            bits = 16 * point.size
+            sentinel = int(point.missing[0]) % (1 << bits) if point.missing else 0
+            return encode(Point(0, UNSIGNED[bits], word_order=point.word_order), sentinel)
     return encode(point, value)
 
 

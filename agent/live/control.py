@@ -6,10 +6,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from msgspec import Struct
 
+from drivers.device import Reading
 from drivers.errors import Fault
 
 FILE_NAME = "agent.sock"
@@ -24,14 +26,15 @@ class StatusRequest(Struct, tag="status"):
 
 
 class ReadRequest(Struct, tag="read"):
-    settings: dict[str, str | int | float]  # as in a [devices] table
+    settings: dict[str, Any]  # as in a [devices] table
     folder: str  # where the caller's relative paths start
+    name: str = ""  # in the configuration, if it is there
 
 
 class ReadReply(Struct):
     """Neither is set if the agent does not hold that bus."""
 
-    values: dict[str, float | None] | None = None
+    reading: Reading | None = None
     fault: tuple[str, str] | None = None
 
 

@@ -10,15 +10,18 @@ from agent.config.setup import Setup
 from agent.config.wiring import readings
 from agent.live import clock
 from agent.live.control import ReadReply, ReadRequest
+from agent.live.feeds import NO_MESSAGE, Subscription
 from agent.live.report import DeviceReport
 from agent.site.messages import Problem, moment
-from drivers.device import Values
+from drivers.device import FeedLink, Reading, Values
 from drivers.errors import DeviceFault, Fault
 from drivers.health import Health, silence_s
 from drivers.poller import Poll, Poller
 from drivers.settings import convert
+from drivers.wrap import Unwrapper
 
 MOST_WAITING_POLLS = 1000
+FASTEST_WRAP_KW = 50.0
 
 
 class Devices:
@@ -29,7 +32,10 @@ class Devices:
         self._wires = setup.wires
         self._observe = observe
         self._polls: queue.Queue[Poll] = queue.Queue(MOST_WAITING_POLLS)
-        self._poller = Poller(setup.devices.values(), self._polls.put)
+        polled = [each for each in setup.devices.values() if not isinstance(each.link, FeedLink)]
+        self._poller = Poller(polled, self._polls.put)
+        self._subscriptions = [Subscription(feed, self._polls.put) for feed in setup.feeds]
+        self._unwrappers = _unwrappers(setup)
         now = clock.monotonic()
         self._health = {name: Health(each.period_s, now) for name, each in setup.devices.items()}
 
@@ -38,13 +44,17 @@ class Devices:
 
     def start(self) -> None:
         self._poller.start()
+        for subscription in self._subscriptions:
+            subscription.start()
 
     def stop(self) -> None:
         self._poller.stop()
+        for subscription in self._subscriptions:
+            subscription.stopping.set()
 
     @property
     def alive(self) -> bool:
-        return self._poller.alive
+        return self._poller.alive and all(each.is_alive() for each in self._subscriptions)
 
     def take(self, timeout_s: float) -> None:
         """Wait for a poll, then hand on all that have come."""
@@ -57,9 +67,12 @@ class Devices:
         """Runs in a caller's thread."""
         try:
             settings = convert(request.settings, DeviceSettings, "")
-            return ReadReply(
-                self._poller.read_once(build_device("", settings, Path(request.folder)))
-            )
+            device = build_device("", settings, Path(request.folder))
+            if not isinstance(device.link, FeedLink):
+                return ReadReply(self._poller.read_once(device))
+            health = self._health.get(request.name)
+            is_up = health and health.state(clock.monotonic()) == "up"
+            return ReadReply(Reading(health.values) if health and is_up else None)
         except Fault as fault:
             return ReadReply(fault=(fault.cause, fault.remedy))
 
@@ -69,9 +82,7 @@ class Devices:
 
     def problems(self, now: float) -> list[Problem]:
         return [
-            Problem(name, health.fault.cause, health.fault.remedy)
-            if health.fault
-            else Problem(name, "its bus is stuck", "check the adapter, then restart the agent")
+            Problem(name, *(_trouble(health) or self._silence(name)))
             for name, health in self._health.items()
             if health.state(now) == "down"
         ]
@@ -82,16 +93,46 @@ class Devices:
                 state=health.state(now),
                 values=health.values,
                 profile=self._devices[name].profile.name,
-                address=f"{self._devices[name].link} unit {self._devices[name].unit}",
+                address=self._devices[name].address,
                 last_reply=moment(wall_s - (now - health.heard)) if health.answered else None,
-                error=health.fault.cause if health.fault else None,
-                remedy=health.fault.remedy if health.fault else None,
+                error=trouble[0] if (trouble := _trouble(health) or health.note) else None,
+                remedy=trouble[1] if trouble else None,
             )
             for name, health in self._health.items()
         }
 
+    def _silence(self, name: str) -> tuple[str, str]:
+        if isinstance(self._devices[name].link, FeedLink):
+            return NO_MESSAGE
+        return "its bus is stuck", "check the adapter, then restart the agent"
+
     def _record(self, poll: Poll) -> None:
-        self._health[poll.device].record(poll.outcome, clock.monotonic())
-        if not isinstance(poll.outcome, DeviceFault):
-            values = readings(self._wires, poll.device, poll.outcome)
-            self._observe(clock.wall(), values, silence_s(self._devices[poll.device].period_s))
+        now = clock.monotonic()
+        self._health[poll.device].record(poll.outcome, now)
+        if isinstance(poll.outcome, DeviceFault):
+            return
+        values = readings(self._wires, poll.device, poll.outcome.values)
+        for series, unwrapper in self._unwrappers.items():
+            if (kwh := values.get(series)) is not None:
+                values[series] = unwrapper.carry(now, kwh)
+        self._observe(clock.wall(), values, silence_s(self._devices[poll.device].period_s))
+
+
+def _trouble(health: Health) -> tuple[str, str] | None:
+    return (health.fault.cause, health.fault.remedy) if health.fault else None
+
+
+def _unwrappers(setup: Setup) -> dict[str, Unwrapper]:
+    """By series, for the counters whose profile says where they start again."""
+    fastest_kw = {
+        asset.series(name): min(quantity.counts_kw, FASTEST_WRAP_KW)
+        for asset in setup.site.build_assets()
+        for name, quantity in asset.reads.items()
+    }
+    return {
+        wire.series: Unwrapper(point.modulus, fastest_kw[wire.series])
+        for wire in setup.wires
+        if fastest_kw[wire.series]
+        and (point := setup.devices[wire.device].profile.registers.get(wire.point))
+        and point.modulus
+    }

@@ -1,39 +1,135 @@
-"""A rising energy counter that may glitch, be reset or be replaced."""
+"""A rising energy counter that may be coarse, glitch, be reset or be replaced."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from forecasting.arrays import HOUR_S
+from forecasting.arrays import DAY_S, HOUR_S
 
-COARSEST_STEP_KWH = 1.0
+COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
+JITTER_KWH = 0.002  # a float32's last digit, at a home's yearly use
 CONFIRMATIONS = 3
-# A level that does not move, such as a false 0, needs this long to be believed.
+# A level that does not move needs this long to be believed. A still 0 never is.
 STILL_FOR_S = 1800
+HOUSEHOLD_KW = 50.0  # anything faster has to go on for a few readings
+IDLE_KW = 0.08  # a coarse counter's next step is awaited as long as it would take at this power
+BATCH_S = 3900.0  # some counters are brought up to date only once an hour
+BATCH_KW = 25.0
+FREQUENT_S = 300.0  # readings further apart cannot tell such a counter from a short use
 
 Reading = tuple[float, float]  # time, kWh
 
 
-@dataclass
+class Span(NamedTuple):
+    from_s: float
+    to_s: float
+    power_kw: float
+
+
+@dataclass(slots=True)
 class Counter:
     max_kw: float
     last: Reading | None = None
     suspect: Reading | None = None  # the first reading at an unexplained level
     agreeing: int = 0
+    left: Reading | None = None  # the level given up for the present one
+    usual_kw: float = HOUSEHOLD_KW
+    step_kwh: float = COARSE_STEPS_KWH[0]  # 0 for a fine counter
+    has_risen: bool = False
+    is_smooth: bool = False  # it last rose at two readings in a row
+    changed_s: float = 0.0
+    booked_s: float = 0.0  # until when its spans have been given
+    interval_s: float = 0.0
 
-    def read(self, time_s: float, kwh: float) -> tuple[bool, Reading | None]:
-        """Whether the reading is believed, and the earlier one from which it follows."""
-        before, reading = self.last, (time_s, kwh)
-        if before is None or self._follows(before, reading):
-            self.last, self.suspect = reading, None
-            return True, before
-        if self.suspect is None or not self._follows(self.suspect, reading):
-            self.suspect, self.agreeing = reading, 0
+    @property
+    def patience_s(self) -> float:
+        """How far back its next rise may reach."""
+        step_s = self.step_kwh / IDLE_KW * HOUR_S
+        return max(step_s, BATCH_S) if self._may_batch else step_s
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether no use at all is the best guess for the time not yet booked."""
+        still_s = self.last[0] - self.changed_s if self.last else 0.0
+        return self.is_smooth or not self.has_risen or still_s >= self.patience_s
+
+    @property
+    def _may_batch(self) -> bool:
+        return not self.is_smooth and self.interval_s <= FREQUENT_S
+
+    def read(self, time_s: float, kwh: float, longest_gap_s: float) -> list[Span] | None:
+        """None if the reading is not believed. Else the power that has become known by it."""
+        before = self.last
+        if before is None:
+            return self._adopt(time_s, kwh)
+        if -JITTER_KWH <= kwh - before[1] < 0:
+            kwh = before[1]
+        if not self._follows(before, time_s, kwh):
+            return self._doubt(time_s, kwh)
+        if time_s - before[0] > longest_gap_s:
+            return self._adopt(time_s, kwh)
+        self.last, self.suspect = (time_s, kwh), None
+        self.interval_s = time_s - before[0] or self.interval_s
+        if kwh > before[1]:
+            return self._book(before, time_s, kwh - before[1])
+        return [self.rest_until(time_s - self.patience_s)]
+
+    def rest_until(self, time_s: float) -> Span:
+        """Gives up waiting for the time before. Energy used then is booked with the next rise."""
+        from_s, read_s = self.booked_s, self.last[0] if self.last else self.booked_s
+        self.booked_s = max(from_s, min(time_s, read_s))
+        return Span(from_s, self.booked_s, 0.0)
+
+    def _book(self, before: Reading, time_s: float, rise_kwh: float) -> list[Span]:
+        if self.step_kwh:
+            self.step_kwh = min(self.step_kwh, _step_of(rise_kwh))
+        from_s, was_still = self.booked_s, self.changed_s < before[0]
+        # One step may have gathered all the while. More only if the counter lags.
+        slow_kwh = rise_kwh if self._may_batch else min(rise_kwh, self.step_kwh)
+        self.is_smooth, self.has_risen = not was_still, True
+        self.changed_s = self.booked_s = time_s
+        if time_s <= before[0]:
+            return []
+        slow_kw = slow_kwh * HOUR_S / (time_s - from_s)
+        fast_kw = (rise_kwh - slow_kwh) * HOUR_S / (time_s - before[0])
+        return [Span(from_s, before[0], slow_kw), Span(before[0], time_s, slow_kw + fast_kw)]
+
+    def _follows(self, before: Reading, time_s: float, kwh: float) -> bool:
+        rise_kwh = kwh - before[1]
+        if rise_kwh <= COARSE_STEPS_KWH[0]:
+            return rise_kwh >= 0
+        is_steady = _possible(before, time_s, kwh, min(self.usual_kw, self.max_kw))
+        if self.left and time_s - self.left[0] < DAY_S and 0 <= kwh - self.left[1] < rise_kwh:
+            # Perhaps back from a dip, which used no energy.
+            return is_steady and self.left[1] < before[1] + COARSE_STEPS_KWH[0]
+        lag_s = min(time_s - self.changed_s, BATCH_S) if self._may_batch else 0.0
+        return is_steady or rise_kwh <= min(BATCH_KW, self.max_kw) * lag_s / HOUR_S
+
+    def _doubt(self, time_s: float, kwh: float) -> list[Span] | None:
+        if not self.suspect or not _possible(self.suspect, time_s, kwh, self.max_kw):
+            self.suspect, self.agreeing = (time_s, kwh), 0
+        if not self.suspect[1]:
+            self.suspect, self.agreeing = (time_s, kwh), 0
         self.agreeing += 1
         since_s, level = self.suspect
-        if self.agreeing >= CONFIRMATIONS and (kwh > level or time_s - since_s >= STILL_FOR_S):
-            self.last, self.suspect = reading, None
-            return True, None
-        return False, None
+        if self.agreeing < CONFIRMATIONS or (kwh == level and time_s - since_s < STILL_FOR_S):
+            return None
+        if time_s > since_s:
+            self.usual_kw = max(self.usual_kw, 3 * (kwh - level) * HOUR_S / (time_s - since_s))
+        self.left = self.last
+        return self._adopt(time_s, kwh)
 
-    def _follows(self, earlier: Reading, later: Reading) -> bool:
-        hours = (later[0] - earlier[0]) / HOUR_S
-        return 0 <= later[1] - earlier[1] <= self.max_kw * hours + COARSEST_STEP_KWH
+    def _adopt(self, time_s: float, kwh: float) -> list[Span]:
+        """The time since the last reading stays unknown."""
+        self.step_kwh = min(self.step_kwh, _step_of(kwh))
+        self.last, self.suspect = (time_s, kwh), None
+        self.changed_s = self.booked_s = time_s
+        return []
+
+
+def _possible(before: Reading, time_s: float, kwh: float, max_kw: float) -> bool:
+    return 0 <= kwh - before[1] <= max_kw * (time_s - before[0]) / HOUR_S + COARSE_STEPS_KWH[0]
+
+
+def _step_of(kwh: float) -> float:
+    fitting = (step for step in COARSE_STEPS_KWH if abs(kwh / step - round(kwh / step)) < 1e-4)
+    return next(fitting, 0.0)

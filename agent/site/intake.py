@@ -1,31 +1,41 @@
 """The pipeline's first stage: checks each reading, and sums the good ones into quarter hours."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import asdict
 
 from agent.site.assets.base import Asset
 from agent.site.counter import Counter
 from agent.site.messages import STEP_S, Problem
 from agent.site.quarters import Bin, Quarters
-from forecasting.arrays import HOUR_S, State
+from agent.site.stuck import Watch
+from agent.site.track import NO_VALUE, Doubt, Track
+from forecasting.arrays import State
 
 FAILING_AFTER_S = 60
+UNBELIEVED = Doubt(
+    "has jumped or run backwards",
+    "a replaced meter is adopted by itself; else flexcast check tests the word order",
+)
 
 
 class Intake:
     def __init__(self, assets: list[Asset], start_s: float) -> None:
-        quantities = {a.series(name): each for a in assets for name, each in a.reads.items()}
         self.quarters = Quarters(start_s)
         self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
         self._assets = assets
         self._offered: set[str] = set()  # the series that this site has
-        self._failing: dict[str, tuple[float, str]] = {}  # since when, and how
-        self._quantities = quantities
-        self._counters = {
-            series: Counter(quantity.counts_kw)
-            for series, quantity in quantities.items()
-            if quantity.counts_kw
-        }
-        self._longest_span_s: dict[str, float] = {}
+        self._failing: dict[str, tuple[float, Doubt]] = {}  # since when, and how
+        self._longest_gap_s: dict[str, float] = {}
+        self._tracks: dict[str, Track] = {}
+        self._counters: dict[str, Counter] = {}
+        self._watches: list[Watch] = []
+        for asset in assets:
+            tracks = {name: Track.of(name, each) for name, each in asset.reads.items()}
+            counters = {name: Counter(asset.reads[name].counts_kw) for name in asset.counters}
+            self._tracks |= {asset.series(name): each for name, each in tracks.items()}
+            self._counters |= {asset.series(name): each for name, each in counters.items()}
+            self._watches.append(Watch(asset, tracks, counters))
 
     def observe(
         self, time_s: float, readings: Mapping[str, float | None], hold_s: float
@@ -35,52 +45,78 @@ class Intake:
         self._offered.update(readings)
         if time_s < self.quarters.open_s:
             return taken
+        latest, failing, counters = self.latest, self._failing, self._counters
         for series, value in readings.items():
-            if series in self.latest and time_s < self.latest[series][0]:
+            if series in latest and time_s < latest[series][0]:
                 continue  # the clock was set back
-            quantity, fault = self._quantities[series], None
-            if value is None:
-                fault = "has no value"
-            elif not quantity.lowest <= value <= quantity.highest:
-                fault = f"is outside {quantity.lowest:g} to {quantity.highest:g}"
-            elif series in self._counters and not self._count(series, time_s, value, hold_s):
-                fault = "has jumped or run backwards"
-            else:
-                self.latest[series] = (time_s, value)
-                self._failing.pop(series, None)
-            if fault:
-                self._failing[series] = (self._failing.get(series, (time_s,))[0], fault)
-            taken[series] = None if fault else value
-            if series not in self._counters:
-                self.quarters.add(series, time_s, taken[series], hold_s)
+            doubt: Doubt | None = NO_VALUE
+            if value is not None:
+                if series in counters:
+                    doubt = self._count(series, time_s, value, hold_s)
+                else:
+                    doubt = self._tracks[series].take(time_s, value)
+                if doubt is None:
+                    latest[series] = (time_s, value)
+            if doubt:
+                failing[series] = (failing.get(series, (time_s,))[0], doubt)
+                value = None
+            elif failing:
+                failing.pop(series, None)
+            taken[series] = value
+            if series not in counters:
+                self.quarters.add(series, time_s, value, hold_s)
         return taken
 
     def problems(self, now_s: float) -> list[Problem]:
+        """Lasting doubts. Having no value is one only if it had one, or if the asset needs it."""
+        lasting = {
+            series: doubt
+            for series, (since_s, doubt) in self._failing.items()
+            if now_s - since_s >= FAILING_AFTER_S
+        }
         problems = []
-        for asset in self._assets:
-            for group in asset.needs:
-                offered = [each for each in map(asset.series, group) if each in self._offered]
-                faults = [self._failing.get(series, (now_s, "")) for series in offered]
-                if faults and all(now_s - since_s >= FAILING_AFTER_S for since_s, _ in faults):
-                    remedy = "check the sensor, its wiring and its direction"
-                    problems.append(Problem(asset.name, f"{offered[0]} {faults[0][1]}", remedy))
+        for asset in self._assets if lasting else ():
+            groups = [[s for s in map(asset.series, g) if s in self._offered] for g in asset.needs]
+            needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
+            for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
+                doubt, had_value = lasting[series], math.isfinite(self._tracks[series].time_s)
+                if doubt is not NO_VALUE or had_value or series in needed:
+                    problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
         return problems
 
     def awaits_counter(self, now_s: float) -> bool:
-        """Whether a counter's next reading could still tell more about the open quarter."""
+        """Whether a counter's next reading or step could still tell more about the open quarter."""
         end_s = self.quarters.open_s + STEP_S
-        return any(
-            counter.last[0] < end_s and now_s < counter.last[0] + self._longest_span_s[series]
-            for series, counter in self._counters.items()
-            if counter.last and series in self._longest_span_s
-        )
+        for asset in self._assets:
+            power = asset.series("power_kw")
+            if self.quarters.covers(power):
+                continue
+            counters = {s: self._counters[s] for s in map(asset.series, asset.counters)}
+            any_has_risen = any(counter.has_risen for counter in counters.values())
+            for series, counter in counters.items():
+                if counter.last and now_s < counter.last[0] + self._longest_gap_s.get(series, 0):
+                    is_unused = any_has_risen and not counter.has_risen  # export, without PV
+                    if (counter.last[0] if is_unused else counter.booked_s) < end_s:
+                        return True
+        return False
 
     def close(self) -> tuple[Bin, dict[str, float | None]]:
         """The open quarter, and its value for each series: a mean, or a counter's last reading."""
+        start_s = self.quarters.open_s
+        for series, counter in self._counters.items():
+            if counter.last and counter.is_resting:
+                self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
         closed = self.quarters.close()
+        for asset, watch in zip(self._assets, self._watches, strict=True):
+            for name, doubt in watch.review(start_s, self._power_kw(asset, closed)).items():
+                self._call_stuck(asset.series(name), doubt, start_s)
+        for series, track in self._tracks.items():
+            if track.stuck and track.changed_s < start_s:
+                closed.sums.pop(series, None)
+                closed.ends.pop(series, None)
         values = {
             series: closed.ends.get(series) if series in self._counters else closed.mean(series)
-            for series in self._quantities
+            for series in self._tracks
             if series in self._offered
         }
         return closed, values | {
@@ -88,39 +124,60 @@ class Intake:
         }
 
     def state(self) -> State:
-        return {"quarters": self.quarters.state(), "latest": self.latest}
+        return {
+            "quarters": self.quarters.state(),
+            "latest": self.latest,
+            "counters": {series: asdict(each) for series, each in self._counters.items()},
+        }
 
     def restore(self, state: State) -> None:
         self.quarters.restore(state["quarters"])
         self.latest = {
             series: (time_s, value)
             for series, (time_s, value) in state["latest"].items()
-            if series in self._quantities
+            if series in self._tracks
         }
         self._offered.update(self.latest)
         for series, counter in self._counters.items():
-            counter.last = self.latest.get(series)
+            for key, value in state.get("counters", {}).get(series, {}).items():
+                if key != "max_kw":
+                    setattr(counter, key, tuple(value) if isinstance(value, list) else value)
+
+    def _call_stuck(self, series: str, doubt: Doubt, start_s: int) -> None:
+        track = self._tracks[series]
+        if track.changed_s < start_s:
+            track.stuck = doubt
+            self._failing[series] = (track.changed_s, doubt)
+            self.quarters.add(series, max(track.time_s, self.quarters.open_s), None, 0)
 
     def _power_kw(self, asset: Asset, quarter: Bin) -> float | None:
         """As read, or else as its counters imply."""
         power = quarter.mean(asset.series("power_kw"))
         if power is not None:
             return power
+        # A meter that counts one way only has the other counter, but never a value for it.
         parts = [
             None if (rate := quarter.mean(asset.series(counter))) is None else sign * rate
             for counter, sign in asset.counters.items()
-            if asset.series(counter) in self._offered
+            if sign > 0 or asset.series(counter) in self.latest
         ]
         known = [part for part in parts if part is not None]
         return sum(known) if known and len(known) == len(parts) else None
 
-    def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> bool:
+    def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> Doubt | None:
         """A counter's sums hold the power that it implies."""
-        believed, before = self._counters[series].read(time_s, kwh)
-        self._longest_span_s[series] = max(hold_s, STEP_S)
-        if before and 0 < time_s - before[0] <= self._longest_span_s[series]:
-            power_kw = (kwh - before[1]) * HOUR_S / (time_s - before[0])
-            self.quarters.add_span(series, before[0], time_s, power_kw)
-        if believed:
+        track, counter = self._tracks[series], self._counters[series]
+        if not track.lowest <= kwh <= track.highest:
+            return track.out_of_range(kwh)
+        if track.stuck and kwh != track.value:
+            track.stuck = counter.last = None  # it catches up on energy that is booked already
+        self._longest_gap_s[series] = longest_gap_s = max(hold_s, STEP_S)
+        spans = counter.read(time_s, kwh, longest_gap_s)
+        if spans is None:
+            return UNBELIEVED
+        track.value, track.time_s, track.changed_s = kwh, time_s, counter.changed_s
+        if not track.stuck:
+            for span in spans:
+                self.quarters.add_span(series, *span)
             self.quarters.mark(series, time_s, kwh)
-        return believed
+        return track.stuck

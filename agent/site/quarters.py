@@ -50,6 +50,11 @@ class Quarters:
             sums[1] += until_s - from_s
             from_s = until_s
 
+    def covers(self, series: str) -> bool:
+        """Whether the open quarter already has enough of this series for a mean."""
+        self._extend(series, self.open_s + STEP_S)
+        return self.open_s in self._bins and self._bins[self.open_s].mean(series) is not None
+
     def skip_empty(self, until_s: int) -> None:
         """Pass over time in which nothing at all was read."""
         for series in list(self._held):

@@ -1,109 +1,127 @@
-"""One lasting connection to a host or serial line, shared by the units behind it."""
+"""Reads the units behind one connection, and learns which requests each of them accepts."""
 
-import logging
-import termios
-import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
-from pymodbus.client import ModbusSerialClient, ModbusTcpClient
-from pymodbus.exceptions import ConnectionException, ModbusException
-
-from drivers.device import Device, Link, TcpLink, Values
+from drivers.device import Device, Raw, Reading, SerialLink, TcpLink, Values
 from drivers.errors import DeviceFault
 from drivers.modbus.codec import decode
+from drivers.modbus.connection import Connection, NoReply
 from drivers.modbus.plan import Request, plan
-from drivers.modbus.ports import open_serial, open_socket
+from drivers.point import Point, Table
+from drivers.profile import Profile
 
-# Exception codes by which a device says that it has no such register.
-NO_SUCH_REGISTER = (1, 2, 3)
+if TYPE_CHECKING:
+    from drivers.modbus.sunspec import Layout
 
-# It logs every lost frame. Failures are reported through DeviceFault instead.
-logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+MOST_REMEMBERED = 128  # devices; commands can ask for any
+
+
+@dataclass
+class _Habit:
+    profile: Profile
+    requests: list[Request]
+    layout: "Layout | None" = None
+    closings: int = 0  # of the connection, when the layout was found
 
 
 class Bus:
     """Not thread-safe: one thread owns it."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
-        self._client: ModbusTcpClient | ModbusSerialClient | None = None
-        self._quiet_until = 0.0
+    def __init__(self, link: TcpLink | SerialLink) -> None:
+        self._connection = Connection(link)
+        self._habits: dict[tuple[str, int], _Habit] = {}
 
-    def open(self, timeout_s: float) -> ModbusTcpClient | ModbusSerialClient:
-        link = self._link
-        if self._client is None:
-            if isinstance(link, TcpLink):
-                tcp = ModbusTcpClient(link.host, port=link.port, retries=0)
-                tcp.socket = open_socket(link, timeout_s)
-                self._client = tcp
-            else:
-                rtu = ModbusSerialClient(link.path, baudrate=link.baud, retries=0)
-                rtu.socket = open_serial(link, timeout_s)
-                self._client = rtu
-        self._client.comm_params.timeout_connect = timeout_s
-        self._client.transaction.comm_params.timeout_connect = timeout_s
-        return self._client
+    def open(self, timeout_s: float) -> None:
+        self._connection.open(timeout_s)
 
     def close(self) -> None:
-        client, self._client = self._client, None
-        if client is not None:
-            client.close()  # type: ignore[no-untyped-call]
+        self._connection.close()
 
-    def read(self, device: Device) -> Values:
+    def read(self, device: Device) -> Reading:
         """Every point of the profile; None for one that the device lacks."""
-        values: Values = dict.fromkeys(device.profile.points)
-        answers = [(request, self._ask(device, request)) for request in plan(device.profile)]
-        if all(words is None for _, words in answers):
+        key, profile = (device.name, device.unit), device.profile
+        if len(self._habits) > MOST_REMEMBERED:
+            self._habits.clear()
+        habit = self._habits.get(key)
+        if habit and habit.profile != profile:
+            habit = None
+        if profile.protocol == "sunspec":
+            return self._read_sunspec(device, habit)
+        habit = self._habits[key] = habit or _Habit(profile, plan(profile.registers, profile.modbus))
+        raw = self._gather(device, habit.requests)
+        if not raw and profile.modbus.either_table:
+            habit.requests = plan(profile.changed(table="holding").registers, profile.modbus)
+            raw = self._gather(device, habit.requests)
+        if not raw:
+            del self._habits[key]
             raise DeviceFault(
-                f"unit {device.unit} at {self._link} has none of the profile's registers",
-                f"check that {device.profile.name} is the right profile, and the unit",
+                f"unit {device.unit} at {device.link} has none of the profile's registers",
+                f"check that {profile.name} is the right profile, and the unit",
             )
-        for request, words in answers:
-            if words is None:
+        return Reading(values_of(profile, raw), raw)
+
+    def _read_sunspec(self, device: Device, habit: _Habit | None) -> Reading:
+        from drivers.modbus.sunspec import discover
+
+        key, profile = (device.name, device.unit), device.profile
+        if habit is None or habit.layout is None or habit.closings != self._connection.closings:
+            layout = discover(partial(self._ask, device, "holding"))
+            if layout is None:
+                raise DeviceFault(
+                    f"unit {device.unit} at {device.link} has no SunSpec inverter, meter or battery",
+                    "check the unit; flexcast scan tries the usual ones",
+                )
+            requests = plan(layout.registers, profile.modbus)
+            habit = self._habits[key] = _Habit(profile, requests, layout, self._connection.closings)
+        assert habit.layout
+        raw = self._gather(device, habit.requests)
+        found = habit.layout.values(_decoded(habit.layout.registers, raw))
+        if found is None:
+            del self._habits[key]
+            raise DeviceFault(
+                f"the SunSpec models of unit {device.unit} at {device.link} have moved",
+                "wait for the next poll, which finds them again",
+            )
+        return Reading({name: found.get(name) for name in profile.points}, raw)
+
+    def _gather(self, device: Device, requests: list[Request]) -> dict[str, Raw]:
+        """Changes `requests`, so that a register that fails costs the next poll no other."""
+        raw: dict[str, Raw] = {}
+        index = 0
+        while index < len(requests):
+            request = requests[index]
+            try:
+                words = self._ask(device, request.table, request.address, request.count)
+            except NoReply:
+                requests.append(requests.pop(index))
+                if raw:
+                    break
+                raise
+            if words is None and len(singles := request.split()) > 1:
+                requests[index : index + 1] = singles
                 continue
-            for name, point in request.points.items():
-                own = slice(point.address - request.address, point.end - request.address)
-                values[name] = decode(point, words[own])
-        return values
+            for name, point in request.points.items() if words else ():
+                own = slice(point.start - request.address, point.end - request.address)
+                raw[name] = Raw(request.table, point.start, (words or [])[own])
+            index += 1
+        return raw
 
-    def _ask(self, device: Device, request: Request, *, retry: bool = True) -> list[int] | None:
-        time.sleep(max(0.0, self._quiet_until - time.monotonic()))
-        was_open = self._client is not None
-        client = self.open(device.timeout_s)
-        is_input = request.table == "input"
-        read = client.read_input_registers if is_input else client.read_holding_registers
-        try:
-            reply = read(request.address, count=request.count, device_id=device.unit)
-        except (ConnectionException, OSError, termios.error):
-            self.close()
-            if was_open and retry:  # devices close idle connections
-                return self._ask(device, request, retry=False)
-            raise DeviceFault(
-                f"the connection to {self._link} broke",
-                "check the cable, and that no other client is using the device",
-            ) from None
-        except ModbusException:
-            raise self._silence(device) from None
-        self._quiet_until = time.monotonic() + device.profile.modbus.pause_s
-        if reply.isError() and reply.exception_code in NO_SUCH_REGISTER:
-            return None
-        if reply.isError():
-            raise DeviceFault(
-                f"unit {device.unit} at {self._link} gives Modbus exception {reply.exception_code}",
-                "check the unit, and the wiring behind a gateway",
-            )
-        if len(reply.registers) != request.count:
-            raise self._silence(device)
-        return list(reply.registers)
+    def _ask(self, device: Device, table: Table, address: int, count: int) -> list[int] | None:
+        pause_s = device.profile.modbus.pause_s
+        return self._connection.read(device.unit, table, address, count, device.timeout_s, pause_s)
 
-    def _silence(self, device: Device) -> DeviceFault:
-        """Also makes sure that a late reply is not taken for the next request's."""
-        link = self._link
-        if isinstance(link, TcpLink):
-            self.close()
-            remedy = "check the unit, and that no other client holds the device"
-        else:
-            # RTU frames carry no id. Whatever arrives meanwhile is flushed before the next send.
-            self._quiet_until = time.monotonic() + device.timeout_s
-            line = f"{link.baud} baud 8{link.parity}{link.stop_bits}"
-            remedy = f"check its power, the A and B wires, the unit and the line settings ({line})"
-        return DeviceFault(f"no valid reply from unit {device.unit} at {link}", remedy)
+
+def values_of(profile: Profile, raw: Mapping[str, Raw]) -> Values:
+    found = _decoded(profile.registers, raw)
+    found |= {name: formula.work_out(found) for name, formula in profile.formulas.items()}
+    return {name: found[name] for name in profile.points}
+
+
+def _decoded(registers: Mapping[str, Point], raw: Mapping[str, Raw]) -> Values:
+    return {
+        name: decode(point, raw[name].words) if name in raw else None
+        for name, point in registers.items()
+    }

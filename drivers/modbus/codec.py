@@ -4,11 +4,20 @@ import math
 import struct
 from collections.abc import Sequence
 
-from drivers.profile import FORMATS, Point
+from drivers.point import FORMATS, Point
+
+LARGEST_EXPONENT = 10
 
 
 def decode(point: Point, words: Sequence[int]) -> float | None:
-    """None where the device says, in whichever way, that it has no value."""
+    """From the words of the point's span. None where the device says that it has no value."""
+    scale = point.scale
+    if point.exponent_at is not None:
+        exponent = (words[point.exponent_at - point.start] ^ 0x8000) - 0x8000
+        if abs(exponent) > LARGEST_EXPONENT:
+            return None
+        scale *= 10.0**exponent
+        words = words[point.address - point.start :][: point.size]
     data = struct.pack(f">{len(words)}H", *_ordered(point, words))
     (raw,) = struct.unpack(FORMATS[point.type], data)
     if not math.isfinite(raw):
@@ -18,20 +27,29 @@ def decode(point: Point, words: Sequence[int]) -> float | None:
     # Manuals give the sentinel of a signed register as 0x8000 as often as -32768.
     if raw in point.missing or (isinstance(raw, int) and int.from_bytes(data) in point.missing):
         return None
+    if point.bit is not None:
+        return float(int(raw) >> point.bit & 1)
     if point.one_of:
         return float(raw in point.one_of)
-    value = float(f"{raw * point.scale:.15g}")
+    value = float(f"{raw * scale:.15g}") + 0.0
     low, high = point.range or (-math.inf, math.inf)
     return value if math.isfinite(value) and low <= value <= high else None
 
 
 def encode(point: Point, value: float) -> list[int]:
     """The words that a device would serve for a value."""
-    raw = value / point.scale
+    raw = value if point.scale == 1 else value / point.scale
+    if point.bit is not None:
+        raw = bool(value) << point.bit
     if point.one_of:
         raw = point.one_of[0] if value else min({*range(len(point.one_of) + 1)} - {*point.one_of})
     data = struct.pack(FORMATS[point.type], raw if "float" in point.type else round(raw))
     return _ordered(point, struct.unpack(f">{len(data) // 2}H", data))
+
+
+def text_of(words: Sequence[int], *, low_byte_first: bool = False) -> str:
+    data = struct.pack(f"{'<' if low_byte_first else '>'}{len(words)}H", *words)
+    return data.replace(b"\0", b"").decode("ascii", "replace").strip()
 
 
 def _ordered(point: Point, words: Sequence[int]) -> list[int]:

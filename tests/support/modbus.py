@@ -4,6 +4,7 @@ import os
 import select
 import socket
 import struct
+import termios
 import threading
 import time
 import tty
@@ -13,6 +14,11 @@ from contextlib import suppress
 def float_words(value, low_first=False):
     words = list(struct.unpack(">2H", struct.pack(">f", value)))
     return words[::-1] if low_first else words
+
+
+def text_words(text, low_byte_first=False):
+    data = text.encode() + b"\0" * (len(text) % 2)
+    return list(struct.unpack(f"{'<' if low_byte_first else '>'}{len(data) // 2}H", data))
 
 
 def registers(blocks):
@@ -48,10 +54,12 @@ def crc(data):
 
 
 class Server:
-    """`units` maps a unit id to its input registers. Other units stay silent."""
+    """`units` maps a unit id to its registers. Other units stay silent."""
 
     def __init__(self, units):
         self.units = units
+        self.functions = {4}  # that read them: 4 for input registers, 3 for holding
+        self.unanswered = set()  # addresses at which a request gets no reply
         self.requests = []  # time, unit, function, address, count
         self.delays = []  # for the next replies
         self.closed = threading.Event()
@@ -65,14 +73,22 @@ class Server:
         self.closed.set()
         self._thread.join()
 
+    def serving(self, *functions):
+        self.functions = set(functions)
+        return self
+
+    def rtu_reply(self, frame):
+        pdu = crc(frame[:6]) == frame[6:] and self.reply(frame[0], frame[1:6])
+        return frame[:1] + pdu + crc(frame[:1] + pdu) if pdu else b""
+
     def reply(self, unit, pdu):
         function, address, count = struct.unpack(">BHH", pdu[:5])
         self.requests.append((time.monotonic(), unit, function, address, count))
-        if unit not in self.units:
+        if unit not in self.units or address in self.unanswered:
             return None
         words = [self.units[unit].get(at) for at in range(address, address + count)]
         time.sleep(self.delays.pop(0) if self.delays else 0)
-        if function != 4 or None in words:
+        if function not in self.functions or None in words:
             return bytes([function | 0x80, 2])
         return struct.pack(f">BB{count}H", function, 2 * count, *words)
 
@@ -106,11 +122,21 @@ class TcpServer(Server):
                     connection.sendall(frame[:4] + struct.pack(">HB", len(pdu) + 1, frame[6]) + pdu)
 
 
+class Gateway(TcpServer):
+    """Passes RTU frames between a socket and its serial line unchanged."""
+
+    def _talk(self, connection):
+        with connection, suppress(OSError):
+            while frame := connection.recv(260):
+                connection.sendall(self.rtu_reply(frame))
+
+
 class RtuServer(Server):
     """On a pseudo-terminal."""
 
     def __init__(self, units):
         super().__init__(units)
+        self.speed = None  # the only one that it understands, such as termios.B2400
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         self.path = os.ttyname(self._slave)
@@ -118,12 +144,13 @@ class RtuServer(Server):
     def serve(self):
         heard = b""
         while not self.closed.is_set():
-            if select.select([self._master], [], [], 0.05)[0]:
-                heard += os.read(self._master, 256)
+            if not select.select([self._master], [], [], 0.05)[0]:
+                heard = b""  # silence ends a frame
+                continue
+            heard += os.read(self._master, 256)
             while len(heard) >= 8:
                 frame, heard = heard[:8], heard[8:]
-                assert crc(frame[:6]) == frame[6:]
-                if pdu := self.reply(frame[0], frame[1:6]):
-                    os.write(self._master, frame[:1] + pdu + crc(frame[:1] + pdu))
+                if self.speed in (None, termios.tcgetattr(self._slave)[4]):
+                    os.write(self._master, self.rtu_reply(frame))
         os.close(self._master)
         os.close(self._slave)

@@ -30,14 +30,16 @@ def open_socket(link: TcpLink, timeout_s: float) -> socket.socket:
 
 
 def open_serial(link: SerialLink, timeout_s: float) -> serial.Serial:
+    # A pseudo-terminal, such as a port shared over the network, has no parity and refuses one.
+    is_virtual = link.identity.startswith("/dev/pts/")
     try:
         return serial.Serial(
             link.path,
             baudrate=link.baud,
-            parity=link.parity,
+            parity="N" if is_virtual else link.parity,
             stopbits=link.stop_bits,
             timeout=timeout_s,
-            write_timeout=timeout_s,
+            write_timeout=max(timeout_s, 1.0),
             exclusive=True,
         )
     except (OSError, ValueError, termios.error) as error:
@@ -54,7 +56,7 @@ def _serial_fault(link: SerialLink, number: int | None) -> DeviceFault:
         return DeviceFault(
             f"{link} does not exist", "plug the adapter in, and use its name in /dev/serial/by-id"
         )
-    if number == errno.EACCES:
+    if number in (errno.EACCES, errno.EPERM):
         return DeviceFault(f"no permission to open {link}", "add this user to the group dialout")
     return DeviceFault(
         f"{link} cannot be opened as a serial port at {link.baud} baud, parity {link.parity}",

@@ -1,0 +1,46 @@
+"""Chooses a parser, or lets them all try."""
+
+from drivers.errors import DeviceFault
+from drivers.meters.keys import Keys
+from drivers.meters.telegram import Parser, Telegram
+
+
+def parser_for(protocol: str, keys: Keys | None) -> Parser:
+    """Imports only the one that is needed: the running agent has little memory to spare."""
+    if protocol == "sml":
+        from drivers.meters.sml import SmlParser
+
+        return SmlParser()
+    if protocol == "dlms" or (protocol == "dsmr" and keys):
+        from drivers.meters.dlms import DlmsParser
+
+        return DlmsParser(keys)
+    from drivers.meters.text import TextParser
+
+    return TextParser()
+
+
+class AnyParser:
+    """Feeds every protocol's parser, until one of them finds a telegram."""
+
+    def __init__(self, keys: Keys | None = None) -> None:
+        self._parsers = [parser_for(protocol, keys) for protocol in ("sml", "iec62056", "dlms")]
+
+    @property
+    def damaged(self) -> int:
+        return max(parser.damaged for parser in self._parsers)
+
+    @property
+    def trouble(self) -> DeviceFault | None:
+        return next((parser.trouble for parser in self._parsers if parser.trouble), None)
+
+    @property
+    def waiting(self) -> int:
+        return max(parser.waiting for parser in self._parsers)
+
+    def feed(self, data: bytes) -> list[Telegram]:
+        for parser in self._parsers:
+            if telegrams := parser.feed(data):
+                self._parsers = [parser]
+                return telegrams
+        return []

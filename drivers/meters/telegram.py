@@ -1,0 +1,113 @@
+"""What all meter protocols come down to: registers named by OBIS codes."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from drivers.device import Values
+from drivers.errors import DeviceFault
+
+# No parser keeps more. An IEC readout with billing history comes to about 10 kB.
+LONGEST_TELEGRAM_BYTES = 16 * 1024
+DEEPEST_NESTING = 12
+WATT, WATT_HOUR = 27, 30
+
+Code = tuple[int, int, int]  # C.D.E
+Registers = dict[Code, float]  # in kW and kWh
+
+NET_POWER, UNSIGNED_POWER = (16, 7, 0), (15, 7, 0)
+IMPORT_POWER, EXPORT_POWER = (1, 7, 0), (2, 7, 0)
+IMPORT_ENERGY, EXPORT_ENERGY = (1, 8, 0), (2, 8, 0)
+
+
+class Malformed(ValueError):
+    """The bytes do not follow the protocol."""
+
+
+@dataclass(frozen=True)
+class Telegram:
+    protocol: str
+    registers: Registers
+    locked: bool = False  # the reduced data of a meter whose PIN was not entered
+
+    @property
+    def values(self) -> Values:
+        found = {
+            "power_kw": self._power(),
+            "import_kwh": self._energy(1),
+            "export_kwh": self._energy(2),
+        }
+        return {name: None if v is None else round(v, 9) + 0.0 for name, v in found.items()}
+
+    def _power(self) -> float | None:
+        have = self.registers
+        if NET_POWER in have:
+            return have[NET_POWER]
+        if IMPORT_POWER in have or EXPORT_POWER in have:
+            return have.get(IMPORT_POWER, 0.0) - have.get(EXPORT_POWER, 0.0)
+        signed = (UNSIGNED_POWER, (1, 7, 1), (1, 7, 255))
+        return next((have[code] for code in signed if code in have), None)
+
+    def _energy(self, direction: int) -> float | None:
+        if (direction, 8, 0) in self.registers:
+            return self.registers[direction, 8, 0]
+        tariffs = [
+            value
+            for (c, d, tariff), value in self.registers.items()
+            if (c, d) == (direction, 8) and tariff <= 9
+        ]
+        return sum(tariffs) if tariffs else None
+
+
+class Parser(Protocol):
+    @property
+    def damaged(self) -> int:
+        """How many frames it has dropped."""
+
+    @property
+    def trouble(self) -> DeviceFault | None:
+        """Why sound frames give no telegram, such as a wrong key."""
+
+    @property
+    def waiting(self) -> int:
+        """How many bytes it holds."""
+
+    def feed(self, data: bytes) -> list[Telegram]: ...
+
+
+def present_code(obis: bytes) -> Code | None:
+    """None unless it is an electricity register's present value."""
+    if len(obis) == 6 and obis[0] == 1 and obis[1] in (0, 1) and obis[5] == 255:
+        return obis[2], obis[3], obis[4]
+    return None
+
+
+def in_kilo(number: int | float, scaler: int) -> float:
+    if not (-12 <= scaler <= 12 and abs(number) < 2**64):
+        raise Malformed
+    return float(number * 10**scaler / 1000 if scaler >= 0 else number / 10 ** (3 - scaler))
+
+
+class Cursor:
+    def __init__(self, data: bytes) -> None:
+        self._data, self.at = data, 0
+
+    @property
+    def left(self) -> int:
+        return len(self._data) - self.at
+
+    def take(self, count: int) -> bytes:
+        if not 0 <= count <= self.left:
+            raise Malformed
+        self.at += count
+        return self._data[self.at - count : self.at]
+
+    def byte(self) -> int:
+        if self.at >= len(self._data):
+            raise Malformed
+        self.at += 1
+        return self._data[self.at - 1]
+
+    def length(self) -> int:
+        """As DLMS writes it: one byte, or a count of bytes and then these."""
+        first = self.byte()
+        return first if first < 0x80 else int.from_bytes(self.take(first & 0x7F))

@@ -1,0 +1,125 @@
+"""One lasting connection to a host or serial line. The only place that sends Modbus requests."""
+
+import logging
+import os
+import select
+import termios
+import time
+
+from pymodbus import FramerType
+from pymodbus.client import ModbusSerialClient, ModbusTcpClient
+from pymodbus.exceptions import ConnectionException, ModbusException
+
+from drivers.device import SerialLink, TcpLink
+from drivers.errors import DeviceFault
+from drivers.point import Table
+from drivers.ports import open_serial, open_socket
+
+# Exception codes that concern the registers asked for, and not the whole device.
+REFUSALS = (1, 2, 3, 4)
+BETWEEN_FRAMES_S = 0.05
+
+# It logs every lost frame. Failures are reported through DeviceFault instead.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+
+class NoReply(DeviceFault):
+    """The connection stands, but the unit gave no usable answer."""
+
+
+class Connection:
+    """Not thread-safe: one thread owns it."""
+
+    def __init__(self, link: TcpLink | SerialLink) -> None:
+        self.link = link
+        self.closings = 0
+        self._has_ids = isinstance(link, TcpLink) and link.framing == "tcp"
+        self._client: ModbusTcpClient | ModbusSerialClient | None = None
+        self._answering: set[int] = set()  # the units heard on this connection
+        self._quiet_until = 0.0
+        self._late_until: dict[int, float] = {}  # by unit: when a missed reply may still come
+
+    def open(self, timeout_s: float) -> ModbusTcpClient | ModbusSerialClient:
+        link = self.link
+        if self._client is None:
+            if isinstance(link, TcpLink):
+                framer = FramerType.SOCKET if self._has_ids else FramerType.RTU
+                tcp = ModbusTcpClient(link.host, port=link.port, framer=framer, retries=0)
+                tcp.socket = open_socket(link, timeout_s)
+                self._client = tcp
+            else:
+                rtu = ModbusSerialClient(link.path, baudrate=link.baud, retries=0)
+                rtu.socket = open_serial(link, timeout_s)
+                self._client = rtu
+        self._client.comm_params.timeout_connect = timeout_s
+        self._client.transaction.comm_params.timeout_connect = timeout_s
+        return self._client
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        self._answering.clear()
+        if client is not None:
+            self.closings += 1
+            client.close()  # type: ignore[no-untyped-call]
+
+    def read(
+        self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
+    ) -> list[int] | None:
+        """None if the unit refuses these registers."""
+        # RTU frames carry the unit but no id, so a late reply would pass for that unit's next.
+        ready = max(self._quiet_until, self._late_until.pop(unit, 0.0))
+        time.sleep(max(0.0, ready - time.monotonic()))
+        was_open = self._client is not None
+        client = self.open(timeout_s)
+        read = client.read_input_registers if table == "input" else client.read_holding_registers
+        try:
+            if not self._has_ids:
+                _await_silence(client, timeout_s)
+            reply = read(address, count=count, device_id=unit)
+        except (ConnectionException, OSError, termios.error):
+            self.close()
+            if was_open:  # devices close idle connections
+                return self.read(unit, table, address, count, timeout_s, pause_s)
+            raise DeviceFault(
+                f"the connection to {self.link} broke",
+                "check the cable, and that no other client is using the device",
+            ) from None
+        except ModbusException:
+            raise self._silence(unit, timeout_s) from None
+        self._quiet_until = time.monotonic() + pause_s
+        if reply.function_code & 0x7F != (4 if table == "input" else 3):
+            raise self._silence(unit, timeout_s)
+        if reply.isError() and reply.exception_code not in REFUSALS:
+            raise NoReply(
+                f"unit {unit} at {self.link} gives Modbus exception {reply.exception_code}",
+                "check the unit, and the wiring behind a gateway",
+            )
+        if not reply.isError() and len(reply.registers) != count:
+            raise self._silence(unit, timeout_s)
+        self._answering.add(unit)
+        return None if reply.isError() else list(reply.registers)
+
+    def _silence(self, unit: int, timeout_s: float) -> NoReply:
+        link = self.link
+        if not self._has_ids:
+            self._late_until[unit] = time.monotonic() + timeout_s
+        if isinstance(link, TcpLink):
+            # A unit that is absent behind a gateway says nothing against the connection.
+            if unit in self._answering or not self._answering:
+                self.close()
+            remedy = "check the unit and the framing, and that no other client holds the device"
+        else:
+            line = f"{link.baud} baud 8{link.parity}{link.stop_bits}"
+            remedy = f"check its power, the A and B wires, the unit and the line settings ({line})"
+        return NoReply(f"no valid reply from unit {unit} at {link}", remedy)
+
+
+def _await_silence(client: ModbusTcpClient | ModbusSerialClient, longest_s: float) -> None:
+    """Throws away whatever came unasked, and the rest of it that is still on its way."""
+    if client.socket is None:
+        raise ConnectionResetError
+    handle, wait_s, deadline = client.socket.fileno(), 0.0, time.monotonic() + longest_s
+    while select.select([handle], [], [], wait_s)[0] and time.monotonic() < deadline:
+        if not os.read(handle, 4096):
+            raise ConnectionResetError
+        wait_s = BETWEEN_FRAMES_S

@@ -1,0 +1,56 @@
+"""One way to read any device, whatever it speaks."""
+
+from contextlib import closing
+from typing import Protocol
+
+from drivers.device import Device, ProbeLink, Reading, SerialLink, TcpLink
+
+COUNTERPARTS = {"import_kwh": "export_kwh", "export_kwh": "import_kwh"}
+
+
+class Reader(Protocol):
+    """Owns a link. Every failure is a DeviceFault, after which it can be asked again."""
+
+    def open(self, timeout_s: float) -> None: ...
+
+    def read(self, device: Device) -> Reading: ...
+
+    def close(self) -> None: ...
+
+
+def reader_for(device: Device) -> Reader:
+    """Imports only what this device needs: the running agent has little memory to spare."""
+    if isinstance(device.link, ProbeLink):
+        from drivers.onewire import Probes
+
+        return Probes(device.link)
+    assert isinstance(device.link, TcpLink | SerialLink)
+    if device.profile.is_modbus:
+        from drivers.modbus.bus import Bus
+
+        return Bus(device.link)
+    from drivers.meters.port import Meter
+
+    return Meter(device)
+
+
+def read(reader: Reader, device: Device) -> Reading:
+    return righted(device, reader.read(device))
+
+
+def righted(device: Device, reading: Reading) -> Reading:
+    if device.reversed:
+        values = reading.values
+        # On an inverter, the clamp is its grid meter's.
+        has_meter = "grid_power_kw" in values and values.get("power_kw") != values["grid_power_kw"]
+        for name in ("grid_power_kw",) if has_meter else ("grid_power_kw", "power_kw"):
+            if power_kw := values.get(name):
+                values[name] = -power_kw
+        if COUNTERPARTS.keys() <= {*device.profile.points}:
+            reading.values = {COUNTERPARTS.get(name, name): each for name, each in values.items()}
+    return reading
+
+
+def read_alone(device: Device) -> Reading:
+    with closing(reader_for(device)) as reader:
+        return read(reader, device)

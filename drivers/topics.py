@@ -1,0 +1,56 @@
+"""A value in a message: a bare number, or one at a path into JSON."""
+
+import math
+import re
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from drivers.errors import SettingsFault
+
+LARGEST_MESSAGE_BYTES = 64 * 1024
+SWITCHED = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+
+
+class Absent(LookupError):
+    """The message is about something else: devices send several kinds on one topic."""
+
+
+class TopicPoint(Struct, frozen=True):
+    topic: Annotated[str, Meta(min_length=1, max_length=1024)]
+    path: str = ""  # keys and list positions, joined by dots
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if re.search(r"[+#\x00-\x1f]", self.topic):
+            raise SettingsFault("topic holds a wildcard", "name the one topic that has this value")
+        if self.scale == 0:
+            raise SettingsFault("scale is 0", "give the size of one step, such as 0.001 for W")
+
+    def value_in(self, payload: bytes) -> float | None:
+        if len(payload) > LARGEST_MESSAGE_BYTES:
+            return None
+        text = payload.decode("utf-8-sig", "replace")
+        found = self._follow(text) if self.path else text
+        if not isinstance(found, str | int | float):
+            return None
+        word = str(found).strip().strip('"').lower()
+        value = float(word) * self.scale if NUMBER.fullmatch(word) else SWITCHED.get(word, math.nan)
+        return float(f"{value:.15g}") if math.isfinite(value) else None
+
+    def _follow(self, text: str) -> object:
+        try:
+            # Firmware prints a failed sensor as nan, which is not JSON.
+            found = msgspec.json.decode(re.sub(r"(?i)(?<=[:,\[])\s*-?nan\b", "null", text))
+        except (msgspec.DecodeError, RecursionError):
+            return None
+        for key in re.findall(r"[^.\[\]]+", self.path):
+            if isinstance(found, list) and key.isdecimal() and int(key) < len(found):
+                found = found[int(key)]
+            elif isinstance(found, dict) and key in found:
+                found = found[key]
+            else:
+                raise Absent
+        return found
