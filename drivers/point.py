@@ -59,7 +59,7 @@ class Point(Struct, frozen=True):
         if self.range and not self.range[0] <= self.range[1]:
             raise SettingsFault("range is empty", "write it as [lowest, highest]")
         if self.bit is not None and ("float" in self.type or self.bit >= 16 * self.size):
-            raise SettingsFault(f"a {self.type} has no bit {self.bit}", "correct bit or type")
+            raise SettingsFault(f"{self.type} has no bit {self.bit}", "correct bit or type")
 
     @property
     def size(self) -> int:

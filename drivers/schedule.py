@@ -29,6 +29,7 @@ class Turn:
 class Schedule:
     def __init__(self, turns: list[Turn]) -> None:
         self._turns = turns
+        self._start = min(turn.due for turn in turns)
         self._intrusion_due = -math.inf
 
     def next(self, now: float) -> tuple[int, float, float]:
@@ -36,14 +37,17 @@ class Schedule:
         working = [turn for turn in self._turns if not turn.is_failing]
         busy_from = min((turn.due for turn in working), default=math.inf)
         usual_room_s = min((turn.period_s for turn in working), default=math.inf) / 3
+        oldest = min((turn.fully_tried for turn in self._turns if turn.is_failing), default=0.0)
 
         def slot(turn: Turn) -> tuple[float, float]:
             start = max(turn.due, now)
             room_s = 0.8 * (busy_from - start)
-            overdue = max(turn.fully_tried + FULL_TRY_EVERY_S, self._intrusion_due)
-            if not turn.is_failing or room_s >= turn.timeout_s or overdue <= start:
+            if not turn.is_failing or room_s >= turn.timeout_s:
                 return turn.due, turn.timeout_s
-            if room_s >= max(usual_room_s, SHORTEST_TRY_S):
+            overdue = max(oldest + FULL_TRY_EVERY_S, self._intrusion_due)
+            if turn.fully_tried > oldest:
+                overdue = math.inf
+            if overdue > start and room_s >= max(usual_room_s, SHORTEST_TRY_S):
                 return turn.due, room_s
             return overdue, turn.timeout_s
 
@@ -59,7 +63,9 @@ class Schedule:
                 self._intrusion_due = now + timeout_s / INTRUSION_SHARE
         if answered:
             turn.misses, turn.has_answered = 0, True
-            turn.due = max(turn.due + turn.period_s, now)
+            # On a common beat, so that the idle time comes in one piece.
+            beats = math.floor((max(now, turn.due) - self._start) / turn.period_s + 1e-6)
+            turn.due = self._start + (beats + 1) * turn.period_s
         else:
             backoff = turn.period_s * 2 ** min(turn.misses, 10)
             turn.misses += 1

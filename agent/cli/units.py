@@ -6,3 +6,7 @@ UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "pct": "%", "w": "W", "mw": "MW"}
 def split_unit(name: str) -> tuple[str, str]:
     stem, _, last = name.rpartition("_")
     return (stem, UNITS[last.lower()]) if stem and last.lower() in UNITS else (name, "")
+
+
+def with_unit(name: str, value: float | None) -> str:
+    return "no value" if value is None else f"{value:.12g} {split_unit(name)[1]}".rstrip()

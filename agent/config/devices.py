@@ -84,7 +84,9 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
     allowed = KEYS_BY_PROTOCOL[profile.protocol] | {"profile", "period_s", "timeout_s"}
     for key, value in structs.asdict(settings).items():
         if value is not None and key not in allowed:
-            raise SettingsFault(f"{key} has no meaning with the profile {profile.name}", "remove it")
+            raise SettingsFault(
+                f"{key} has no meaning with the profile {profile.name}", "remove it"
+            )
     if settings.word_order:
         profile = profile.changed(word_order=settings.word_order)
     link: Link

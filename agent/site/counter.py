@@ -1,9 +1,9 @@
 """A rising energy counter that may be coarse, glitch, be reset or be replaced."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
-from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.arrays import DAY_S, HOUR_S, State
 
 COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
 JITTER_KWH = 0.002  # a float32's last digit, at a home's yearly use
@@ -79,6 +79,13 @@ class Counter:
         self.booked_s = max(from_s, min(time_s, read_s))
         return Span(from_s, self.booked_s, 0.0)
 
+    def state(self) -> State:
+        return {key: value for key, value in asdict(self).items() if key != "max_kw"}
+
+    def restore(self, state: State) -> None:
+        for key, value in state.items():
+            setattr(self, key, tuple(value) if isinstance(value, list) else value)
+
     def _book(self, before: Reading, time_s: float, rise_kwh: float) -> list[Span]:
         if self.step_kwh:
             self.step_kwh = min(self.step_kwh, _step_of(rise_kwh))
@@ -105,12 +112,11 @@ class Counter:
         return is_steady or rise_kwh <= min(BATCH_KW, self.max_kw) * lag_s / HOUR_S
 
     def _doubt(self, time_s: float, kwh: float) -> list[Span] | None:
-        if not self.suspect or not _possible(self.suspect, time_s, kwh, self.max_kw):
-            self.suspect, self.agreeing = (time_s, kwh), 0
-        if not self.suspect[1]:
-            self.suspect, self.agreeing = (time_s, kwh), 0
+        suspect = self.suspect
+        if not (suspect and suspect[1] and _possible(suspect, time_s, kwh, self.max_kw)):
+            suspect, self.agreeing = (time_s, kwh), 0
+        self.suspect = since_s, level = suspect
         self.agreeing += 1
-        since_s, level = self.suspect
         if self.agreeing < CONFIRMATIONS or (kwh == level and time_s - since_s < STILL_FOR_S):
             return None
         if time_s > since_s:

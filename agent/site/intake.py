@@ -1,8 +1,6 @@
 """The pipeline's first stage: checks each reading, and sums the good ones into quarter hours."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import asdict
 
 from agent.site.assets.base import Asset
 from agent.site.counter import Counter
@@ -24,18 +22,19 @@ class Intake:
         self.quarters = Quarters(start_s)
         self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
         self._assets = assets
+        self._started_s = start_s
         self._offered: set[str] = set()  # the series that this site has
         self._failing: dict[str, tuple[float, Doubt]] = {}  # since when, and how
         self._longest_gap_s: dict[str, float] = {}
         self._tracks: dict[str, Track] = {}
         self._counters: dict[str, Counter] = {}
-        self._watches: list[Watch] = []
+        self._watches: dict[str, Watch] = {}
         for asset in assets:
             tracks = {name: Track.of(name, each) for name, each in asset.reads.items()}
             counters = {name: Counter(asset.reads[name].counts_kw) for name in asset.counters}
             self._tracks |= {asset.series(name): each for name, each in tracks.items()}
             self._counters |= {asset.series(name): each for name, each in counters.items()}
-            self._watches.append(Watch(asset, tracks, counters))
+            self._watches[asset.name] = Watch(asset, tracks, counters)
 
     def observe(
         self, time_s: float, readings: Mapping[str, float | None], hold_s: float
@@ -79,7 +78,8 @@ class Intake:
             groups = [[s for s in map(asset.series, g) if s in self._offered] for g in asset.needs]
             needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
             for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
-                doubt, had_value = lasting[series], math.isfinite(self._tracks[series].time_s)
+                # Since the start only, so that a restart forgets a sensor that was taken away.
+                doubt, had_value = lasting[series], self._tracks[series].time_s >= self._started_s
                 if doubt is not NO_VALUE or had_value or series in needed:
                     problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
         return problems
@@ -107,8 +107,9 @@ class Intake:
             if counter.last and counter.is_resting:
                 self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
         closed = self.quarters.close()
-        for asset, watch in zip(self._assets, self._watches, strict=True):
-            for name, doubt in watch.review(start_s, self._power_kw(asset, closed)).items():
+        for asset in self._assets:
+            stuck = self._watches[asset.name].review(start_s, self._power_kw(asset, closed))
+            for name, doubt in stuck.items():
                 self._call_stuck(asset.series(name), doubt, start_s)
         for series, track in self._tracks.items():
             if track.stuck and track.changed_s < start_s:
@@ -127,7 +128,9 @@ class Intake:
         return {
             "quarters": self.quarters.state(),
             "latest": self.latest,
-            "counters": {series: asdict(each) for series, each in self._counters.items()},
+            "counters": {series: each.state() for series, each in self._counters.items()},
+            "tracks": {series: each.state() for series, each in self._tracks.items()},
+            "watches": {name: each.state() for name, each in self._watches.items()},
         }
 
     def restore(self, state: State) -> None:
@@ -138,10 +141,14 @@ class Intake:
             if series in self._tracks
         }
         self._offered.update(self.latest)
-        for series, counter in self._counters.items():
-            for key, value in state.get("counters", {}).get(series, {}).items():
-                if key != "max_kw":
-                    setattr(counter, key, tuple(value) if isinstance(value, list) else value)
+        parts: dict[str, Mapping[str, Counter | Track | Watch]] = {
+            "counters": self._counters,
+            "tracks": self._tracks,
+            "watches": self._watches,
+        }
+        for kind, named in parts.items():
+            for name, part in named.items():
+                part.restore(state.get(kind, {}).get(name, {}))
 
     def _call_stuck(self, series: str, doubt: Doubt, start_s: int) -> None:
         track = self._tracks[series]

@@ -1,6 +1,6 @@
 """Finds values that stand still although the rest of the asset says that they cannot.
 
-Standing still proves nothing by itself: heaters idle or run at one power, and tanks keep their heat.
+Standing still proves nothing by itself: heaters idle or run at one power, and tanks stay warm.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from agent.site.assets.base import Asset
 from agent.site.counter import BATCH_S, Counter
 from agent.site.messages import STEP_S
 from agent.site.track import STANDBY_KW, Doubt, Track
-from forecasting.arrays import HOUR_S
+from forecasting.arrays import HOUR_S, State
 
 SHORTEST_S = 1800
 REMEDY = "check the sensor, and restart its device"
@@ -65,6 +65,12 @@ class Watch:
         found = self._power_against_counters() | self._counters_against_power()
         return self._frozen() | self._stuck_probes() | found
 
+    def state(self) -> State:
+        return dict(self._unanswered_kwh)
+
+    def restore(self, state: State) -> None:
+        self._unanswered_kwh = dict(state)
+
     def _tally(self, name: str, is_still: bool, kwh: float) -> None:
         self._unanswered_kwh[name] = (self._unanswered_kwh.get(name, 0) + max(kwh, 0)) * is_still
 
@@ -85,9 +91,11 @@ class Watch:
         found, tracks, settings = {}, self._tracks, self._asset.settings
         for name in self._probes:
             track = tracks[name]
-            is_fine = track.finest_step < FINE_K and track.value > COLD_C
+            is_fine = (track.finest_step < FINE_K or track.value % 0.5) and track.value > COLD_C
             least_s, least_k = FINE_PROBE if is_fine else COARSE_PROBE
-            heat_kwh = self._unanswered_kwh[name] * settings.cop
+            # A coarse probe may rest in one layer for days, while the others take the heat.
+            witnesses = [name] if is_fine else self._probes
+            heat_kwh = min(self._unanswered_kwh[each] for each in witnesses) * settings.cop
             warming_k = heat_kwh / (settings.volume_l * WATER_KWH_PER_LITRE_K)
             if track.still_s >= least_s and warming_k >= least_k:
                 found[name] = AGAINST_HEAT

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from agent.site.assets.base import STANDBY_ERROR_KW, Quantity
 from agent.site.counter import CONFIRMATIONS, HOUSEHOLD_KW
+from forecasting.arrays import State
 
 POWER_ON_C = 85.0  # what a DS18B20 shows until it has measured
 NEAR_K = 5.0
@@ -39,6 +40,10 @@ PACES = {
     "indoor_c": Pace(5, 1 / 120, 1 / 120),
     "soc_pct": Pace(15, 3 / 60, 3 / 60),
 }
+LEARNT = (
+    *("value", "before", "time_s", "changed_s"),
+    *("changes", "finest_step", "longest_still_s", "ceiling"),
+)
 
 
 @dataclass(slots=True)
@@ -71,11 +76,11 @@ class Track:
 
     def take(self, time_s: float, value: float) -> Doubt | None:
         last = self.value
+        if not self.lowest <= value <= self.highest:
+            return self.out_of_range(value)
         if value == last:
             self.time_s, self.above_ceiling = time_s, 0
             return self.stuck
-        if not self.lowest <= value <= self.highest:
-            return self.out_of_range(value)
         if doubt := self._implausible(time_s, value):
             return doubt
         if last == last:  # not the first
@@ -88,6 +93,15 @@ class Track:
         self.value, self.before, self.stuck = value, last, None
         self.time_s = self.changed_s = time_s
         return None
+
+    def state(self) -> State:
+        numbers = {key: value for key in LEARNT if math.isfinite(value := getattr(self, key))}
+        return numbers | {"stuck": self.stuck}
+
+    def restore(self, state: State) -> None:
+        for key in state.keys() & LEARNT:
+            setattr(self, key, state[key])
+        self.stuck = Doubt(*state["stuck"]) if state.get("stuck") else None
 
     def out_of_range(self, value: float) -> Doubt:
         if self.lowest == -STANDBY_ERROR_KW and -self.highest <= value < 0:

@@ -83,8 +83,10 @@ def _described(body: list[Data]) -> Registers:
     items: list[Data] = []
     for description, value in zip(descriptions[::-1], body[:0:-1], strict=False):
         match description:
-            case [int(), bytes(obis), int(attribute), int()]:
-                items += [obis, value] if attribute == 2 else []
+            case [int(), bytes(obis), 2, int()]:  # the attribute that holds the value
+                items += [obis, value]
+            case [int(), bytes(), int(), int()]:
+                pass
             case _:
                 return {}
     return _labelled(items)
@@ -107,7 +109,7 @@ def _labelled(items: list[Data]) -> Registers:
 
 
 def _positional(items: list[Data]) -> Registers:
-    numbers = [item for item in items if isinstance(item, int)]
+    numbers: list[float] = [item for item in items if isinstance(item, int)]
     if len(items) == len(numbers) == 1:  # Kaifa's short list
         places = {IMPORT_POWER: 0}
     elif items and isinstance(items[0], bytes) and items[0].startswith(b"KFM_") and numbers[1:]:

@@ -13,7 +13,7 @@ import serial
 from drivers.device import Device, Reading, SerialLink
 from drivers.errors import DeviceFault
 from drivers.meters.parsers import parser_for
-from drivers.meters.telegram import EXPORT_POWER, LONGEST_TELEGRAM_BYTES, Parser, Telegram
+from drivers.meters.telegram import EXPORT_POWER, LOCKED, LONGEST_TELEGRAM_BYTES, Parser, Telegram
 from drivers.meters.text import EVEN_PARITY, SEVEN_BITS
 from drivers.ports import open_serial
 from drivers.profile import Parity
@@ -31,11 +31,6 @@ ANSWER_S = 2.2  # the standard's 1.5 s, and the request's own time at 300 baud
 REACTION_S = 0.25
 LONGEST_READOUT_S = 600.0
 MODE_B, MODE_C = b" ABCDEF", b"0123456"  # each letter or digit doubles 300 baud
-
-LOCKED = (
-    "the meter sends whole kWh and no power: it is still locked by its PIN",
-    "get the PIN from the meter operator, enter it, and set InF to on and PIn to off",
-)
 
 log = logging.getLogger("flexcast")
 

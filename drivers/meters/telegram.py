@@ -18,6 +18,11 @@ NET_POWER, UNSIGNED_POWER = (16, 7, 0), (15, 7, 0)
 IMPORT_POWER, EXPORT_POWER = (1, 7, 0), (2, 7, 0)
 IMPORT_ENERGY, EXPORT_ENERGY = (1, 8, 0), (2, 8, 0)
 
+LOCKED = (
+    "the meter sends whole kWh and no power: it is still locked by its PIN",
+    "get the PIN from the meter operator, enter it, and set InF to on and PIn to off",
+)
+
 
 class Malformed(ValueError):
     """The bytes do not follow the protocol."""

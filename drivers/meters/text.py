@@ -17,7 +17,9 @@ EVEN_PARITY = bytes(byte | (byte.bit_count() & 1) << 7 for byte in SEVEN_BITS)
 LONGEST_HEADER_BYTES = 128
 
 # An optical head may echo our acknowledgement between the identification and the data.
-HEADER = re.compile(rb"/[ -.0-~][ -~]{2,96}\r?\n(?:(?:\x06...\r\n|\r\n)?(\x02)|\r?\n(?=[^\x02]))")
+HEADER = re.compile(
+    rb"/(?:(?!/[A-Za-z]{2})[ -~]){3,96}\r?\n(?:(?:\x06...\r\n|\r\n)?(\x02)|\r?\n(?=[^\x02]))"
+)
 CRC_ENDING = re.compile(rb"\n!([0-9A-Fa-f]{0,4})\r?\n")
 BCC_ENDING = re.compile(rb"\x03.", re.DOTALL)
 SOUND_LINE = re.compile(rb"(?:[\w.:*&-]*\([ -'*-~]*\))*")
@@ -45,7 +47,8 @@ class TextParser:
         return len(self._buffer)
 
     def feed(self, data: bytes) -> list[Telegram]:
-        raw, telegrams = self._buffer + data, []
+        telegrams: list[Telegram] = []
+        raw = self._buffer + data
         text = raw.translate(SEVEN_BITS)
         header, used = HEADER.search(text), 0
         while header:

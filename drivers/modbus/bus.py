@@ -50,7 +50,9 @@ class Bus:
             habit = None
         if profile.protocol == "sunspec":
             return self._read_sunspec(device, habit)
-        habit = self._habits[key] = habit or _Habit(profile, plan(profile.registers, profile.modbus))
+        habit = self._habits[key] = habit or _Habit(
+            profile, plan(profile.registers, profile.modbus)
+        )
         raw = self._gather(device, habit.requests)
         if not raw and profile.modbus.either_table:
             habit.requests = plan(profile.changed(table="holding").registers, profile.modbus)
@@ -71,7 +73,7 @@ class Bus:
             layout = discover(partial(self._ask, device, "holding"))
             if layout is None:
                 raise DeviceFault(
-                    f"unit {device.unit} at {device.link} has no SunSpec inverter, meter or battery",
+                    f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
             requests = plan(layout.registers, profile.modbus)

@@ -27,6 +27,10 @@ class NoReply(DeviceFault):
     """The connection stands, but the unit gave no usable answer."""
 
 
+class Broken(DeviceFault):
+    """The connection opened, and then failed."""
+
+
 class Connection:
     """Not thread-safe: one thread owns it."""
 
@@ -80,7 +84,7 @@ class Connection:
             self.close()
             if was_open:  # devices close idle connections
                 return self.read(unit, table, address, count, timeout_s, pause_s)
-            raise DeviceFault(
+            raise Broken(
                 f"the connection to {self.link} broke",
                 "check the cable, and that no other client is using the device",
             ) from None

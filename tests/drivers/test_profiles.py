@@ -1,36 +1,100 @@
 import math
 import random
+from collections import defaultdict
+from pathlib import Path
 
 import pytest
 
+from drivers.device import Raw
 from drivers.errors import SettingsFault
+from drivers.manual import page
+from drivers.meters.capture import bytes_of
+from drivers.meters.parsers import parser_for
+from drivers.modbus.bus import values_of
 from drivers.modbus.codec import decode, encode
 from drivers.modbus.plan import plan
-from drivers.profile import FORMATS, Point, load_profile, shipped_profiles
-from tests.support.modbus import float_words
+from drivers.modbus.sunspec import discover
+from drivers.onewire import temperature_c
+from drivers.point import FORMATS, Formula, Point
+from drivers.profile import load_profile, shipped_profiles
+from tests.support.modbus import float_words, registers
+
+PROFILES = {name: load_profile(name) for name in shipped_profiles()}
+FIXED = [name for name, profile in PROFILES.items() if profile.registers]
 
 
-@pytest.mark.parametrize("name", shipped_profiles())
-def test_every_point_decodes_its_sample(name):
-    for point in load_profile(name).points.values():
+def sunspec_sample(text):
+    lines = (line.split(":") for line in text.splitlines())
+    blocks = {int(at): [int(word, 16) for word in words.split()] for at, words in lines}
+    memory = defaultdict(int, registers(blocks))
+
+    def ask(address, count):
+        return [memory[address + n] for n in range(count)]
+
+    layout = discover(ask)
+    return layout.values(
+        {name: decode(p, ask(p.start, p.end - p.start)) for name, p in layout.registers.items()}
+    )
+
+
+def decoded_sample(profile):
+    if profile.protocol == "sunspec":
+        return sunspec_sample(profile.sample)
+    if profile.protocol == "1-wire":
+        return {"tank_1_c": temperature_c(profile.sample, None)}
+    if profile.protocol != "modbus":
+        (telegram,) = parser_for(profile.protocol, None).feed(bytes_of(profile.sample.encode()))
+        return telegram.values
+    for point in profile.registers.values():
         assert decode(point, point.sample.words) == point.sample.value
+    raw = {name: Raw(p.table, p.start, p.sample.words) for name, p in profile.registers.items()}
+    return values_of(profile, raw)
 
 
-@pytest.mark.parametrize("name", shipped_profiles())
-def test_requests_cover_every_point_within_the_limits(name):
-    profile = load_profile(name)
-    requests = plan(profile)
-    assert sorted(n for request in requests for n in request.points) == sorted(profile.points)
+@pytest.mark.parametrize("name", [name for name, each in PROFILES.items() if each.points])
+def test_every_point_decodes_its_sample(name):
+    profile = PROFILES[name]
+    expected = dict.fromkeys(profile.points) | profile.sample_values
+    assert decoded_sample(profile) == expected
+    assert None not in expected.values() or profile.protocol == "sunspec"
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_requests_cover_every_register_within_the_limits(name):
+    profile = PROFILES[name]
+    requests = plan(profile.registers, profile.modbus)
+    assert sorted(n for request in requests for n in request.points) == sorted(profile.registers)
     for request in requests:
         assert request.count <= profile.modbus.max_words
         for point in request.points.values():
-            assert request.address <= point.address < point.end <= request.address + request.count
+            assert request.address <= point.start < point.end <= request.address + request.count
 
 
-def test_neighbours_share_a_request_and_gaps_are_not_spanned():
-    spans = [(r.address, r.count) for r in plan(load_profile("eastron-sdm630"))]
-    assert spans == [(0x34, 2), (0x48, 4)]
-    assert len(plan(load_profile("askoma-askoheat"))) == 1
+@pytest.mark.parametrize(
+    ("name", "spans"),
+    [
+        ("eastron-sdm630", [(0x34, 2), (0x48, 4)]),
+        ("askoma-askoheat", [(317, 18)]),
+        ("keba-p30", [(1004, 2), (1020, 2), (1036, 2)]),
+        ("mypv-ac-thor", [(1000, 72)]),
+    ],
+)
+def test_neighbours_share_a_request_as_far_as_the_device_allows(name, spans):
+    requests = plan(PROFILES[name].registers, PROFILES[name].modbus)
+    assert [(request.address, request.count) for request in requests] == spans
+
+
+def test_the_page_on_devices_is_up_to_date_and_says_what_to_enable():
+    assert (Path(__file__).parents[2] / "docs" / "devices.md").read_text() == page()
+    assert all(profile.enable for profile in PROFILES.values())
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("a * b - 0.5 * a", 5), ("a + gone", None), ("gone or b", 3), ("gone * 0 or gone", None)],
+)
+def test_a_formula_needs_all_of_its_parts(text, value):
+    assert Formula(text).work_out({"a": 2, "b": 3, "gone": None}) == value
 
 
 @pytest.mark.parametrize(
@@ -41,8 +105,13 @@ def test_neighbours_share_a_request_and_gaps_are_not_spanned():
         (Point(0, "float32", missing=(9999.9,)), float_words(9999.9)),
         (Point(0, "int16", scale=0.1, missing=(0x8000,)), [0x8000]),
         (Point(0, "int16", scale=0.1, missing=(-32768,)), [0x8000]),
-        (load_profile("askoma-askoheat").points["tank_3_c"], float_words(9999.9)),
-        (load_profile("idm-navigator").points["power_kw"], float_words(-1, low_first=True)),
+        (Point(0, "int16", exponent_at=1), [5, 0x8000]),
+        (PROFILES["abb-b23"].registers["export_kwh"], [0xFFFF] * 4),
+        (PROFILES["gavazzi-em340"].registers["power_kw"], [0xFFFF, 0x7FFF]),
+        (PROFILES["comwintop-8pt"].registers["tank_1_c"], [6500]),
+        (PROFILES["stiebel-isg"].registers["hot_water"], [0x8000]),
+        (load_profile("askoma-askoheat").registers["tank_3_c"], float_words(9999.9)),
+        (load_profile("idm-navigator").registers["power_kw"], float_words(-1, low_first=True)),
     ],
 )
 def test_no_value_is_none(point, words):
@@ -50,7 +119,7 @@ def test_no_value_is_none(point, words):
 
 
 def test_minus_one_degree_outdoors_is_real():
-    outdoor = load_profile("idm-navigator").points["outdoor_c"]
+    outdoor = load_profile("idm-navigator").registers["outdoor_c"]
     assert decode(outdoor, float_words(-1, low_first=True)) == -1
 
 
@@ -73,6 +142,9 @@ def test_any_words_decode_and_values_survive_a_round_trip(kind, order):
         ('address = 1\ntype = "short"', "points.t_c.type has a wrong value; choose from float32"),
         ('address = 70000\ntype = "int16"', "a whole number <= 65535"),
         ('address = 65535\ntype = "int32"', "points.t_c: the value would end past"),
+        ('address = 1\ntype = "int16"\nbit = 16', "points.t_c: int16 has no bit 16"),
+        ('formula = "a / 2"', "points.t_c: formula cannot be read"),
+        ('formula = "2 * absent"', "points.t_c.formula names the unknown register absent"),
     ],
 )
 def test_a_mistake_in_a_users_profile_is_named_by_key(tmp_path, body, told):

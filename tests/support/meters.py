@@ -166,7 +166,9 @@ def hdlc_blocks(message, size=50):
     return b"".join(
         hdlc_frame(
             b"\xe6\xe7\x00" * (number == 1)
-            + struct.pack(">BBHHB", 0xE0, 0x40 | 0x80 * (number == len(parts)), number, 0, len(part))
+            + struct.pack(
+                ">BBHHB", 0xE0, 0x40 | 0x80 * (number == len(parts)), number, 0, len(part)
+            )
             + part
         )
         for number, part in enumerate(parts, 1)

@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import click
+
+from agent.cli.common import config_option, json_option, print_json, printable, say
+from agent.cli.units import with_unit
+from agent.commission.findings import Finding, about_assets, about_device
+from agent.commission.trials import read_all, try_brokers, try_folder
+from agent.config.file import read_config
+from agent.config.setup import load_setup
+from drivers.device import Reading, Values
+from drivers.errors import SettingsFault
+
+COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
+
+
+@click.command("check")
+@config_option
+@json_option
+def command(config_path: Path, as_json: bool) -> int:
+    """Try the configuration, every device and the broker, and name likely causes.
+
+    Exits with 0 if there is no problem, 1 if there is one, 78 if the configuration is wrong.
+    """
+    try:
+        config = read_config(config_path)
+        setup = load_setup(config)
+    except SettingsFault as fault:
+        if as_json:
+            _print_json([Finding("configuration", "problem", fault.cause, fault.remedy)], {})
+        raise
+    if not as_json:
+        say(f"Reading {', '.join(setup.devices)}")
+    outcomes = read_all(config, setup)
+    findings = [Finding("configuration", "ok", f"{config_path} is valid")]
+    for name, outcome in outcomes.items():
+        findings += about_device(setup.devices[name], outcome)
+    findings += [*about_assets(setup, outcomes), *try_brokers(setup), *try_folder(setup.data_dir)]
+    values = {name: each.values for name, each in outcomes.items() if isinstance(each, Reading)}
+    (_print_json if as_json else _print_text)(findings, values)
+    return int(any(finding.state == "problem" for finding in findings))
+
+
+def _print_json(findings: list[Finding], values: dict[str, Values]) -> None:
+    is_ok = all(finding.state != "problem" for finding in findings)
+    print_json({"ok": is_ok, "findings": findings, "devices": values})
+
+
+def _print_text(findings: list[Finding], values: dict[str, Values]) -> None:
+    unshown = dict(values)
+    for finding in findings:
+        state = click.style(f"{finding.state:8}", fg=COLOURS[finding.state])
+        click.echo(f"{state} {finding.subject}: {printable(finding.message)}")
+        read = unshown.pop(finding.subject, {})
+        if shown := [f"{name} {with_unit(name, v)}" for name, v in read.items() if v is not None]:
+            click.echo(f"{'':8} {', '.join(shown)}")
+        if finding.remedy:
+            click.echo(f"{'':8} To do: {printable(finding.remedy)}")

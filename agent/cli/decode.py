@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import click
+
+from agent.cli.common import FILE, json_option, print_json, say
+from agent.cli.device_options import key_option
+from agent.cli.units import with_unit
+from drivers.errors import Fault
+from drivers.meters.capture import bytes_of
+from drivers.meters.keys import Keys
+from drivers.meters.parsers import AnyParser
+from drivers.meters.telegram import LOCKED
+
+LARGEST_CAPTURE_BYTES = 64 << 20
+PIECE_BYTES = 4096
+
+
+@click.command("decode")
+@click.argument("capture", type=FILE)
+@key_option
+@json_option
+def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
+    """Decode the bytes captured from a utility meter, whichever protocol it speaks.
+
+    CAPTURE holds them as they came, or in hexadecimal; - is standard input.
+    """
+    data, parser = bytes_of(_load(capture)), AnyParser(keys)
+    count, last = 0, None
+    for start in range(0, len(data), PIECE_BYTES):
+        for last in parser.feed(data[start : start + PIECE_BYTES]):
+            count += 1
+            if as_json:
+                print_json({"protocol": last.protocol} | last.values)
+            else:
+                shown = (f"{name} {with_unit(name, v)}" for name, v in last.values.items())
+                click.echo(f"{last.protocol}  {', '.join(shown)}")
+    if last is None:
+        raise parser.trouble or Fault(
+            f"{capture} holds no valid telegram ({len(data)} bytes, {parser.damaged} damaged)",
+            "capture at least 20 s, with the port raw and at the meter's baud rate",
+        )
+    say(f"{last.protocol}: {count} valid, {parser.damaged} damaged")
+    if last.locked:
+        say(f"flexcast: {'; '.join(LOCKED)}")
+
+
+def _load(path: Path) -> bytes:
+    if path.is_char_device():
+        raise Fault(f"{path} is a port, not a capture", f"use flexcast scan --serial {path}")
+    try:
+        with click.open_file(path, "rb") as file:
+            data: bytes = file.read(LARGEST_CAPTURE_BYTES + 1)
+    except OSError as error:
+        raise Fault(f"cannot read {path}: {error.strerror}", "check the path") from None
+    if len(data) > LARGEST_CAPTURE_BYTES:
+        raise Fault(f"{path} is larger than 64 MiB", "decode a part of it")
+    return data

@@ -1,0 +1,25 @@
+"""What the commands that talk to devices share."""
+
+import os
+from pathlib import Path
+
+import click
+
+from agent.cli.common import DEFAULT_CONFIG
+from agent.config.file import read_config
+from drivers.meters.keys import parse_keys
+
+key_option = click.option(
+    "--key",
+    "keys",
+    metavar="HEX",
+    callback=lambda _context, _option, text: None if text is None else parse_keys(text),
+    help="An encrypted meter's key.",
+)
+
+
+def agent_folder(config_path: Path) -> Path | None:
+    """Where a running agent would answer. Commissioning starts before there is a configuration."""
+    if config_path == DEFAULT_CONFIG and not os.access(config_path, os.R_OK):
+        return None
+    return read_config(config_path).data_dir

@@ -1,0 +1,1 @@
+"""For the technician: what to configure, and what is wrong with an installation."""

@@ -1,0 +1,109 @@
+"""Configuration to paste, for what a scan has found."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from drivers.device import SerialLink, Values
+from drivers.profile import Kind
+from drivers.scan.sweep import Find, describe
+
+STABLE_NAMES = Path("/dev/serial/by-id")
+NAMES: dict[Kind, str] = {"heat_pump": "pump", "other": "device"}
+
+Settings = dict[str, str | int]
+
+
+def stable_name(path: str) -> str:
+    """An adapter's ttyUSB number changes when it drops out; its name by id does not."""
+    same = (
+        link for link in sorted(STABLE_NAMES.glob("*")) if link.resolve() == Path(path).resolve()
+    )
+    return str(next(same, Path(path).absolute()))
+
+
+def settings_of(find: Find) -> Settings:
+    link, match = find.link, find.match
+    settings: Settings = {"profile": match.profile.name} if match else {}
+    if isinstance(link, SerialLink):
+        settings |= {"serial": stable_name(link.path), "baud": link.baud}
+        if find.unit is not None or link.parity != "N":
+            settings["parity"] = link.parity
+    else:
+        settings |= {"host": link.host, "port": link.port}
+        if link.framing == "rtu":
+            settings["framing"] = link.framing
+    if find.unit is not None:
+        settings["unit"] = find.unit
+    if match and match.word_order:
+        settings["word_order"] = match.word_order
+    return settings
+
+
+def configuration(finds: list[Find], *, has_key: bool) -> str:
+    blocks, devices, assets = [], set[str](), set[str]()
+    for find in finds:
+        if (match := find.match) is None:
+            where = f"Unit {find.unit} at {describe(find.link)}"
+            blocks.append([f"# {where} answers, but fits no profile; docs/devices.md helps."])
+            continue
+        profile = match.profile
+        name = _free(NAMES.get(profile.kind, profile.kind), devices)
+        lines = [f"# {'' if match.is_certain else 'Probably: '}{profile.description}"]
+        if match.alike:
+            lines.append(f"# Check its label: it also fits {', '.join(match.alike)}.")
+        if profile.modbus.one_client:
+            lines.append("# It serves one client only: the agent can lock out its controller.")
+        if find.note:
+            lines.append(f"# Note: {'; '.join(find.note)}.")
+        lines.append(f"[devices.{name}]")
+        lines += [
+            f"{key} = {json.dumps(value, ensure_ascii=False)}"
+            for key, value in settings_of(find).items()
+        ]
+        if profile.protocol == "dlms" and (has_key or find.note):
+            lines.append('key_file = "meter.key"  # write the key into this file')
+        blocks += [lines, *_assets(name, profile.kind, match.values, assets)]
+    return "\n\n".join(map("\n".join, blocks))
+
+
+def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterator[list[str]]:
+    has = {name for name, value in values.items() if value is not None}
+
+    def table(asset: str, *more: str) -> list[str]:
+        return [
+            f"[assets.{_free(asset, taken)}]",
+            f'kind = "{asset}"',
+            f'device = "{device}"',
+            *more,
+        ]
+
+    def to_fill(lines: list[str]) -> list[str]:
+        return [f"# {line}" for line in ("Complete this from the rating plate:", *lines)]
+
+    if (kind == "meter" or "grid_power_kw" in has) and "grid" not in taken:
+        yield ["# If this meter sits at the grid connection:", *table("grid")]
+    if kind in ("heat_pump", "wallbox"):
+        yield table("ev" if kind == "wallbox" else kind)
+    if "pv_power_kw" in has:
+        yield table("pv")
+    if "battery_power_kw" in has:
+        yield to_fill(table("battery", "capacity_kwh =", "max_kw ="))
+    probes = sum(name.startswith("tank_") for name in has)
+    if probes or kind == "heater":
+        count = max(probes, 1)
+        heights = [round((number + 0.5) / count, 2) for number in range(count)]
+        more = ["volume_l =", "heater_kw =", "setpoint_c =", f"sensor_heights = {heights}"]
+        if not probes:
+            more.append(f'points.tank_1_c = "{device}.heater_c"')
+        if kind == "heat_pump":
+            more.append("cop =")
+        if kind == "probes":
+            more.append('points.power_kw = "METER.power_kw"')
+        yield to_fill(table("boiler", *more))
+
+
+def _free(stem: str, taken: set[str]) -> str:
+    names = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
+    taken.add(name := next(name for name in names if name not in taken))
+    return name

@@ -1,0 +1,1 @@
+"""Finds and recognises devices at one host or serial port."""

@@ -1,0 +1,173 @@
+"""Tries the units, ports and line settings that devices usually have."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import cache
+
+from drivers.device import Framing, SerialLink, TcpLink
+from drivers.errors import DeviceFault
+from drivers.meters.keys import Keys
+from drivers.meters.parsers import AnyParser
+from drivers.meters.port import Line, MeterPort
+from drivers.meters.telegram import LOCKED
+from drivers.modbus.connection import Broken, Connection, NoReply
+from drivers.point import Table
+from drivers.profile import Parity, load_profile, shipped_profiles
+from drivers.scan.recognise import Match, recognise
+
+PORTS = (502, 1502)
+FRAMINGS: tuple[Framing, ...] = ("tcp", "rtu")
+LINES: tuple[tuple[int, Parity], ...] = (
+    *((9600, "N"), (2400, "N"), (19200, "E"), (9600, "E")),
+    *((19200, "N"), (38400, "N"), (115_200, "N"), (4800, "N")),
+)
+METER_LINES = (Line(9600), Line(115_200), Line(2400), Line(2400, "E"))
+SERIAL_UNITS = (1, 2, 3, 247, *range(4, 33))
+TCP_UNITS = (1, 255, 247, 126, 71, 3, 2, *range(4, 11), *range(200, 205), 240)
+LIKELY_SERIAL, LIKELY_TCP = 4, 6  # how many of these are tried at every setting first
+UNUSED_UNIT = 173
+PROBES: tuple[tuple[Table, int], ...] = (("holding", 0), ("input", 0))
+SERIAL_PAUSE_S = 0.06  # what Eastron's meters need
+GLANCE_S, METER_PERIOD_S = 2.5, 11.0
+MOST_SILENCES = 40  # from one unit, before it is left unrecognised
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Find:
+    link: TcpLink | SerialLink
+    unit: int | None  # None for a utility meter
+    match: Match | None  # None if it answers, but fits no profile
+    note: tuple[str, str] | None = None
+
+
+class Sweep:
+    def __init__(self, units: Sequence[int] | None, timeout_s: float, progress: Progress) -> None:
+        self._units = units
+        self._timeout_s = timeout_s
+        self._progress = progress
+        self._profiles = sorted(map(load_profile, shipped_profiles()), key=lambda p: p.name)
+
+    def host(self, host: str, port: int | None) -> list[Find]:
+        finds: list[Find] = []
+        faults = []
+        ports = [port] if port else PORTS
+        for each in ports:
+            links = [TcpLink(host, each, framing) for framing in FRAMINGS]
+            try:
+                units = self._units or TCP_UNITS
+                finds += self._first_of(links, units[:LIKELY_TCP], units)
+                finds = finds or self._first_of(links, units[LIKELY_TCP:], units)
+            except DeviceFault as fault:
+                faults.append(fault)
+        if len(faults) == len(ports):
+            raise faults[0]
+        return finds
+
+    def serial(self, path: str, keys: Keys | None) -> list[Find]:
+        """The quickest tries come first."""
+        links = [SerialLink(path, baud, parity, 1) for baud, parity in LINES]
+        units = self._units or SERIAL_UNITS
+        return (
+            self._meter(links[0], keys, METER_LINES[0], GLANCE_S)
+            or self._first_of(links, units[:LIKELY_SERIAL], units)
+            or self._meter(links[0], keys, Line(300, asks=True), 0)
+            or self._meter(links[0], keys, METER_LINES[1], METER_PERIOD_S)
+            or self._first_of(links, units[LIKELY_SERIAL:], units)
+        )
+
+    def _meter(self, link: SerialLink, keys: Keys | None, first: Line, wait_s: float) -> list[Find]:
+        """A meter that talks is heard at any speed. Only then are the others worth their time."""
+        with closing(MeterPort(link)) as port:
+            for line in (first, *METER_LINES):
+                doing = "asking" if line.asks else "listening"
+                self._progress(f"{link}: {doing} for a utility meter at {line.baud} baud")
+                parser = AnyParser(keys)
+                telegrams = port.listen(line, parser, wait_s)
+                found_at = SerialLink(link.path, line.baud, line.parity, 1)
+                if telegrams:
+                    last = telegrams[-1]
+                    profile = load_profile("iec62056" if line.asks else last.protocol)
+                    match = Match(profile, last.values, is_certain=True)
+                    return [Find(found_at, None, match, LOCKED if last.locked else None)]
+                if fault := parser.trouble:
+                    match = Match(load_profile("dlms"), {}, is_certain=True)
+                    return [Find(found_at, None, match, (fault.cause, fault.remedy))]
+                if not port.heard:
+                    break
+                wait_s = METER_PERIOD_S
+        return []
+
+    def _first_of(
+        self, links: Sequence[TcpLink | SerialLink], tried: Sequence[int], units: Sequence[int]
+    ) -> list[Find]:
+        """All units at the first setting at which one of those tried answers."""
+        for link in links if tried else ():
+            with closing(Connection(link)) as connection:
+                present = cache(lambda unit, at=connection: self._is_present(at, unit))
+                if any(map(present, tried)):
+                    return list(self._finds(connection, filter(present, units)))
+        return []
+
+    def _finds(self, connection: Connection, units: Iterator[int]) -> Iterator[Find]:
+        link, seen = connection.link, []
+        # Some devices answer to every unit: with the same data, or with a refusal.
+        answers_all = isinstance(link, TcpLink) and self._is_present(connection, UNUSED_UNIT)
+        stranger = self._recognise(connection, UNUSED_UNIT) if answers_all else None
+        for unit in units:
+            match = self._recognise(connection, unit)
+            if match and stranger and match.profile is stranger.profile:
+                unit = unit if self._units else match.profile.modbus.unit
+                if match.profile in seen:
+                    continue
+            if match or not answers_all:
+                seen.append(match and match.profile)
+                yield Find(link, unit, match)
+        if not seen:
+            yield Find(link, (self._units or TCP_UNITS)[0], None)
+
+    def _is_present(self, connection: Connection, unit: int) -> bool:
+        """Any answer will do, a refusal too. Not every device refuses, so it is asked twice."""
+        self._progress(f"{describe(connection.link)}: trying unit {unit}")
+        for table, address in PROBES if unit in (1, 247, 255) else PROBES[:1]:
+            with suppress(NoReply):
+                self._read(connection, unit, table, address, 2)
+                return True
+        return False
+
+    def _recognise(self, connection: Connection, unit: int) -> Match | None:
+        self._progress(f"{describe(connection.link)}: recognising unit {unit}")
+        silences = 0
+
+        @cache
+        def ask(table: Table, address: int, count: int) -> list[int] | None:
+            nonlocal silences
+            try:
+                if silences < MOST_SILENCES:
+                    return self._read(connection, unit, table, address, count)
+            except NoReply:
+                silences += 1
+            return None
+
+        return recognise(ask, self._profiles)
+
+    def _read(
+        self, connection: Connection, unit: int, table: Table, address: int, count: int
+    ) -> list[int] | None:
+        link, timeout_s, pause_s = connection.link, self._timeout_s, 0.0
+        if isinstance(link, SerialLink):
+            timeout_s += 11 * (13 + 2 * count) / link.baud  # the frames' own time
+        if isinstance(link, SerialLink) or link.framing == "rtu":
+            pause_s = SERIAL_PAUSE_S
+        try:
+            return connection.read(unit, table, address, count, timeout_s, pause_s)
+        except Broken as fault:  # how some devices turn down a unit or a framing
+            raise NoReply(fault.cause, fault.remedy) from None
+
+
+def describe(link: TcpLink | SerialLink) -> str:
+    if isinstance(link, SerialLink):
+        return f"{link} at {link.baud} baud 8{link.parity}{link.stop_bits}"
+    return f"{link} with RTU framing" if link.framing == "rtu" else str(link)
