@@ -14,6 +14,7 @@ HOUSEHOLD_KW = 50.0  # anything faster has to go on for a few readings
 IDLE_KW = 0.08  # a coarse counter's next step is awaited as long as it would take at this power
 BATCH_S = 3900.0  # some counters are brought up to date only once an hour
 BATCH_KW = 25.0
+LARGE_BATCH_KWH = 6.0  # believed only when it is read a second time
 FREQUENT_S = 300.0  # readings further apart cannot tell such a counter from a short use
 
 Reading = tuple[float, float]  # time, kWh
@@ -109,6 +110,8 @@ class Counter:
             # Perhaps back from a dip, which used no energy.
             return is_steady and self.left[1] < before[1] + COARSE_STEPS_KWH[0]
         lag_s = min(time_s - self.changed_s, BATCH_S) if self._may_batch else 0.0
+        if rise_kwh > LARGE_BATCH_KWH and not (self.suspect and self.suspect[1] == kwh):
+            return is_steady
         return is_steady or rise_kwh <= min(BATCH_KW, self.max_kw) * lag_s / HOUR_S
 
     def _doubt(self, time_s: float, kwh: float) -> list[Span] | None:

@@ -80,7 +80,8 @@ class Intake:
             for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
                 # Since the start only, so that a restart forgets a sensor that was taken away.
                 doubt, had_value = lasting[series], self._tracks[series].time_s >= self._started_s
-                if doubt is not NO_VALUE or had_value or series in needed:
+                is_missed = had_value and series not in self._counters  # inverters sleep
+                if doubt is not NO_VALUE or is_missed or series in needed:
                     problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
         return problems
 

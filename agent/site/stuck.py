@@ -35,8 +35,9 @@ POWER_ERROR_KW, POWER_ERROR_SHARE, ENERGY_ERROR_KWH = 0.1, 0.25, 0.1
 WATER_KWH_PER_LITRE_K = 0.001163
 INVERSION_K = 8.0  # warm water rises, so a lower probe is never this much warmer for long
 COLD_C = 25.0  # a probe below the heater may sit in mains water all day
+COOLING_H = 12  # no warm tank holds a tenth of a kelvin for this long
 # How long a probe must stand still, and by how much the heat put in would have warmed the tank.
-FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 15.0), (6 * HOUR_S, 60.0)
+FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 10.0), (6 * HOUR_S, 60.0)
 
 
 class Watch:
@@ -78,12 +79,12 @@ class Watch:
         found = {}
         for name, track in self._tracks.items():
             hours = LONGEST_STILL_H.get((self._asset.settings.kind, name))
-            if hours is None or track.changes < LIVELY_CHANGES:
+            if hours is None:
                 continue
             if track.is_power and (abs(track.value) <= STANDBY_KW or self._vouched):
                 continue
             is_fine = track.finest_step < (FINE_KW if track.is_power else FINE_K)
-            if is_fine and track.still_s >= max(hours * HOUR_S, 4 * track.longest_still_s):
+            if is_fine and _is_frozen(track, hours):
                 found[name] = FROZEN
         return found
 
@@ -99,6 +100,8 @@ class Watch:
             warming_k = heat_kwh / (settings.volume_l * WATER_KWH_PER_LITRE_K)
             if track.still_s >= least_s and warming_k >= least_k:
                 found[name] = AGAINST_HEAT
+            elif is_fine and _is_frozen(track, COOLING_H):
+                found[name] = FROZEN
         for lower, upper in combinations(self._probes, 2):
             inversion_k = tracks[lower].value - tracks[upper].value
             for name, other in ((lower, upper), (upper, lower)):
@@ -147,3 +150,8 @@ class Watch:
             elif counter.has_risen:  # neither moves, so neither wins
                 found |= {name: AGAINST_POWER, "power_kw": AGAINST_COUNTER}
         return found
+
+
+def _is_frozen(track: Track, hours: float) -> bool:
+    longest_s = max(hours * HOUR_S, 4 * track.longest_still_s)
+    return track.changes >= LIVELY_CHANGES and track.still_s >= longest_s

@@ -109,7 +109,7 @@ def _labelled(items: list[Data]) -> Registers:
 
 
 def _positional(items: list[Data]) -> Registers:
-    numbers: list[float] = [item for item in items if isinstance(item, int)]
+    numbers = [item for item in items if isinstance(item, (int, float))]
     if len(items) == len(numbers) == 1:  # Kaifa's short list
         places = {IMPORT_POWER: 0}
     elif items and isinstance(items[0], bytes) and items[0].startswith(b"KFM_") and numbers[1:]:

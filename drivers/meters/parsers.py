@@ -11,7 +11,9 @@ def parser_for(protocol: str, keys: Keys | None) -> Parser:
         from drivers.meters.sml import SmlParser
 
         return SmlParser()
-    if protocol == "dlms" or (protocol == "dsmr" and keys):
+    if protocol == "dsmr" and keys:  # its text then usually comes in a DLMS envelope
+        return AnyParser(keys)
+    if protocol == "dlms":
         from drivers.meters.dlms import DlmsParser
 
         return DlmsParser(keys)

@@ -18,7 +18,7 @@ from drivers.meters.text import EVEN_PARITY, SEVEN_BITS
 from drivers.ports import open_serial
 from drivers.profile import Parity
 
-GATHER_S = 0.1  # waking for every few bytes would cost more than decoding them
+GATHER_S = 0.25  # waking for every few bytes would cost more than decoding them
 QUIET_S = 0.25  # ends a burst of telegrams
 LONGEST_BURST_S = 3.0
 STALE_AFTER_S = 2.0
@@ -101,10 +101,10 @@ class MeterPort:
         finally:
             self._left_s = time.monotonic()
 
-    def _receive(self, port: serial.Serial, wait_s: float) -> bytes:
+    def _receive(self, port: serial.Serial, wait_s: float, gather_s: float = 0.0) -> bytes:
         if not select.select([port], [], [], max(0.0, wait_s))[0]:
             return b""
-        time.sleep(GATHER_S)
+        time.sleep(gather_s)
         data = port.read(LONGEST_TELEGRAM_BYTES)
         self.heard += len(data)
         return data
@@ -115,7 +115,7 @@ class MeterPort:
         telegrams: deque[Telegram] = deque(maxlen=8)
         deadline, known_trouble = time.monotonic() + longest_s, parser.trouble
         while (left_s := deadline - time.monotonic()) > 0:
-            data = self._receive(port, min(left_s, QUIET_S if telegrams else silence_s))
+            data = self._receive(port, min(left_s, QUIET_S if telegrams else silence_s), GATHER_S)
             if found := parser.feed(data):
                 deadline = deadline if telegrams else time.monotonic() + LONGEST_BURST_S
                 telegrams += found

@@ -62,6 +62,11 @@ def test_a_counters_glitch_is_neither_booked_nor_published(log, false, length):
     assert all(8200 < kwh < 8203 for kwh in found["pump.energy_kwh"])
 
 
+def test_an_idle_counters_glitch_is_not_taken_for_an_hourly_update(log):
+    found = log([PUMP], 120, lambda n: {"pump.energy_kwh": 8200.437 + 15 * (n == 70)})
+    assert found["pump.power_kw"] == [0] * 8
+
+
 def test_a_counter_that_reads_zero_for_hours_is_a_gap_and_a_problem(log):
     found = log([PUMP], 240, lambda n: {"pump.energy_kwh": 0 if 30 < n < 180 else 8200 + n / 60})
     assert 0 not in found["pump.energy_kwh"]

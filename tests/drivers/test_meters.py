@@ -35,6 +35,10 @@ def values(watts):
     return {"power_kw": watts / 1000, "import_kwh": 8200.5, "export_kwh": 12.25}
 
 
+def parser_of(protocol):
+    return parser_for(protocol, KEYS if protocol == "dlms" else None)
+
+
 def fed(parser, data, dice=None):
     telegrams, at = [], 0
     while at < len(data):
@@ -75,7 +79,7 @@ def damage(data, dice):
 @pytest.mark.parametrize("kind", CHECKED)
 def test_damage_never_gives_a_wrong_value_or_costs_a_sound_telegram(kind):
     (protocol, telegram), dice = CHECKED[kind], random.Random(kind)
-    parser, spoilt = parser_for(protocol, KEYS), telegram(7777)
+    parser, spoilt = parser_of(protocol), telegram(7777)
     for watts in range(40):
         noise = b"".join(damage(spoilt, dice) for _ in range(8)) + dice.randbytes(20)
         *others, last = (each.values for each in fed(parser, noise + telegram(watts), dice))
@@ -91,7 +95,7 @@ def test_any_changed_byte_drops_its_frame(kind):
     data = telegram(1234)
     for at in range(len(data)):
         changed = data[:at] + bytes([data[at] ^ 1 << at % 5]) + data[at + 1 :]
-        assert parser_for(protocol, KEYS).feed(changed) == [], at
+        assert parser_of(protocol).feed(changed) == [], at
 
 
 @pytest.mark.parametrize("protocol", ["sml", "dsmr", "dlms"])
@@ -100,7 +104,7 @@ def test_noise_and_endless_frames_stay_within_bounds(protocol):
     starts = [telegram(1)[:30] for _, telegram in STREAMS.values()]
     endless = [start + filler * 20_000 for start in starts[:4] for filler in (b"1", b"\x1b")]
     endless += [m.hdlc_frame(bytes(900), more=True) * 60, b"".join(starts) * 20]
-    parser = parser_for(protocol, KEYS)
+    parser = parser_of(protocol)
     assert fed(parser, b"".join(endless) + dice.randbytes(20_000), dice) == []
 
 
@@ -151,6 +155,11 @@ CODES = [m.obis(1, 7), m.obis(2, 7), m.obis(1, 8), m.obis(2, 8)]
 )
 def test_dlms_layouts(items):
     assert decoded(m.hdlc(m.notification(items))) == [values(-40)]
+
+
+@pytest.mark.parametrize("data", [m.dsmr(5), m.sealed(m.dsmr(5), 0x30)], ids=["plain", "sealed"])
+def test_a_p1_port_with_a_key_is_read_whether_or_not_it_encrypts(data):
+    assert [each.values for each in parser_for("dsmr", KEYS).feed(data)] == [values(5)]
 
 
 def test_an_m_bus_length_that_overflows_its_byte():

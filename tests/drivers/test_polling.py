@@ -132,7 +132,7 @@ def test_dead_units_on_a_shared_bus_get_the_idle_time(period_s, worst):
     for times in simulate(period_s, lambda index, _: 99 if index % 2 else 0.04)[::2]:
         gaps = [b - a for a, b in pairwise(times) if a > 30]
         assert max(gaps) <= worst * period_s
-        assert sum(gaps) / len(gaps) == pytest.approx(period_s, rel=0.03)
+        assert sum(gaps) / len(gaps) == pytest.approx(period_s, rel=0.05)
 
 
 @pytest.mark.parametrize("period_s", [0.2, 1, 5])

@@ -5,10 +5,12 @@ import shutil
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from agent.config.broker import Broker
+from agent.config.devices import DeviceSettings
 from agent.config.file import read_config
 from agent.config.setup import load_setup
 from agent.config.wiring import readings
@@ -34,6 +36,7 @@ from tests.support.commands import (
 from tests.support.modbus import RtuServer, TcpServer, askoheat, registers, sdm630
 from tests.support.sites import BOILER, GRID, PUMP, device, mqtt, write_config
 
+DOCS = Path(__file__).parents[2] / "docs"
 SEALED = meters.mbus(meters.sealed(meters.pushed(300)))
 
 
@@ -249,6 +252,19 @@ def test_a_mistake_in_a_devices_table_is_named(tmp_path, tables, told):
         load_setup(read_config(write_config(tmp_path, tables, GRID)))
     assert told in str(caught.value)
     assert "ABAB" not in str(caught.value)
+
+
+def test_the_manuals_examples_load_and_name_every_key(tmp_path):
+    def examples(page):
+        return "\n".join(re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL))
+
+    (tmp_path / "meter.key").write_text(meters.KEY.hex())
+    setup = load_setup(read_config(write_config(tmp_path, examples("connections.md"), GRID)))
+    assert len(setup.devices) == 3
+    (tmp_path / "own.toml").write_text(examples("profiles.md"))
+    assert load_profile("own.toml", tmp_path).points == ("tank_1_c", "power_kw")
+    text = (DOCS / "connections.md").read_text()
+    assert [key for key in DeviceSettings.__struct_fields__ if f"`{key}`" not in text] == []
 
 
 def test_the_agent_imports_no_driver_before_a_site_needs_it():
