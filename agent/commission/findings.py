@@ -34,10 +34,8 @@ def about_device(device: Device, outcome: Reading | Fault) -> Iterator[Finding]:
         return
     if isinstance(device.link, FeedLink) and not outcome.values:
         cause = f"within {device.timeout_s:g} s, {NO_MESSAGE[0]}"
-        if device.period_s > device.timeout_s:
-            yield Finding(name, "note", cause, "if it reports rarely, see status once it runs")
-        else:
-            yield Finding(name, "problem", cause, NO_MESSAGE[1])
+        remedy = f"{NO_MESSAGE[1]}. If it reports rarely, check again while the agent runs"
+        yield Finding(name, "problem", cause, remedy)
         return
     if better := better_order(profile, outcome.raw):
         order, mended = better

@@ -1,6 +1,7 @@
 """Modbus TCP servers on loopback that show given values, laid out by a profile."""
 
 import asyncio
+import logging
 import math
 import threading
 from collections.abc import Iterator
@@ -16,6 +17,9 @@ from drivers.point import Point, Type
 from drivers.profile import Profile
 
 UNSIGNED: dict[int, Type] = {16: "uint16", 32: "uint32", 64: "uint64"}
+
+# It would print every request for an absent unit into the demo's screen.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
 class SimulatedDevice:

@@ -89,24 +89,25 @@ class Intake:
         """Whether a counter's next reading or step could still tell more about the open quarter."""
         end_s = self.quarters.open_s + STEP_S
         for asset in self._assets:
-            power = asset.series("power_kw")
-            if self.quarters.covers(power):
+            if self.quarters.covers(asset.series("power_kw")):
                 continue
             counters = {s: self._counters[s] for s in map(asset.series, asset.counters)}
             any_has_risen = any(counter.has_risen for counter in counters.values())
             for series, counter in counters.items():
                 if counter.last and now_s < counter.last[0] + self._longest_gap_s.get(series, 0):
                     is_unused = any_has_risen and not counter.has_risen  # export, without PV
-                    if (counter.last[0] if is_unused else counter.booked_s) < end_s:
+                    needs_no_step = is_unused or self._has_power(asset)
+                    if (counter.last[0] if needs_no_step else counter.booked_s) < end_s:
                         return True
         return False
 
     def close(self) -> tuple[Bin, dict[str, float | None]]:
         """The open quarter, and its value for each series: a mean, or a counter's last reading."""
         start_s = self.quarters.open_s
-        for series, counter in self._counters.items():
-            if counter.last and counter.is_resting:
-                self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
+        for asset in self._assets:
+            for series in map(asset.series, asset.counters):
+                if (counter := self._counters[series]).is_resting and not self._has_power(asset):
+                    self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
         closed = self.quarters.close()
         for asset in self._assets:
             stuck = self._watches[asset.name].review(start_s, self._power_kw(asset, closed))
@@ -150,6 +151,11 @@ class Intake:
         for kind, named in parts.items():
             for name, part in named.items():
                 part.restore(state.get(kind, {}).get(name, {}))
+
+    def _has_power(self, asset: Asset) -> bool:
+        series = asset.series("power_kw")
+        is_recent = self._tracks[series].time_s >= self.quarters.open_s
+        return is_recent and series not in self._failing
 
     def _call_stuck(self, series: str, doubt: Doubt, start_s: int) -> None:
         track = self._tracks[series]

@@ -30,7 +30,7 @@ UNUSED_UNIT = 173
 PROBES: tuple[tuple[Table, int], ...] = (("holding", 0), ("input", 0))
 SERIAL_PAUSE_S = 0.06  # what Eastron's meters need
 GLANCE_S, METER_PERIOD_S = 2.5, 11.0
-MOST_SILENCES = 40  # from one unit, before it is left unrecognised
+MOST_SILENCES = 100  # from one unit, before it is left unrecognised
 
 Progress = Callable[[str], None]
 

@@ -1,4 +1,5 @@
 import re
+import time
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -169,6 +170,31 @@ def test_units_at_one_address_share_its_connection_even_if_one_is_dead():
             eventually(lambda: sum(poll.device == "heater" for poll in polls) >= 5)
         assert "dead" in {poll.device for poll in polls}
         assert len(server.connections) == 1
+
+
+def test_a_device_that_drops_a_second_client_is_named_and_tried_ever_less_often():
+    class Taken(TcpServer):
+        def _talk(self, connection):
+            connection.close()
+
+    with Taken({}) as server, polling(device(link(server))) as polls:
+        eventually(lambda: len(polls) >= 2)
+        started = time.monotonic()
+        eventually(lambda: len(polls) >= 5)
+        assert time.monotonic() - started > 0.5
+    assert "no other client" in str(polls[0].outcome)
+
+
+def test_a_driver_that_crashes_takes_no_other_device_with_it(caplog):
+    with TcpServer({1: sdm630(-1500)}) as server:
+        meter = device(link(server))
+        broken = replace(meter, name="broken", profile=replace(meter.profile, points=("absent",)))
+        with polling(broken, meter) as polls:
+            eventually(lambda: len(polls) >= 6)
+    outcomes = {poll.device: poll.outcome for poll in polls}
+    assert "driver failed" in str(outcomes["broken"])
+    assert outcomes["meter"].values == METER
+    assert len(caplog.records) == 1
 
 
 def test_a_refused_request_is_split_once_and_for_all():
