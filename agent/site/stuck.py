@@ -35,7 +35,6 @@ POWER_ERROR_KW, POWER_ERROR_SHARE, ENERGY_ERROR_KWH = 0.1, 0.25, 0.1
 WATER_KWH_PER_LITRE_K = 0.001163
 INVERSION_K = 8.0  # warm water rises, so a lower probe is never this much warmer for long
 COLD_C = 25.0  # a probe below the heater may sit in mains water all day
-COOLING_H = 12  # no warm tank holds a tenth of a kelvin for this long
 # How long a probe must stand still, and by how much the heat put in would have warmed the tank.
 FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 10.0), (6 * HOUR_S, 60.0)
 
@@ -100,8 +99,6 @@ class Watch:
             warming_k = heat_kwh / (settings.volume_l * WATER_KWH_PER_LITRE_K)
             if track.still_s >= least_s and warming_k >= least_k:
                 found[name] = AGAINST_HEAT
-            elif is_fine and _is_frozen(track, COOLING_H):
-                found[name] = FROZEN
         for lower, upper in combinations(self._probes, 2):
             inversion_k = tracks[lower].value - tracks[upper].value
             for name, other in ((lower, upper), (upper, lower)):
