@@ -16,6 +16,9 @@ lint: .venv/ready
 
 bench: .venv/ready
 	$(BIN)/python -m benchmarks.footprint
+	$(BIN)/python -m benchmarks.polling
+	$(BIN)/python -m benchmarks.decoding
+	$(BIN)/python -m benchmarks.backtest_speed
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -61,7 +61,7 @@ class Boiler(Asset):
         probes = [f"tank_{number + 1}_c" for number in range(len(tank.sensor_heights))]
         self._gauges = probes or ["stored_kwh"]
         gauge = Quantity(0, 110) if probes else Quantity(0, tank.content_kwh(110))
-        self.reads = load_quantities(3 * tank.heater_kw + BACKUP_ELEMENT_KW)
+        self.reads = load_quantities(3 * tank.heater_kw + BACKUP_ELEMENT_KW * (tank.cop > 1))
         self.reads |= dict.fromkeys(self._gauges, gauge)
         usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
         self.forecasts = {
