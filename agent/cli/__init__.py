@@ -11,7 +11,18 @@ from agent import __version__
 from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE, say
 from drivers.errors import Fault, SettingsFault
 
-COMMANDS = ("demo", "run", "status", "check", "scan", "read", "decode", "replay", "backtest", "forecast")
+COMMANDS = (
+    "demo",
+    "run",
+    "status",
+    "check",
+    "scan",
+    "read",
+    "decode",
+    "replay",
+    "backtest",
+    "forecast",
+)
 
 
 class _Commands(click.Group):

@@ -1,10 +1,11 @@
 """The status screen: what is wrong comes first."""
 
+from collections.abc import Mapping
 from datetime import tzinfo
 
 from agent.cli.screen import Part, Screen, coarser, sparkline, time_axis, window_parts
 from agent.cli.units import split_unit
-from agent.live.report import DeviceReport, Report
+from agent.live.report import Report
 
 STYLES = {
     **dict.fromkeys(("online", "up", "connected", "good"), "green"),
@@ -38,6 +39,10 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _forecasts(screen, report, zone)
     if report.windows:
         _windows(screen, report, zone, now_s)
+    if report.learnt:
+        screen.heading("Learnt")
+    for asset, facts in report.learnt.items():
+        screen.line(f"{asset}: {_values(facts)}", indent=2)
     if report.inputs:
         _inputs(screen, report, zone)
     if report.score:
@@ -56,7 +61,7 @@ def _connections(screen: Screen, report: Report, now_s: float) -> None:
         screen.line(name.ljust(width), _state(device.state, 9), (where, "dim"), indent=2)
         if device.last_reply:
             age = _age(now_s - device.last_reply.timestamp())
-            screen.line(_values(device), (f" ({age} ago)", "dim"), indent=4)
+            screen.line(_values(device.values), (f" ({age} ago)", "dim"), indent=4)
         if device.error and device.state != "down":
             screen.line((f"{device.error}; {device.remedy}", "yellow"), indent=4)
     screen.heading("Broker")
@@ -67,12 +72,12 @@ def _connections(screen: Screen, report: Report, now_s: float) -> None:
         screen.line("none is configured, so nothing is published", indent=2)
 
 
-def _values(device: DeviceReport) -> str:
+def _values(values: Mapping[str, float | None]) -> str:
     def one(name: str, value: float | None) -> str:
         stem, unit = split_unit(name)
         return f"{stem} -" if value is None else f"{stem} {round(value, 2):.10g} {unit}".rstrip()
 
-    return ", ".join(one(name, value) for name, value in device.values.items())
+    return ", ".join(one(name, value) for name, value in values.items())
 
 
 def _age(seconds: float) -> str:

@@ -115,7 +115,8 @@ class Agent:
         outlook = self._pipeline.outlook(wall_s)
         for message in outlook:
             self._send(message)
-        self._report, self._outlook_basis = add_outlook(self._report, outlook), basis
+        self._report = replace(add_outlook(self._report, outlook), learnt=self._pipeline.learnt())
+        self._outlook_basis = basis
         with suppress(OSError):
             self._disk_free_mb = shutil.disk_usage(self._setup.data_dir).free // 1_000_000
         return True

@@ -60,6 +60,7 @@ class Report(Status):
     windows: dict[str, list[Window]] = msgspec.field(default_factory=dict)
     score: dict[str, SeriesScore | None] = msgspec.field(default_factory=dict)
     inputs: dict[str, InputReport] = msgspec.field(default_factory=dict)
+    learnt: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
     disk_free_mb: int | None = None
 
 

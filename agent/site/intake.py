@@ -85,11 +85,15 @@ class Intake:
                     problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
         return problems
 
-    def awaits_counter(self, now_s: float) -> bool:
-        """Whether a counter's next reading or step could still tell more about the open quarter."""
+    def awaits_counter(self, now_s: float, *, patient: bool) -> bool:
+        """Whether a counter's next reading or step could still tell more about the open quarter.
+
+        Unless `patient`, only assets that have never given a power are waited for.
+        """
         end_s = self.quarters.open_s + STEP_S
         for asset in self._assets:
-            if self.quarters.covers(asset.series("power_kw")):
+            power = asset.series("power_kw")
+            if self.quarters.covers(power) or (power in self.latest and not patient):
                 continue
             counters = {s: self._counters[s] for s in map(asset.series, asset.counters)}
             any_has_risen = any(counter.has_risen for counter in counters.values())

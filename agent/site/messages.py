@@ -82,8 +82,9 @@ class Flexibility(Outlook):
     reduce: Shift
     increase: Shift
     windows: list[Window]
-    storage: Storage
+    storage: Storage | None
     excludes: list[str]
+    basis: Literal["measured", "configured"]
 
 
 class SeriesScore(Struct):

@@ -35,7 +35,12 @@ def forecast_payload(
 
 
 def flexibility_payload(
-    now_s: float, offer: Offer, confidence: float, quality: Quality, excludes: list[str]
+    now_s: float,
+    offer: Offer,
+    confidence: float,
+    quality: Quality,
+    excludes: list[str],
+    prices: Floats | None,
 ) -> messages.Flexibility:
     start_s, storage = now_s - now_s % STEP_S, offer.storage
     return messages.Flexibility(
@@ -58,9 +63,11 @@ def flexibility_payload(
                 rebound_kwh=round(window.rebound_kwh, 3),
                 recovered_by=moment(start_s + window.recovered_s),
             )
-            for window in windows(offer, STEP_S)
+            for window in windows(offer, STEP_S, prices)
         ],
-        storage=messages.Storage(
+        storage=None
+        if storage is None
+        else messages.Storage(
             capacity_kwh=round(storage.capacity_kwh, 3),
             content_kwh=None if storage.content_kwh is None else round(storage.content_kwh, 3),
             min_kwh=round(storage.min_kwh, 3),
@@ -70,6 +77,7 @@ def flexibility_payload(
             usage_kw=_rounded(storage.usage_kw),
         ),
         excludes=excludes,
+        basis=offer.basis,
     )
 
 

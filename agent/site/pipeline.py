@@ -26,6 +26,13 @@ class Quarter:
     values: dict[str, float | None]
     # Learnt from, but never published: stand-ins for gaps, and the models' inputs.
     estimates: dict[str, float] = field(default_factory=dict)
+    revision: int = 0
+    # Series whose values may still be revised. They are published, but not yet stored or learnt.
+    provisional: frozenset[str] = frozenset()
+
+    @property
+    def final(self) -> bool:
+        return not self.provisional
 
 
 class Pipeline:
@@ -47,6 +54,10 @@ class Pipeline:
         """The start of the first quarter hour that is not closed yet."""
         return self._intake.quarters.open_s
 
+    def taught_s(self, series: str) -> int:
+        """Until when a series' model has been taught."""
+        return self.open_s
+
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         """Take readings by series. Each holds until the next, but for `hold_s` at most."""
         self._intake.observe(time_s, readings, hold_s)
@@ -54,18 +65,21 @@ class Pipeline:
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
         """Close the quarter hours that have ended, and learn from them.
 
-        When `patient`, one stays open until its counters have been read past its end.
+        One stays open for the next step of an asset that has only counters. When `patient`, it
+        also waits for a counter that could stand in for a missing power.
         """
         closed = []
         while self.open_s + STEP_S <= now_s:
-            if patient and self._intake.awaits_counter(now_s):
+            if self._intake.awaits_counter(now_s, patient=patient):
                 break
             self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
             closed.append(self._close())
         return closed
 
     def measurement(self, quarter: Quarter) -> Message:
-        payload = Measurement(moment(quarter.start_s), STEP_S, quarter.values, 0, final=True)
+        payload = Measurement(
+            moment(quarter.start_s), STEP_S, quarter.values, quarter.revision, quarter.final
+        )
         return Message(topic(self.site.id, "measurement"), payload)
 
     def outlook(self, now_s: float) -> list[Message]:
@@ -73,6 +87,8 @@ class Pipeline:
         start_s = int(now_s - now_s % STEP_S)
         steps = STEPS + max(asset.overhang_steps for asset in self._assets)
         forecasts = self._learning.forecasts(now_s, start_s, steps)
+        outdoor_c = self.inputs.get("weather.outdoor_c", now_s, start_s, steps)
+        prices = self.inputs.prices(now_s, start_s, steps)
         messages = []
         # What the grid would have to supply. Each asset adds its part in turn.
         demand = forecasts.get(HOME_LOAD)
@@ -80,9 +96,10 @@ class Pipeline:
             messages.append(self._forecast_message(now_s, HOME_LOAD, demand, self._grid))
         for asset in self._assets:
             own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
-            own, offer = asset.look_ahead(
-                Situation(now_s, self._present(asset, now_s), own, demand)
-            )
+            excludes = self.site.sharing_compressor(asset.name)
+            rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
+            present = self._present(asset, now_s)
+            own, offer = asset.look_ahead(Situation(now_s, present, own, demand, outdoor_c, rival))
             for name, forecast in own.items():
                 forecasts[asset.series(name)] = forecast
                 messages.append(self._forecast_message(now_s, asset.series(name), forecast, asset))
@@ -90,8 +107,9 @@ class Pipeline:
                 demand = demand.plus(own["power_kw"], -asset.load_sign)
             if offer:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
-                excludes = self.site.sharing_compressor(asset.name)
-                payload = flexibility_payload(now_s, offer, asset.confidence, quality, excludes)
+                payload = flexibility_payload(
+                    now_s, offer, asset.confidence, quality, excludes, prices
+                )
                 messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
         self._learning.published(start_s, forecasts)
         tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
@@ -102,8 +120,12 @@ class Pipeline:
         return {a.name for a in self._assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
 
     def problems(self, now_s: float) -> list[Problem]:
-        """Needed readings that arrive, but are of no use."""
+        """Readings that arrive, but are of no use."""
         return self._intake.problems(now_s)
+
+    def learnt(self) -> dict[str, dict[str, float]]:
+        """What each asset has found out about itself."""
+        return {asset.name: facts for asset in self._assets if (facts := asset.learnt())}
 
     def state(self) -> dict[str, State]:
         """All but the models, in parts that change at different rates."""

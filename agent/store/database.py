@@ -38,7 +38,7 @@ class Store:
             ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
             for quarter in quarters:
                 for name, value in (quarter.values | quarter.estimates).items():
-                    if value is None:
+                    if value is None or name in quarter.provisional:
                         continue
                     if name not in ids:
                         added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])

@@ -40,15 +40,15 @@ class Keeper:
                 self._pipeline.restore({name: part or {} for name, part in parts.items()})
             open_s = self._models_saved_s = self._pipeline.open_s
             for series, model in self._pipeline.models.items():
-                from_s = open_s - RELEARN_S
+                from_s, until_s = open_s - RELEARN_S, self._pipeline.taught_s(series)
                 if saved := self._store.state(f"model {series}", self._version(series)):
                     model.restore(saved["model"])
                     from_s = max(from_s, saved["until_s"])
                 inputs = {
-                    name: self._store.series(stored_input(series, name), from_s, open_s)
+                    name: self._store.series(stored_input(series, name), from_s, until_s)
                     for name in model.inputs
                 }
-                model.learn(from_s, self._store.series(series, from_s, open_s), inputs)
+                model.learn(from_s, self._store.series(series, from_s, until_s), inputs)
                 self._models_saved_s = min(self._models_saved_s, from_s)
         except (sqlite3.Error, msgspec.DecodeError) as error:
             raise unusable(self._store.path, error) from None
@@ -72,7 +72,9 @@ class Keeper:
             if open_s - self._models_saved_s >= MODELS_EVERY_S:
                 # One at a time, because a state as plain numbers takes room in memory.
                 for series, model in self._pipeline.models.items():
-                    state = msgspec.json.encode({"until_s": open_s, "model": model.state()})
+                    state = msgspec.json.encode(
+                        {"until_s": self._pipeline.taught_s(series), "model": model.state()}
+                    )
                     self._store.save((), {f"model {series}": (self._version(series), state)})
                 self._models_saved_s = open_s
         except sqlite3.Error as error:

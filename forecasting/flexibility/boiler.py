@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints, weighted_quantiles
+from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.models.base import Forecast
 from forecasting.tank import physics
@@ -41,7 +42,15 @@ def boiler_offer(
     starts = np.arange(steps) * TICKS_PER_STEP
     likely = futures.weights @ futures.power_kw
     shifts = [
-        _shift(tank, futures, starts, longest(tank, futures, starts), moved_kw, confidence)
+        promise(
+            longest(tank, futures, starts),
+            moved_kw,
+            tank.heater_kw - futures.weights @ moved_kw,
+            starts,
+            futures.weights,
+            confidence,
+            TICK_S,
+        )
         for longest, moved_kw in (
             (_longest_pause, futures.power_kw),
             (_longest_boost, tank.heater_kw - futures.power_kw),
@@ -155,32 +164,3 @@ def _longest_boost(tank: Tank, futures: _Futures, starts: Ints) -> Floats:
         full = added - gone > room
         longest[number] = np.where(full.any(axis=1), full.argmax(axis=1), np.inf)
     return longest
-
-
-def _shift(
-    tank: Tank,
-    futures: _Futures,
-    starts: Ints,
-    longest: Floats,
-    moved_kw: Floats,
-    confidence: float,
-) -> Shift:
-    def firm(samples: Floats) -> Floats:
-        return weighted_quantiles(samples.T, futures.weights, np.array([1 - confidence]))[:, 0]
-
-    holds = np.clip(firm(longest), 0, LONGEST_HOLD_S // TICK_S).astype(int)
-    summed = np.pad(moved_kw.cumsum(axis=1), ((0, 0), (1, 0)))
-    mean_kw = (summed[:, starts + holds] - summed[:, starts]) / np.maximum(holds, 1)
-    power_kw = futures.weights @ mean_kw
-    energy_kwh = power_kw * holds * TICK_HOURS
-    # The shift is undone by whatever the baseline leaves room for the other way.
-    undone = np.cumsum(tank.heater_kw - futures.weights @ moved_kw) * TICK_HOURS
-    ends = starts + holds
-    recovered = np.searchsorted(undone, undone[ends] + energy_kwh)
-    return Shift(
-        hold_s=holds * float(TICK_S),
-        power_kw=power_kw,
-        firm_kw=np.minimum(firm(mean_kw), power_kw),
-        rebound_kwh=energy_kwh,
-        recovery_s=np.maximum(recovered - ends, 0) * float(TICK_S),
-    )

@@ -46,7 +46,9 @@ class Offer:
     baseline_kw: Floats
     reduce: Shift
     increase: Shift
-    storage: Storage
+    storage: Storage | None
+    # "configured" where the holds come from set limits, because the asset's state is not measured.
+    basis: Literal["measured", "configured"] = "measured"
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Window:
     recovered_s: int
 
 
-def windows(offer: Offer, step_s: int) -> list[Window]:
+def windows(offer: Offer, step_s: int, prices: Floats | None = None) -> list[Window]:
     """The offers that move most energy, none overlapping another of its direction."""
     found = _best("reduce", offer.reduce, step_s) + _best("increase", offer.increase, step_s)
     return sorted(found, key=lambda window: window.start_s)

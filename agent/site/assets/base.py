@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from agent.site.quarters import Bin
-from forecasting.arrays import State
+from forecasting.arrays import Floats, State
 from forecasting.flexibility.offer import Offer
 from forecasting.models.base import Forecast, Kind
 
@@ -44,6 +44,8 @@ class Situation:
     present: Mapping[str, float] | None  # the latest readings by quantity; None if too old
     forecasts: dict[str, Forecast]  # its models', by quantity
     demand: Forecast | None  # of the home and the assets that came before it in turn
+    outdoor_c: Floats  # the weather forecast for the same steps; NaN where there is none
+    rival: Forecast | None  # the power of an asset that shares its compressor
 
 
 class AssetSettings(Struct, frozen=True, kw_only=True):
@@ -60,6 +62,10 @@ class LoadSettings(AssetSettings, frozen=True, kw_only=True):
     behind_meter: bool = True
 
 
+class FlexibleSettings(LoadSettings, frozen=True, kw_only=True):
+    confidence: Annotated[float, Meta(ge=0.5, le=0.99)] = 0.95
+
+
 class Asset:
     Settings: ClassVar[type[AssetSettings]]
     # Counters that can stand in for power_kw, with their signs.
@@ -72,11 +78,11 @@ class Asset:
     reads: dict[str, Quantity]
     forecasts: dict[str, Guess]
     load_sign: int  # its power's part in the home's inflexible load
-    confidence = 0.95
 
     def __init__(self, name: str, settings: Any) -> None:
         self.name = name
         self.settings = settings
+        self.confidence: float = getattr(settings, "confidence", 0.95)
 
     def series(self, quantity: str) -> str:
         return f"{self.name}.{quantity}"
@@ -93,6 +99,10 @@ class Asset:
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
         """The forecasts to publish, and its offer if it is flexible."""
         return situation.forecasts, None
+
+    def learnt(self) -> dict[str, float]:
+        """For `status`: what it has found out about itself, each name ending in its unit."""
+        return {}
 
     @property
     def identity(self) -> str:

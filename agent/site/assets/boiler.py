@@ -6,7 +6,14 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from agent.site.assets.base import Asset, Guess, LoadSettings, Quantity, Situation, load_quantities
+from agent.site.assets.base import (
+    Asset,
+    FlexibleSettings,
+    Guess,
+    Quantity,
+    Situation,
+    load_quantities,
+)
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
 from drivers.errors import SettingsFault
@@ -24,7 +31,7 @@ Celsius = Annotated[float, Meta(ge=20, le=95)]
 Height = Annotated[float, Meta(ge=0, le=1)]
 
 
-class BoilerSettings(LoadSettings, frozen=True, kw_only=True):
+class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
     volume_l: Annotated[float, Meta(ge=5, le=10_000)]
     heater_kw: Annotated[float, Meta(ge=0.05, le=100)]
     setpoint_c: Celsius
@@ -32,7 +39,6 @@ class BoilerSettings(LoadSettings, frozen=True, kw_only=True):
     comfort_c: Celsius = 40.0
     sensor_heights: Annotated[tuple[Height, ...], Meta(max_length=16)] = ()
     cop: Annotated[float, Meta(ge=0.5, le=8)] = 1.0
-    confidence: Annotated[float, Meta(ge=0.5, le=0.99)] = 0.95
 
     def __post_init__(self) -> None:
         if self.comfort_c >= self.setpoint_c:
@@ -71,7 +77,6 @@ class Boiler(Asset):
             ),
         }
         self.load_sign = -settings.behind_meter
-        self.confidence = settings.confidence
         self._content: tuple[int, float] | None = None  # at the last quarter's end
         self._debt_kwh = 0.0
 
