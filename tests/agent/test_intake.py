@@ -24,7 +24,7 @@ class Log:
             taken = intake.observe(now_s, row(minute), 900)
             self.refused += [(minute, series) for series, v in taken.items() if v is None]
             while intake.quarters.open_s + 900 <= now_s:
-                if patient and minute < minutes and intake.awaits_counter(now_s):
+                if patient and minute < minutes and intake.awaits_counter(now_s, patient=True):
                     break
                 self.quarters.append(intake.close()[1])
             for problem in intake.problems(now_s):
