@@ -1,6 +1,6 @@
 """A name's last word is its unit."""
 
-UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "pct": "%", "w": "W", "mw": "MW"}
+UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "k": "K", "pct": "%", "w": "W", "mw": "MW"}
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -15,7 +15,7 @@ Source = Callable[[float], float | None]  # of local time
 
 SAMPLE_S = 60
 PROFILES = {"meter": "eastron-sdm630", "heater": "askoma-askoheat", "pump": "idm-navigator"}
-TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.15, 0.4, 0.65, 0.9), cold_c=11, band_k=6)
+TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.15, 0.4, 0.65, 0.9), cold_c=11)
 ASSETS = f"""
 [assets.grid]
 kind = "grid"
@@ -52,8 +52,8 @@ class Home:
         draw_kw = sum(max(self._draw(moment) or 0.0, 0.0) for moment in moments) / len(moments)
 
         probes = np.interp(TANK.sensor_heights, HEIGHTS, self._layers[:, 0]).round(1).tolist()
-        sensed_c = round(float(self._layers[int(TANK.thermostat_height * LAYERS), 0]), 1)
-        self._heating = sensed_c < TANK.setpoint_c - (0 if self._heating else TANK.band_k)
+        sensed_c = round(float(self._layers[LAYERS // 4, 0]), 1)
+        self._heating = sensed_c < TANK.setpoint_c - (0 if self._heating else 6)
         heater_kw, pump_kw = self._heating * TANK.heater_kw, habits.heat_pump_kw(local_s)
         grid_kw = sum(loads) / len(loads) + heater_kw + pump_kw if loads else None
         meter: Values = {"import_kwh": self._import_kwh, "export_kwh": self._export_kwh}
@@ -71,8 +71,8 @@ class Home:
         }
 
         layers = physics.draw(TANK, self._layers, np.array([draw_kw * hours]))
-        layers = physics.heat(TANK, layers, np.array([heater_kw * hours]))
-        self._layers = physics.cool(TANK, layers, hours)
+        layers = physics.heat(TANK, layers, np.array([heater_kw * hours]), 0)
+        self._layers = physics.cool(TANK, layers, TANK.loss_kw_per_k * 12 * hours, 12 * hours)
         self._import_kwh += max(grid_kw or 0.0, 0.0) * hours
         self._export_kwh -= min(grid_kw or 0.0, 0.0) * hours
         return shown

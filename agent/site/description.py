@@ -14,7 +14,10 @@ class Site:
     assets: dict[str, AssetSettings]
 
     def build_assets(self) -> list[Asset]:
-        return [KINDS[settings.kind](name, settings) for name, settings in self.assets.items()]
+        assets = [KINDS[settings.kind](name, settings) for name, settings in self.assets.items()]
+        for asset in assets:
+            asset.calendar = self.calendar
+        return assets
 
     def sharing_compressor(self, name: str) -> list[str]:
         """The heat pump that heats this tank, or the tank that this heat pump heats."""

@@ -34,9 +34,11 @@ class Learning:
     def learn(
         self, start_s: int, measured: Mapping[str, float | None], estimates: Mapping[str, float]
     ) -> dict[str, float]:
-        """Returns the inputs that the models were taught with, for the store."""
+        """Teach the models of the series in `measured`. Returns their inputs, for the store."""
         used = {}
         for series, model in self.models.items():
+            if series not in measured:
+                continue
             beside = {}
             for name, source in self._guesses[series].inputs.items():
                 # The outside value comes first, since later forecasts will share its bias.

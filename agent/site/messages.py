@@ -64,6 +64,7 @@ class Window(Struct):
     shift_kwh: float
     rebound_kwh: float
     recovered_by: datetime
+    value: float | None = None
 
 
 class Storage(Struct):

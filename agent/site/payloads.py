@@ -62,6 +62,7 @@ def flexibility_payload(
                 shift_kwh=round(window.shift_kwh, 3),
                 rebound_kwh=round(window.rebound_kwh, 3),
                 recovered_by=moment(start_s + window.recovered_s),
+                value=window.value,
             )
             for window in windows(offer, STEP_S, prices)
         ],

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 from agent.site.assets.base import Asset, Guess, Situation
 from agent.site.assets.grid import USUAL_HOME_KW, Grid
@@ -12,27 +11,15 @@ from agent.site.intake import Intake
 from agent.site.learning import Learning
 from agent.site.messages import STEP_S, STEPS, Measurement, Message, Problem, Quality, moment, topic
 from agent.site.payloads import flexibility_payload, forecast_payload, score_payload
+from agent.site.revisions import Quarter, Revisions
 from forecasting.arrays import State
 from forecasting.models.base import Forecast
+
+__all__ = ["Pipeline", "Quarter"]
 
 HOME_LOAD = "home.load_kw"
 STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14
-
-
-@dataclass(frozen=True)
-class Quarter:
-    start_s: int
-    values: dict[str, float | None]
-    # Learnt from, but never published: stand-ins for gaps, and the models' inputs.
-    estimates: dict[str, float] = field(default_factory=dict)
-    revision: int = 0
-    # Series whose values may still be revised. They are published, but not yet stored or learnt.
-    provisional: frozenset[str] = frozenset()
-
-    @property
-    def final(self) -> bool:
-        return not self.provisional
 
 
 class Pipeline:
@@ -48,6 +35,8 @@ class Pipeline:
         self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])
         self._learning = Learning(guesses, site.calendar, self.inputs)
         self.models = self._learning.models
+        self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
+        self._revisions = Revisions()
 
     @property
     def open_s(self) -> int:
@@ -56,14 +45,17 @@ class Pipeline:
 
     def taught_s(self, series: str) -> int:
         """Until when a series' model has been taught."""
-        return self.open_s
+        waiting_s = self._revisions.earliest_s if series in self._revisable else None
+        return self.open_s if waiting_s is None else waiting_s
 
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         """Take readings by series. Each holds until the next, but for `hold_s` at most."""
-        self._intake.observe(time_s, readings, hold_s)
+        taken = self._intake.observe(time_s, readings, hold_s)
+        for asset in self._assets:
+            asset.observe(time_s, taken, hold_s)
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
-        """Close the quarter hours that have ended, and learn from them.
+        """Close the quarter hours that have ended, and learn from them. Also gives revisions.
 
         One stays open for the next step of an asset that has only counters. When `patient`, it
         also waits for a counter that could stand in for a missing power.
@@ -73,8 +65,15 @@ class Pipeline:
             if self._intake.awaits_counter(now_s, patient=patient):
                 break
             self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
-            closed.append(self._close())
+            quarter = self._close()
+            settled_s = quarter.start_s - max(asset.settles_s for asset in self._assets)
+            closed += [*self._revise(settled_s), quarter]
+            self._revisions.add(quarter)
         return closed
+
+    def finish(self) -> list[Quarter]:
+        """At the end of a log: make every waiting quarter hour final."""
+        return self._revise(math.inf)
 
     def measurement(self, quarter: Quarter) -> Message:
         payload = Measurement(
@@ -133,16 +132,20 @@ class Pipeline:
             "intake": self._intake.state(),
             "assets": {a.name: [a.identity, a.state()] for a in self._assets},
             "inputs": self.inputs.state(),
+            "revisions": self._revisions.state(),
+            "large": {asset.name: asset.large_state() for asset in self._assets},
         }
 
     def restore(self, parts: Mapping[str, State]) -> None:
         self._intake.restore(parts["intake"])
         self.inputs.restore(parts["inputs"])
         self._learning.restore(parts)
+        self._revisions.restore(parts["revisions"])
         for asset in self._assets:
             identity, own = parts["assets"].get(asset.name, (None, None))
             if identity == asset.identity:
                 asset.restore(own)
+                asset.restore_large(parts["large"][asset.name])
 
     def _close(self) -> Quarter:
         start_s = self.open_s
@@ -156,10 +159,26 @@ class Pipeline:
             values[HOME_LOAD] = load_kw if measured else None
             if load_kw is not None and not measured:
                 estimates[HOME_LOAD] = round(load_kw, 4)
-        # Rounded before learning, so that the store holds exactly what was learnt.
-        values = {series: None if v is None else round(v, 4) + 0.0 for series, v in values.items()}
-        estimates |= self._learning.learn(start_s, values, estimates)
-        return Quarter(start_s, values, estimates)
+        values = {series: _rounded(value) for series, value in values.items()}
+        settled = {series: v for series, v in values.items() if series not in self._revisable}
+        estimates |= self._learning.learn(start_s, settled, estimates)
+        return Quarter(start_s, values, estimates, provisional=self._revisable)
+
+    def _revise(self, settled_s: float) -> list[Quarter]:
+        news: dict[int, dict[str, float | None]] = {}
+        for asset in self._assets:
+            for start_s, values in asset.revised().items():
+                # A gap stays as it was sent.
+                known = {
+                    asset.series(name): _rounded(v) for name, v in values.items() if v is not None
+                }
+                news.setdefault(start_s, {}).update(known)
+        revised = self._revisions.revise(news, settled_s)
+        for quarter in revised:
+            if quarter.final:
+                values = {series: quarter.values.get(series) for series in self._revisable}
+                self._learning.learn(quarter.start_s, values, {})
+        return revised
 
     def _home_load(
         self, grid: Asset, start_s: int, values: Mapping[str, float | None]
@@ -207,3 +226,8 @@ class Pipeline:
         quality = self._quality(series, asset, now_s)
         payload = forecast_payload(now_s, series, forecast, self.models[series].name, quality)
         return Message(topic(self.site.id, "forecast", *series.split(".")), payload)
+
+
+def _rounded(value: float | None) -> float | None:
+    """Before learning, so that the store holds exactly what was learnt."""
+    return None if value is None else round(value, 4) + 0.0

@@ -11,17 +11,19 @@ from forecasting.arrays import State
 class Bin:
     sums: dict[str, list[float]] = field(default_factory=dict)  # value x seconds, seconds
     ends: dict[str, float] = field(default_factory=dict)  # the value in force at the end
+    length_s: int = STEP_S
 
     def mean(self, series: str) -> float | None:
         total, seconds = self.sums.get(series, (0.0, 0.0))
-        return total / seconds if seconds >= STEP_S / 2 else None
+        return total / seconds if seconds >= self.length_s / 2 else None
 
 
 class Quarters:
     """A value holds until the next reading of its series, or until its hold runs out."""
 
-    def __init__(self, start_s: float) -> None:
-        self.open_s = int(start_s - start_s % STEP_S)
+    def __init__(self, start_s: float, step_s: int = STEP_S) -> None:
+        self._step_s = step_s
+        self.open_s = int(start_s - start_s % self._step_s)
         self._bins: dict[int, Bin] = {}
         self._held: dict[str, tuple[float, float, float]] = {}  # value, summed until, valid until
 
@@ -31,20 +33,20 @@ class Quarters:
             self._held.pop(series, None)
             return
         self._held[series] = (value, time_s, time_s + hold_s)
-        if time_s % STEP_S == 0:
+        if time_s % self._step_s == 0:
             self.mark(series, time_s, value)
 
     def mark(self, series: str, time_s: float, value: float) -> None:
         """Take a value as its quarter's last. One on the stroke belongs to the quarter it ends."""
-        start_s = (math.ceil(time_s / STEP_S) - 1) * STEP_S
+        start_s = (math.ceil(time_s / self._step_s) - 1) * self._step_s
         if start_s >= self.open_s:
             self._bin(start_s).ends[series] = value
 
     def add_span(self, series: str, from_s: float, to_s: float, value: float) -> None:
         """A value known for a whole span. Any part in a closed quarter goes to the open one."""
         while from_s < to_s:
-            start_s = max(int(from_s - from_s % STEP_S), self.open_s)
-            until_s = min(to_s, start_s + STEP_S)
+            start_s = max(int(from_s - from_s % self._step_s), self.open_s)
+            until_s = min(to_s, start_s + self._step_s)
             sums = self._bin(start_s).sums.setdefault(series, [0.0, 0.0])
             sums[0] += value * (until_s - from_s)
             sums[1] += until_s - from_s
@@ -52,7 +54,7 @@ class Quarters:
 
     def covers(self, series: str) -> bool:
         """Whether the open quarter already has enough of this series for a mean."""
-        self._extend(series, self.open_s + STEP_S)
+        self._extend(series, self.open_s + self._step_s)
         return self.open_s in self._bins and self._bins[self.open_s].mean(series) is not None
 
     def skip_empty(self, until_s: int) -> None:
@@ -63,9 +65,9 @@ class Quarters:
 
     def close(self) -> Bin:
         for series in list(self._held):
-            self._extend(series, self.open_s + STEP_S)
-        closed = self._bins.pop(self.open_s, Bin())
-        self.open_s += STEP_S
+            self._extend(series, self.open_s + self._step_s)
+        closed = self._bins.pop(self.open_s, Bin(length_s=self._step_s))
+        self.open_s += self._step_s
         return closed
 
     def state(self) -> State:
@@ -74,12 +76,12 @@ class Quarters:
 
     def restore(self, state: State) -> None:
         self.open_s = state["open_s"]
-        self._bins = {start: Bin(sums, ends) for start, sums, ends in state["bins"]}
+        self._bins = {start: Bin(sums, ends, self._step_s) for start, sums, ends in state["bins"]}
         self._held = {series: tuple(held) for series, held in state["held"].items()}
 
     def _bin(self, start_s: int) -> Bin:
         if start_s not in self._bins:
-            self._bins[start_s] = Bin()
+            self._bins[start_s] = Bin(length_s=self._step_s)
         return self._bins[start_s]
 
     def _extend(self, series: str, time_s: float) -> None:
@@ -90,6 +92,8 @@ class Quarters:
         if to_s <= from_s:
             return
         self.add_span(series, from_s, to_s, value)
-        for start_s in range(int(from_s - from_s % STEP_S), int(to_s) - STEP_S + 1, STEP_S):
+        for start_s in range(
+            int(from_s - from_s % self._step_s), int(to_s) - self._step_s + 1, self._step_s
+        ):
             self._bin(start_s).ends[series] = value
         self._held[series] = (value, to_s, valid_s)

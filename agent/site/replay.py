@@ -28,7 +28,8 @@ def replay(site: Site, rows: Iterable[Row], spacing_s: float, every_s: int) -> I
         last_s = time_s
     if run is not None:
         # The last row stands for one usual interval.
-        yield from map(run.pipeline.measurement, run.pipeline.advance(last_s + spacing_s))
+        quarters = run.pipeline.advance(last_s + spacing_s) + run.pipeline.finish()
+        yield from map(run.pipeline.measurement, quarters)
 
 
 class _Run:

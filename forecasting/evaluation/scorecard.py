@@ -33,7 +33,7 @@ class Scorecard:
 
     def issued(self, start_s: int, forecast: Forecast, steps: int) -> None:
         due = all(start_s - earlier >= SAMPLE_EVERY_S for earlier in self._pending)
-        if due and self._end_s == start_s and np.isfinite(self._last_day).any():
+        if due and start_s - self._end_s < DAY_S / 4 and np.isfinite(self._last_day).any():
             slots = (start_s // self._step_s + np.arange(steps)) % len(self._last_day)
             low, high = forecast.quantiles[:steps, [0, -1]].T
             rows = [forecast.mean[:steps], low, high, self._last_day[slots]]
@@ -50,7 +50,7 @@ class Scorecard:
             ahead = (start_s - issued_s) // self._step_s
             if ahead >= rows.shape[1]:
                 del self._pending[issued_s]
-            elif np.isfinite(value + rows[3, ahead]):
+            elif ahead >= 0 and np.isfinite(value + rows[3, ahead]):
                 mean, low, high, plain = rows[:, ahead].tolist()
                 error = mean - value
                 self._sums += (

@@ -1,166 +1,203 @@
-"""A boiler's offers, from many futures of its draw run through its thermostat."""
+"""A boiler's offers, from many futures of its draw run through its own thermostat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.dice import uniform
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.models.base import Forecast
 from forecasting.tank import physics
-from forecasting.tank.physics import LAYERS, Tank
+from forecasting.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
+from forecasting.tank.snapshot import Snapshot
 
-STEP_S, TICK_S = 900, 300
-TICKS_PER_STEP, TICK_HOURS = STEP_S // TICK_S, TICK_S / HOUR_S
+STEP_S = 900
+TICKS_PER_STEP = STEP_S // TICK_S
 AFTERMATH_S = 4 * HOUR_S
 # How far past the last offer the draw forecast has to reach.
 OVERHANG_STEPS = (LONGEST_HOLD_S + AFTERMATH_S) // STEP_S
 # With fewer past days than this, made-up demanding ones fill the number.
-FEWEST_FUTURES = 20
-# Of the content at the setpoint: what mixing at the edge of the hot water spoils.
-MIXING_RESERVE = 0.1
+FEWEST_DAYS = 20
+NOTICEABLE_KWH = 0.02  # in a step
+# Of the hot water, what the cold front spoils on its way up, per root of that way's length.
+FRONT_LOSS = 0.1
+# Of the room up to the limit, what is not counted on: the content is only estimated.
+ROOM_MARGIN = 0.1
+# Futures share one model of the tank, so they agree more than the truth allows.
+FIRM_SHARE = 0.9
+LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 
 
 @dataclass(frozen=True)
 class _Futures:
-    """The undisturbed tank: futures x ticks, states at each tick's start."""
+    """The undisturbed tank, as futures x ticks. States are of the water above the heater."""
 
     weights: Floats
-    draw_kwh: Floats
+    draw_kw: Floats  # by step
     power_kw: Floats
-    content_kwh: Floats
-    usable_kwh: Floats  # in layers that are warm enough to use
+    mean_c: Floats  # at each step's start
+    usable_kwh: Floats  # likewise; in the layers that are warm enough to use
 
 
 def boiler_offer(
-    tank: Tank, layers: Floats, heating: bool, draw: Forecast, confidence: float
+    state: Snapshot, draw: Forecast, confidence: float, rival: Forecast | None
 ) -> Offer:
-    """Offers for all but the last OVERHANG_STEPS of the draw forecast."""
-    steps = len(draw.mean) - OVERHANG_STEPS
-    futures = _simulate(tank, layers, heating, *_draws(tank, draw))
-    starts = np.arange(steps) * TICKS_PER_STEP
-    likely = futures.weights @ futures.power_kw
-    shifts = [
-        promise(
-            longest(tank, futures, starts),
-            moved_kw,
-            tank.heater_kw - futures.weights @ moved_kw,
-            starts,
-            futures.weights,
-            confidence,
-            TICK_S,
+    """Offers for all but the last OVERHANG_STEPS of the draw forecast.
+
+    `rival` is the power that a shared compressor needs for the rooms.
+    """
+    tank, steps = state.tank, len(draw.mean) - OVERHANG_STEPS
+    futures = _simulate(state, *_draws(tank, draw))
+    starts, weights = np.arange(steps) * TICKS_PER_STEP, futures.weights
+    baseline_kw = weights @ futures.power_kw
+    supply_kw = tank.heater_kw * np.repeat(state.supply, TICKS_PER_STEP)
+    spare_kw = tank.heater_kw - futures.power_kw
+    if rival is not None:
+        spare_kw = np.maximum(
+            spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
         )
-        for longest, moved_kw in (
-            (_longest_pause, futures.power_kw),
-            (_longest_boost, tank.heater_kw - futures.power_kw),
-        )
-    ]
+
+    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats) -> Shift:
+        found = promise(longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S)
+        return replace(found, firm_kw=found.firm_kw * FIRM_SHARE)
+
+    content_kwh = tank.content_kwh(float(state.layers.mean()))
     return Offer(
-        baseline_kw=likely.reshape(-1, TICKS_PER_STEP).mean(axis=1)[:steps],
-        reduce=shifts[0],
-        increase=shifts[1],
-        storage=_storage(tank, tank.content_kwh(float(layers.mean())), draw.mean[:steps]),
+        baseline_kw=baseline_kw.reshape(-1, TICKS_PER_STEP).mean(axis=1)[:steps],
+        reduce=shift(
+            _pauses(state, futures, starts, supply_kw), futures.power_kw, supply_kw - baseline_kw
+        ),
+        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw),
+        storage=_storage(
+            tank,
+            content_kwh,
+            state.loss_kw_per_k,
+            (draw.mean + state.pipes_kw)[:steps],
+            state.heater_layer,
+        ),
     )
 
 
 def blind_offer(tank: Tank, draw: Forecast, baseline_kw: Floats) -> Offer:
     """Nothing is promised of a tank whose state is unknown."""
     steps = len(baseline_kw)
-    nothing = Shift.none(steps)
-    return Offer(baseline_kw, nothing, nothing, _storage(tank, None, draw.mean[:steps]))
+    storage = _storage(tank, None, tank.loss_kw_per_k, draw.mean[:steps], 0)
+    return Offer(baseline_kw, Shift.none(steps), Shift.none(steps), storage)
 
 
-def _storage(tank: Tank, content_kwh: float | None, usage_kw: Floats) -> Storage:
+def _storage(
+    tank: Tank, content_kwh: float | None, loss_kw_per_k: float, usage_kw: Floats, heater_layer: int
+) -> Storage:
+    heated = 1 - heater_layer / LAYERS
+    capacity_kwh = heated * tank.content_kwh(tank.max_c)
     return Storage(
-        capacity_kwh=tank.content_kwh(tank.max_c),
-        content_kwh=content_kwh,
-        min_kwh=tank.content_kwh(tank.comfort_c),
-        loss_kw=tank.loss_kw(tank.content_kwh(tank.setpoint_c)),
-        max_power_kw=tank.heater_kw,
+        capacity_kwh=capacity_kwh,
+        content_kwh=None if content_kwh is None else min(max(content_kwh, 0.0), capacity_kwh),
+        min_kwh=heated * tank.content_kwh(tank.comfort_c),
+        loss_kw=loss_kw_per_k * (tank.setpoint_c - tank.room_c),
+        max_power_kw=round(tank.heater_kw, 3),
         efficiency=tank.cop,
         usage_kw=usage_kw,
     )
 
 
 def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
-    real = draw.path_weights > 0
-    missing = max(FEWEST_FUTURES - real.sum(), 0)
-    made_up = np.zeros((missing, len(draw.mean)))
+    paths, weights = draw.paths.copy(), draw.path_weights.copy()
+    unused = np.flatnonzero(weights == 0)
+    made_up = unused[: max(FEWEST_DAYS - (len(weights) - len(unused)), 0)]
+    weights[made_up] = weights[weights > 0].mean() if weights.any() else 1.0
     half_day = DAY_S // STEP_S // 2
-    for number, path in enumerate(made_up):
+    for number, row in enumerate(made_up):
         # A bath every twelve hours, at any time of day, from small to half the tank.
         share = 0.2 + 0.3 * (number * 0.618 % 1)
+        paths[row] = 0
         bath_kw = share * tank.content_kwh(tank.setpoint_c) * HOUR_S / STEP_S
-        path[number * half_day // missing :: half_day] = bath_kw
-    typical = draw.path_weights[real].mean() if real.any() else 1.0
-    weights = np.concatenate([draw.path_weights[real], np.full(missing, typical)])
-    return np.vstack([draw.paths[real], made_up]), weights / weights.sum()
+        paths[row, number * half_day // len(made_up) :: half_day] = bath_kw
+    return paths, weights / weights.sum()
 
 
-def _simulate(
-    tank: Tank, start: Floats, heating: bool, draw_kw: Floats, weights: Floats
-) -> _Futures:
-    draw_kwh = np.repeat(draw_kw, TICKS_PER_STEP, axis=1) * TICK_HOURS
-    count, ticks = draw_kwh.shape
-    layers, on = np.tile(start[:, None], count), np.full(count, heating)
-    content, usable, duty = np.empty((3, ticks, count))
-    thermostat = int(tank.thermostat_height * LAYERS)
-    full_kwh = tank.heat_kw * TICK_HOURS
-    for tick in range(ticks):
-        above_cold = (layers - tank.cold_c) * (tank.kwh_per_k / LAYERS)
-        content[tick] = above_cold.sum(axis=0)
-        usable[tick] = above_cold.sum(axis=0, where=layers >= tank.comfort_c)
-        layers = physics.cool(tank, physics.draw(tank, layers, draw_kwh[:, tick]), TICK_HOURS)
-        on |= layers[thermostat] < tank.setpoint_c - tank.band_k
-        needed_kwh = np.maximum(tank.setpoint_c - layers, 0).mean(axis=0) * tank.kwh_per_k
-        duty[tick] = on * np.minimum(needed_kwh / full_kwh, 1.0)
-        on &= needed_kwh > full_kwh
-        layers = physics.heat(tank, layers, duty[tick] * full_kwh)
-    return _Futures(
-        weights=weights,
-        draw_kwh=draw_kwh,
-        power_kw=duty.T * tank.heater_kw,
-        content_kwh=content.T,
-        usable_kwh=usable.T,
-    )
+def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats) -> _Futures:
+    tank, heater, (count, steps) = state.tank, state.heater_layer, draw_kw.shape
+    doubts = 2 * uniform(1, 2, count) - 1
+    loss_kw_per_k = state.loss_kw_per_k * (1 + LOSS_DOUBT * doubts[0])
+    start_c = tank.setpoint_c - np.maximum(state.band_k + BAND_DOUBT_K * doubts[1], 0.5)
+    layer_kwh_per_k = tank.kwh_per_k / LAYERS
+    layers, on = state.layers, np.full(count, state.running)
+    mean_c, usable_kwh = np.empty((2, count, steps))
+    power_kw = np.zeros((count, steps * TICKS_PER_STEP))
+    for step in range(steps):
+        above = layers[heater:]
+        mean_c[:, step] = above.mean(axis=0)
+        usable_kwh[:, step] = (above - tank.cold_c).sum(
+            axis=0, where=above >= tank.comfort_c
+        ) * layer_kwh_per_k
+        layers = physics.cool(
+            tank, layers, TICKS_PER_STEP * loss_kw_per_k, TICKS_PER_STEP * state.conduction
+        )
+        layers -= state.pipes_kw[step] * STEP_S / HOUR_S / tank.kwh_per_k
+        full_kwh = tank.heater_kw * state.supply[step] * TICK_HOURS * tank.cop
+        for tick in range(TICKS_PER_STEP):
+            if tick == 1:
+                layers = physics.draw(tank, layers, draw_kw[:, step] * STEP_S / HOUR_S)
+            on |= layers[state.sensor_layer] < start_c
+            if on.any():
+                needed_kwh = (
+                    np.maximum(tank.setpoint_c - layers[heater:], 0).sum(axis=0) * layer_kwh_per_k
+                )
+                heat_kwh = on * np.minimum(needed_kwh, full_kwh)
+                on &= needed_kwh > full_kwh
+                layers = physics.heat(tank, layers, heat_kwh, heater)
+                power_kw[:, step * TICKS_PER_STEP + tick] = heat_kwh / (tank.cop * TICK_HOURS)
+    return _Futures(weights, draw_kw, power_kw, mean_c, usable_kwh)
 
 
-def _spent(draw_kwh: Floats, starts: Ints, loss_kw: float) -> tuple[Floats, Floats]:
-    """Starts x ticks since: heat drawn in the tick, and heat gone by its end."""
-    ahead = draw_kwh[starts[:, None] + np.arange(OVERHANG_STEPS * TICKS_PER_STEP)]
-    return ahead, (ahead + loss_kw * TICK_HOURS).cumsum(axis=1)
+def _gone(state: Snapshot, draw_kw: Floats, mean_c: float) -> Floats:
+    """The heat drawn and lost by the start of each tick, and by the end of the last."""
+    loss_kw = state.loss_kw_per_k * (mean_c - state.tank.room_c) + state.pipes_kw
+    return _summed(np.repeat(draw_kw + loss_kw, TICKS_PER_STEP))
 
 
-def _longest_pause(tank: Tank, futures: _Futures, starts: Ints) -> Floats:
+def _summed(power_kw: Floats) -> Floats:
+    return np.concatenate([[0], power_kw.cumsum() * TICK_HOURS])
+
+
+def _pauses(state: Snapshot, futures: _Futures, starts: Ints, supply_kw: Floats) -> Floats:
     """Futures x starts, in ticks.
 
     Once the hot water at the top is gone, a tap runs warm only if the heater has by then lifted
-    the whole tank to comfort. That sets the latest moment at which it must be back on.
+    all the water above it to comfort. That sets the latest moment at which it must be back on.
     """
+    tank, steps = state.tank, len(starts)
+    kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
     full_kwh = tank.content_kwh(tank.setpoint_c)
-    longest = np.empty((len(futures.weights), len(starts)))
-    for number, draw_kwh in enumerate(futures.draw_kwh):
-        drawn, gone = _spent(draw_kwh, starts, tank.loss_kw(full_kwh))
-        usable = futures.usable_kwh[number, starts, None] - MIXING_RESERVE * full_kwh
-        lacking = (
-            tank.content_kwh(tank.comfort_c) - futures.content_kwh[number, starts, None] + gone
-        )
-        latest = np.arange(drawn.shape[1]) - lacking / (tank.heat_kw * TICK_HOURS)
-        at_risk = (gone > usable) & (drawn > 0) & (lacking > 0)
-        longest[number] = np.where(at_risk, latest, np.inf).min(axis=1)
+    heated = _summed(supply_kw * tank.cop)
+    longest = np.empty((len(futures.weights), steps))
+    for number, draw_kw in enumerate(futures.draw_kw):
+        gone = _gone(state, draw_kw, (tank.setpoint_c + tank.comfort_c) / 2)
+        usable = futures.usable_kwh[number, :steps]
+        usable = usable - FRONT_LOSS * np.sqrt((1 + 2 * state.mixing) * usable * full_kwh)
+        empty = np.maximum(np.searchsorted(gone, gone[starts] + usable) - 1, starts)
+        tapped = np.repeat(draw_kw * STEP_S / HOUR_S > NOTICEABLE_KWH, TICKS_PER_STEP)
+        slack = np.append(np.where(tapped, heated[:-1] - gone[1:], np.inf), np.inf)
+        least = np.minimum.accumulate(slack[::-1])[::-1][empty]
+        above_comfort = (futures.mean_c[number, :steps] - tank.comfort_c) * kwh_per_k
+        back_on = np.searchsorted(heated, least + gone[starts] + above_comfort, side="right") - 1
+        longest[number] = back_on - starts
     return longest
 
 
-def _longest_boost(tank: Tank, futures: _Futures, starts: Ints) -> Floats:
-    """Futures x starts, in ticks: until the whole tank is at its limit."""
-    top_kwh = tank.content_kwh(tank.max_c)
-    longest = np.empty((len(futures.weights), len(starts)))
-    for number, draw_kwh in enumerate(futures.draw_kwh):
-        _, gone = _spent(draw_kwh, starts, tank.loss_kw(tank.content_kwh(tank.setpoint_c)))
-        added = tank.heat_kw * TICK_HOURS * np.arange(1, gone.shape[1] + 1)
-        # The heater does not reach the very bottom, and the probes miss part of the content.
-        room = (top_kwh - futures.content_kwh[number, starts, None]) * (1 - 2 * MIXING_RESERVE)
-        full = added - gone > room
-        longest[number] = np.where(full.any(axis=1), full.argmax(axis=1), np.inf)
+def _boosts(state: Snapshot, futures: _Futures, starts: Ints) -> Floats:
+    """Futures x starts, in ticks: until all the water above the heater is at its limit."""
+    tank, steps = state.tank, len(starts)
+    kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS) * (1 - ROOM_MARGIN)
+    tick_kwh = tank.heater_kw * tank.cop * TICK_HOURS
+    longest = np.empty((len(futures.weights), steps))
+    for number, draw_kw in enumerate(futures.draw_kw):
+        gone = _gone(state, draw_kw, tank.setpoint_c)
+        gained = tick_kwh * np.arange(len(gone)) - gone
+        room = np.maximum(tank.max_c - futures.mean_c[number, :steps], 0) * kwh_per_k
+        full = np.searchsorted(np.maximum.accumulate(gained), gained[starts] + room) - 1
+        longest[number] = np.maximum(full - starts, room // tick_kwh)
     return longest

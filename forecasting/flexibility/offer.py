@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
 
 LONGEST_HOLD_S = DAY_S
 WINDOWS_EACH_WAY = 3
@@ -62,24 +62,39 @@ class Window:
     shift_kwh: float
     rebound_kwh: float
     recovered_s: int
+    value: float | None  # of buying the energy in the cheaper hours, where prices are known
 
 
 def windows(offer: Offer, step_s: int, prices: Floats | None = None) -> list[Window]:
-    """The offers that move most energy, none overlapping another of its direction."""
-    found = _best("reduce", offer.reduce, step_s) + _best("increase", offer.increase, step_s)
-    return sorted(found, key=lambda window: window.start_s)
+    """The best few, none overlapping another of its direction.
+
+    Those of known value come first, the most valuable leading. The rest follow in order of time.
+    """
+    found = _best("reduce", offer.reduce, step_s, prices) + _best(
+        "increase", offer.increase, step_s, prices
+    )
+    return sorted(found, key=lambda window: (-(window.value or 0), window.start_s))
 
 
-def _best(direction: Direction, shift: Shift, step_s: int) -> list[Window]:
+def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None) -> list[Window]:
     starts = step_s * np.arange(len(shift.hold_s))
     ends = starts + shift.hold_s
     recovered = ends + shift.recovery_s
     energy = shift.power_kw * shift.hold_s / HOUR_S
-    free = (shift.hold_s >= SHORTEST_WINDOW_S) & (energy >= SMALLEST_WINDOW_KWH)
+    value = np.full(len(starts), np.nan)
+    if prices is not None:
+        during = _mean_price(prices, step_s, starts, ends)
+        after = _mean_price(prices, step_s, ends, np.maximum(recovered, ends + step_s))
+        value = (energy * during - shift.rebound_kwh * after) * (1 if direction == "reduce" else -1)
+        value = value.round(4)
+    # Much energy in a short time, and firmly, is worth more than a trickle.
+    merit = (shift.power_kw + shift.firm_kw) * shift.hold_s / np.sqrt(shift.hold_s + 2 * HOUR_S)
+    free = (shift.hold_s >= SHORTEST_WINDOW_S) & (energy >= SMALLEST_WINDOW_KWH) & ~(value < 0)
     free[0] = False  # that step has already begun
     chosen: list[Window] = []
     while free.any() and len(chosen) < WINDOWS_EACH_WAY:
-        at = int(np.argmax(energy * free))
+        paying = free & (value > 0)
+        at = int(np.argmax(np.where(paying, value, 0) if paying.any() else merit * free))
         chosen.append(
             Window(
                 direction,
@@ -89,7 +104,21 @@ def _best(direction: Direction, shift: Shift, step_s: int) -> list[Window]:
                 shift_kwh=float(energy[at]),
                 rebound_kwh=float(shift.rebound_kwh[at]),
                 recovered_s=int(recovered[at]),
+                value=None if np.isnan(value[at]) else float(value[at]) + 0.0,
             )
         )
         free &= (recovered <= starts[at]) | (starts >= recovered[at])
     return chosen
+
+
+def _mean_price(prices: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
+    """NaN unless prices are known for nearly all of the span."""
+    edges = step_s * np.arange(len(prices) + 1)
+
+    def across(values: Floats) -> Floats:
+        sums = np.concatenate([[0], values.cumsum() * step_s])
+        return np.interp(ends, edges, sums) - np.interp(starts, edges, sums)
+
+    known_s = across(np.isfinite(prices).astype(float))
+    known_s[known_s <= 0.9 * (ends - starts)] = np.nan
+    return across(np.nan_to_num(prices)) / known_s

@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from agent.site.quarters import Bin
 from forecasting.arrays import Floats, State
+from forecasting.calendar import Calendar
 from forecasting.flexibility.offer import Offer
 from forecasting.models.base import Forecast, Kind
 
@@ -75,9 +76,15 @@ class Asset:
     # A battery answers what the others do, and the grid takes what is left.
     turn: ClassVar[int] = 0
 
+    # Derived quantities that `revised` goes on correcting, and for how long.
+    revisable: ClassVar[tuple[str, ...]] = ()
+    settles_s: ClassVar[int] = 0
+
     reads: dict[str, Quantity]
     forecasts: dict[str, Guess]
     load_sign: int  # its power's part in the home's inflexible load
+
+    calendar = Calendar()  # the site sets its own
 
     def __init__(self, name: str, settings: Any) -> None:
         self.name = name
@@ -91,6 +98,13 @@ class Asset:
     def needs(self) -> list[tuple[str, ...]]:
         """The readings without which it is stale. Of each group, any one will do."""
         return [("power_kw", next(iter(self.counters)))]
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        """The site's checked readings by series, for an asset that needs more than means."""
+
+    def revised(self) -> dict[int, dict[str, float | None]]:
+        """Its best values for the revisable quantities, by the start of each quarter hour."""
+        return {}
 
     def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
         """Quantities that are worked out, not read."""
@@ -113,6 +127,13 @@ class Asset:
         return {}
 
     def restore(self, state: State) -> None:
+        pass
+
+    def large_state(self) -> State:
+        """Saved apart, because it changes only when a quarter hour closes."""
+        return {}
+
+    def restore_large(self, state: State) -> None:
         pass
 
 

@@ -1,5 +1,6 @@
 """A hot-water tank, heated by an element or by a heat pump."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated
 
@@ -16,13 +17,15 @@ from agent.site.assets.base import (
 )
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
+from agent.site.tank_log import TankLog
 from drivers.errors import SettingsFault
-from forecasting.arrays import HOUR_S, Floats, State
+from forecasting.arrays import HOUR_S, Floats, Ints, State, to_plain
 from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
 from forecasting.flexibility.offer import Offer
-from forecasting.models.base import Forecast
-from forecasting.tank.balance import balance
-from forecasting.tank.physics import Tank, layers_from_content, layers_from_probes
+from forecasting.models.base import PATHS, Forecast
+from forecasting.tank.estimator import SETTLES_S, Estimator, Readings
+from forecasting.tank.physics import Tank
+from forecasting.tank.snapshot import learnt, snapshot
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
 BACKUP_ELEMENT_KW = 12.0  # a heat pump's is often not on the rating plate
@@ -52,6 +55,7 @@ class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
 class Boiler(Asset):
     Settings = BoilerSettings
     overhang_steps = OVERHANG_STEPS
+    revisable, settles_s = ("draw_kw",), SETTLES_S
 
     def __init__(self, name: str, settings: BoilerSettings) -> None:
         super().__init__(name, settings)
@@ -68,7 +72,7 @@ class Boiler(Asset):
         self._gauges = probes or ["stored_kwh"]
         gauge = Quantity(0, 110) if probes else Quantity(0, tank.content_kwh(110))
         self.reads = load_quantities(3 * tank.heater_kw + BACKUP_ELEMENT_KW * (tank.cop > 1))
-        self.reads |= dict.fromkeys(self._gauges, gauge)
+        self.reads |= dict.fromkeys(self._gauges, gauge) | {"circulation": Quantity(0, 1)}
         usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
         self.forecasts = {
             "draw_kw": Guess(usual_kw, kind="hot-water"),
@@ -77,45 +81,72 @@ class Boiler(Asset):
             ),
         }
         self.load_sign = -settings.behind_meter
-        self._content: tuple[int, float] | None = None  # at the last quarter's end
-        self._debt_kwh = 0.0
+        self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
+        self._estimator = Estimator(tank)
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
         return super().needs + [(gauge,) for gauge in self._gauges]
 
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        self._log.observe(time_s, readings, hold_s)
+
     def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
-        before, self._content = self._content, None
-        if all(self.series(gauge) in quarter.ends for gauge in self._gauges):
-            layers = self._layers([quarter.ends[self.series(gauge)] for gauge in self._gauges])
-            self._content = (start_s + STEP_S, self._tank.content_kwh(float(layers.mean())))
-        if before is None or before[0] != start_s or self._content is None or power_kw is None:
-            return {"draw_kw": None}
-        draw_kw, self._debt_kwh = balance(
-            self._tank, power_kw, before[1], self._content[1], STEP_S / HOUR_S, self._debt_kwh
+        powers, gauges = self._log.close(start_s)
+        # The quarter's own power has passed more checks, and may have come from a counter.
+        if power_kw is None or not abs(powers.mean() - power_kw) <= 0.02 * self._tank.heater_kw:
+            powers = np.full_like(powers, np.nan if power_kw is None else power_kw)
+        if np.isfinite(opening := self._log.opening(start_s)).all():
+            self._estimator.begin(start_s, self._celsius(opening))
+        pump = quarter.mean(self.series("circulation"))
+        hour = int(self._hours(start_s, 1)[0])
+        pipes_kw = self._estimator.follow(
+            Readings(start_s, hour, powers, self._celsius(gauges), bool(pump))
         )
-        return {"draw_kw": draw_kw}
+        derived = self.revised()[start_s]
+        if pump is not None:
+            derived["circulation_kw"] = None if derived["draw_kw"] is None else pipes_kw
+        return derived
+
+    def revised(self) -> dict[int, dict[str, float | None]]:
+        draws = to_plain(self._estimator.draws_kw())
+        first_s = self._estimator.closed_s - STEP_S * len(draws)
+        return {first_s + STEP_S * number: {"draw_kw": each} for number, each in enumerate(draws)}
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
-        tank, forecasts, present = self._tank, situation.forecasts, situation.present
+        forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
         draw = forecasts["draw_kw"]
         if present is None:
-            return forecasts, blind_offer(tank, draw, forecasts["power_kw"].mean[:STEPS])
-        layers = self._layers([present[gauge] for gauge in self._gauges])
-        heating = present.get("power_kw", 0.0) > 0.2 * tank.heater_kw
-        return forecasts, boiler_offer(tank, layers, heating, draw, self.confidence)
+            return forecasts, blind_offer(self._tank, draw, forecasts["power_kw"].mean[:STEPS])
+        probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
+        hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
+        state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)
+        return forecasts, boiler_offer(state, draw, self.confidence, situation.rival)
+
+    def learnt(self) -> dict[str, float]:
+        return learnt(self._estimator) if self._estimator.end_s else {}
 
     @property
     def identity(self) -> str:
-        return f"boiler {self._tank.volume_l} {self._tank.sensor_heights}"
+        tank = self._tank
+        return str((tank.volume_l, tank.heater_kw, tank.setpoint_c, tank.cop, tank.sensor_heights))
 
     def state(self) -> State:
-        return {"content": self._content, "debt_kwh": self._debt_kwh}
+        return self._log.state()
 
     def restore(self, state: State) -> None:
-        self._content, self._debt_kwh = state["content"], state["debt_kwh"]
+        self._log.restore(state)
 
-    def _layers(self, gauges: list[float]) -> Floats:
-        if self._tank.sensor_heights:
-            return layers_from_probes(self._tank, np.array(gauges))
-        return layers_from_content(self._tank, gauges[0])
+    def large_state(self) -> State:
+        return self._estimator.state()
+
+    def restore_large(self, state: State) -> None:
+        self._estimator.restore(state)
+
+    def _celsius(self, gauges: Floats) -> Floats:
+        """A stored heat becomes the tank's mean temperature."""
+        tank = self._tank
+        return gauges if tank.sensor_heights else tank.cold_c + gauges / tank.kwh_per_k
+
+    def _hours(self, start_s: int, steps: int) -> Ints:
+        return self.calendar.local_steps(start_s, steps, STEP_S) * STEP_S // HOUR_S % 24
