@@ -64,16 +64,15 @@ class Pipeline:
         while self.open_s + STEP_S <= now_s:
             if self._intake.awaits_counter(now_s, patient=patient):
                 break
-            self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
-            quarter = self._close()
-            settled_s = quarter.start_s - max(asset.settles_s for asset in self._assets)
-            closed += [*self._revise(settled_s), quarter]
-            self._revisions.add(quarter)
+            closed += self._close_and_revise(now_s)
         return closed
 
-    def finish(self) -> list[Quarter]:
-        """At the end of a log: make every waiting quarter hour final."""
-        return self._revise(math.inf)
+    def finish(self, end_s: float) -> list[Quarter]:
+        """At the end of a log: wait for nothing more, and make every quarter hour final."""
+        closed = []
+        while self.open_s + STEP_S <= end_s:
+            closed += self._close_and_revise(end_s)
+        return closed + self._revise(math.inf)
 
     def measurement(self, quarter: Quarter) -> Message:
         payload = Measurement(
@@ -146,6 +145,13 @@ class Pipeline:
             if identity == asset.identity:
                 asset.restore(own)
                 asset.restore_large(parts["large"][asset.name])
+
+    def _close_and_revise(self, now_s: float) -> list[Quarter]:
+        self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
+        quarter = self._close()
+        revised = self._revise(quarter.start_s - max(asset.settles_s for asset in self._assets))
+        self._revisions.add(quarter)
+        return [*revised, quarter]
 
     def _close(self) -> Quarter:
         start_s = self.open_s

@@ -28,7 +28,7 @@ def replay(site: Site, rows: Iterable[Row], spacing_s: float, every_s: int) -> I
         last_s = time_s
     if run is not None:
         # The last row stands for one usual interval.
-        quarters = run.pipeline.advance(last_s + spacing_s) + run.pipeline.finish()
+        quarters = run.pipeline.finish(last_s + spacing_s)
         yield from map(run.pipeline.measurement, quarters)
 
 

@@ -22,11 +22,12 @@ OVERHANG_STEPS = (LONGEST_HOLD_S + AFTERMATH_S) // STEP_S
 FEWEST_DAYS = 20
 NOTICEABLE_KWH = 0.02  # in a step
 # Of the hot water, what the cold front spoils on its way up, per root of that way's length.
-FRONT_LOSS = 0.1
+FRONT_LOSS = 0.07
 # Of the room up to the limit, what is not counted on: the content is only estimated.
-ROOM_MARGIN = 0.1
+ROOM_MARGIN = 0.06
 # Futures share one model of the tank, so they agree more than the truth allows.
-FIRM_SHARE = 0.9
+FIRM_SAVING_SHARE, FIRM_EXTRA_SHARE = 0.9, 0.98
+NEIGHBOURS = 2
 LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 
 
@@ -59,17 +60,22 @@ def boiler_offer(
             spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
         )
 
-    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats) -> Shift:
-        found = promise(longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S)
-        return replace(found, firm_kw=found.firm_kw * FIRM_SHARE)
+    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats, share: float) -> Shift:
+        found = promise(
+            longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S, NEIGHBOURS
+        )
+        return replace(found, firm_kw=found.firm_kw * share)
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
     return Offer(
         baseline_kw=baseline_kw.reshape(-1, TICKS_PER_STEP).mean(axis=1)[:steps],
         reduce=shift(
-            _pauses(state, futures, starts, supply_kw), futures.power_kw, supply_kw - baseline_kw
+            _pauses(state, futures, starts, supply_kw),
+            futures.power_kw,
+            supply_kw - baseline_kw,
+            FIRM_SAVING_SHARE,
         ),
-        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw),
+        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw, FIRM_EXTRA_SHARE),
         storage=_storage(
             tank,
             content_kwh,
@@ -105,6 +111,11 @@ def _storage(
 
 def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     paths, weights = draw.paths.copy(), draw.path_weights.copy()
+    if weights.any():
+        # A household that has grown busier than its past days counts in full; a quieter one
+        # may be back to them tomorrow.
+        usual = float(draw.shares @ paths.sum(axis=1))
+        paths *= np.clip(draw.mean.sum() / (usual + 1e-9), 1, 1.4)
     unused = np.flatnonzero(weights == 0)
     made_up = unused[: max(FEWEST_DAYS - (len(weights) - len(unused)), 0)]
     weights[made_up] = weights[weights > 0].mean() if weights.any() else 1.0

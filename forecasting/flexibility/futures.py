@@ -5,14 +5,17 @@ import numpy as np
 from forecasting.arrays import HOUR_S, Floats, Ints, weighted_quantiles
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
 
+SHARP_STARTS = 12  # the reach of neighbours grows by one for this many starts
+NEIGHBOUR_SCATTER = 1.25
 
-def assured(samples: Floats, weights: Floats, confidence: float) -> Floats:
+
+def assured(samples: Floats, weights: Floats, confidence: float, copies: int = 1) -> Floats:
     """Futures x cases: for each case, what a new future reaches with that probability.
 
     A new future falls below the least of n samples once in n + 1 times, so few samples must
-    be read further out in their tail.
+    be read further out in their tail. `copies` rows come from each independent future.
     """
-    count = weights.sum() ** 2 / (weights**2).sum()
+    count = weights.sum() ** 2 / (weights**2).sum() / copies
     level = max((1 - confidence) * (count + 1) / count - 0.5 / count, 1e-9)
     return weighted_quantiles(samples.T, weights, np.array([level]))[:, 0]
 
@@ -25,27 +28,42 @@ def promise(
     weights: Floats,
     confidence: float,
     tick_s: int,
+    neighbours: int = 0,
 ) -> Shift:
     """One direction of an offer. Time runs in ticks, and the weights add up to 1.
 
     `longest` is futures x starts: how many ticks an activation could last.
     `moved_kw` is futures x ticks: by how much it would differ from the baseline.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
+    `neighbours` starts on either side also count as futures, beyond the first hours: what
+    happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
     """
     hours = tick_s / HOUR_S
-    holds = np.clip(assured(longest, weights, confidence), 0, LONGEST_HOLD_S // tick_s).astype(int)
+    numbers = np.arange(len(starts))
+    reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
+    near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
+    weights = np.tile(weights, len(near)) / len(near)
+    possible = assured(
+        np.vstack([longest[:, each] for each in near]), weights, confidence, len(near)
+    )
+    holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
     ends = starts + holds
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
     np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
-    mean_kw = (summed[:, ends] - summed[:, starts]) / np.maximum(holds, 1)
+    mean_kw = np.vstack(
+        [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
+    )
+    mean_kw /= np.maximum(holds, 1)
     power_kw = np.maximum(weights @ mean_kw, 0)
+    # Neighbours scatter more than one start's own futures do, so their tail is read further in.
+    firm_confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
     energy_kwh = power_kw * holds * hours
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
     recovered = np.minimum(np.searchsorted(undone, undone[ends] + energy_kwh), len(rebound_kw))
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
-        firm_kw=np.clip(assured(mean_kw, weights, confidence), 0, power_kw),
+        firm_kw=np.clip(assured(mean_kw, weights, firm_confidence), 0, power_kw),
         rebound_kwh=energy_kwh,
         recovery_s=np.maximum(recovered - ends, 0) * float(tick_s),
     )

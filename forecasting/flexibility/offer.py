@@ -121,4 +121,4 @@ def _mean_price(prices: Floats, step_s: int, starts: Floats | Ints, ends: Floats
 
     known_s = across(np.isfinite(prices).astype(float))
     known_s[known_s <= 0.9 * (ends - starts)] = np.nan
-    return across(np.nan_to_num(prices)) / known_s
+    return np.asarray(across(np.nan_to_num(prices)) / known_s)

@@ -16,9 +16,9 @@ BACKUP_FACTOR = 1.7  # power beyond this multiple of the rating is a backup elem
 
 
 class StandingLoss:
-    """The median of how fast the hot layers cooled, over hours with neither heat nor draw.
+    """The usual rate at which the hot layers cooled, over hours with neither heat nor draw.
 
-    A median, because a circulation pump or a small draw spoils some of those hours.
+    The extremes are left out, because a circulation pump or a small draw spoils some hours.
     """
 
     def __init__(self, tank: Tank) -> None:
@@ -61,7 +61,7 @@ class StandingLoss:
         self._rates = [*self._rates[1 - KEPT_RATES :], round(rate, 7)]
         # The middle half's mean, since coarse probes leave few distinct rates to pick from.
         rates = sorted(self._rates + [typical] * max(PRIOR_RATES - len(self._rates) // 3, 0))
-        middle = rates[len(rates) // 6 : len(rates) - len(rates) // 3]
+        middle = rates[len(rates) // 4 : len(rates) - len(rates) // 4]
         self.kw_per_k = max(sum(middle) / len(middle), 0.2 * typical)
 
 

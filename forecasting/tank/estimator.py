@@ -18,7 +18,8 @@ HABIT_RATE = 0.01
 # Heat that went missing with no draw to explain it is booked once there is this much of it, as
 # a share of a full tank. Less is the probes' noise, and fades.
 UNEXPLAINED_SHARE, FADE_PER_QUARTER = 0.012, 0.98
-LARGEST_CREDIT_SHARE = 0.1
+LARGEST_CREDIT_SHARE, SLIGHT_SHARE = 0.1, 0.02
+OTHER_HEAT_K = 0.3  # a quarter hour's rise that needs a source
 COP_DOUBT = 0.1
 # What the particles got wrong goes mostly to the latest draws, by at most this share at a time.
 RECENCY, LARGEST_CORRECTION = 0.55 ** np.arange(WINDOW)[::-1], 0.35
@@ -69,6 +70,9 @@ class Estimator:
             return 0.0
         self.end_s, pipes_kwh = readings.start_s + STEP_S, 0.0
         self._read_s = self.end_s if seen.any() else self._read_s
+        was_idle, earlier = not self.thermostat.running, self.particles.last
+        if readings.circulating:
+            pipes_kwh = self._circulate(earlier, readings.probes)
         accounted_kwh = self._accounted_kwh()
         gained_kwh = sum(self._tick(readings, tick) for tick in range(TICKS))
         self.particles.settle()
@@ -78,7 +82,10 @@ class Estimator:
             doubt_kwh = gained_kwh * COP_DOUBT / (1 + self.efficiency.seen_kwh)
             missing_kwh -= float(np.clip(missing_kwh, -doubt_kwh, doubt_kwh))
         if readings.circulating:
-            pipes_kwh, missing_kwh = max(missing_kwh, 0.0), min(missing_kwh, 0.0)
+            pipes_kwh, missing_kwh = pipes_kwh + max(missing_kwh, 0.0), min(missing_kwh, 0.0)
+        rise_k = self._shares @ np.nan_to_num(self.particles.last - earlier)
+        if was_idle and gained_kwh <= 0 and rise_k > OTHER_HEAT_K:
+            missing_kwh = max(missing_kwh, 0.0)  # a solar or gas coil: it cancels no draw
         self.pipes_kw[readings.hour] += 0.05 * (
             pipes_kwh * HOUR_S / STEP_S - self.pipes_kw[readings.hour]
         )
@@ -117,6 +124,15 @@ class Estimator:
             "thermostat": self.thermostat,
         }
 
+    def _circulate(self, earlier: Floats, probes: Floats) -> float:
+        """A tap cools from below, so what even the least affected probe lost went to the pipes."""
+        falls = (earlier - probes[-1])[np.isfinite(earlier - probes[-1])]
+        layers = self.particles.layers
+        standing_k = self.loss.kw_per_k * (layers.mean() - self.tank.room_c) / self.tank.kwh_per_k
+        fall_k = max(falls.min() - standing_k * STEP_S / HOUR_S, 0.0) if len(falls) else 0.0
+        layers -= fall_k
+        return float(fall_k * self.tank.kwh_per_k)
+
     def _accounted_kwh(self) -> float:
         """The heat in the tank, and that which the particles drew in the open quarter hours."""
         particles = self.particles
@@ -152,7 +168,10 @@ class Estimator:
         expected_kwh = (
             0.8 * self._habit_kw[readings.hour] + 0.2 * self._habit_kw.mean()
         ) * TICK_HOURS
-        drawn_kwh = particles.step(Tick(number, heat_kwh, probes, expected_kwh, self.loss.kw_per_k))
+        switched_on = self.thermostat.runs_at(power_kw) and not self.thermostat.running
+        drawn_kwh = particles.step(
+            Tick(number, heat_kwh, probes, expected_kwh, self.loss.kw_per_k, switched_on)
+        )
         after = particles.layers @ particles.weights
         self.thermostat.see(readings.hour, power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
@@ -185,14 +204,17 @@ class Estimator:
     def _book(self, missing_kwh: float) -> None:
         """Keep the energy balance: what the particles got wrong goes to the open draws."""
         full_kwh = self.tank.content_kwh(self.tank.setpoint_c)
-        # Heat from a source that nobody told us of must not cancel the draws that follow.
         owed = max(
             self._owed_kwh * FADE_PER_QUARTER + missing_kwh, -LARGEST_CREDIT_SHARE * full_kwh
         )
         drawn = np.nan_to_num(self.draws_kw()) * STEP_S / HOUR_S
         shares = drawn * RECENCY
-        limit = LARGEST_CORRECTION * shares.sum() if drawn.sum() > 0.01 * full_kwh else 0.0
-        booked = float(np.clip(owed, -limit, limit))
+        if owed < 0 and drawn.sum() < SLIGHT_SHARE * full_kwh:
+            # Draws that the particles only think possible, and that the balance rules out.
+            shares, booked = drawn, max(owed, -drawn.sum())
+        else:
+            limit = LARGEST_CORRECTION * shares.sum() * (drawn.sum() > 0.01 * full_kwh)
+            booked = float(np.clip(owed, -limit, limit))
         self._booked += booked * shares / (shares.sum() + 1e-12)
         owed -= booked
         if owed > UNEXPLAINED_SHARE * full_kwh:

@@ -20,7 +20,7 @@ WINDOW = 13  # quarter hours whose draws are still open
 UPPER_ELEMENT = int(0.6 * LAYERS)
 # Each trait's possible values, and their odds in a tank of which nothing is known.
 TRAITS = {
-    "mixing": (MIXINGS, (2, 1, 1)),
+    "mixing": (MIXINGS, (1, 2, 1, 1)),
     "conduction": ((0.25, 1.0, 2.5), (1, 1, 1)),  # as a multiple of still water's
     "heater_layer": ((0, 1, 2, 3, 4, 6, 8), (4, 4, 4, 2, 1, 1, 1)),
     "wrapped": ((0.0, 0.6, 1.0), (2, 1, 1)),  # of a heat pump's heat, through the wall
@@ -44,6 +44,7 @@ class Tick:
     probes: Floats  # at its end; NaN where there is no fresh reading
     expected_kwh: float  # the usual draw at this time of day
     loss_kw_per_k: float
+    switched_on: bool  # which a thermostat mostly does because of a draw
 
 
 class Particles:
@@ -59,12 +60,12 @@ class Particles:
             for (name, (values, odds)), own in zip(TRAITS.items(), lots, strict=True)
         }
         self._misfit = np.full((2, len(self._sense)), 0.1)  # idle and heating; kelvin
-        self._last = np.full(len(self._sense), np.nan)
+        self.last = np.full(len(self._sense), np.nan)  # each probe's latest reading
 
     def restart(self, probes: Floats, seed: int) -> None:
         """After a gap. What lies below the lowest probe is anyone's guess."""
         self.layers = physics.plausible_layers(self._tank, probes, uniform(seed, 1, COUNT)[0])
-        self.weights, self._last = np.full(COUNT, 1 / COUNT), probes
+        self.weights, self.last = np.full(COUNT, 1 / COUNT), probes
 
     def next_quarter(self) -> None:
         self.drawn = np.vstack([self.drawn[1:], np.zeros(COUNT)])
@@ -78,7 +79,7 @@ class Particles:
         """Returns the likely draw in this tick, in kWh."""
         tank, dice = self._tank, uniform(tick.number, 2, COUNT)
         before, seen = self.layers, np.isfinite(tick.probes)
-        fall = np.where(seen & np.isfinite(self._last), self._last - tick.probes, 0.0)
+        fall = np.where(seen & np.isfinite(self.last), self.last - tick.probes, 0.0)
         volumes, odds = self._propose(tick, float(fall.max()), dice[0])
         layers, tapping = before.copy(), np.flatnonzero(volumes)
         moves = displacements()[self.traits["mixing"].choices[tapping], volumes[tapping]]
@@ -99,7 +100,7 @@ class Particles:
 
         if seen.any():
             odds = odds * self._meet(tick, before, seen, fall)
-            self._last = np.where(seen, tick.probes, self._last)
+            self.last = np.where(seen, tick.probes, self.last)
         weights = self.weights * odds + 1e-300
         self.weights = weights / weights.sum()
         result = float(self.weights @ drawn)
@@ -123,13 +124,14 @@ class Particles:
 
     def _arrays(self) -> dict[str, Floats]:
         return {
-            name: getattr(self, name) for name in ("layers", "weights", "drawn", "_misfit", "_last")
+            name: getattr(self, name) for name in ("layers", "weights", "drawn", "_misfit", "last")
         }
 
     def _propose(self, tick: Tick, fall_k: float, dice: Floats) -> tuple[Ints, Floats]:
         """Each particle's volume, and the weight that makes up for trying draws so often."""
         full_kwh = self._tank.content_kwh(self._tank.setpoint_c)
         chance = min(max(tick.expected_kwh / (MEAN_VOLUME * full_kwh), 0.003), 0.4)
+        chance = max(chance, 0.4 * tick.switched_on)
         tried = max(chance, 0.8 if fall_k > 0.25 else 0.15)
         sizes = 0.5 * SIZE_ODDS + 0.5 / len(SIZE_ODDS)
         proposal = np.concatenate([[1 - tried], tried * sizes])

@@ -11,6 +11,7 @@ BANDS_K = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25], dtype=float)
 UNUSUAL = 0.1 * np.abs(np.log(BANDS_K / 5)) + np.abs(HEIGHTS[:SENSOR_LAYERS, None] - 0.27)
 KEEP_PER_START = 0.98
 MISSED_START = 3.0  # counts as much as this many ticks of a start that never came
+HOURS_RATE, SELDOM, OFTEN = 0.005, 0.002, 0.15
 RUNNING_SHARE = 0.15  # of the rated power
 
 
@@ -21,9 +22,18 @@ class Thermostat:
         self.setpoint_c = float(tank.setpoint_c)
         self.running = False
         self.full_kw = float(tank.heater_kw)
-        # By local hour, its share of full power while heat is called for. A time switch or
-        # a heater that follows the sun makes that less than 1.
-        self.supply = np.ones(24)
+        # By local hour: its share of full power while heat is called for, how often it runs,
+        # and how often the tank is plainly cold.
+        self._hours = np.array([np.ones(24), np.zeros(24), np.zeros(24)])
+
+    @property
+    def supply(self) -> Floats:
+        """By local hour, the share of full power that it gets when it calls for heat.
+
+        Less than 1 for a heater that follows the sun, and 0 in hours that a time switch bars.
+        """
+        share, runs, cold = self._hours
+        return np.where((runs < SELDOM) & (cold > OFTEN), 0.0, share)
 
     @property
     def setting(self) -> tuple[int, float]:
@@ -40,9 +50,13 @@ class Thermostat:
         share = power_kw / self.full_kw
         if running and self.running and 0.5 < power_kw / self._tank.heater_kw < 1.3:
             self.full_kw += (0.1 if share > 1 else 0.01) * (power_kw - self.full_kw)
-        if max(before[layer], after[layer]) < self.setpoint_c - band_k - 1:
-            self.supply[hour] += 0.05 * (min(share, 1.0) - self.supply[hour])
-        if not self.running and self.supply[hour] > 0.3:
+        supply, runs, cold = self._hours
+        runs[hour] += HOURS_RATE * (running - runs[hour])
+        cold[hour] += HOURS_RATE * ((after[LAYERS // 5] < self.setpoint_c - 10) - cold[hour])
+        is_open = runs[hour] >= SELDOM
+        if is_open and max(before[layer], after[layer]) < self.setpoint_c - band_k - 1:
+            supply[hour] += 0.05 * (min(share, 1.0) - supply[hour])
+        if not self.running and is_open:
             if running:
                 coolest = np.minimum(before, after)[:SENSOR_LAYERS, None]
                 above = np.clip(coolest - (self.setpoint_c - BANDS_K) - 0.3, 0, 2) / 2
@@ -57,7 +71,7 @@ class Thermostat:
         self.running = running
 
     def state(self) -> State:
-        arrays = {"misses": to_plain(self._misses), "supply": to_plain(self.supply)}
+        arrays = {"misses": to_plain(self._misses), "hours": to_plain(self._hours)}
         return arrays | {
             "setpoint_c": self.setpoint_c,
             "running": self.running,
@@ -66,5 +80,5 @@ class Thermostat:
 
     def restore(self, state: State) -> None:
         self._misses = from_plain(state["misses"]).reshape(self._misses.shape)
-        self.supply, self.full_kw = from_plain(state["supply"]), state["full_kw"]
+        self._hours, self.full_kw = from_plain(state["hours"]).reshape(3, 24), state["full_kw"]
         self.setpoint_c, self.running = state["setpoint_c"], state["running"]

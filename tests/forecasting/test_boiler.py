@@ -1,79 +1,109 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from forecasting.dice import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
+from forecasting.flexibility.futures import assured
 from forecasting.flexibility.offer import windows
-from forecasting.models.base import Forecast
+from forecasting.models.base import PATHS, Forecast
 from forecasting.tank import physics
-from forecasting.tank.balance import balance
+from forecasting.tank.estimator import Estimator
+from forecasting.tank.mixing import VOLUMES, displacements
 from forecasting.tank.physics import LAYERS, Tank
+from forecasting.tank.snapshot import snapshot
 
-TANK = Tank(200, 3.0, 60, 75)
+TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS
+VARIED = np.linspace(1, 9, PATHS)[:, None]
 
 
-def baths(kwh, futures=40):
+def baths(kwh, days=PATHS):
     """Every day at step 28."""
-    paths = np.zeros((futures, STEPS))
+    paths = np.zeros((PATHS, STEPS))
     paths[:, 28::96] = 4 * kwh
-    mean = paths.mean(axis=0) if futures else np.zeros(STEPS)
-    return Forecast(mean, np.empty(0), np.empty(0), paths, np.ones(futures))
+    return Forecast(paths.mean(axis=0), None, None, paths, 1.0 * (np.arange(PATHS) < days))
 
 
-def offer(draw, celsius=60.0, confidence=0.95):
-    return boiler_offer(TANK, np.full(LAYERS, celsius), False, draw, confidence)
+def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
+    probes = np.full(len(tank.sensor_heights), celsius)
+    state = snapshot(Estimator(tank), 1e9, probes, 0.0, np.zeros(STEPS, int), PATHS)
+    return boiler_offer(replace(state, heater_layer=0), draw, confidence, rival)
 
 
 def test_drawing_and_heating_keep_the_energy_and_the_layering():
     dice = np.random.default_rng(0)
     layers, kwh = np.sort(dice.uniform(45, 70, (LAYERS, 200)), axis=0), dice.uniform(0, 3, 200)
-    for step, sign in ((physics.draw, -1), (physics.heat, 1)):
-        changed = step(TANK, layers, kwh)
-        assert (changed - layers).mean(axis=0) * TANK.kwh_per_k == pytest.approx(sign * kwh)
+    for changed, sign in (
+        (physics.draw(TANK, layers, kwh), -1),
+        (physics.heat(TANK, layers, kwh, dice.integers(0, 12, 200)), 1),
+        (physics.cool(TANK, layers, 0, 2), 0),
+    ):
+        assert (changed - layers).mean(axis=0) * TANK.kwh_per_k == pytest.approx(
+            sign * kwh, abs=1e-9
+        )
         assert (np.diff(changed, axis=0) >= -1e-9).all()
 
 
-def test_the_balance_of_a_worked_example():
-    draw_kw, debt = balance(TANK, 3.0, 10.0, 9.0, 0.25, 0.0)
-    assert (draw_kw, debt) == (pytest.approx(3 + 4 - 0.048, abs=0.002), 0)
+def test_a_draw_from_a_hot_tank_takes_its_volume_of_hot_water():
+    taken = 1 - (displacements() @ np.ones(LAYERS)).mean(axis=-1)
+    small = VOLUMES < 0.25
+    assert taken[:, small] == pytest.approx(np.tile(VOLUMES[small], (4, 1)), rel=0.01)
+    assert (displacements() >= 0).all()
 
 
-def test_a_late_probe_is_not_booked_as_draw():
-    first, debt = balance(TANK, 0.0, 10.0, 11.0, 0.25, 0.0)
-    second, _ = balance(TANK, 4.0, 11.0, 11.0, 0.25, debt)
-    assert first == second == 0
+def test_the_dice_are_even_and_depend_on_their_seed():
+    one, other = uniform(1, 100, 100).ravel(), uniform(2, 100, 100).ravel()
+    assert np.histogram(one, 10, (0, 1))[0] == pytest.approx(1000, abs=100)
+    assert abs(np.corrcoef(one, other)[0, 1]) < 0.04
+
+
+@pytest.mark.parametrize("confidence", [0.8, 0.95])
+def test_a_new_future_reaches_what_is_assured(confidence):
+    samples = np.random.default_rng(0).gamma(2, 1, (41, 20_000))
+    kept = samples[0] >= assured(samples[1:], np.ones(40), confidence)
+    assert kept.mean() == pytest.approx(confidence, abs=0.012)
 
 
 def test_the_baseline_replaces_what_is_drawn_and_lost():
     baseline = offer(baths(5)).baseline_kw
     assert baseline[29:32] == pytest.approx(3)
-    assert baseline[36:132].sum() / 4 == pytest.approx(5 + 24 * 0.06, rel=0.1)
+    assert baseline[40:136].sum() / 4 == pytest.approx(5 + 24 * 0.06, rel=0.1)
 
 
 def test_a_pause_ends_in_time_for_a_bath_that_needs_the_heater():
-    hold_s = offer(baths(6), celsius=60).reduce.hold_s[28]
-    assert 12 * 3600 < hold_s < 24 * 3600
+    assert 12 * 3600 < offer(baths(6)).reduce.hold_s[28] < 24 * 3600
     assert offer(baths(1)).reduce.hold_s[28] == 24 * 3600
 
 
 def test_a_boost_ends_before_the_tank_is_at_its_limit():
     room_s = 15 * TANK.kwh_per_k / 3 * 3600
-    assert 0.6 * room_s < offer(baths(1)).increase.hold_s[0] <= room_s
+    assert 0.8 * room_s < offer(baths(1)).increase.hold_s[0] <= room_s
     assert offer(baths(1), celsius=75).increase.hold_s[0] == 0
 
 
 def test_more_confidence_and_less_history_both_promise_less():
-    draw = baths(np.linspace(1, 9, 40)[:, None])
-    bold, careful = (offer(draw, confidence=c).reduce.hold_s for c in (0.6, 0.95))
+    bold, careful = (offer(baths(VARIED), confidence=c).reduce.hold_s for c in (0.6, 0.95))
     assert (careful <= bold).all()
     assert careful.sum() < bold.sum()
-    assert offer(baths(1, futures=0)).reduce.hold_s.sum() < offer(baths(1)).reduce.hold_s.sum()
+    assert offer(baths(1, days=0)).reduce.hold_s.sum() < offer(baths(1)).reduce.hold_s.sum()
+
+
+def test_one_high_probe_promises_less_than_two():
+    one = offer(baths(VARIED), tank=replace(TANK, sensor_heights=(0.75,)))
+    assert one.reduce.hold_s[:24].sum() < offer(baths(VARIED)).reduce.hold_s[:24].sum()
+
+
+def test_what_the_rooms_use_of_a_compressor_is_not_sold_as_extra():
+    rooms = Forecast.of_paths(np.full((PATHS, STEPS), 2.0), np.full(PATHS, 1 / PATHS))
+    assert offer(baths(1), rival=rooms).increase.power_kw.max() == pytest.approx(1)
 
 
 def test_powers_are_possible_and_windows_are_offers():
-    found = offer(baths(np.linspace(1, 9, 40)[:, None]))
+    found = offer(baths(VARIED))
     for shift in (found.reduce, found.increase):
-        assert (shift.firm_kw >= -1e-9).all()
+        assert (shift.firm_kw >= 0).all()
         assert (shift.firm_kw <= shift.power_kw).all()
         assert (shift.power_kw <= 3 + 1e-9).all()
     chosen = windows(found, 900)
@@ -82,3 +112,15 @@ def test_powers_are_possible_and_windows_are_offers():
         hold_s = getattr(found, window.direction).hold_s[window.start_s // 900]
         assert 0 < window.end_s - window.start_s <= hold_s
         assert window.recovered_s >= window.end_s
+
+
+def test_prices_rank_the_windows():
+    found, prices = offer(baths(3)), np.full(STEPS, 0.3)
+    prices[60:66] = -0.1
+    best, *rest = windows(found, 900, prices)
+    assert best.direction == "increase"
+    assert 60 * 900 <= best.start_s < best.end_s <= 66 * 900
+    assert best.value == pytest.approx(0.4 * best.shift_kwh, rel=0.1)
+    assert all((window.value or 0) <= best.value for window in rest)
+    flat = windows(found, 900, np.full(STEPS, 0.3))
+    assert [w.start_s for w in flat] == [w.start_s for w in windows(found, 900)]
