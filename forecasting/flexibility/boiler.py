@@ -24,9 +24,10 @@ NOTICEABLE_KWH = 0.02  # in a step
 # Of the hot water, what the cold front spoils on its way up, per root of that way's length.
 FRONT_LOSS = 0.07
 # Of the room up to the limit, what is not counted on: the content is only estimated.
-ROOM_MARGIN = 0.06
+ROOM_MARGIN = 0.05
 # Futures share one model of the tank, so they agree more than the truth allows.
-FIRM_SAVING_SHARE, FIRM_EXTRA_SHARE = 0.9, 0.98
+# A saving is not firm in its last hundredth of a tankful, which one early or late start moves.
+FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.014
 NEIGHBOURS = 2
 LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 
@@ -60,11 +61,12 @@ def boiler_offer(
             spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
         )
 
-    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats, share: float) -> Shift:
+    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats, margin_kwh: float) -> Shift:
         found = promise(
             longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S, NEIGHBOURS
         )
-        return replace(found, firm_kw=found.firm_kw * share)
+        firm_kw = found.firm_kw * FIRM_SHARE - margin_kwh * HOUR_S / np.maximum(found.hold_s, 1)
+        return replace(found, firm_kw=np.maximum(firm_kw, 0))
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
     return Offer(
@@ -73,9 +75,9 @@ def boiler_offer(
             _pauses(state, futures, starts, supply_kw),
             futures.power_kw,
             supply_kw - baseline_kw,
-            FIRM_SAVING_SHARE,
+            FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
         ),
-        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw, FIRM_EXTRA_SHARE),
+        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw, 0.0),
         storage=_storage(
             tank,
             content_kwh,

@@ -9,13 +9,13 @@ SHARP_STARTS = 12  # the reach of neighbours grows by one for this many starts
 NEIGHBOUR_SCATTER = 1.25
 
 
-def assured(samples: Floats, weights: Floats, confidence: float, copies: int = 1) -> Floats:
+def assured(samples: Floats, weights: Floats, confidence: float) -> Floats:
     """Futures x cases: for each case, what a new future reaches with that probability.
 
     A new future falls below the least of n samples once in n + 1 times, so few samples must
-    be read further out in their tail. `copies` rows come from each independent future.
+    be read further out in their tail.
     """
-    count = weights.sum() ** 2 / (weights**2).sum() / copies
+    count = weights.sum() ** 2 / (weights**2).sum()
     level = max((1 - confidence) * (count + 1) / count - 0.5 / count, 1e-9)
     return weighted_quantiles(samples.T, weights, np.array([level]))[:, 0]
 
@@ -43,9 +43,9 @@ def promise(
     reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
     near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
     weights = np.tile(weights, len(near)) / len(near)
-    possible = assured(
-        np.vstack([longest[:, each] for each in near]), weights, confidence, len(near)
-    )
+    # Neighbours scatter more than one start's own futures do, so their tail is read further in.
+    confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
+    possible = assured(np.vstack([longest[:, each] for each in near]), weights, confidence)
     holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
     ends = starts + holds
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
@@ -55,15 +55,13 @@ def promise(
     )
     mean_kw /= np.maximum(holds, 1)
     power_kw = np.maximum(weights @ mean_kw, 0)
-    # Neighbours scatter more than one start's own futures do, so their tail is read further in.
-    firm_confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
     energy_kwh = power_kw * holds * hours
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
     recovered = np.minimum(np.searchsorted(undone, undone[ends] + energy_kwh), len(rebound_kw))
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
-        firm_kw=np.clip(assured(mean_kw, weights, firm_confidence), 0, power_kw),
+        firm_kw=np.clip(assured(mean_kw, weights, confidence), 0, power_kw),
         rebound_kwh=energy_kwh,
         recovery_s=np.maximum(recovered - ends, 0) * float(tick_s),
     )

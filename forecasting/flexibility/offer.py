@@ -117,7 +117,7 @@ def _mean_price(prices: Floats, step_s: int, starts: Floats | Ints, ends: Floats
 
     def across(values: Floats) -> Floats:
         sums = np.concatenate([[0], values.cumsum() * step_s])
-        return np.interp(ends, edges, sums) - np.interp(starts, edges, sums)
+        return np.asarray(np.interp(ends, edges, sums) - np.interp(starts, edges, sums))
 
     known_s = across(np.isfinite(prices).astype(float))
     known_s[known_s <= 0.9 * (ends - starts)] = np.nan

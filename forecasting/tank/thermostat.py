@@ -54,7 +54,9 @@ class Thermostat:
         runs[hour] += HOURS_RATE * (running - runs[hour])
         cold[hour] += HOURS_RATE * ((after[LAYERS // 5] < self.setpoint_c - 10) - cold[hour])
         is_open = runs[hour] >= SELDOM
-        if is_open and max(before[layer], after[layer]) < self.setpoint_c - band_k - 1:
+        # Standing idle lowers the supply only far below the band, where no error explains it.
+        called_c = self.setpoint_c - band_k - (1 if running and self.running else 12)
+        if is_open and max(before[layer], after[layer]) < called_c:
             supply[hour] += 0.05 * (min(share, 1.0) - supply[hour])
         if not self.running and is_open:
             if running:
