@@ -193,7 +193,11 @@ def _pauses(state: Snapshot, futures: _Futures, starts: Ints, supply_kw: Floats)
         usable = usable - FRONT_LOSS * np.sqrt((1 + 2 * state.mixing) * usable * full_kwh)
         empty = np.maximum(np.searchsorted(gone, gone[starts] + usable) - 1, starts)
         tapped = np.repeat(draw_kw * STEP_S / HOUR_S > NOTICEABLE_KWH, TICKS_PER_STEP)
-        slack = np.append(np.where(tapped, heated[:-1] - gone[1:], np.inf), np.inf)
+        # Where even the undisturbed tank ends a bath below comfort, a pause is not to blame
+        # for all of that.
+        anyway = np.maximum(tank.comfort_c - np.roll(futures.mean_c[number], -1), 0) * kwh_per_k
+        spare = heated[:-1] - gone[1:] + np.repeat(anyway, TICKS_PER_STEP) / 2
+        slack = np.append(np.where(tapped, spare, np.inf), np.inf)
         least = np.minimum.accumulate(slack[::-1])[::-1][empty]
         above_comfort = (futures.mean_c[number, :steps] - tank.comfort_c) * kwh_per_k
         back_on = np.searchsorted(heated, least + gone[starts] + above_comfort, side="right") - 1
