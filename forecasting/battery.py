@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.arrays import Floats
+from forecasting.arrays import Floats, State
+from forecasting.least_squares import RecursiveLeastSquares
+
+STIFFNESS, HALF_LIFE_H = 0.02, 60 * 24
+RECALIBRATION = 0.1  # a larger jump in the charge is the battery correcting its own estimate
+IDLE_KW = 0.05
+# One that stops discharging below this share, and then rests, has reached a floor of its own.
+HIGHEST_FLOOR, EMPTY_AFTER_H = 0.35, 2.0
 
 
 @dataclass(frozen=True)
@@ -33,3 +40,50 @@ def follow(
         stored = np.minimum(power[:, step] * battery.one_way, power[:, step] / battery.one_way)
         level = level + stored * hours
     return power, content
+
+
+class Ledger:
+    """Learns what the rating plate leaves out: wear, losses, and a floor of its own."""
+
+    def __init__(self, rated: Battery, hours: float) -> None:
+        self._rated, self._hours = rated, hours
+        # The share of the capacity gained for each share charged, discharged, and in a day.
+        prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
+        self._fit = RecursiveLeastSquares(prior, STIFFNESS)
+        self._soc: float | None = None
+        self._rested_h: float | None = None  # since it last discharged
+        self._floor = 0.0
+
+    def learn(self, power_kw: float | None, soc: float | None) -> None:
+        """One step's mean power, and the share of charge at its end. None for a gap."""
+        before, self._soc = self._soc, soc
+        if power_kw is None or soc is None or before is None:
+            self._rested_h = None
+            return
+        moved = power_kw * self._hours / self._rated.capacity_kwh
+        if abs(soc - before - moved) < RECALIBRATION and max(soc, before) < 1:
+            row = np.array([[max(moved, 0), min(moved, 0), -self._hours / 24]])
+            self._fit.update(row, np.array([soc - before]), 0.5 ** (self._hours / HALF_LIFE_H))
+        if power_kw < -IDLE_KW:
+            self._rested_h, self._floor = 0.0, min(self._floor, soc)
+        elif power_kw > IDLE_KW or soc > HIGHEST_FLOOR:
+            self._rested_h = None
+        elif self._rested_h is not None:
+            self._rested_h += self._hours
+            if self._rested_h >= EMPTY_AFTER_H:
+                self._rested_h, self._floor = None, soc
+
+    def battery(self) -> Battery:
+        """As it behaves, but never better than rated."""
+        rated, (gained, spent, _) = self._rated, np.clip(self._fit.weights(), 0.5, 3)
+        capacity_kwh = rated.capacity_kwh * min(float(gained * spent) ** -0.5, 1.0)
+        floor = max(rated.reserve_kwh / rated.capacity_kwh, self._floor)
+        efficiency = float(np.clip(gained / spent, 0.5, rated.efficiency))
+        return Battery(capacity_kwh, rated.max_kw, floor * capacity_kwh, efficiency)
+
+    def state(self) -> State:
+        return {"fit": self._fit.state(), "seen": [self._soc, self._rested_h, self._floor]}
+
+    def restore(self, state: State) -> None:
+        self._fit.restore(state["fit"])
+        self._soc, self._rested_h, self._floor = state["seen"]

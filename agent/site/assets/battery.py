@@ -5,15 +5,17 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, Quantity, Situation
-from agent.site.messages import STEP_S
+from agent.site.assets.base import LARGEST_KW, Asset, FlexibleSettings, Guess, Quantity, Situation
+from agent.site.messages import STEP_S, STEPS
+from agent.site.quarters import Bin
 from forecasting import battery
-from forecasting.arrays import HOUR_S
+from forecasting.arrays import HOUR_S, State
+from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
 from forecasting.flexibility.offer import Offer
 from forecasting.models.base import Forecast
 
 
-class BatterySettings(LoadSettings, frozen=True, kw_only=True):
+class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
     capacity_kwh: Annotated[float, Meta(ge=0.1, le=1000)]
     max_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)]
     reserve_pct: Annotated[float, Meta(ge=0, le=90)] = 5.0
@@ -23,6 +25,7 @@ class BatterySettings(LoadSettings, frozen=True, kw_only=True):
 class Battery(Asset):
     Settings = BatterySettings
     turn = 1
+    overhang_steps = OVERHANG_STEPS
     counters: ClassVar[Mapping[str, int]] = {}
 
     def __init__(self, name: str, settings: BatterySettings) -> None:
@@ -35,21 +38,54 @@ class Battery(Asset):
         self.forecasts = {"power_kw": Guess(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
         reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
-        self._battery = battery.Battery(
-            settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency
-        )
+        rated = battery.Battery(settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency)
+        self._ledger = battery.Ledger(rated, STEP_S / HOUR_S)
+        self._next_s = 0
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
         return [("power_kw",), ("soc_pct",)]
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
-        """Without its charge, or a demand for it to follow, only its own habit is left."""
-        present, demand = situation.present, situation.demand
-        if present is None or demand is None or not self.load_sign:
-            return situation.forecasts, None
-        content_kwh = self._battery.capacity_kwh * present["soc_pct"] / 100
-        power, _ = battery.follow(
-            self._battery, content_kwh, demand.centred_paths(), STEP_S / HOUR_S
-        )
-        return {"power_kw": Forecast.of_paths(power, demand.shares)}, None
+    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+        if start_s != self._next_s:
+            self._ledger.learn(None, None)
+        soc_pct = quarter.ends.get(self.series("soc_pct"))
+        self._ledger.learn(power_kw, None if soc_pct is None else soc_pct / 100)
+        self._next_s = start_s + STEP_S
+        return {}
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+        forecasts, cells = situation.forecasts, self._ledger.battery()
+        habit, demand = forecasts["power_kw"], situation.demand
+        if situation.present is None:
+            return forecasts, blind_offer(cells, habit.mean[:STEPS])
+        content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
+        if demand is None or not self.load_sign:  # only its own habit is left to follow
+            demand_kw, weights = -habit.centred_paths(), habit.path_weights
+        else:
+            # A sum of forecasts has weights even where no history is behind them.
+            demand_kw = demand.centred_paths()
+            weights = demand.path_weights * (habit.path_weights > 0)
+            power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S)[0]
+            forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
+        offer = battery_offer(cells, content_kwh, demand_kw, weights, STEPS, self.confidence)
+        return forecasts, offer
+
+    def learnt(self) -> dict[str, float]:
+        cells = self._ledger.battery()
+        return {
+            "capacity_kwh": round(cells.capacity_kwh, 1),
+            "efficiency_pct": round(100 * cells.efficiency),
+            "reserve_pct": round(100 * cells.reserve_kwh / cells.capacity_kwh),
+        }
+
+    @property
+    def identity(self) -> str:
+        return f"battery {self.settings.capacity_kwh}"
+
+    def state(self) -> State:
+        return {"ledger": self._ledger.state(), "next_s": self._next_s}
+
+    def restore(self, state: State) -> None:
+        self._ledger.restore(state["ledger"])
+        self._next_s = state["next_s"]

@@ -6,7 +6,19 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from agent.site.assets.base import Asset, Guess, LoadSettings, Quantity, Situation, load_quantities
+from agent.site.assets.base import (
+    Asset,
+    FlexibleSettings,
+    Guess,
+    Quantity,
+    Situation,
+    load_quantities,
+)
+from agent.site.messages import STEP_S, STEPS
+from agent.site.quarters import Bin
+from forecasting.arrays import HOUR_S, State
+from forecasting.charging import Stays
+from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer
 from forecasting.flexibility.offer import Offer
 from forecasting.models.base import Forecast
 
@@ -15,12 +27,13 @@ USUAL_CHARGER_KW = 3.7
 HIGHEST_KW = 150.0
 
 
-class EvSettings(LoadSettings, frozen=True, kw_only=True):
+class EvSettings(FlexibleSettings, frozen=True, kw_only=True):
     max_kw: Annotated[float, Meta(ge=1, le=HIGHEST_KW)] | None = None
 
 
 class Ev(Asset):
     Settings = EvSettings
+    overhang_steps = OVERHANG_STEPS
 
     def __init__(self, name: str, settings: EvSettings) -> None:
         super().__init__(name, settings)
@@ -30,12 +43,21 @@ class Ev(Asset):
             "power_kw": Guess(USUAL_KW, kind="charging"),
         }
         self.load_sign = -settings.behind_meter
+        self._stays = Stays(STEP_S / HOUR_S)
+        self._last_kw = 0.0
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
         return [*super().needs, ("plugged",)]
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
+    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+        plugged = quarter.ends.get(self.series("plugged"))
+        self._last_kw = power_kw or 0.0
+        if plugged is not None:
+            self._stays.learn(self._last_kw, plugged >= 0.5)
+        return {}
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         plugged, power = situation.forecasts["plugged"], situation.forecasts["power_kw"]
         max_kw = self.settings.max_kw or max(
             float(power.paths.max(where=power.path_weights[:, None] > 0, initial=0)),
@@ -45,4 +67,25 @@ class Ev(Asset):
         possible = power.moved_to(np.minimum(power.mean, plugged.mean * max_kw))
         quantiles = np.minimum(power.quantiles, plugged.quantiles * max_kw)
         power = replace(possible, quantiles=quantiles, paths=power.paths).within(0, max_kw)
-        return {"plugged": plugged, "power_kw": power}, None
+        forecasts, present = {"plugged": plugged, "power_kw": power}, situation.present
+        if present is None:
+            return forecasts, blind_offer(power.mean[:STEPS])
+        now_kw = present.get("power_kw", self._last_kw)  # a counter tells only of the past
+        rate_kw = min(self._stays.rate_kw, self.settings.max_kw or HIGHEST_KW)
+        car = Car(present["plugged"] >= 0.5, now_kw, rate_kw, self._stays)
+        return forecasts, car_offer(car, plugged, power, STEPS, self.confidence)
+
+    def learnt(self) -> dict[str, float]:
+        past_kwh = self._stays.past_kwh
+        if not past_kwh:
+            return {}
+        usual_kwh = sum(past_kwh) / len(past_kwh)
+        return {"charging_kw": round(self._stays.rate_kw, 1), "per_stay_kwh": round(usual_kwh, 1)}
+
+    def state(self) -> State:
+        return self._stays.state() | {"last_kw": self._last_kw}
+
+    def restore(self, state: State) -> None:
+        if state:
+            self._stays.restore(state)
+            self._last_kw = state["last_kw"]

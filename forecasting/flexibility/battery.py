@@ -1,0 +1,79 @@
+"""A battery's offers, from many futures of the home's demand run through its controller."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from forecasting.arrays import HOUR_S, Floats
+from forecasting.battery import Battery, follow
+from forecasting.flexibility.caution import filled_up, only
+from forecasting.flexibility.futures import promise
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+
+STEP_S, TICK_S = 900, 300
+TICKS_PER_STEP = STEP_S // TICK_S
+OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
+# Shares of the capacity. Cells take less than full power when nearly full, and the charge is
+# read in whole per cent.
+TAPER, READING_ERROR = 0.05, 0.01
+
+
+def battery_offer(
+    battery: Battery,
+    content_kwh: float,
+    demand_kw: Floats,
+    weights: Floats,
+    steps: int,
+    confidence: float,
+) -> Offer:
+    """`demand_kw` is futures x steps, and reaches OVERHANG_STEPS further than the offer."""
+    full_kw, one_way = battery.max_kw, battery.one_way
+    demand_kw, shares, doubts = filled_up(demand_kw[:, : steps + OVERHANG_STEPS], weights)
+    demand_kw += doubts[:, None] * full_kw
+    power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S)
+    stock_kwh = content[:, :steps] - battery.reserve_kwh - READING_ERROR * battery.capacity_kwh
+    room_kwh = (1 - TAPER) * battery.capacity_kwh - content[:, :steps]
+    del content
+
+    def shift(sign: int, available_kwh: Floats, rebound_share: float) -> Shift:
+        # It is made up for when the battery would have gone the same way, or had run into a limit.
+        unserved_kw = np.clip(sign * demand_kw, 0, full_kw) - np.maximum(-sign * power_kw, 0)
+        rebound_kw = shares @ (np.maximum(sign * power_kw, 0) + unserved_kw)
+        del unserved_kw
+        promised = promise(
+            available_kwh / full_kw * HOUR_S / TICK_S,
+            np.repeat(full_kw - sign * power_kw, TICKS_PER_STEP, axis=1),
+            np.repeat(rebound_kw, TICKS_PER_STEP),
+            np.arange(steps) * TICKS_PER_STEP,
+            shares,
+            confidence,
+            TICK_S,
+        )
+        return only(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
+
+    return Offer(
+        baseline_kw=shares @ power_kw[:, :steps],
+        reduce=shift(-1, stock_kwh * one_way, 1 / battery.efficiency),
+        increase=shift(1, room_kwh / one_way, battery.efficiency),
+        storage=_storage(battery, content_kwh, shares @ np.maximum(-power_kw[:, :steps], 0)),
+    )
+
+
+def blind_offer(battery: Battery, baseline_kw: Floats) -> Offer:
+    """Nothing is promised of a battery whose charge is unknown."""
+    nothing = Shift.none(len(baseline_kw))
+    return Offer(
+        baseline_kw, nothing, nothing, _storage(battery, None, np.maximum(-baseline_kw, 0))
+    )
+
+
+def _storage(battery: Battery, content_kwh: float | None, discharge_kw: Floats) -> Storage:
+    return Storage(
+        capacity_kwh=battery.capacity_kwh,
+        content_kwh=content_kwh,
+        min_kwh=battery.reserve_kwh,
+        loss_kw=0.0,
+        max_power_kw=battery.max_kw,
+        efficiency=battery.efficiency,
+        usage_kw=discharge_kw,
+    )

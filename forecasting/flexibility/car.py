@@ -1,0 +1,117 @@
+"""A car's offers, from the past days on which it stood as it does now."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.charging import CHARGING_KW, SMALLEST_STAY_KWH, Stays
+from forecasting.flexibility.caution import lots, only
+from forecasting.flexibility.futures import promise
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.models.base import Forecast
+
+STEP_S = 900
+HOURS = STEP_S / HOUR_S
+OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
+FEWEST_DAYS = 10
+# A day on which the car came up to this much later still tells when it leaves.
+LATER_STEPS = 12
+CATCH_UP_SHARE = 0.85  # of its rate: a car takes less when nearly full
+
+
+@dataclass(frozen=True)
+class Car:
+    plugged: bool
+    power_kw: float
+    rate_kw: float
+    stays: Stays
+
+
+def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float) -> Offer:
+    """The forecasts reach OVERHANG_STEPS further than the offer."""
+    there, power_kw, weights = _like_days(car, plugged, power, steps + OVERHANG_STEPS)
+    if len(weights) < FEWEST_DAYS or car.rate_kw < CHARGING_KW:
+        return blind_offer(power.mean[:steps])
+    shares, starts = weights / weights.sum(), np.arange(steps)
+    if car.plugged:
+        _continue_stay(car, there, power_kw)
+    leaves = _next_false(there)[:, :steps]
+    charged_kwh = np.zeros((len(shares), there.shape[1] + 1))
+    np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
+    needed_kwh = np.take_along_axis(charged_kwh, leaves, axis=1) - charged_kwh[:, :steps]
+    del charged_kwh
+    # The forecast also knows how long this stay has lasted, so it has to agree.
+    staying = np.minimum(leaves, _next_false(plugged.mean[None] >= confidence)[:, :steps]) - starts
+    charging = needed_kwh / (car.rate_kw * HOURS)
+    spare_kw = np.maximum(car.rate_kw * there - power_kw, 0)
+    pause = np.minimum(staying, leaves - starts - charging / CATCH_UP_SHARE)
+    reduce = promise(pause, power_kw, shares @ spare_kw, starts, shares, confidence, STEP_S)
+    boost = np.minimum(staying, charging * CATCH_UP_SHARE)
+    increase = promise(boost, spare_kw, shares @ power_kw, starts, shares, confidence, STEP_S)
+
+    so_far_kwh = car.stays.charged_kwh * car.plugged
+    by_departure_kwh = _driven_away(there, power_kw, so_far_kwh)
+    usual_kwh = float(np.mean(car.stays.past_kwh or [0]))
+    storage = Storage(
+        capacity_kwh=so_far_kwh + float(shares @ needed_kwh[:, 0]) if car.plugged else usual_kwh,
+        content_kwh=so_far_kwh if car.plugged else None,
+        min_kwh=0.0,
+        loss_kw=0.0,
+        max_power_kw=round(car.rate_kw, 3),
+        efficiency=1.0,
+        usage_kw=shares @ by_departure_kwh[:, :steps] / HOURS,
+    )
+    # A car that charges at once has no more to give; what seems so is its ramps and its taper.
+    faster = increase.power_kw > (1 - CATCH_UP_SHARE) * car.rate_kw
+    return Offer(shares @ power_kw[:, :steps], only(reduce), only(increase, faster), storage)
+
+
+def blind_offer(baseline_kw: Floats) -> Offer:
+    nothing = Shift.none(len(baseline_kw))
+    return Offer(baseline_kw, nothing, nothing, None)
+
+
+def _like_days(
+    car: Car, plugged: Forecast, power: Forecast, steps: int
+) -> tuple[Flags, Floats, Floats]:
+    """Futures x steps: whether it is there throughout, and its power. Then their weights."""
+    there = plugged.paths[:, :steps] > 0.99
+    if car.plugged:
+        like = there[:, :LATER_STEPS].any(axis=1)
+        there |= ~np.logical_or.accumulate(there, axis=1)
+    else:
+        like = ~there[:, 0]
+    like &= (plugged.path_weights > 0) & (power.path_weights > 0)
+    power_kw = np.maximum(power.paths[like, :steps], 0) * (plugged.paths[like, :steps] > 0)
+    return there[like], power_kw, plugged.path_weights[like]
+
+
+def _continue_stay(car: Car, there: Flags, power_kw: Floats) -> None:
+    """Put what is left of this charge in place of each day's own, unless it has yet to begin."""
+    so_far_kwh, is_charging = car.stays.charged_kwh, car.power_kw >= CHARGING_KW
+    if not is_charging and so_far_kwh < SMALLEST_STAY_KWH:
+        return
+    larger = sorted(kwh - so_far_kwh for kwh in car.stays.past_kwh if kwh > so_far_kwh)
+    # It may be about to stop, or take more than it ever has.
+    left_kwh = np.array([0.0, *larger, max(larger, default=0) + car.rate_kw])
+    drawn_kwh = np.interp(lots(len(there)), np.linspace(0, 1, len(left_kwh)), left_kwh)
+    now_kw = car.power_kw * is_charging
+    rest_kw = np.clip(drawn_kwh[:, None] / HOURS - now_kw * np.arange(there.shape[1]), 0, now_kw)
+    this_stay = np.logical_and.accumulate(there, axis=1)
+    power_kw[this_stay] = rest_kw[this_stay]
+
+
+def _next_false(flags: Flags) -> Ints:
+    """For each cell, the first step from there on that is not set."""
+    steps = flags.shape[1]
+    unset = np.where(flags, steps, np.arange(steps))
+    return np.minimum.accumulate(unset[:, ::-1], axis=1)[:, ::-1]
+
+
+def _driven_away(there: Flags, power_kw: Floats, so_far_kwh: float) -> Floats:
+    """Futures x steps: at each departure, what was charged since the one before."""
+    departs = ~there & np.roll(there, 1, axis=1)
+    departs[:, 0] = False
+    taken_kwh = np.maximum.accumulate((so_far_kwh + power_kw.cumsum(axis=1) * HOURS) * departs, 1)
+    return np.diff(taken_kwh, axis=1, prepend=0)

@@ -1,0 +1,119 @@
+"""A heat pump's offers: how long the rooms stay in their band, over many futures of its power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from forecasting.arrays import Flags, Floats
+from forecasting.building import HOURS, STEP_S, Building, relative_cop
+from forecasting.flexibility.caution import filled_up, lots, only
+from forecasting.flexibility.futures import promise
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.models.base import Forecast
+
+OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
+PRESENT_FADES_H = 6.0
+LEAST_SPREAD_K = 0.1
+# The learnt response is multiplied by factors over this range. It leans high, since a controller
+# that answers the sun makes heat look weaker than it is.
+RESPONSE_FACTORS = (0.9, 1.4)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What the compressor allows in one direction, for a start at each step."""
+
+    allowed: Flags
+    shortest_s: float
+    longest_s: Floats
+
+
+@dataclass(frozen=True)
+class Pump:
+    full_kw: float
+    pause: Limit
+    run: Limit
+
+
+@dataclass(frozen=True)
+class Rooms:
+    """The lists are by step, and reach OVERHANG_STEPS further than the offer."""
+
+    building: Building
+    indoor_c: float
+    outdoor_c: Floats
+    usual_c: Floats
+    spread_k: Floats
+    lowest_c: Floats
+    highest_c: Floats
+
+
+def heat_pump_offer(
+    pump: Pump, rooms: Rooms | None, power: Forecast, rival: Forecast | None, confidence: float
+) -> Offer:
+    """Without `rooms`, the limits alone set the holds. `rival` shares the compressor."""
+    steps = len(pump.pause.allowed)
+    reach, starts = steps + OVERHANG_STEPS, np.arange(steps)
+    power_kw, shares, doubts = filled_up(power.centred_paths()[:, :reach], power.path_weights)
+    power_kw = np.maximum(power_kw * (1 + doubts[:, None]), 0)
+    spare_kw = pump.full_kw - power_kw
+    if rival:
+        # While it heats the tank it has nothing for the rooms, whatever power that takes.
+        tank_kw = filled_up(rival.paths[:, :reach], power.path_weights)[0]
+        spare_kw -= np.maximum(tank_kw, pump.full_kw * tank_kw / max(tank_kw.max(), 1e-9))
+    np.maximum(spare_kw, 0, out=spare_kw)
+
+    def shift(sign: int, limit: Limit, moved_kw: Floats, undoing_kw: Floats) -> Shift:
+        longest = np.tile(limit.longest_s // STEP_S, (len(shares), 1))
+        if rooms:
+            comfortable = _comfortable(rooms, sign, moved_kw, steps, max(int(longest.max()), 1))
+            longest = np.minimum(longest, comfortable)
+        held = promise(longest, moved_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
+        return only(held, limit.allowed & (held.hold_s >= limit.shortest_s))
+
+    return Offer(
+        baseline_kw=power.mean[:steps],
+        reduce=shift(-1, pump.pause, power_kw, spare_kw),
+        increase=shift(1, pump.run, spare_kw, power_kw),
+        storage=_storage(rooms, pump.full_kw, power.mean[:steps]) if rooms else None,
+        basis="measured" if rooms else "configured",
+    )
+
+
+def _comfortable(rooms: Rooms, sign: int, moved_kw: Floats, steps: int, most: int) -> Floats:
+    """Futures x starts: for how many steps the rooms stay in their band."""
+    count, ahead = len(moved_kw), np.arange(most)
+    response = rooms.building.response(most)
+    effect = np.triu(response[np.abs(ahead - ahead[:, None])])  # of each step on each later one
+    lift_per_kw = relative_cop(rooms.outdoor_c) / rooms.building.kw_per_k
+    factors = np.interp(lots(count, 0.7548776662), (0, 1), RESPONSE_FACTORS)
+    # Left alone, the rooms go from where they are to somewhere in their usual spread.
+    present = np.exp(-np.arange(len(rooms.usual_c)) * HOURS / PRESENT_FADES_H)
+    expected_c = rooms.usual_c + (rooms.indoor_c - rooms.usual_c[0]) * present
+    spread_k = np.maximum(rooms.spread_k, LEAST_SPREAD_K) * np.sqrt(1 - present**8)
+    ranks = lots(count, 0.4142135624)
+    deviates = 0.6 * np.log(ranks / (1 - ranks))  # close to normal ones
+    edge_c = rooms.highest_c if sign > 0 else rooms.lowest_c
+    longest = np.empty((count, steps))
+    for number, moved in enumerate(moved_kw):
+        margin_k = sign * (edge_c - expected_c) + deviates[number] * spread_k
+        lifts = sliding_window_view(moved * lift_per_kw * factors[number], most)[:steps]
+        inside = lifts @ effect <= sliding_window_view(margin_k[1:], most)[:steps]
+        longest[number] = np.logical_and.accumulate(inside, axis=1).sum(axis=1)
+    return longest
+
+
+def _storage(rooms: Rooms, full_kw: float, baseline_kw: Floats) -> Storage:
+    """The band as a store, counted in electricity, since the heat is seldom measured."""
+    building, band_k = rooms.building, max(rooms.highest_c[0] - rooms.lowest_c[0], 0)
+    kwh_per_k = building.kw_per_k * building.time_constant_h / relative_cop(rooms.outdoor_c[0])
+    return Storage(
+        capacity_kwh=float(kwh_per_k * band_k),
+        content_kwh=float(kwh_per_k * np.clip(rooms.indoor_c - rooms.lowest_c[0], 0, band_k)),
+        min_kwh=0.0,
+        loss_kw=0.0,
+        max_power_kw=full_kw,
+        efficiency=1.0,
+        usage_kw=baseline_kw,
+    )
