@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from forecasting.arrays import DAY_S, HOUR_S
 
-Event = tuple[float, float, float]  # start and length in hours, kW
+Event = tuple[float, float, float]  # start and length in hours, then kW or a trip's kWh
 
 
 def load_kw(local_s: float) -> float:
@@ -27,10 +27,21 @@ def outdoor_c(local_s: float) -> float:
     return 4 + spells - 3.5 * math.cos(2 * math.pi * (days - 0.15))
 
 
-def heat_pump_kw(local_s: float) -> float:
-    lowered = not 5 <= _day_and_hour(local_s)[1] < 22
-    heat_kw = 0.22 * max(0.0, (14 if lowered else 18) - outdoor_c(local_s))
-    return 0.02 + heat_kw / (3.0 + 0.08 * outdoor_c(local_s))
+def sunshine(local_s: float) -> float:
+    """As a share of a clear noon."""
+    days, hour = local_s / DAY_S, _day_and_hour(local_s)[1]
+    clear = 0.75 + 0.17 * math.sin(days / 0.61) + 0.08 * math.sin(days * 47)
+    return clear * max(0.0, 1 - ((hour - 12.5) / 5.5) ** 2)
+
+
+def wanted_c(local_s: float) -> float:
+    return 21.0 if 5 <= _day_and_hour(local_s)[1] < 22 else 19.5
+
+
+def trip_kwh(local_s: float) -> float:
+    """What the car will need after the trip that it is on. 0 while it is at home."""
+    day, hour = _day_and_hour(local_s)
+    return _running([_trip(day)], hour)
 
 
 def _day_and_hour(local_s: float) -> tuple[int, float]:
@@ -55,3 +66,10 @@ def _events(day: int) -> tuple[list[Event], list[Event]]:
     if dice.random() < 0.5:
         draws.append((dice.gauss(21, 0.5), 1 / 6, dice.uniform(8, 15)))
     return load, draws
+
+
+@lru_cache(maxsize=2)
+def _trip(day: int) -> Event:
+    dice = random.Random(f"trip {day}")
+    leaves = dice.gauss(10 if (day + 3) % 7 >= 5 else 7.6, 0.2)
+    return leaves, dice.gauss(17.3, 0.3) - leaves, dice.uniform(8, 14)

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 from agent.config.file import read_config
 from agent.config.setup import Setup, load_setup
 from agent.config.wiring import readings
-from agent.demo.home import ASSETS, PROFILES, Home, Source
+from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
 from agent.site.messages import STEP_S
 from agent.site.pipeline import Pipeline
@@ -67,11 +67,14 @@ class Stage:
 
 @contextmanager
 def staged(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Iterator[Stage]:
-    devices = {name: SimulatedDevice(load_profile(profile)) for name, profile in PROFILES.items()}
+    profiles = PROFILES | {name: f"{name}-sensor.toml" for name in OWN_PROFILES}
+    for name, text in OWN_PROFILES.items():
+        (folder / profiles[name]).write_text(text, encoding="utf-8")
+    devices = {name: SimulatedDevice(load_profile(each, folder)) for name, each in profiles.items()}
     with serving(list(devices.values())):
         text = f'[site]\nid = "{SITE}"\ntimezone = {json.dumps(zone)}\n' + _mqtt_table(folder, url)
         for name, device in devices.items():
-            text += f'\n[devices.{name}]\nprofile = "{PROFILES[name]}"\n'
+            text += f'\n[devices.{name}]\nprofile = "{profiles[name]}"\n'
             text += f'host = "127.0.0.1"\nport = {device.port}\n'
         config = folder / "site.toml"
         config.write_text(text + ASSETS, encoding="utf-8")
