@@ -20,6 +20,7 @@ class Battery:
     max_kw: float
     reserve_kwh: float
     efficiency: float  # of a round trip
+    standby_kw: float = 0.0
 
     @property
     def one_way(self) -> float:
@@ -38,7 +39,7 @@ def follow(
         stock = np.maximum(level - battery.reserve_kwh, 0) * battery.one_way / hours
         content[:, step], power[:, step] = level, np.clip(wanted[:, step], -stock, room)
         stored = np.minimum(power[:, step] * battery.one_way, power[:, step] / battery.one_way)
-        level = level + stored * hours
+        level = np.maximum(level + (stored - battery.standby_kw) * hours, 0)
     return power, content
 
 
@@ -75,11 +76,13 @@ class Ledger:
 
     def battery(self) -> Battery:
         """As it behaves, but never better than rated."""
-        rated, (gained, spent, _) = self._rated, np.clip(self._fit.weights(), 0.5, 3)
-        capacity_kwh = rated.capacity_kwh * min(float(gained * spent) ** -0.5, 1.0)
+        rated = self._rated
+        gained, spent, daily = np.clip(self._fit.weights(), (0.5, 0.5, 0), (3, 3, 0.5)).tolist()
+        capacity_kwh = rated.capacity_kwh * min((gained * spent) ** -0.5, 1.0)
         floor = max(rated.reserve_kwh / rated.capacity_kwh, self._floor)
         efficiency = float(np.clip(gained / spent, 0.5, rated.efficiency))
-        return Battery(capacity_kwh, rated.max_kw, floor * capacity_kwh, efficiency)
+        standby_kw = daily * capacity_kwh / 24
+        return Battery(capacity_kwh, rated.max_kw, floor * capacity_kwh, efficiency, standby_kw)
 
     def state(self) -> State:
         return {"fit": self._fit.state(), "seen": [self._soc, self._rested_h, self._floor]}

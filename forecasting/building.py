@@ -24,7 +24,7 @@ STIFFNESS, KEEP = 20.0, 0.5 ** (HOURS / (21 * 24))
 WAVE_K = 10.0  # brings the sun and the occupants to the size of the other features
 FEWEST_STEPS, AVERAGED_STEPS = 3 * 96, 10 * 96
 # Heat that swings by less than this share of its mean does not show how fast the rooms follow.
-TELLING_SWING = 0.3
+TELLING_SWING = 0.16
 LEAST_LIFT_K, LEAST_KW = 3.0, 0.05
 
 
@@ -40,7 +40,9 @@ class Building:
         self._means = np.zeros(3)  # of weighted power, its swing, and indoors less outdoors
         self._lagged_kw = np.zeros(len(LAGS))
         self._walls_c = 0.0
-        self._last: tuple[int, float] | None = None  # a step's start, and the rooms' mean in it
+        self._last: tuple[int, float] | None = (
+            None  # a step's start, and the rooms' temperature at its end
+        )
 
     @property
     def is_known(self) -> bool:
@@ -52,13 +54,12 @@ class Building:
         return float(max(self._means[0], LEAST_KW) / max(self._means[2], LEAST_LIFT_K))
 
     def learn(self, start_s: int, indoor_c: float, outdoor_c: float, power_kw: float) -> None:
-        """Takes one step's means."""
+        """Takes the rooms' temperature at a step's end, and the means of the others."""
         last, self._last = self._last, (start_s, indoor_c)
         weighted_kw = power_kw * float(relative_cop(outdoor_c))
         if last is None or start_s - last[0] > DAY_S:
             self._lagged_kw[:], self._walls_c = weighted_kw, indoor_c
-        before_kw = self._lagged_kw
-        self._lagged_kw = before_kw + LAGS * (weighted_kw - before_kw)
+        self._lagged_kw += LAGS * (weighted_kw - self._lagged_kw)
         self._walls_c += WALLS * (indoor_c - self._walls_c)
         if last is None or last[0] != start_s - STEP_S:
             return
@@ -67,8 +68,8 @@ class Building:
         self._means += (seen - self._means) / min(self._steps, AVERAGED_STEPS)
         if self._steps < 96:  # the scale of lift needs a whole day
             return
-        # The change between two means belongs half to each step.
-        lifts = (before_kw + self._lagged_kw) / 2 / self.kw_per_k
+        lifts = self._lagged_kw / self.kw_per_k
+        # Halfway, so that the sensor's noise is not on both sides of the equation.
         between_c, angle = (indoor_c + last[1]) / 2, math.tau * start_s / DAY_S
         waves = [WAVE_K * wave(turns * angle) for turns in (1, 2) for wave in (math.sin, math.cos)]
         row = [*lifts, outdoor_c - between_c, self._walls_c - between_c, WAVE_K, *waves]

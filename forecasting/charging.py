@@ -26,6 +26,9 @@ class Stays:
         # A shorter charge may not have filled any one step.
         if self._peak_kw > CHARGING_KW and self.charged_kwh >= 2 * self._peak_kw * self._hours:
             self._peaks_kw = [*self._peaks_kw, round(self._peak_kw, 2)][-RECENT_STAYS:]
+        self.lose_track()
+
+    def lose_track(self) -> None:
         self.charged_kwh = self._peak_kw = 0.0
 
     @property

@@ -8,6 +8,7 @@ from forecasting.routine import Routine
 STEP_S = 900
 RUNNING_KW = 0.15
 PEAK_DAYS = 14
+LOW_SHARE, PACE = 0.1, 0.05
 # Standing still at an hour in which it nearly always runs counts as being blocked.
 NEARLY_ALWAYS = 0.85
 
@@ -18,6 +19,7 @@ class Compressor:
         self._blocked_s: list[int] = []  # starts of steps
         self._peaks_kw: dict[str, float] = {}  # by day
         self._was_running, self._switched_s, self._until_s = False, 0, 0
+        self.least_kw = 0.0  # a running estimate of a low quantile of its power while it runs
 
     def learn(self, start_s: int, mean_kw: float, last_kw: float, heats_water: bool) -> None:
         """One step's mean and last power for the rooms."""
@@ -30,6 +32,9 @@ class Compressor:
         self._peaks_kw[day] = max(self._peaks_kw.get(day, 0.0), round(mean_kw, 3))
         if len(self._peaks_kw) > PEAK_DAYS:
             del self._peaks_kw[min(self._peaks_kw, key=int)]
+        if last_kw > RUNNING_KW and not heats_water:
+            least_kw = self.least_kw or last_kw
+            self.least_kw = least_kw * (1 + PACE * (LOW_SHARE - (last_kw < least_kw)))
         self._until_s = start_s + STEP_S
         if (last_kw > RUNNING_KW) != self._was_running:
             self._was_running, self._switched_s = last_kw > RUNNING_KW, self._until_s
@@ -56,6 +61,7 @@ class Compressor:
             "running": self._running.state(),
             "blocked_s": list(self._blocked_s),
             "peaks_kw": dict(self._peaks_kw),
+            "least_kw": self.least_kw,
             "switch": [self._was_running, self._switched_s, self._until_s],
         }
 
@@ -63,3 +69,4 @@ class Compressor:
         self._running.restore(state["running"])
         self._blocked_s, self._peaks_kw = state["blocked_s"], state["peaks_kw"]
         self._was_running, self._switched_s, self._until_s = state["switch"]
+        self.least_kw = state["least_kw"]

@@ -53,14 +53,14 @@ def _forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
 def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
     pause_h, boost_h = (max(shift.hold_s) / 3600 for shift in (offer.reduce, offer.increase))
     screen.line(
-        f"With {offer.confidence:.0%} confidence it can pause for up to {pause_h:.1f} h, "
-        f"or boost for up to {boost_h:.1f} h.",
+        f"With {offer.confidence:.0%} confidence it can reduce for up to {pause_h:.1f} h, "
+        f"or increase for {boost_h:.1f} h.",
         indent=2,
     )
     curves: dict[str, Sequence[float]] = {
         "baseline": offer.baseline_kw,
-        "can pause": offer.reduce.hold_s,
-        "can boost": offer.increase.hold_s,
+        "reduce": offer.reduce.hold_s,
+        "increase": offer.increase.hold_s,
     }
     for name, values in curves.items():
         line = sparkline(coarser(values, COLUMNS))

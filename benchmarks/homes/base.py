@@ -26,13 +26,14 @@ class Home(Protocol):
 
 
 def clock(days: int) -> Floats:
-    return np.arange(days * PER_DAY) % PER_DAY * HOURS
+    return np.arange(days * PER_DAY, dtype=float) % PER_DAY * HOURS
 
 
 def spells(dice: np.random.Generator, days: int, hours: float) -> Floats:
     """Noise of about unit size that changes over that many hours."""
     knots = np.arange(0, days * 24 + hours, hours)
-    return np.interp(np.arange(days * PER_DAY) * HOURS, knots, dice.normal(0, 1.2, len(knots)))
+    values = dice.normal(0, 1.2, len(knots))
+    return np.asarray(np.interp(np.arange(days * PER_DAY) * HOURS, knots, values))
 
 
 def sunshine(dice: np.random.Generator, days: int) -> Floats:

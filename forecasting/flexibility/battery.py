@@ -1,5 +1,6 @@
 """A battery's offers, from many futures of the home's demand run through its controller."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -31,19 +32,22 @@ def battery_offer(
     demand_kw, shares, doubts = filled_up(demand_kw[:, : steps + OVERHANG_STEPS], weights)
     demand_kw += doubts[:, None] * full_kw
     power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S)
-    stock_kwh = content[:, :steps] - battery.reserve_kwh - READING_ERROR * battery.capacity_kwh
-    room_kwh = (1 - TAPER) * battery.capacity_kwh - content[:, :steps]
-    del content
+    tick_kwh = full_kw * TICK_S / HOUR_S
+    empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
+    stock = (content[:, :steps] - empty_kwh) * one_way / tick_kwh
+    room = ((1 - TAPER) * battery.capacity_kwh - content[:, :steps]) / one_way / tick_kwh
+    # It is made up for when the battery would have gone the same way, or had run into a limit.
+    rebound_kw = {
+        sign: shares @ (np.clip(sign * demand_kw, 0, full_kw) + sign * power_kw) for sign in (-1, 1)
+    }
+    del content, demand_kw
+    reach = steps + math.ceil(battery.capacity_kwh / one_way / full_kw * HOUR_S / STEP_S)
 
-    def shift(sign: int, available_kwh: Floats, rebound_share: float) -> Shift:
-        # It is made up for when the battery would have gone the same way, or had run into a limit.
-        unserved_kw = np.clip(sign * demand_kw, 0, full_kw) - np.maximum(-sign * power_kw, 0)
-        rebound_kw = shares @ (np.maximum(sign * power_kw, 0) + unserved_kw)
-        del unserved_kw
+    def shift(sign: int, available_ticks: Floats, rebound_share: float) -> Shift:
         promised = promise(
-            available_kwh / full_kw * HOUR_S / TICK_S,
-            np.repeat(full_kw - sign * power_kw, TICKS_PER_STEP, axis=1),
-            np.repeat(rebound_kw, TICKS_PER_STEP),
+            available_ticks,
+            np.repeat(full_kw - sign * power_kw[:, :reach], TICKS_PER_STEP, axis=1),
+            np.repeat(rebound_kw[sign], TICKS_PER_STEP),
             np.arange(steps) * TICKS_PER_STEP,
             shares,
             confidence,
@@ -53,8 +57,8 @@ def battery_offer(
 
     return Offer(
         baseline_kw=shares @ power_kw[:, :steps],
-        reduce=shift(-1, stock_kwh * one_way, 1 / battery.efficiency),
-        increase=shift(1, room_kwh / one_way, battery.efficiency),
+        reduce=shift(-1, stock, 1 / battery.efficiency),
+        increase=shift(1, room, battery.efficiency),
         storage=_storage(battery, content_kwh, shares @ np.maximum(-power_kw[:, :steps], 0)),
     )
 
@@ -72,7 +76,7 @@ def _storage(battery: Battery, content_kwh: float | None, discharge_kw: Floats) 
         capacity_kwh=battery.capacity_kwh,
         content_kwh=content_kwh,
         min_kwh=battery.reserve_kwh,
-        loss_kw=0.0,
+        loss_kw=battery.standby_kw,
         max_power_kw=battery.max_kw,
         efficiency=battery.efficiency,
         usage_kw=discharge_kw,

@@ -27,6 +27,11 @@ class Car:
     rate_kw: float
     stays: Stays
 
+    @property
+    def is_waiting(self) -> bool:
+        """For a timer or the sun: it has not begun to charge."""
+        return self.power_kw < CHARGING_KW and self.stays.charged_kwh < SMALLEST_STAY_KWH
+
 
 def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float) -> Offer:
     """The forecasts reach OVERHANG_STEPS further than the offer."""
@@ -34,33 +39,36 @@ def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confiden
     if len(weights) < FEWEST_DAYS or car.rate_kw < CHARGING_KW:
         return blind_offer(power.mean[:steps])
     shares, starts = weights / weights.sum(), np.arange(steps)
-    if car.plugged:
+    if car.plugged and not car.is_waiting:
         _continue_stay(car, there, power_kw)
     leaves = _next_false(there)[:, :steps]
     charged_kwh = np.zeros((len(shares), there.shape[1] + 1))
     np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
     needed_kwh = np.take_along_axis(charged_kwh, leaves, axis=1) - charged_kwh[:, :steps]
     del charged_kwh
+    left_kwh = float(shares @ needed_kwh[:, 0])
     # The forecast also knows how long this stay has lasted, so it has to agree.
     staying = np.minimum(leaves, _next_false(plugged.mean[None] >= confidence)[:, :steps]) - starts
     charging = needed_kwh / (car.rate_kw * HOURS)
     spare_kw = np.maximum(car.rate_kw * there - power_kw, 0)
     pause = np.minimum(staying, leaves - starts - charging / CATCH_UP_SHARE)
+    del leaves, needed_kwh
     reduce = promise(pause, power_kw, shares @ spare_kw, starts, shares, confidence, STEP_S)
     boost = np.minimum(staying, charging * CATCH_UP_SHARE)
+    del pause, staying, charging
     increase = promise(boost, spare_kw, shares @ power_kw, starts, shares, confidence, STEP_S)
 
     so_far_kwh = car.stays.charged_kwh * car.plugged
-    by_departure_kwh = _driven_away(there, power_kw, so_far_kwh)
+    by_departure_kwh = _driven_away(there[:, :steps], power_kw[:, :steps], so_far_kwh)
     usual_kwh = float(np.mean(car.stays.past_kwh or [0]))
     storage = Storage(
-        capacity_kwh=so_far_kwh + float(shares @ needed_kwh[:, 0]) if car.plugged else usual_kwh,
+        capacity_kwh=so_far_kwh + left_kwh if car.plugged else usual_kwh,
         content_kwh=so_far_kwh if car.plugged else None,
         min_kwh=0.0,
         loss_kw=0.0,
         max_power_kw=round(car.rate_kw, 3),
         efficiency=1.0,
-        usage_kw=shares @ by_departure_kwh[:, :steps] / HOURS,
+        usage_kw=shares @ by_departure_kwh / HOURS,
     )
     # A car that charges at once has no more to give; what seems so is its ramps and its taper.
     faster = increase.power_kw > (1 - CATCH_UP_SHARE) * car.rate_kw
@@ -79,6 +87,9 @@ def _like_days(
     there = plugged.paths[:, :steps] > 0.99
     if car.plugged:
         like = there[:, :LATER_STEPS].any(axis=1)
+        if car.is_waiting:
+            first = np.minimum(there.argmax(axis=1), LATER_STEPS)
+            like &= power.paths[np.arange(len(there)), first] < CHARGING_KW
         there |= ~np.logical_or.accumulate(there, axis=1)
     else:
         like = ~there[:, 0]
@@ -88,10 +99,8 @@ def _like_days(
 
 
 def _continue_stay(car: Car, there: Flags, power_kw: Floats) -> None:
-    """Put what is left of this charge in place of each day's own, unless it has yet to begin."""
+    """Put what is left of this charge in place of each day's own."""
     so_far_kwh, is_charging = car.stays.charged_kwh, car.power_kw >= CHARGING_KW
-    if not is_charging and so_far_kwh < SMALLEST_STAY_KWH:
-        return
     larger = sorted(kwh - so_far_kwh for kwh in car.stays.past_kwh if kwh > so_far_kwh)
     # It may be about to stop, or take more than it ever has.
     left_kwh = np.array([0.0, *larger, max(larger, default=0) + car.rate_kw])

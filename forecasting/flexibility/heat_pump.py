@@ -1,6 +1,6 @@
 """A heat pump's offers: how long the rooms stay in their band, over many futures of its power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,11 +13,11 @@ from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.models.base import Forecast
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
-PRESENT_FADES_H = 6.0
+PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0
 LEAST_SPREAD_K = 0.1
-# The learnt response is multiplied by factors over this range. It leans high, since a controller
-# that answers the sun makes heat look weaker than it is.
-RESPONSE_FACTORS = (0.9, 1.4)
+FIRM_MARGIN = 0.02  # of full power, which is itself an estimate
+# The learnt response is multiplied by factors over this range, for wind and its own error.
+RESPONSE_FACTORS = (0.8, 1.2)
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Limit:
 @dataclass(frozen=True)
 class Pump:
     full_kw: float
+    least_kw: float  # below this it stops; the same as full power if it cannot modulate
+    now_kw: float | None
     pause: Limit
     run: Limit
 
@@ -57,12 +59,20 @@ def heat_pump_offer(
     reach, starts = steps + OVERHANG_STEPS, np.arange(steps)
     power_kw, shares, doubts = filled_up(power.centred_paths()[:, :reach], power.path_weights)
     power_kw = np.maximum(power_kw * (1 + doubts[:, None]), 0)
-    spare_kw = pump.full_kw - power_kw
+    if pump.now_kw is not None:
+        power_kw += (pump.now_kw - power_kw) * np.exp(
+            -(np.arange(reach) + 1) * HOURS / POWER_FADES_H
+        )
+    baseline_kw = shares @ power_kw[:, :steps]
+    available_kw = np.full((1, reach), pump.full_kw)
     if rival:
         # While it heats the tank it has nothing for the rooms, whatever power that takes.
         tank_kw = filled_up(rival.paths[:, :reach], power.path_weights)[0]
-        spare_kw -= np.maximum(tank_kw, pump.full_kw * tank_kw / max(tank_kw.max(), 1e-9))
-    np.maximum(spare_kw, 0, out=spare_kw)
+        available_kw = available_kw - tank_kw * max(pump.full_kw / max(tank_kw.max(), 1e-9), 1)
+    spare_kw = np.maximum(available_kw - power_kw, 0)
+    # Moving past days to the coming weather blurs their stops, and a firm power must not.
+    cycling_kw = filled_up(power.paths[:, :reach], power.path_weights)[0]
+    cycling_kw = np.maximum(cycling_kw, pump.least_kw) * (cycling_kw > pump.least_kw / 2)
 
     def shift(sign: int, limit: Limit, moved_kw: Floats, undoing_kw: Floats) -> Shift:
         longest = np.tile(limit.longest_s // STEP_S, (len(shares), 1))
@@ -70,13 +80,18 @@ def heat_pump_offer(
             comfortable = _comfortable(rooms, sign, moved_kw, steps, max(int(longest.max()), 1))
             longest = np.minimum(longest, comfortable)
         held = promise(longest, moved_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
-        return only(held, limit.allowed & (held.hold_s >= limit.shortest_s))
+        sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - cycling_kw, 0)
+        sharp_kw = np.minimum(sharp_kw, moved_kw)
+        sharp = promise(longest, sharp_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
+        firm_kw = np.maximum(sharp.firm_kw - FIRM_MARGIN * pump.full_kw, 0)
+        is_allowed = limit.allowed & (held.hold_s >= limit.shortest_s)
+        return only(replace(held, firm_kw=firm_kw), is_allowed)
 
     return Offer(
-        baseline_kw=power.mean[:steps],
+        baseline_kw=baseline_kw,
         reduce=shift(-1, pump.pause, power_kw, spare_kw),
         increase=shift(1, pump.run, spare_kw, power_kw),
-        storage=_storage(rooms, pump.full_kw, power.mean[:steps]) if rooms else None,
+        storage=_storage(rooms, pump.full_kw, baseline_kw) if rooms else None,
         basis="measured" if rooms else "configured",
     )
 

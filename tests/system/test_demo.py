@@ -21,8 +21,10 @@ def test_shows_forecasts_and_windows_from_a_folder_with_the_users_own_agent(tmp_
     result = flexcast("demo", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "simulated" in result.stderr
-    assert result.stdout.count("quality good") == 5
-    assert "window: reduce" in result.stdout
+    assert result.stdout.count("quality good") == 8
+    for asset in ("boiler", "heat_pump", "battery", "car"):
+        offer = result.stdout.partition(f"flexibility/{asset}\n")[2].partition("\n\n")[0]
+        assert "window: reduce" in offer
     assert max(map(len, result.stdout.splitlines())) <= 80
 
 
@@ -50,13 +52,17 @@ def test_plays_measured_series_at_their_own_weekdays_and_clock_times(tmp_path):
     assert times[draw.argmax()].hour == 6
     assert draw.sum() / 4 == pytest.approx(6, rel=0.2)
     assert messages["flexcast/v1/demo/flexibility/boiler"]["windows"]
+    assert messages["flexcast/v1/demo/flexibility/heat_pump"]["basis"] == "measured"
+    measurement = messages["flexcast/v1/demo/measurement"]
+    then = datetime.fromtimestamp(seconds(measurement["start"]), ZONE)
+    assert measurement["values"]["home.load_kw"] == pytest.approx(load(then), abs=0.01)
 
 
 def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
     client = shutil.which("mosquitto_sub") or pytest.skip("needs mosquitto_sub")
     succeeds("demo", "--broker", f"mqtt://127.0.0.1:{broker}")
     options = ["-h", "127.0.0.1", "-p", str(broker), "-C", "1", "-W", "10"]
-    offer = subprocess.check_output([client, *options, "-t", "flexcast/v1/+/flexibility/#"])
+    offer = subprocess.check_output([client, *options, "-t", "flexcast/v1/+/flexibility/boiler"])
     assert strict_json(offer)["quality"] == "good"
 
 

@@ -44,7 +44,7 @@ class Ev(Asset):
         }
         self.load_sign = -settings.behind_meter
         self._stays = Stays(STEP_S / HOUR_S)
-        self._last_kw = 0.0
+        self._last_kw, self._seen_s = 0.0, 0
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
@@ -54,7 +54,10 @@ class Ev(Asset):
         plugged = quarter.ends.get(self.series("plugged"))
         self._last_kw = power_kw or 0.0
         if plugged is not None:
+            if start_s - self._seen_s > HOUR_S:  # it may have left and come back unseen
+                self._stays.lose_track()
             self._stays.learn(self._last_kw, plugged >= 0.5)
+            self._seen_s = start_s
         return {}
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
@@ -83,9 +86,9 @@ class Ev(Asset):
         return {"charging_kw": round(self._stays.rate_kw, 1), "per_stay_kwh": round(usual_kwh, 1)}
 
     def state(self) -> State:
-        return self._stays.state() | {"last_kw": self._last_kw}
+        return self._stays.state() | {"seen": [self._last_kw, self._seen_s]}
 
     def restore(self, state: State) -> None:
         if state:
             self._stays.restore(state)
-            self._last_kw = state["last_kw"]
+            self._last_kw, self._seen_s = state["seen"]

@@ -70,9 +70,8 @@ class HeatPump(Asset):
         self._indoor_seen_s = 0
 
     def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
-        indoor_c, outdoor_c, water = (
-            quarter.mean(self.series(name)) for name in ("indoor_c", "outdoor_c", "hot_water")
-        )
+        outdoor_c, water = (quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water"))
+        indoor_c = quarter.ends.get(self.series("indoor_c"))
         if outdoor_c is not None:
             before_c = outdoor_c if self._outdoor_c is None else self._outdoor_c
             self._outdoor_c = before_c + (outdoor_c - before_c) * STEP_S / DAY_S
@@ -162,6 +161,8 @@ class HeatPump(Asset):
         left_s = settings.daily_block_s - self._compressor.blocked_s(times_s)
         return Pump(
             full_kw,
+            self._compressor.least_kw,
+            None if present.get("hot_water") else present.get("power_kw"),
             Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, pause_s)),
             Limit(may_run, settings.min_run_s, np.full(STEPS, float(run_s))),
         )
