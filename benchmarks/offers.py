@@ -53,23 +53,22 @@ def tally(home: Home, offers: list[Flexibility], sign: int, warmup_days: int) ->
     for offer in offers:
         first = int(offer.start.timestamp() - START_S) // TICK_S
         shift = offer.increase if sign > 0 else offer.reduce
-        full_kw = offer.storage.max_power_kw if offer.storage else np.inf
         if warmup_days * PER_DAY <= first < last:
             for step in dice.integers(0, [24, STEPS] * (TAKEN // 2)):
                 promised = shift.hold_s[step] // TICK_S, shift.power_kw[step], shift.firm_kw[step]
-                taken.append((first + step * STEP_S // TICK_S, *promised, full_kw))
-    starts, holds, power_kw, firm_kw, asked_kw = np.array(taken).T
-    possible = home.longest(sign, starts.astype(int), asked_kw)
+                taken.append((first + step * STEP_S // TICK_S, *promised))
+    starts, holds, power_kw, firm_kw = np.array(taken).T
+    possible = home.longest(sign, starts.astype(int))
     moved_kw = np.array(
         [
-            home.moved_kw(sign, int(start), int(hold), asked) if hold else 0.0
-            for start, hold, asked in zip(starts, holds, asked_kw, strict=True)
+            home.moved_kw(sign, int(start), int(hold)) if hold else 0.0
+            for start, hold in zip(starts, holds, strict=True)
         ]
     )
     # Time in which there was nothing to move is no part of what hindsight could have sold.
     gains = [
-        home.moved_kw(sign, int(start), int(ticks), asked) > 0.05 if ticks else False
-        for start, ticks, asked in zip(starts, possible, asked_kw, strict=True)
+        home.moved_kw(sign, int(start), int(ticks)) > 0.05 if ticks else False
+        for start, ticks in zip(starts, possible, strict=True)
     ]
     offered, is_firm = holds > 0, firm_kw > 0
     kept, firm_kept = offered & (holds <= possible), is_firm & (firm_kw <= moved_kw + 0.001)

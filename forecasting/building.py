@@ -26,6 +26,7 @@ FEWEST_STEPS, AVERAGED_STEPS = 3 * 96, 10 * 96
 # Heat that swings by less than this share of its mean does not show how fast the rooms follow.
 TELLING_SWING = 0.16
 LEAST_LIFT_K, LEAST_KW = 3.0, 0.05
+DESIGN_LIFT_K, DESIGN_OUTDOOR_C = 33.0, -12.0
 
 
 def relative_cop(outdoor_c: Floats | float) -> Floats:
@@ -52,6 +53,11 @@ class Building:
     def kw_per_k(self) -> float:
         """The electric power, at 5 degrees outdoors, for each kelvin of lift."""
         return float(max(self._means[0], LEAST_KW) / max(self._means[2], LEAST_LIFT_K))
+
+    @property
+    def design_kw(self) -> float:
+        """The electric power of a heat pump that was sized for its coldest day."""
+        return self.kw_per_k * DESIGN_LIFT_K / float(relative_cop(DESIGN_OUTDOOR_C))
 
     def learn(self, start_s: int, indoor_c: float, outdoor_c: float, power_kw: float) -> None:
         """Takes the rooms' temperature at a step's end, and the means of the others."""

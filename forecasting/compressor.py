@@ -45,6 +45,10 @@ class Compressor:
         peaks = sorted(self._peaks_kw.values())
         return peaks[len(peaks) * 3 // 4] if peaks else 0.0
 
+    @property
+    def modulates(self) -> bool:
+        return self.least_kw < 0.7 * self.full_kw
+
     def switched(self, now_s: float, power_kw: float | None) -> tuple[bool, float]:
         """Whether it runs, and the latest time at which it can have started or stopped."""
         running = self._was_running if power_kw is None else power_kw > RUNNING_KW

@@ -15,13 +15,10 @@ class Home(Protocol):
     assets: dict[str, dict[str, object]]  # the one on trial is called "it"
     log: dict[str, Floats]
 
-    def longest(self, sign: int, starts: Ints, asked_kw: Floats) -> Ints:
-        """In hindsight, how long it could have reduced (-1) or increased (1) from each start.
+    def longest(self, sign: int, starts: Ints) -> Ints:
+        """In hindsight, how long it could have reduced (-1) or increased (1) from each start."""
 
-        `asked_kw` is the power that the offer called full.
-        """
-
-    def moved_kw(self, sign: int, start: int, ticks: int, asked_kw: float) -> float:
+    def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         """The mean difference from being left alone."""
 
 

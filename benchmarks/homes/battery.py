@@ -38,14 +38,14 @@ class SolarBattery:
             "it": {"kind": "battery", "capacity_kwh": rated_kwh, "max_kw": self._max_kw},
         }
 
-    def longest(self, sign: int, starts: Ints, asked_kw: Floats) -> Ints:
+    def longest(self, sign: int, starts: Ints) -> Ints:
         soc, ticks = self._soc[starts], np.zeros_like(starts)
         for tick in range(PER_DAY):
             power_kw, soc = self._step(soc, sign * self._max_kw)
             ticks += (ticks == tick) & (sign * power_kw >= 0.98 * self._max_kw)
         return ticks
 
-    def moved_kw(self, sign: int, start: int, ticks: int, asked_kw: float) -> float:
+    def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         return float(self._max_kw - sign * self._power_kw[start : start + ticks].mean())
 
     def _step(self, soc: Floats, wanted_kw: float) -> tuple[Floats, Floats]:

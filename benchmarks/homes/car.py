@@ -63,7 +63,7 @@ class Car:
         self.log = {"it.power_kw": self._power_kw, "it.plugged": plugged}
         self.assets: dict[str, dict[str, object]] = {"it": {"kind": "ev"}}
 
-    def longest(self, sign: int, starts: Ints, asked_kw: Floats) -> Ints:
+    def longest(self, sign: int, starts: Ints) -> Ints:
         wanted_kwh, staying = self._wanted_kwh[starts], self._leaves[starts] - starts
         allowed_kwh = self._unmet_kwh[starts] + NOTICEABLE_KWH
         at_full, needed = np.zeros((2, len(starts)), dtype=np.int64)
@@ -74,7 +74,7 @@ class Car:
             wanted_kwh = wanted_kwh - power_kw * HOURS
         return np.clip(staying - needed if sign < 0 else np.minimum(staying, at_full), 0, PER_DAY)
 
-    def moved_kw(self, sign: int, start: int, ticks: int, asked_kw: float) -> float:
+    def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         usual_kw = float(self._power_kw[start : start + ticks].mean())
         there = float(self.log["it.plugged"][start : start + ticks].mean())
         return usual_kw if sign < 0 else self._rate_kw * there - usual_kw

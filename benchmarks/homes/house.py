@@ -11,7 +11,7 @@ NOTICEABLE_K_H = 0.1
 
 
 class House:
-    """The number chooses floor or radiators, on/off or modulating, and a set or default band."""
+    """The number chooses floor or radiators, on/off or modulating, and settings or defaults."""
 
     def __init__(
         self, number: int, days: int, outdoor_c: Floats | None = None, *, sensor: bool = True
@@ -36,7 +36,7 @@ class House:
         self._states = np.empty((4, len(hours) + 1))
         self._states[:, 0] = SETPOINT_C, 25, 19, 0
         for tick in range(len(hours)):
-            self._states[:, tick + 1] = self._step(self._states[:, tick], tick, 0, 0.0)
+            self._states[:, tick + 1] = self._step(self._states[:, tick], tick, 0)
         air_c, self._power_kw = self._states[0, :-1], self._states[3, 1:]
         self.log = {"it.power_kw": self._power_kw, "it.outdoor_c": self._outdoor_c.round(1)}
         self.assets: dict[str, dict[str, object]] = {"it": {"kind": "heat_pump"}}
@@ -44,50 +44,45 @@ class House:
             self.log["it.indoor_c"] = (air_c + dice.normal(0, 0.04, len(hours))).round(1)
         if has_band:
             self.assets["it"] |= {"comfort_c": LOWEST_C, "max_c": HIGHEST_C}
+            self.assets["it"]["max_kw"] = self._rated_kw
             self._edges = {-1: np.full_like(air_c, LOWEST_C), 1: np.full_like(air_c, HIGHEST_C)}
         else:
             by_day = air_c.reshape(days, PER_DAY)
             usual = [by_day[max(day - 14, 0) : day + 1].mean(axis=0) for day in range(days)]
             self._edges = {sign: np.concatenate(usual) + sign for sign in (-1, 1)}
 
-    def longest(self, sign: int, starts: Ints, asked_kw: Floats) -> Ints:
+    def longest(self, sign: int, starts: Ints) -> Ints:
         low = np.zeros_like(starts)
         high = low + (PER_DAY if sign > 0 else DAILY_BLOCK) + 1
-        allowed = self._discomfort(sign, starts, low, asked_kw, int(high[0])) + NOTICEABLE_K_H
+        allowed = self._discomfort(sign, starts, low, int(high[0])) + NOTICEABLE_K_H
         while (high - low > 1).any():
             middle = (low + high) // 2
-            beyond = self._discomfort(sign, starts, middle, asked_kw, int(middle.max()))
+            beyond = self._discomfort(sign, starts, middle, int(middle.max()))
             ends = middle + AFTERMATH - 1, np.arange(len(starts))
             fine = beyond[ends] <= allowed[ends]
             low, high = np.where(fine, middle, low), np.where(fine, high, middle)
         return low
 
-    def moved_kw(self, sign: int, start: int, ticks: int, asked_kw: float) -> float:
-        full_kw = min(asked_kw, self._rated_kw) if self._modulates else self._rated_kw
+    def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         usual_kw = float(self._power_kw[start : start + ticks].mean())
-        return usual_kw if sign < 0 else full_kw - usual_kw
+        return usual_kw if sign < 0 else self._rated_kw - usual_kw
 
-    def _discomfort(
-        self, sign: int, starts: Ints, holds: Ints, asked_kw: Floats, most: int
-    ) -> Floats:
+    def _discomfort(self, sign: int, starts: Ints, holds: Ints, most: int) -> Floats:
         """Ticks x starts: the kelvin hours outside the band so far."""
         state, beyond = self._states[:, starts], []
         for tick in range(most + AFTERMATH):
-            state = self._step(state, starts + tick, sign * (tick < holds), asked_kw)
+            state = self._step(state, starts + tick, sign * (tick < holds))
             beyond.append(np.maximum(sign * (state[0] - self._edges[sign][starts + tick]), 0))
         return np.asarray(np.cumsum(beyond, axis=0) * HOURS)
 
-    def _step(
-        self, state: Floats, tick: Ints | int, forced: Ints | int, asked_kw: Floats | float
-    ) -> Floats:
+    def _step(self, state: Floats, tick: Ints | int, forced: Ints | int) -> Floats:
         air_c, emitter_c, walls_c, power_kw = state
         outdoor_c, lacking_k = self._outdoor_c[tick], self._setpoint_c[tick] - air_c
         cop = 0.45 * (emitter_c + 278) / np.maximum(emitter_c + 12 - outdoor_c, 20)
-        full_kw: Floats | float = self._rated_kw
+        full_kw = self._rated_kw
         if self._modulates:
             curve_kw = self._loss * (18 - outdoor_c + 8 * lacking_k) / cop
             power_kw = np.minimum(curve_kw, full_kw) * (curve_kw > 0.15 * full_kw)
-            full_kw = np.minimum(asked_kw, full_kw)
         else:
             power_kw = full_kw * (lacking_k > np.where(power_kw > 0, -0.25, 0.25))
         power_kw = np.where(forced == 0, power_kw, full_kw * (forced > 0))

@@ -33,6 +33,7 @@ class Limit:
 class Pump:
     full_kw: float
     least_kw: float  # below this it stops; the same as full power if it cannot modulate
+    unseen_kw: float  # how much more than full power it may have: not sold, but it warms the rooms
     now_kw: float | None
     pause: Limit
     run: Limit
@@ -77,7 +78,8 @@ def heat_pump_offer(
     def shift(sign: int, limit: Limit, moved_kw: Floats, undoing_kw: Floats) -> Shift:
         longest = np.tile(limit.longest_s // STEP_S, (len(shares), 1))
         if rooms:
-            comfortable = _comfortable(rooms, sign, moved_kw, steps, max(int(longest.max()), 1))
+            felt_kw = moved_kw + pump.unseen_kw * (sign > 0)
+            comfortable = _comfortable(rooms, sign, felt_kw, steps, max(int(longest.max()), 1))
             longest = np.minimum(longest, comfortable)
         held = promise(longest, moved_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
         sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - cycling_kw, 0)

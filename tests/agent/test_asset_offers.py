@@ -111,7 +111,7 @@ def test_cold_rooms_offer_no_pause(tmp_path):
 def test_without_a_room_sensor_the_limits_are_configured(tmp_path):
     made = offer(lived(tmp_path, [PUMP], house(sensor=False)))
     assert (made.basis, made.storage) == ("configured", None)
-    assert (max(made.reduce.hold_s), max(made.increase.hold_s)) == (3600, 1800)
+    assert (max(made.reduce.hold_s), max(made.increase.hold_s)) == (1800, 1800)
 
 
 def test_a_room_sensor_that_fails_ends_the_offer(tmp_path):
@@ -124,13 +124,13 @@ def test_a_room_sensor_that_fails_ends_the_offer(tmp_path):
 def test_a_compressor_that_has_just_started_runs_its_minimum_time(tmp_path):
     rows = [*steady(), {"it.power_kw": 0.0}, {"it.power_kw": 1.0}]
     made = offer(lived(tmp_path, [PUMP + "min_run_s = 2700\n"], rows))
-    assert made.reduce.hold_s[:4] == [0, 0, 0, 3600]
+    assert made.reduce.hold_s[:4] == [0, 0, 0, 1800]
     assert max(made.increase.hold_s) == 0  # half an hour is too short a run
 
 
 def test_blocked_time_counts_against_the_daily_limit_for_a_day(tmp_path):
     rows = [*steady(), *[{"it.power_kw": 0.0}] * 6, *steady(1)][: 96 * 5 + 20]
-    made = offer(lived(tmp_path, [PUMP + "daily_block_s = 7200\n"], rows))
+    made = offer(lived(tmp_path, [PUMP + "daily_block_s = 7200\nmax_hold_s = 3600\n"], rows))
     assert (made.reduce.hold_s[0], made.reduce.hold_s[96]) == (1800, 3600)
 
 

@@ -29,7 +29,7 @@ HIGHEST_KW = 100.0
 USUAL_OUTDOOR_C = 5.0
 HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
 BAND_K = 1.0
-CONFIGURED_PAUSE_S, CONFIGURED_RUN_S = HOUR_S, HOUR_S // 2
+CONFIGURED_HOLD_S = 1800
 
 Celsius = Annotated[float, Meta(ge=5, le=35)]
 Seconds = Annotated[int, Meta(ge=0, le=DAY_S)]
@@ -152,9 +152,10 @@ class HeatPump(Asset):
         may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
         may_run = is_heating & (running | (since_s >= settings.min_pause_s))
         may_run &= self._compressor.full_kw > RUNNING_KW  # else the heating is switched off
-        pause_s, run_s = (DAY_S, DAY_S) if is_measured else (CONFIGURED_PAUSE_S, CONFIGURED_RUN_S)
-        if settings.max_hold_s is not None:
-            pause_s = run_s = settings.max_hold_s
+        hold_s = settings.max_hold_s
+        if hold_s is None:
+            hold_s = DAY_S if is_measured else CONFIGURED_HOLD_S
+        may_have_more = self._compressor.modulates and not settings.max_kw
         if not is_measured and "indoor_c" in present:  # the building is not learnt yet
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
@@ -162,7 +163,8 @@ class HeatPump(Asset):
         return Pump(
             full_kw,
             self._compressor.least_kw,
+            max(self._building.design_kw - full_kw, 0) * may_have_more,
             None if present.get("hot_water") else present.get("power_kw"),
-            Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, pause_s)),
-            Limit(may_run, settings.min_run_s, np.full(STEPS, float(run_s))),
+            Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, hold_s)),
+            Limit(may_run, settings.min_run_s, np.full(STEPS, float(hold_s))),
         )
