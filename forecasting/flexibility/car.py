@@ -46,6 +46,7 @@ def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confiden
     np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
     needed_kwh = np.take_along_axis(charged_kwh, leaves, axis=1) - charged_kwh[:, :steps]
     del charged_kwh
+    likely_charges = shares @ (needed_kwh >= SMALLEST_STAY_KWH) >= 0.5
     left_kwh = float(shares @ needed_kwh[:, 0])
     # The forecast also knows how long this stay has lasted, so it has to agree.
     staying = np.minimum(leaves, _next_false(plugged.mean[None] >= confidence)[:, :steps]) - starts
@@ -72,7 +73,8 @@ def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confiden
     )
     # A car that charges at once has no more to give; what seems so is its ramps and its taper.
     faster = increase.power_kw > (1 - CATCH_UP_SHARE) * car.rate_kw
-    return Offer(shares @ power_kw[:, :steps], only(reduce), only(increase, faster), storage)
+    baseline_kw = shares @ power_kw[:, :steps]
+    return Offer(baseline_kw, only(reduce, likely_charges), only(increase, faster), storage)
 
 
 def blind_offer(baseline_kw: Floats) -> Offer:
