@@ -219,4 +219,4 @@ class Estimator:
         owed -= booked
         if owed > UNEXPLAINED_SHARE * full_kwh:
             self._booked[-1], owed = self._booked[-1] + owed, 0.0
-        self._owed_kwh = owed
+        self._owed_kwh = float(owed)
