@@ -33,7 +33,7 @@ from drivers.errors import Fault
 from forecasting.arrays import DAY_S, HOUR_S
 from forecasting.calendar import Calendar
 
-HISTORY_DAYS = 42
+HISTORY_DAYS = 28
 DEFAULT_ZONE = "Europe/Vienna"
 ARRIVAL_TIMEOUT_S = 60.0
 
