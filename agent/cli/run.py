@@ -7,7 +7,7 @@ from agent.cli.common import config_option, printable, stop_on_signal
 from agent.config.file import read_config
 from agent.config.setup import load_setup
 from agent.config.weather import load_weather
-from agent.live.agent import Agent
+from agent.live.agent import run
 
 
 class _OneLine(logging.Formatter):
@@ -26,4 +26,4 @@ def command(config_path: Path) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     config = read_config(config_path)
-    Agent(load_setup(config), load_weather(config)).run(stopping)
+    run(load_setup(config), load_weather(config), stopping)

@@ -32,6 +32,13 @@ class MqttSettings(Struct, frozen=True):
             raise SettingsFault("key_file needs a cert_file", "add it")
 
 
+class UplinkSettings(MqttSettings, frozen=True):
+    """The site's own table. A device's broker has no use for these keys."""
+
+    measurements: bool = True
+    metered: bool = False
+
+
 @dataclass(frozen=True)
 class Broker:
     host: str
@@ -45,11 +52,12 @@ class Broker:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def load_brokers(config: ConfigFile) -> list[Broker]:
+def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
     if config.tables.mqtt is None:
-        return []
+        return None, []
     with blaming(config.path):
-        return build_brokers(convert(config.tables.mqtt, MqttSettings, "mqtt"), config.folder)
+        settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
+        return settings, build_brokers(settings, config.folder)
 
 
 def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:

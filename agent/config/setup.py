@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.config.broker import Broker, load_brokers
+from agent.config.broker import Broker, UplinkSettings, load_uplink
 from agent.config.devices import load_devices
 from agent.config.feeds import Feed, load_feeds
 from agent.config.file import ConfigFile, blaming
@@ -22,12 +22,15 @@ class Setup:
     wires: list[Wire]
     brokers: list[Broker]
     feeds: list[Feed]
+    uplink: UplinkSettings | None
 
 
 def load_setup(config: ConfigFile) -> Setup:
     site, devices = load_site(config), load_devices(config)
     with blaming(config.path):
         wires = load_wiring(site, devices)
-    brokers = load_brokers(config)
+    uplink, brokers = load_uplink(config)
     feeds = load_feeds(config, devices, brokers)
-    return Setup(site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds)
+    return Setup(
+        site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink
+    )

@@ -1,9 +1,10 @@
 """The running agent: one loop that owns the pipeline and the store. Threads do the waiting."""
 
 import logging
-import shutil
 import threading
-from contextlib import ExitStack, suppress
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from msgspec.structs import replace
@@ -11,166 +12,135 @@ from msgspec.structs import replace
 from agent import __version__
 from agent.config.setup import Setup
 from agent.config.weather import WeatherSource
-from agent.live import clock
+from agent.live import clock, heap
 from agent.live.control import Request, StatusRequest, answering
 from agent.live.devices import Devices
 from agent.live.inbox import Inbox
-from agent.live.report import BrokerReport, Report, add_outlook, write_report
-from agent.mqtt.publisher import Publisher
-from agent.site.messages import STEP_S, Message, Problem, moment, status
-from agent.site.pipeline import Pipeline
-from agent.store.database import Store
+from agent.live.issuer import Issuer
+from agent.live.logs import Repeats
+from agent.live.recorder import Recorder
+from agent.live.report import Report
+from agent.live.reporter import Reporter
+from agent.live.supervisor import Supervisor
+from agent.live.uplink import Uplink
+from agent.site.messages import Problem
 from agent.store.folder import owning
-from agent.store.keeper import Keeper
 from drivers.errors import Fault
 
 TICK_S = 1.0
-FIRST_READINGS_S = 3.0  # how long the first offers wait for them
-SAVE_EVERY_S, SAVE_INPUTS_AFTER_S = 300.0, 60.0
-CLOCK_SLACK_S = 5.0
+FIRST_READINGS_S = 2.0  # how long the first offers wait for them
+STALLED_S = 60.0
+STALLED = Problem("agent", "its loop has stood still for over a minute", "check the disk")
 
 log = logging.getLogger("flexcast")
 
 
-class Agent:
-    def __init__(self, setup: Setup, weather: WeatherSource | None) -> None:
-        self._setup = setup
-        self._started = clock.monotonic()
-        self._pipeline = Pipeline(setup.site, clock.wall())
-        self._inbox = Inbox(self._pipeline.inputs)
-        self._weather = weather
-        self._publisher = (
-            Publisher(setup.brokers, setup.site.id, self._inbox.put) if setup.brokers else None
-        )
-        self._devices = Devices(setup, self._pipeline.observe)
-        self._report = Report("online", __version__, [], setup.site.id, setup.timezone)
-        self._outlook_basis: object = None
-        self._announced: list[Problem] | None = None
-        self._saved = self._started
-        self._inputs_unsaved = False
-        self._disk_free_mb: int | None = None
+def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) -> None:
+    heap.share_one_arena()
+    with owning(setup.data_dir):
+        agent = Agent(setup)
+        with agent.running(weather):
+            while not stopping.is_set():
+                agent.devices.take(TICK_S)
+                agent.tick()
 
-    def run(self, stopping: threading.Event) -> None:
+
+class Agent:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._repeats = Repeats()
+        self._supervisor = Supervisor()
+        self._inbox = Inbox()
+        self._uplink = Uplink(setup, self._inbox.put)
+        self._issuer = Issuer(metered=self._uplink.metered)
+        self._recorder = Recorder(setup, self._uplink)
+        self.devices = Devices(setup, self._recorder.observe)
+        self._started = clock.monotonic()
+        blank = Report("online", __version__, [], setup.site.id, setup.timezone)
+        self._reporter = Reporter(setup.data_dir, blank, self._started, clock.wall())
+        self._threads: list[threading.Thread] = []
+
+    @contextmanager
+    def running(self, weather: WeatherSource | None) -> Iterator[None]:
         folder = self._setup.data_dir
         with ExitStack() as stack:
-            stack.enter_context(owning(folder))
-            self._devices.claim_ports()
-            store = Store(folder)
-            stack.callback(store.close)
-            stack.enter_context(answering(folder, self._answer))
-            keeper = Keeper(store, self._pipeline)
-            keeper.restore()
-            self._devices.start()
-            stack.callback(self._devices.stop)
-            if self._publisher:
-                self._publisher.start()
-                stack.callback(self._publisher.stop)
-            if self._weather:
+            log.addFilter(self._repeats)
+            stack.callback(log.removeFilter, self._repeats)
+            stack.callback(self._repeats.summarise, 0.0, is_last=True)
+            self.devices.claim_ports()
+            self._recorder.open()
+            stack.callback(self._recorder.close)
+            self._started = clock.monotonic()
+            self._threads.append(stack.enter_context(answering(folder, self._answer)))
+            self.devices.start()
+            stack.callback(self.devices.stop)
+            self._uplink.start()
+            if weather:
                 from agent.live.open_meteo import keep_fetching  # most sites do without its imports
 
-                keep_fetching(self._weather, partial(self._inbox.put, "weather")).start()
+                self._threads.append(keep_fetching(weather, partial(self._inbox.put, "weather")))
+                self._threads[-1].start()
             log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
-            while not stopping.is_set():
-                self._devices.take(TICK_S)
-                self._tick(keeper)
-            keeper.save()
-            self._leave_report()
+            try:
+                yield
+            except Fault:
+                self._recorder.flush()
+                raise
+            self._supervisor.stopping()
+            self._uplink.stop()
+            self._recorder.flush()
+            self._reporter.sign_off(clock.wall())
 
-    def _tick(self, keeper: Keeper) -> None:
-        if not self._devices.alive or (self._publisher and not self._publisher.is_alive()):
-            raise Fault("a part of the agent has died", "start it again, and report the log above")
-        now, wall_s = clock.monotonic(), clock.wall()
-        quarters = self._pipeline.advance(wall_s)
-        self._inputs_unsaved |= self._inbox.hand_on(wall_s)
-        patience_s = SAVE_INPUTS_AFTER_S if self._inputs_unsaved else SAVE_EVERY_S
-        save_due = bool(quarters) or now - self._saved >= patience_s
-        if save_due:
-            keeper.save(quarters)
-            self._saved, self._inputs_unsaved = now, False
-        for quarter in quarters:
-            self._send(self._pipeline.measurement(quarter))
-        issued = self._issue_outlook(now, wall_s)
+    def tick(self) -> None:
+        self._check_parts()
+        now, wall_s, doubt = self._recorder.look_at_clock()
+        outlook = []
+        if not doubt:
+            self._recorder.advance(now, wall_s, self._inbox)
+        pipeline = self._recorder.pipeline
+        is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
+        if is_ready and not doubt and (outlook := self._issuer.due(pipeline, now, wall_s)):
+            self._uplink.send(*outlook)
+            self._reporter.show_outlook(outlook, pipeline.learnt())
 
-        problems = self._devices.problems(now) + self._pipeline.problems(wall_s)
-        problems += filter(None, (keeper.problem, self._clock_problem(wall_s)))
+        problems = self.devices.problems(now) + ([doubt] if doubt else pipeline.problems(wall_s))
+        problems += self._recorder.problems(now)
+        problems += filter(None, [self._issuer.problem])
         # A broker never hears of its own absence: by the time it does, that is over.
-        if issued or problems != self._announced:
-            self._send(status(self._setup.site.id, problems))
-            self._announced = problems
-        if self._publisher and (fault := self._publisher.fault):
-            problems = [*problems, Problem("broker", fault.cause, fault.remedy)]
-
-        before, self._report = self._report, self._build_report(now, wall_s, problems)
-        _log_changes(before.problems, problems)
-        if save_due or issued or _headline(before) != _headline(self._report):
-            self._leave_report()
-
-    def _issue_outlook(self, now: float, wall_s: float) -> bool:
-        """At each quarter hour, and at once when an asset or an input goes stale or comes back."""
-        inputs = {name for name, end_s in self._pipeline.inputs.reach(wall_s).items() if end_s}
-        basis = (wall_s // STEP_S, self._pipeline.visible(wall_s), inputs)
-        ready = self._devices.all_tried or now - self._started >= FIRST_READINGS_S
-        if basis == self._outlook_basis or not ready or self._clock_problem(wall_s):
-            return False
-        outlook = self._pipeline.outlook(wall_s)
-        for message in outlook:
-            self._send(message)
-        self._report = replace(add_outlook(self._report, outlook), learnt=self._pipeline.learnt())
-        self._outlook_basis = basis
-        with suppress(OSError):
-            self._disk_free_mb = shutil.disk_usage(self._setup.data_dir).free // 1_000_000
-        return True
-
-    def _clock_problem(self, wall_s: float) -> Problem | None:
-        if wall_s >= self._pipeline.open_s - CLOCK_SLACK_S:
-            return None
-        until = moment(self._pipeline.open_s)
-        message = (
-            f"the clock is behind the stored history, which reaches {until:%Y-%m-%d %H:%M} UTC"
+        self._uplink.announce(problems, again=bool(outlook))
+        if is_ready:
+            self._uplink.release_measurements()
+        self._reporter.update(
+            now,
+            wall_s,
+            problems + self._uplink.problems(),
+            devices=self.devices.reports(now, wall_s),
+            broker=self._uplink.report(),
+            inputs=self._inbox.reports(pipeline.inputs, wall_s),
         )
-        return Problem("clock", message, "set the time; nothing is learnt or forecast until then")
+        self._repeats.summarise(now)
+        self._supervisor.pulse(_headline(self._reporter.report))
 
-    def _send(self, message: Message) -> None:
-        if self._publisher:
-            self._publisher.send(message)
-
-    def _build_report(self, now: float, wall_s: float, problems: list[Problem]) -> Report:
-        broker = None
-        if link := self._publisher:
-            broker = BrokerReport(
-                "connected" if link.connected else "lost" if link.fault else "connecting",
-                str(link.broker),
-                len(link.outbox),
-            )
-        return replace(
-            self._report,
-            state="degraded" if problems else "online",
-            problems=problems,
-            time=moment(wall_s),
-            devices=self._devices.reports(now, wall_s),
-            broker=broker,
-            inputs=self._inbox.reports(wall_s),
-            disk_free_mb=self._disk_free_mb,
-        )
-
-    def _leave_report(self) -> None:
-        with suppress(OSError):  # a failing disk is reported by the store
-            write_report(self._setup.data_dir, self._report)
+    def _check_parts(self) -> None:
+        parts = {
+            "polling": self.devices.alive,
+            "publishing": self._uplink.works,
+            "a service": all(thread.is_alive() for thread in self._threads),
+        }
+        for name, works in parts.items():
+            if not works:
+                raise Fault(f"{name} has died", "start the agent again, and report the log above")
 
     def _answer(self, request: Request) -> object:
         """Runs in a caller's thread."""
-        return self._report if isinstance(request, StatusRequest) else self._devices.answer(request)
+        if not isinstance(request, StatusRequest):
+            return self.devices.answer(request)
+        report = self._reporter.report
+        if report.time and time.monotonic() - self._supervisor.pulsed > STALLED_S:
+            return replace(report, state="degraded", problems=[STALLED, *report.problems])
+        return report
 
 
-def _headline(report: Report) -> object:
-    """What is worth a write to the card when it changes. A lost frame is not."""
-    answered = [device.last_reply is not None for device in report.devices.values()]
-    return report.problems, answered, report.broker and report.broker.state
-
-
-def _log_changes(before: list[Problem], after: list[Problem]) -> None:
-    for problem in after:
-        if problem not in before:
-            log.warning("%s: %s; %s", problem.subject, problem.message, problem.remedy)
-    for subject in {each.subject for each in before} - {each.subject for each in after}:
-        log.info("%s: well again", subject)
+def _headline(report: Report) -> str:
+    subjects = ", ".join(dict.fromkeys(problem.subject for problem in report.problems))
+    return f"degraded: {subjects}" if subjects else report.state

@@ -1,5 +1,6 @@
 """The agent's two clocks, in one place so that tests can make quarter hours pass quickly."""
 
+import os
 import time
 
 
@@ -9,3 +10,8 @@ def wall() -> float:
 
 def monotonic() -> float:
     return time.monotonic()
+
+
+def synchronised() -> bool | None:
+    """None where systemd-timesyncd has not said so: another service may keep the time."""
+    return os.path.exists("/run/systemd/timesync/synchronized") or None  # noqa: PTH110

@@ -2,7 +2,9 @@
 
 import os
 import socket
+import sys
 import threading
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from agent.store.folder import already_running
 from drivers.device import Reading
 from drivers.errors import Fault
 
@@ -47,24 +50,21 @@ class NoAnswer(Fault):
 
 def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
     """None if no agent runs on the folder."""
-    with socket.socket(socket.AF_UNIX) as line:
-        line.settimeout(timeout_s)
-        try:
-            with _address(folder) as address:
-                line.connect(address)
+    try:
+        with _connected(folder, timeout_s) as line:
             line.sendall(msgspec.json.encode(request))
             line.shutdown(socket.SHUT_WR)
             return _receive(line) or None
-        except (FileNotFoundError, NotADirectoryError, ConnectionError):
-            return None
-        except PermissionError:
-            raise Fault(f"no permission to ask the agent in {folder}", "use sudo") from None
-        except OSError:
-            raise NoAnswer("the agent does not answer", "restart it") from None
+    except (FileNotFoundError, NotADirectoryError, ConnectionError):
+        return None
+    except PermissionError:
+        raise Fault(f"no permission to ask the agent in {folder}", "use sudo") from None
+    except OSError:
+        raise NoAnswer("the agent does not answer", "restart it") from None
 
 
 @contextmanager
-def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[None]:
+def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[threading.Thread]:
     """The caller must own the folder: a socket left there is replaced."""
     path = folder / FILE_NAME
     with socket.socket(socket.AF_UNIX) as listener:
@@ -72,26 +72,63 @@ def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[Non
             path.unlink(missing_ok=True)
             with _address(folder) as address:
                 listener.bind(address)
+        except OSError:
+            try:
+                listener.bind(_diskless_address(folder))
+            except OSError:
+                raise already_running(folder) from None
+        with suppress(OSError):
             path.chmod(0o660)
-        except OSError as error:
-            raise Fault(
-                f"cannot create {path}: {error.strerror}", "choose another data_dir"
-            ) from None
         listener.listen(MOST_CALLERS)
-        threading.Thread(target=_accept, args=(listener, answer), daemon=True).start()
+        thread = threading.Thread(target=_accept, args=(listener, answer), daemon=True)
+        thread.start()
         try:
-            yield
+            yield thread
         finally:
             with suppress(OSError):
                 path.unlink()
 
 
+@contextmanager
+def _connected(folder: Path, timeout_s: float) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as line:
+        line.settimeout(timeout_s)
+        try:
+            with _address(folder) as address:
+                line.connect(address)
+        except (FileNotFoundError, ConnectionError):
+            if sys.platform != "linux":
+                raise
+            line.connect(_diskless_address(folder))
+            if not _is_ours(line) and _peer_uid(line) != folder.stat().st_uid:
+                raise ConnectionRefusedError from None
+        yield line
+
+
+def _diskless_address(folder: Path) -> str:
+    """In Linux's abstract namespace, for a disk that is full or read-only."""
+    return f"\0flexcast-{zlib.crc32(bytes(folder.resolve())):08x}"
+
+
+def _peer_uid(line: socket.socket) -> int:
+    credentials = line.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)  # pid, uid, gid
+    return int.from_bytes(credentials[4:8], sys.byteorder)
+
+
+def _is_ours(line: socket.socket) -> bool:
+    """An abstract address has no file's permissions to guard it."""
+    return _peer_uid(line) in (0, os.getuid())
+
+
 def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> None:
     places = threading.Semaphore(MOST_CALLERS)
+    is_abstract = isinstance(listener.getsockname(), bytes)
 
     def serve(line: socket.socket) -> None:
         try:
-            with line, suppress(OSError, msgspec.DecodeError):
+            with line, suppress(OSError, msgspec.DecodeError, UnicodeError, RecursionError):
+                if is_abstract and not _is_ours(line):
+                    return
                 line.settimeout(CALLER_TIMEOUT_S)
                 request = msgspec.json.decode(_receive(line), type=Request)
                 line.sendall(msgspec.json.encode(answer(request)))

@@ -31,10 +31,10 @@ class Devices:
         self._devices = setup.devices
         self._wires = setup.wires
         self._observe = observe
-        self._polls: queue.Queue[Poll] = queue.Queue(MOST_WAITING_POLLS)
+        self._polls: queue.Queue[tuple[Poll, float, float]] = queue.Queue(MOST_WAITING_POLLS)
         polled = [each for each in setup.devices.values() if not isinstance(each.link, FeedLink)]
-        self._poller = Poller(polled, self._polls.put)
-        self._subscriptions = [Subscription(feed, self._polls.put) for feed in setup.feeds]
+        self._poller = Poller(polled, self._stamp)
+        self._subscriptions = [Subscription(feed, self._stamp) for feed in setup.feeds]
         self._unwrappers = _unwrappers(setup)
         now = clock.monotonic()
         self._health = {name: Health(each.period_s, now) for name, each in setup.devices.items()}
@@ -59,9 +59,9 @@ class Devices:
     def take(self, timeout_s: float) -> None:
         """Wait for a poll, then hand on all that have come."""
         with suppress(queue.Empty):
-            self._record(self._polls.get(timeout=timeout_s))
+            self._record(*self._polls.get(timeout=timeout_s))
             for _ in range(self._polls.qsize()):
-                self._record(self._polls.get_nowait())
+                self._record(*self._polls.get_nowait())
 
     def answer(self, request: ReadRequest) -> ReadReply:
         """Runs in a caller's thread."""
@@ -106,8 +106,11 @@ class Devices:
             return NO_MESSAGE
         return "its bus is stuck", "check the adapter, then restart the agent"
 
-    def _record(self, poll: Poll) -> None:
-        now = clock.monotonic()
+    def _stamp(self, poll: Poll) -> None:
+        """In the device's thread, so that a busy loop does not shift a reading's time."""
+        self._polls.put((poll, clock.monotonic(), clock.wall()))
+
+    def _record(self, poll: Poll, now: float, wall_s: float) -> None:
         self._health[poll.device].record(poll.outcome, now)
         if isinstance(poll.outcome, DeviceFault):
             return
@@ -115,7 +118,7 @@ class Devices:
         for series, unwrapper in self._unwrappers.items():
             if (kwh := values.get(series)) is not None:
                 values[series] = unwrapper.carry(now, kwh)
-        self._observe(clock.wall(), values, silence_s(self._devices[poll.device].period_s))
+        self._observe(wall_s, values, silence_s(self._devices[poll.device].period_s))
 
 
 def _trouble(health: Health) -> tuple[str, str] | None:

@@ -1,6 +1,5 @@
 """What `status` shows: asked of a running agent, or read from the file that it left."""
 
-import os
 from datetime import datetime
 from pathlib import Path
 from typing import Literal
@@ -18,6 +17,7 @@ from agent.site.messages import (
     Status,
     Window,
 )
+from agent.store.folder import write_whole
 
 FILE_NAME = "status.json"
 
@@ -50,6 +50,15 @@ class InputReport(Struct):
     error: str | None
 
 
+class Episode(Struct):
+    subject: str
+    message: str
+    first: datetime
+    last: datetime  # when it last began
+    ended: datetime | None = None
+    count: int = 1
+
+
 class Report(Status):
     site: str
     timezone: str
@@ -62,6 +71,8 @@ class Report(Status):
     inputs: dict[str, InputReport] = msgspec.field(default_factory=dict)
     learnt: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
     disk_free_mb: int | None = None
+    clock_synchronised: bool | None = None
+    history: list[Episode] = msgspec.field(default_factory=list)
 
 
 def add_outlook(report: Report, outlook: list[Message]) -> Report:
@@ -80,16 +91,11 @@ def add_outlook(report: Report, outlook: list[Message]) -> Report:
 
 
 def write_report(folder: Path, report: Report) -> None:
-    draft = folder / f"{FILE_NAME}.new"
-    with draft.open("wb") as file:
-        file.write(msgspec.json.encode(report))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(folder / FILE_NAME)
+    write_whole(folder / FILE_NAME, msgspec.json.encode(report))
 
 
 def read_report(folder: Path) -> Report | None:
     try:
         return msgspec.json.decode((folder / FILE_NAME).read_bytes(), type=Report)
-    except (OSError, msgspec.DecodeError):
+    except (OSError, msgspec.DecodeError, UnicodeError):
         return None

@@ -1,40 +1,59 @@
 """Messages that the broker has not acknowledged yet."""
 
 import threading
-from collections import deque
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from agent.site.messages import Message
+from agent.site.messages import Measurement, Message
 
-MOST_MEASUREMENTS = 7 * 96
+MOST_MEASUREMENTS = 10 * 96
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Letter:
     topic: str
     payload: bytes
-    retained: bool
+    start_s: int | None = None  # of a measurement
+
+    @property
+    def retained(self) -> bool:
+        return self.start_s is None
 
 
 class Outbox:
-    """The newest of each retained topic goes first, then the measurements in order."""
+    """The newest of each retained topic goes first, then the measurements by their start.
+
+    A measurement's revision takes the place of a waiting one. Beyond the limit, the oldest go.
+    """
 
     def __init__(self) -> None:
+        self.holds_measurements = False
+        self.delivered_s = 0  # the start of the newest measurement that has arrived
+        self.dropped = 0
         self._lock = threading.Lock()
         self._current: dict[str, Letter] = {}
         self._unsent: dict[str, Letter] = {}
-        self._measurements: deque[Letter] = deque(maxlen=MOST_MEASUREMENTS)
+        self._measurements: dict[int, Letter] = {}
 
     def __len__(self) -> int:
         return len(self._unsent) + len(self._measurements)
 
-    def put(self, message: Message) -> None:
-        letter = Letter(message.topic, message.encoded(), message.retained)
+    def put(self, *messages: Message) -> None:
+        self._add([_letter(message) for message in messages])
+
+    def measurements(self) -> dict[int, bytes]:
         with self._lock:
-            if letter.retained:
-                self._current[letter.topic] = self._unsent[letter.topic] = letter
-            else:
-                self._measurements.append(letter)
+            return {start_s: letter.payload for start_s, letter in self._measurements.items()}
+
+    def restore(self, topic: str, payloads: Mapping[int, bytes]) -> None:
+        older = payloads.keys() - self.measurements().keys()
+        self._add(Letter(topic, payloads[start_s], start_s) for start_s in older)
+
+    def forget_from(self, start_s: float) -> None:
+        """Those of a wrong date."""
+        with self._lock:
+            self._measurements = {s: each for s, each in self._measurements.items() if s < start_s}
+            self.delivered_s = 0
 
     def resend_retained(self) -> None:
         """A broker may have lost them, and after a broken connection it holds our will."""
@@ -43,11 +62,33 @@ class Outbox:
 
     def first(self) -> Letter | None:
         with self._lock:
-            return next(iter(self._unsent.values() or self._measurements), None)
+            if self._unsent or self.holds_measurements or not self._measurements:
+                return next(iter(self._unsent.values()), None)
+            return self._measurements[min(self._measurements)]
 
     def acknowledge(self, letter: Letter) -> None:
         with self._lock:
-            if self._unsent.get(letter.topic) is letter:
-                del self._unsent[letter.topic]
-            elif self._measurements and self._measurements[0] is letter:
-                self._measurements.popleft()
+            if letter.start_s is None:
+                if self._unsent.get(letter.topic) is letter:
+                    del self._unsent[letter.topic]
+            elif self._measurements.get(letter.start_s) is letter:
+                del self._measurements[letter.start_s]
+                self.delivered_s = max(self.delivered_s, letter.start_s)
+
+    def _add(self, letters: Iterable[Letter]) -> None:
+        with self._lock:
+            for letter in letters:
+                if letter.start_s is None:
+                    self._current[letter.topic] = self._unsent[letter.topic] = letter
+                else:
+                    self._measurements[letter.start_s] = letter
+            while len(self._measurements) > MOST_MEASUREMENTS:
+                del self._measurements[min(self._measurements)]
+                self.dropped += 1
+
+
+def _letter(message: Message) -> Letter:
+    payload = message.payload
+    start_s = int(payload.start.timestamp()) if isinstance(payload, Measurement) else None
+    # Copied, because the encoder's buffer is larger than what it holds.
+    return Letter(message.topic, bytes(memoryview(message.encoded())), start_s)

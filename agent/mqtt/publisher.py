@@ -1,60 +1,122 @@
 """A thread that keeps a connection to one of the brokers and empties the outbox into it."""
 
 import random
+import socket
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import cycle
 
 from agent.config.broker import Broker
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.session import Forbidden, Session
-from agent.site.messages import Message, farewell, topic
+from agent.site.messages import farewell, topic
 from drivers.errors import Fault
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
-IDLE_S = 0.5
+STEADY_S = 10.0  # a shorter connection does not end the back-off
+IDLE_S = 5.0
 GOODBYE_S = 3.0
+ECHO_TIMEOUT_S = 10.0
+STUCK_S = 600.0
 
 
 class Publisher(threading.Thread):
     def __init__(
-        self, brokers: list[Broker], site: str, receive: Callable[[str, bytes | Fault], None]
+        self,
+        brokers: list[Broker],
+        site: str,
+        outbox: Outbox,
+        receive: Callable[[str, bytes | Fault], None],
     ) -> None:
         """`receive` gets each input by the last level of its topic."""
         super().__init__(name="mqtt", daemon=True)
-        self.outbox = Outbox()
         self.broker = brokers[0]
         self.connected = False
         self.fault: Fault | None = None
         self._brokers = brokers
         self._site = site
+        self._outbox = outbox
         self._receive = receive
         self._stopping = threading.Event()
+        self._bell, self._ear = socket.socketpair()
+        self._bell.setblocking(False)
+        self._ear.setblocking(False)
+        self._stirred = time.monotonic()
+        self._session: Session | None = None
+        self._has_echo = False
 
-    def send(self, message: Message) -> None:
-        self.outbox.put(message)
+    @property
+    def works(self) -> bool:
+        session = self._session
+        stirred = max(self._stirred, session.stirred if session else 0.0)
+        return self.is_alive() and time.monotonic() - stirred < STUCK_S
+
+    def wake(self) -> None:
+        """There is something new in the outbox."""
+        with suppress(BlockingIOError):
+            self._bell.send(b"!")
 
     def stop(self) -> None:
         self._stopping.set()
+        self.wake()
         self.join(GOODBYE_S)
 
     def run(self) -> None:
         retry_s = FIRST_RETRY_S
+        faults: dict[str, Fault] = {}
         for broker in cycle(self._brokers):
+            self._stirred = time.monotonic()
             try:
-                session = Session(broker, f"flexcast-{self._site}", will=farewell(self._site))
+                self._session = Session(broker, f"flexcast-{self._site}", farewell(self._site))
                 self.broker, self.connected, self.fault = broker, True, None
-                retry_s = FIRST_RETRY_S
-                self._deliver(session)
+                faults.clear()
+                self._deliver(self._session)
             except Fault as fault:
-                self.connected, self.fault = False, fault.with_traceback(None)
-            # Jitter keeps a fleet from storming a broker that has just come back.
-            pause_s = retry_s * random.uniform(0.5, 1.0) if broker is self._brokers[-1] else 0
+                if self.connected and time.monotonic() - self._stirred >= STEADY_S:
+                    retry_s = FIRST_RETRY_S
+                faults[str(broker)] = Fault(fault.cause, fault.remedy)
+                self.connected, self.fault = False, _together(list(faults.values()))
+            pause_s = 0.0
+            if broker is self._brokers[-1]:
+                # Jitter keeps a fleet from storming a broker that has just come back.
+                pause_s = retry_s * random.uniform(0.5, 1.0)
+                retry_s = min(2 * retry_s, LONGEST_RETRY_S)
             if self._stopping.wait(pause_s):
                 return
-            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     def _deliver(self, session: Session) -> None:
+        status_topic, echo_due = topic(self._site, "status"), None
+        self._subscribe(session, status_topic)
+        self._outbox.resend_retained()
+        while (letter := self._outbox.first()) or not self._stopping.is_set():
+            if letter:
+                session.publish(letter.topic, letter.payload, retain=letter.retained)
+                self._outbox.acknowledge(letter)
+                if letter.topic == status_topic and echo_due is None:
+                    echo_due = time.monotonic() + ECHO_TIMEOUT_S
+                continue
+            session.serve(IDLE_S, until_readable=self._ear)
+            with suppress(BlockingIOError):
+                self._ear.recv(4096)
+            is_ignored = not self._has_echo and echo_due and time.monotonic() > echo_due
+            self.fault = self._ignored() if is_ignored else None
+        goodbye = farewell(self._site)
+        session.publish(goodbye.topic, goodbye.encoded(), retain=True)
+        session.close()
+
+    def _subscribe(self, session: Session, status_topic: str) -> None:
+        """A broker acknowledges even what its access list drops. Only an echo shows arrival."""
+
+        def hear_echo(_topic: str, _payload: bytes) -> None:
+            self._has_echo = True
+
+        self._has_echo = False
+        try:
+            session.subscribe(status_topic, hear_echo)
+        except Forbidden:
+            self._has_echo = True  # there is no telling
         try:
             session.subscribe(
                 topic(self._site, "input", "+"),
@@ -63,13 +125,16 @@ class Publisher(threading.Thread):
             )
         except Forbidden as fault:
             self._receive("weather", fault)
-        self.outbox.resend_retained()
-        while (letter := self.outbox.first()) or not self._stopping.is_set():
-            if letter:
-                session.publish(letter.topic, letter.payload, retain=letter.retained)
-                self.outbox.acknowledge(letter)
-            else:
-                session.serve(IDLE_S)
-        goodbye = farewell(self._site)
-        session.publish(goodbye.topic, goodbye.encoded(), retain=True)
-        session.close()
+
+    def _ignored(self) -> Fault:
+        return Fault(
+            f"{self.broker} does not pass this site's messages on",
+            f"let this login write {topic(self._site, '#')} and read its status: "
+            "check the access list, the username and the site id",
+        )
+
+
+def _together(faults: list[Fault]) -> Fault:
+    """So that one broker's absence does not hide another's refusal."""
+    remedies = dict.fromkeys(fault.remedy for fault in faults)
+    return Fault(", and ".join(fault.cause for fault in faults), "; ".join(remedies))

@@ -1,23 +1,33 @@
 """One connection to one broker. Its caller's thread drives it; paho starts none."""
 
+import select
 import socket
 import ssl
+import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.config.broker import Broker
+from agent.mqtt.client import BoundedClient, MQTTMessage, MQTTv311
 from agent.site.messages import Message
 from drivers.errors import Fault
 
 KEEPALIVE_S = 60
 CONNECT_TIMEOUT_S = 5.0
 REPLY_TIMEOUT_S = 30.0
+# By OpenSSL's X509_V_ERR codes: what is wrong with a certificate, and the remedy.
+WRONG_NAME = "is for another host name", "use the name in the certificate in url"
+CERTIFICATE_FAULTS = {
+    9: ("is not valid yet", "check this gateway's clock"),
+    10: ("has expired", "renew it on the broker, or correct this gateway's clock"),
+    62: WRONG_NAME,
+    64: WRONG_NAME,
+}
 
 
 class Forbidden(Fault):
@@ -30,7 +40,9 @@ class Session:
     def __init__(self, broker: Broker, client_id: str, will: Message | None = None) -> None:
         self._broker = broker
         self._verdict: ReasonCode | None = None
-        self._client = client = Client(CallbackAPIVersion.VERSION2, client_id, protocol=MQTTv311)
+        self.stirred = time.monotonic()
+        client = BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=MQTTv311)
+        self._client = client
         client.connect_timeout = CONNECT_TIMEOUT_S
         client.on_connect = self._on_connect
         if broker.username:
@@ -57,26 +69,37 @@ class Session:
     ) -> None:
         """Messages that the broker had retained are passed over, unless they are asked for."""
 
-        def on_message(_client: Client, _user: Any, message: MQTTMessage) -> None:
+        def on_message(_client: object, _user: Any, message: MQTTMessage) -> None:
             if retained or not message.retain:
                 receive(message.topic, bytes(message.payload))
 
         granted: list[ReasonCode] = []
         self._client.on_subscribe = lambda _c, _u, _mid, codes, _p: granted.extend(codes)
-        self._client.on_message = on_message
+        self._client.message_callback_add(pattern, on_message)
         self._client.subscribe(pattern, qos=1)
         self._wait(lambda: bool(granted), REPLY_TIMEOUT_S)
         if granted[0].is_failure:
             cause = f"{self._broker} forbids subscribing to {pattern}"
             raise Forbidden(cause, "check its access list")
 
-    def serve(self, timeout_s: float) -> None:
+    def serve(self, timeout_s: float, until_readable: socket.socket | None = None) -> None:
         """Handle incoming packets and the keep-alive."""
-        failed = self._client.loop(timeout_s)
+        self.stirred, line = time.monotonic(), self._client.socket()
+        is_buffered = isinstance(line, ssl.SSLSocket) and line.pending()
+        try:
+            if until_readable and line and not is_buffered and not self._client.want_write():
+                select.select([line, until_readable], [], [], timeout_s)
+                timeout_s = 0.0
+            failed = bool(self._client.loop(timeout_s))
+        except (OSError, ValueError, LookupError, struct.error):  # paho, on a garbled packet
+            failed = True
         if self._verdict is not None and self._verdict.is_failure:
             self._drop()
+            if self._verdict.getName() == "Server unavailable":
+                raise Fault(f"{self._broker} says that it is unavailable", "check the broker")
             raise Fault(
-                f"{self._broker} refuses the login ({self._verdict})",
+                f"{self._broker} refuses the login ({self._verdict}): "
+                "the username or password is wrong, or not allowed",
                 "check the username and the password",
             )
         if failed:
@@ -88,7 +111,7 @@ class Session:
         self._drop()
 
     def _on_connect(
-        self, _client: Client, _user: Any, _flags: Any, verdict: ReasonCode, _properties: Any
+        self, _client: object, _user: Any, _flags: Any, verdict: ReasonCode, _properties: Any
     ) -> None:
         self._verdict = verdict
 
@@ -97,7 +120,10 @@ class Session:
         while not done():
             if time.monotonic() > deadline:
                 raise self._lost()
+            discarded = self._client.discarded_bytes
             self.serve(0.5)
+            if self._client.discarded_bytes > discarded:  # the reply is behind a huge message
+                deadline = time.monotonic() + timeout_s
 
     def _drop(self) -> None:
         if connection := self._client.socket():
@@ -119,10 +145,12 @@ class Session:
 
 def _unreachable(broker: Broker, error: Exception) -> Fault:
     if isinstance(error, ssl.SSLCertVerificationError):
-        cause = f"the certificate of {broker} is not trusted: {error.verify_message}"
-        return Fault(cause, "check ca_file, the host name and this gateway's clock")
+        untrusted = "is not trusted", "name its authority in ca_file"
+        verdict, remedy = CERTIFICATE_FAULTS.get(error.verify_code, untrusted)
+        return Fault(f"the certificate of {broker} {verdict} ({error.verify_message})", remedy)
     if isinstance(error, ssl.SSLError):
-        return Fault(f"TLS with {broker} failed: {error.reason}", "check that this port speaks TLS")
+        remedy = "check that this port speaks TLS, and the client certificate"
+        return Fault(f"TLS with {broker} failed: {error.reason}", remedy)
     if isinstance(error, socket.gaierror | ValueError):
         return Fault(f"the host name of {broker} is not known", "check the url and the network")
     reason = getattr(error, "strerror", None) or "timed out"

@@ -1,62 +1,117 @@
-"""Quarter hours and saved states, in SQLite."""
+"""Quarter hours, saved states and waiting measurements, in SQLite."""
 
 import sqlite3
-from collections.abc import Iterable, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from sqlite_utils import Database
 
 from agent.site.messages import STEP_S
 from agent.site.pipeline import Quarter
-from agent.store.schema import migrations
+from agent.store import schema
 from drivers.errors import Fault
 from forecasting.arrays import Floats, State
 
 FILE_NAME = "flexcast.db"
 CACHE_KIB = 256
+LOCK_TIMEOUT_S = 2.0
+# A garbled schema can make SQLite's own message undecodable.
+STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
+
+
+class NewerStore(Fault):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} was written by a newer flexcast", "install that version again")
+
+
+class Row(NamedTuple):
+    """What is stored of a quarter hour."""
+
+    start_s: int
+    measured: dict[str, float]
+    estimated: dict[str, float]
+
+    @classmethod
+    def of(cls, quarter: Quarter) -> "Row":
+        def settled(values: Mapping[str, float | None]) -> dict[str, float]:
+            return {
+                name: value
+                for name, value in values.items()
+                if value is not None and value == value and name not in quarter.provisional
+            }
+
+        return cls(quarter.start_s, settled(quarter.values), settled(quarter.estimates))
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / FILE_NAME
+    """Raises NewerStore, or one of STORE_ERRORS."""
+
+    def __init__(self, folder: Path, name: str = FILE_NAME) -> None:
+        self.path = folder / name
+        self._db = sqlite3.connect(self.path, LOCK_TIMEOUT_S)
         try:
-            self._db = Database(self.path, execute_plugins=False)
+            applied = schema.applied(self._db)
+            if applied - schema.KNOWN:
+                raise NewerStore(self.path)
+            if applied != schema.KNOWN:
+                schema.migrate_apart(self.path)
+            if schema.applied(self._db) != schema.KNOWN:
+                schema.migrate(self.path)  # raises what the child has met
             self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-            self._refuse_newer()
-            migrations.apply(self._db)
-        except sqlite3.Error as error:
-            raise unusable(self.path, error) from None
+            # Unlike deleting the journal, this is synced: a commit outlasts a power cut.
+            self._db.execute("PRAGMA journal_mode = TRUNCATE")
+            self._db.execute("PRAGMA synchronous = FULL")
+        except BaseException:
+            self._db.close()
+            raise
 
     def close(self) -> None:
         self._db.close()
 
-    def save(self, quarters: Iterable[Quarter], states: Mapping[str, tuple[str, bytes]]) -> None:
-        """All or nothing. States are given by name, each as its version and its JSON."""
-        with self._db.atomic():
-            ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
-            for quarter in quarters:
-                for name, value in (quarter.values | quarter.estimates).items():
-                    if value is None or name in quarter.provisional:
-                        continue
-                    if name not in ids:
-                        added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])
-                        ids[name] = added.lastrowid or 0
-                    self._db.execute(
-                        "INSERT OR IGNORE INTO quarters VALUES (?, ?, ?, ?)",
-                        [quarter.start_s, ids[name], value, name in quarter.estimates],
-                    )
+    def check(self) -> None:
+        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+
+    def save(
+        self,
+        quarters: Iterable[Quarter],
+        states: Mapping[str, tuple[str, bytes]],
+        letters: Mapping[int, bytes | None] | None = None,
+    ) -> None:
+        """All or nothing. A state is its version and its JSON; a letter of None was delivered."""
+        with self._db:
+            self._insert(map(Row.of, quarters))
             for name, (version, state) in states.items():
                 self._db.execute(
-                    "INSERT OR REPLACE INTO states VALUES (?, ?, ?)",
-                    [name, version, state.decode()],
+                    """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
+                       DO UPDATE SET version = excluded.version, json = excluded.json""",
+                    [name, version, zlib.compress(state)],
                 )
+            for start_s, payload in (letters or {}).items():
+                self._db.execute("DELETE FROM outbox WHERE start = ?", [start_s])
+                if payload:
+                    packed = zlib.compress(payload)
+                    self._db.execute("INSERT INTO outbox VALUES (?, ?)", [start_s, packed])
+
+    def add(self, rows: Iterable[Row]) -> None:
+        with self._db:
+            self._insert(rows)
 
     def state(self, name: str, version: str) -> State | None:
         query = "SELECT json FROM states WHERE name = ? AND version = ?"
         row = self._db.execute(query, [name, version]).fetchone()
-        return msgspec.json.decode(row[0], type=State) if row else None
+        text = _unpacked(row[0]) if row else None
+        return msgspec.json.decode(text, type=State) if text else None
+
+    def letters(self) -> dict[int, bytes]:
+        rows = self._db.execute("SELECT start, payload FROM outbox")
+        return {start_s: payload for start_s, packed in rows if (payload := _unpacked(packed))}
 
     def series(self, name: str, start_s: int, end_s: int) -> Floats:
         """As it was learnt: with estimates, and NaN in gaps."""
@@ -67,16 +122,97 @@ class Store:
             values[(time_s - start_s) // STEP_S] = value
         return values
 
-    def _refuse_newer(self) -> None:
-        with Database(memory=True, execute_plugins=False) as empty:
-            known = {migration.name for migration in migrations.pending(empty)}
-        if any(migration.name not in known for migration in migrations.applied(self._db)):
-            raise Fault(
-                f"{self.path} was written by a newer flexcast", "install that version again"
+    def rows(self, start_s: int, end_s: int) -> Iterator[Row]:
+        query = """SELECT start, name, value, estimated FROM quarters JOIN series ON series = id
+                   WHERE start >= ? AND start < ? ORDER BY start"""
+        for time_s, cells in groupby(self._db.execute(query, [start_s, end_s]), lambda c: c[0]):
+            row = Row(time_s, {}, {})
+            for _, name, value, estimated in cells:
+                (row.estimated if estimated else row.measured)[name] = value
+            yield row
+
+    def first_from(self, start_s: float) -> int | None:
+        return self._number("SELECT min(start) FROM quarters WHERE start >= ?", start_s)
+
+    @property
+    def end_s(self) -> int:
+        """Of the last quarter hour; 0 if there is none."""
+        return self._number("SELECT max(start) + ? FROM quarters", STEP_S) or 0
+
+    def prune(self, most_quarters: int) -> None:
+        """By count and not by age, so that a wrong date cannot empty the store."""
+        if self.end_s - (self.first_from(0) or 0) <= most_quarters * STEP_S:
+            return
+        with self._db:
+            self._prune("quarters", most_quarters)
+
+    def drop_states(self) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM states")
+
+    def keep_states_before_leap(self) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM states_before_leap")
+            self._db.execute("INSERT INTO states_before_leap SELECT * FROM states")
+
+    def disown_from(self, start_s: int, most_quarters: int) -> None:
+        """Move misdated quarter hours out of the way, and go back to the states before them."""
+        with self._db:
+            self._db.execute(
+                "INSERT OR REPLACE INTO misdated_quarters SELECT * FROM quarters WHERE start >= ?",
+                [start_s],
+            )
+            self._prune("misdated_quarters", most_quarters)
+            for table in ("quarters", "outbox"):
+                self._db.execute(f"DELETE FROM {table} WHERE start >= ?", [start_s])
+            self._db.execute("DELETE FROM states")
+            self._db.execute("INSERT INTO states SELECT * FROM states_before_leap")
+            self._db.execute("DELETE FROM states_before_leap")
+
+    def salvage(self, damaged: Path) -> None:
+        """Take what can still be read of another file's states and letters."""
+        other = sqlite3.connect(f"{damaged.absolute().as_uri()}?immutable=1", uri=True)
+        for table, marks in (("states", "?, ?, ?"), ("outbox", "?, ?")):
+            with self._db, suppress(*STORE_ERRORS):
+                other.execute("PRAGMA writable_schema = ON")  # reads on in a truncated file
+                for row in other.execute(f"SELECT * FROM {table}"):
+                    if _unpacked(row[-1]):
+                        self._db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row)
+        other.close()
+
+    def _insert(self, rows: Iterable[Row]) -> None:
+        ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
+        for start_s, measured, estimated in rows:
+            values = measured | estimated
+            for name in sorted(values.keys() - ids.keys()):
+                added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])
+                ids[name] = added.lastrowid or 0
+            self._db.executemany(
+                "INSERT OR IGNORE INTO quarters VALUES (?, ?, ?, ?)",
+                sorted((start_s, ids[name], v, name in estimated) for name, v in values.items()),
             )
 
+    def _prune(self, table: str, most_quarters: int) -> None:
+        self._db.execute(
+            f"""DELETE FROM {table} WHERE start <= (
+                SELECT DISTINCT start FROM {table} ORDER BY start DESC LIMIT 1 OFFSET ?)""",
+            [most_quarters],
+        )
 
-def unusable(path: Path, error: Exception) -> Fault:
+    def _number(self, query: str, argument: float) -> int | None:
+        found: int | None = self._db.execute(query, [argument]).fetchone()[0]
+        return found
+
+
+def is_damage(error: Exception) -> bool:
+    """As against a disk that is full, read-only or locked, which may pass."""
     if isinstance(error, sqlite3.OperationalError):
-        return Fault(f"cannot use {path}: {error}", "check the free space and the permissions")
-    return Fault(f"{path} is damaged: {error}", "move it aside, or restore a copy")
+        return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR
+    return not isinstance(error, OSError)
+
+
+def _unpacked(packed: bytes) -> bytes | None:
+    try:
+        return zlib.decompress(packed)
+    except (zlib.error, TypeError):
+        return None

@@ -1,30 +1,87 @@
-"""The data folder belongs to one agent at a time."""
+"""The data folder belongs to one agent at a time, and its files are replaced whole."""
 
+import errno
 import fcntl
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from drivers.errors import Fault
 
+DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
+
 
 @contextmanager
 def owning(folder: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so a crash leaves nothing to clean up."""
-    try:
-        folder.mkdir(mode=0o750, parents=True, exist_ok=True)
-        lock = (folder / "agent.lock").open("a")
-    except OSError as error:
-        raise Fault(
-            f"cannot use the data folder {folder}: {error.strerror}",
-            "set data_dir to a folder that this user may write to",
-        ) from None
-    with lock:
+    """The lock is on the folder itself, so it needs no write, and ends with the process."""
+    with ExitStack() as stack:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            folder.mkdir(mode=0o750, parents=True, exist_ok=True)
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise Fault(
-                f"another agent is already running on {folder}",
-                "stop it first, or give this one its own data_dir",
-            ) from None
+            raise already_running(folder) from None
+        except OSError as error:
+            if error.errno not in DISK_TROUBLE:  # which the store reports, while the agent runs
+                raise Fault(
+                    f"cannot use the data folder {folder}: {error.strerror}",
+                    "set data_dir to a folder that this user may write to",
+                ) from None
         yield
+
+
+def already_running(folder: Path) -> Fault:
+    return Fault(
+        f"another agent is already running on {folder}",
+        "stop it first, or give this one its own data_dir",
+    )
+
+
+def free_mb(folder: Path) -> int | None:
+    try:
+        disk = os.statvfs(folder)
+    except OSError:
+        return None
+    return disk.f_bavail * disk.f_frsize // 1_000_000
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """A power cut leaves the old content or the new."""
+    draft = path.with_name(f"{path.name}.new")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+
+
+class Mark:
+    """A number in the name of an empty file: renaming works on a full disk. 0 if there is none."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name = folder, name
+        self._number = 0
+        with suppress(OSError, ValueError):
+            numbers = [int(path.suffix[1:]) for path in folder.glob(f"{name}.*")]
+            self._number = max(numbers, default=0)
+            if not numbers:
+                self._path(0).touch()
+
+    def read(self) -> int:
+        return self._number
+
+    def write(self, number: int) -> None:
+        if number != self._number:
+            with suppress(OSError):
+                self._path(self._number).rename(self._path(number))
+                self._number = number
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f"{self._name}.{number}"

@@ -4,87 +4,109 @@ Models are large, so they are written once a day. What they learnt since is lear
 the stored quarter hours, which gives the same state to the last bit.
 """
 
-import sqlite3
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import msgspec
 
 from agent.site.learning import stored_input
 from agent.site.messages import STEP_S, Problem
 from agent.site.pipeline import Pipeline, Quarter
-from agent.store.database import Store, unusable
+from agent.store.backup import Backup
+from agent.store.database import FILE_NAME, STORE_ERRORS, Store, is_damage
+from agent.store.unsaved import Unsaved
 from forecasting.arrays import DAY_S
 
 PIPELINE_VERSION = "1"
-MODELS_EVERY_S = DAY_S
 RELEARN_S = 400 * DAY_S
-MOST_UNSAVED = 7 * DAY_S // STEP_S
+KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
+LEAP_S = DAY_S
 
 
 class Keeper:
-    def __init__(self, store: Store, pipeline: Pipeline) -> None:
+    def __init__(self, store: Store, pipeline: Pipeline, unsaved: Unsaved | None = None) -> None:
         self.problem: Problem | None = None
+        self.found_damage = False
         self._store = store
         self._pipeline = pipeline
-        self._unsaved: deque[Quarter] = deque(maxlen=MOST_UNSAVED)
+        self._unsaved = unsaved or Unsaved()
         self._saved: dict[str, bytes] = {}
-        self._models_saved_s = 0
+        self._saved_open_s = pipeline.open_s
+        self._models_saved_s = self._tidied_s = 0
 
     def restore(self) -> None:
-        try:
-            parts = {
-                name: self._store.state(name, PIPELINE_VERSION) for name in self._pipeline.state()
-            }
-            if parts["intake"]:
-                self._pipeline.restore({name: part or {} for name, part in parts.items()})
-            open_s = self._models_saved_s = self._pipeline.open_s
-            for series, model in self._pipeline.models.items():
-                from_s, until_s = open_s - RELEARN_S, self._pipeline.taught_s(series)
-                if saved := self._store.state(f"model {series}", self._version(series)):
-                    model.restore(saved["model"])
-                    from_s = max(from_s, saved["until_s"])
+        """Raises one of STORE_ERRORS, or whatever a state that does not fit provokes."""
+        parts = {name: self._store.state(name, PIPELINE_VERSION) for name in self._pipeline.state()}
+        if parts["intake"]:
+            fresh = self._pipeline.state()
+            self._pipeline.restore({name: part or fresh[name] for name, part in parts.items()})
+        open_s = self._models_saved_s = self._saved_open_s = self._pipeline.open_s
+        for series, model in self._pipeline.models.items():
+            until_s = self._pipeline.taught_s(series)
+            from_s = min(open_s, self._store.end_s or open_s) - RELEARN_S
+            saved = self._store.state(f"model {series}", self._version(series))
+            if saved and saved["until_s"] <= until_s:
+                model.restore(saved["model"])
+                from_s = max(from_s, saved["until_s"])
+            del saved
+            self._models_saved_s = min(self._models_saved_s, from_s)
+            # In pieces, which passes over the empty years after a leap of the date.
+            while (first_s := self._store.first_from(from_s)) is not None and first_s < until_s:
+                from_s = min(until_s, first_s + RELEARN_S)
                 inputs = {
-                    name: self._store.series(stored_input(series, name), from_s, until_s)
+                    name: self._store.series(stored_input(series, name), first_s, from_s)
                     for name in model.inputs
                 }
-                model.learn(from_s, self._store.series(series, from_s, until_s), inputs)
-                self._models_saved_s = min(self._models_saved_s, from_s)
-        except (sqlite3.Error, msgspec.DecodeError) as error:
-            raise unusable(self._store.path, error) from None
+                model.learn(first_s, self._store.series(series, first_s, from_s), inputs)
 
-    def save(self, quarters: Iterable[Quarter] = ()) -> None:
-        """A failure becomes `problem`, and the quarter hours wait for the next try."""
+    def save(
+        self, quarters: Iterable[Quarter] = (), letters: Mapping[int, bytes | None] | None = None
+    ) -> bool:
+        """Whether they reached the store. If not, they wait for the next try, with a `problem`."""
         self._unsaved.extend(quarters)
-        open_s = self._pipeline.open_s
+        open_s, is_stored = self._pipeline.open_s, False
+        parts = {name: msgspec.json.encode(part) for name, part in self._pipeline.state().items()}
+        changed = {
+            name: (PIPELINE_VERSION, text)
+            for name, text in parts.items()
+            if self._saved.get(name) != text
+        }
         try:
-            parts = {
-                name: msgspec.json.encode(part) for name, part in self._pipeline.state().items()
-            }
-            changed = {
-                name: (PIPELINE_VERSION, text)
-                for name, text in parts.items()
-                if self._saved.get(name) != text
-            }
-            self._store.save(self._unsaved, changed)
-            self._unsaved.clear()
-            self._saved = parts
-            if open_s - self._models_saved_s >= MODELS_EVERY_S:
-                # One at a time, because a state as plain numbers takes room in memory.
-                for series, model in self._pipeline.models.items():
-                    state = msgspec.json.encode(
-                        {"until_s": self._pipeline.taught_s(series), "model": model.state()}
-                    )
-                    self._store.save((), {f"model {series}": (self._version(series), state)})
-                self._models_saved_s = open_s
-        except sqlite3.Error as error:
-            fault = unusable(self._store.path, error)
-            self.problem = Problem("store", fault.cause, fault.remedy)
-        else:
-            self.problem = None
+            if open_s - self._saved_open_s > LEAP_S:  # the date may be wrong
+                self._store.keep_states_before_leap()
+            failure: Exception | None = self._unsaved.write(self._store, changed, letters)
+            self._saved, self._saved_open_s, is_stored = parts, open_s, True
+            self._daily(open_s)
+        except STORE_ERRORS as error:
+            failure = error.with_traceback(None)
+        self.problem = failure and unusable(self._store.path.parent, failure)
+        self.found_damage = failure is not None and is_damage(failure)
+        return is_stored
+
+    def _daily(self, open_s: int) -> None:
+        if open_s - self._models_saved_s >= DAY_S:
+            # One at a time, because a state as plain numbers takes room in memory.
+            for series, model in self._pipeline.models.items():
+                state = msgspec.json.encode(
+                    {"until_s": self._pipeline.taught_s(series), "model": model.state()}
+                )
+                self._store.save((), {f"model {series}": (self._version(series), state)})
+            self._models_saved_s = open_s
+        if open_s - self._tidied_s >= DAY_S:
+            self._store.prune(KEPT_QUARTERS)
+            Backup(self._store.path.parent).follow(self._store)
+            self._tidied_s = open_s
 
     def _version(self, series: str) -> str:
         """A model's history is laid out by the local clock, so it fits one zone only."""
         model, site = self._pipeline.models[series], self._pipeline.site
         kind = getattr(site.assets.get(series.partition(".")[0]), "kind", "home")
         return f"{model.name} {model.version} {kind} {site.calendar.zone}"
+
+
+def unusable(folder: Path, error: Exception) -> Problem:
+    if is_damage(error):
+        return Problem("store", f"{folder / FILE_NAME} is damaged", "it is restored by itself")
+    reason = getattr(error, "strerror", None) or error
+    remedy = "free some space, and check that the disk is not read-only; it then goes on by itself"
+    return Problem("store", f"cannot write to {folder}: {reason}", remedy)

@@ -56,9 +56,9 @@ def agent(config, clock=None):
     assert "Traceback" not in log.read_text()
 
 
-def eventually(check, timeout=30):
+def eventually(check, timeout=30, pause=0.05):
     deadline = time.monotonic() + timeout
     while not (result := check()):
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.05)
+        time.sleep(pause)
     return result

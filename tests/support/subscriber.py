@@ -9,10 +9,16 @@ from tests.support.commands import eventually, strict_json
 class Subscriber:
     """Collects everything under flexcast/v1, with paho alone."""
 
-    def __init__(self, port):
+    def __init__(self, port, *, lasting=False, login=None):
+        """A lasting one gets what came while it was away, from a broker that keeps sessions."""
         self.messages = []
         self._ready = threading.Event()
-        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, "subscriber" if lasting else "", clean_session=not lasting
+        )
+        client.reconnect_delay_set(0.1, 0.5)
+        if login:
+            client.username_pw_set(*login)
         client.on_connect = lambda *_: client.subscribe("flexcast/v1/#", qos=1)
         client.on_subscribe = lambda *_: self._ready.set()
         client.on_message = lambda _client, _user, message: self.messages.append(message)

@@ -1,0 +1,19 @@
+"""Keeps glibc from holding on to memory. With any other C library this does nothing."""
+
+import ctypes
+from contextlib import suppress
+
+M_ARENA_MAX = -8
+
+_libc = ctypes.CDLL(None)
+
+
+def share_one_arena() -> None:
+    """Before any thread starts, which would each get their own."""
+    with suppress(AttributeError):
+        _libc.mallopt(M_ARENA_MAX, 1)
+
+
+def give_back() -> None:
+    with suppress(AttributeError):
+        _libc.malloc_trim(0)

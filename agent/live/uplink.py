@@ -1,0 +1,81 @@
+"""The agent's side of its broker. Without one, nothing is kept or sent."""
+
+from collections.abc import Callable, Mapping
+
+from agent.config.setup import Setup
+from agent.live.report import BrokerReport
+from agent.mqtt.outbox import Outbox
+from agent.mqtt.publisher import Publisher
+from agent.site.messages import Message, Problem, status, topic
+from agent.site.pipeline import Quarter
+from drivers.errors import Fault
+
+OVERFLOW = Problem(
+    "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
+)
+
+
+class Uplink:
+    def __init__(self, setup: Setup, receive: Callable[[str, bytes | Fault], None]) -> None:
+        self.outbox = Outbox()
+        self.outbox.holds_measurements = True
+        self.metered = bool(setup.uplink and setup.uplink.metered)
+        self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
+        self._site = setup.site.id
+        self._publisher = (
+            Publisher(setup.brokers, self._site, self.outbox, receive) if setup.brokers else None
+        )
+        self._announced: list[Problem] | None = None
+        self._dropped_before = 0
+
+    def start(self) -> None:
+        if self._publisher:
+            self._publisher.start()
+
+    def stop(self) -> None:
+        if self._publisher:
+            self._publisher.stop()
+
+    @property
+    def works(self) -> bool:
+        return not self._publisher or self._publisher.works
+
+    def wants(self, quarter: Quarter) -> bool:
+        return self._sends_measurements and (quarter.final or not self.metered)
+
+    def resume(self, payloads: Mapping[int, bytes]) -> None:
+        """Measurements that an earlier run left."""
+        if self._sends_measurements:
+            self.outbox.restore(topic(self._site, "measurement"), payloads)
+
+    def send(self, *messages: Message) -> None:
+        if self._publisher and messages:
+            self.outbox.put(*messages)
+            self._publisher.wake()
+
+    def release_measurements(self) -> None:
+        """They are held at first, so that a backlog follows the current forecasts."""
+        if self._publisher and self.outbox.holds_measurements:
+            self.outbox.holds_measurements = False
+            self._publisher.wake()
+
+    def announce(self, problems: list[Problem], *, again: bool) -> None:
+        if again or problems != self._announced:
+            self.send(status(self._site, problems))
+            self._announced = problems
+
+    def problems(self) -> list[Problem]:
+        if not self._publisher or not (fault := self._publisher.fault):
+            self._dropped_before = self.outbox.dropped
+            return []
+        overflow = [OVERFLOW] if self.outbox.dropped > self._dropped_before else []
+        return [Problem("broker", fault.cause, fault.remedy), *overflow]
+
+    def report(self) -> BrokerReport | None:
+        if not (link := self._publisher):
+            return None
+        return BrokerReport(
+            "connected" if link.connected else "lost" if link.fault else "connecting",
+            str(link.broker),
+            len(self.outbox),
+        )

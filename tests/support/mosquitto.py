@@ -1,0 +1,28 @@
+"""Mosquitto on loopback, with a test's own settings."""
+
+import getpass
+import socket
+from contextlib import contextmanager
+
+from agent.demo.processes import find_mosquitto, running
+from tests.support.commands import eventually
+
+
+@contextmanager
+def mosquitto_on(folder, port, settings="allow_anonymous true", *, lasting=False):
+    """A lasting one keeps its subscribers' sessions over a restart."""
+    # Started by root, it would become a user who cannot read the test's folder.
+    lines = [f"user {getpass.getuser()}", "max_queued_messages 0", f"listener {port} 127.0.0.1"]
+    if lasting:
+        lines += ["persistence true", f"persistence_location {folder}/"]
+    path = folder / f"mosquitto-{port}.conf"
+    path.write_text("\n".join([*lines, settings, ""]))
+
+    def listens():
+        assert process.poll() is None, path.with_suffix(".log").read_text()
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with running([find_mosquitto(), "-c", str(path)], path.with_suffix(".log")) as process:
+        eventually(listens, pause=0.01)
+        yield
