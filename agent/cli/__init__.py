@@ -19,6 +19,7 @@ COMMANDS = (
     "scan",
     "read",
     "decode",
+    "diag",
     "replay",
     "backtest",
     "forecast",

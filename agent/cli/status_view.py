@@ -15,6 +15,7 @@ STYLES = {
 NAME_WIDTH = 19
 HOURS = 48
 MOST_WINDOWS = 4
+MOST_EPISODES = 5
 
 
 def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
@@ -28,6 +29,8 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         label = "Last known state, from" if report.state == "offline" else "Clock"
         disk = "" if report.disk_free_mb is None else f", {report.disk_free_mb:,} MB of disk free"
         screen.line(f"{label} {report.time.astimezone(zone):%a %Y-%m-%d %H:%M:%S %Z}{disk}")
+        if report.state != "offline" and not report.clock_synchronised:
+            screen.line(("It is not known whether the clock is synchronised.", "dim"))
     if report.problems:
         screen.heading("Problems")
     for problem in report.problems:
@@ -47,6 +50,7 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _inputs(screen, report, zone)
     if report.score:
         _accuracy(screen, report)
+    _history(screen, report, zone)
 
 
 def _state(word: str, width: int = 0) -> Part:
@@ -126,6 +130,22 @@ def _inputs(screen: Screen, report: Report, zone: tzinfo) -> None:
             screen.line(f"{name}: until {each.until.astimezone(zone):%a %H:%M}", indent=2)
         else:
             screen.line(f"{name}: ", _state("stale"), ", so it is not used", indent=2)
+
+
+def _history(screen: Screen, report: Report, zone: tzinfo) -> None:
+    past = [(each, each.ended) for each in report.history if each.ended][:MOST_EPISODES]
+    if past:
+        screen.heading("Earlier problems")
+    for episode, ended in past:
+        lasted_s = (ended - episode.last).total_seconds()
+        notes = [f"for {_age(lasted_s)}"] * (lasted_s > 0)
+        notes += [f"{episode.count} times in all"] * (episode.count > 1)
+        screen.line(
+            (f"{episode.last.astimezone(zone):%Y-%m-%d %H:%M} ", "dim"),
+            f"{episode.subject}: {episode.message}",
+            (f" ({', '.join(notes)})" if notes else "", "dim"),
+            indent=2,
+        )
 
 
 def _accuracy(screen: Screen, report: Report) -> None:

@@ -14,19 +14,13 @@ import numpy as np
 from agent.site.messages import STEP_S
 from agent.site.pipeline import Quarter
 from agent.store import schema
-from drivers.errors import Fault
+from agent.store.schema import FILE_NAME, NewerStore
 from forecasting.arrays import Floats, State
 
-FILE_NAME = "flexcast.db"
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
 STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
-
-
-class NewerStore(Fault):
-    def __init__(self, path: Path) -> None:
-        super().__init__(f"{path} was written by a newer flexcast", "install that version again")
 
 
 class Row(NamedTuple):

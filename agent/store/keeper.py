@@ -13,7 +13,8 @@ from agent.site.learning import stored_input
 from agent.site.messages import STEP_S, Problem
 from agent.site.pipeline import Pipeline, Quarter
 from agent.store.backup import Backup
-from agent.store.database import FILE_NAME, STORE_ERRORS, Store, is_damage
+from agent.store.database import STORE_ERRORS, Store, is_damage
+from agent.store.schema import FILE_NAME
 from agent.store.unsaved import Unsaved
 from forecasting.arrays import DAY_S
 

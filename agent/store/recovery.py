@@ -6,7 +6,8 @@ from pathlib import Path
 
 from agent.site.messages import Problem
 from agent.store.backup import Backup
-from agent.store.database import FILE_NAME, STORE_ERRORS, Store, is_damage
+from agent.store.database import STORE_ERRORS, Store, is_damage
+from agent.store.schema import FILE_NAME
 
 REMEDY = "if this happens again, replace the card and check the power supply"
 

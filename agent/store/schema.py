@@ -7,10 +7,18 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from drivers.errors import Fault
+
 if TYPE_CHECKING:
     from sqlite_utils import Database
 
+FILE_NAME = "flexcast.db"
 MIGRATION_SET = "flexcast"
+
+
+class NewerStore(Fault):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} was written by a newer flexcast", "install that version again")
 
 
 def m001_series_and_states(db: "Database") -> None:
@@ -47,6 +55,16 @@ def applied(db: sqlite3.Connection) -> set[str]:
     return {name for (name,) in db.execute(query, [MIGRATION_SET])}
 
 
+def read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+
+
+def refuse_newer(folder: Path) -> None:
+    with suppress(sqlite3.Error, UnicodeError), closing(read_only(folder / FILE_NAME)) as db:
+        if applied(db) - KNOWN:
+            raise NewerStore(folder / FILE_NAME)
+
+
 def migrate(path: Path) -> None:
     from sqlite_utils import Database, Migrations
 
@@ -60,7 +78,8 @@ def migrate(path: Path) -> None:
 def migrate_apart(path: Path) -> None:
     """In a child, because sqlite-utils would stay in memory for years. Failure is silent."""
     with suppress(OSError):
-        subprocess.run([sys.executable, "-P", __file__, path], capture_output=True, check=False)
+        command = [sys.executable, "-m", __name__, str(path.absolute())]
+        subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=False)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""What `diag` gathers for support."""
