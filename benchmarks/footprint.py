@@ -1,9 +1,14 @@
-"""The running agent's memory and the time of one cycle: `python -m benchmarks.footprint`.
+"""What the running agent costs a gateway: `python -m benchmarks.footprint [--days N]`.
 
-The home is the demo's, with full histories. Memory is read from /proc, so this needs Linux.
+The home is the demo's, polled every 5 s, with a year in its store. The agent is measured as it
+runs, and then through simulated days (`benchmarks.hurried`). It reads /proc, so it needs Linux.
 """
 
+import argparse
+import json
 import platform
+import re
+import sqlite3
 import statistics
 import subprocess
 import sys
@@ -12,89 +17,136 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from agent.config.wiring import readings
 from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
 from agent.demo.stage import Stage, staged
 from agent.live.report import read_report
 from agent.site.messages import STEP_S
-from agent.site.pipeline import Pipeline
-from agent.store.database import Store
-from agent.store.keeper import Keeper
+from agent.store.backup import Backup
+from agent.store.database import Row, Store
+from agent.store.keeper import KEPT_QUARTERS
+from agent.store.vault import Vault
+from benchmarks.hurried import memory_mib
 from forecasting.arrays import DAY_S
 
-HISTORY_DAYS = 120
-RUN_S = 15
-CYCLES = 100  # over a day, so that one of them saves the models
+LIVED_DAYS, STORED_DAYS = 28, 365
+SAMPLE_S = 30
+SETTLE_S, RUN_S = 5, 20
 LIBRARIES = (
     "numpy, click, msgspec, holidays, serial, sqlite_utils, paho.mqtt.client, pymodbus.client"
 )
 
 
-def memory_mib(status: str, field: str) -> float:
-    (line,) = (line for line in status.splitlines() if line.startswith(field))
-    return int(line.split()[1]) / 1024
+def show(name: str, value: float, unit: str, note: str) -> None:
+    print(f"{name:24}{value:7.2f} {unit:4} {note}", flush=True)
 
 
-def libraries_mib() -> float:
-    code = f"import {LIBRARIES}; print(open('/proc/self/status').read())"
-    return memory_mib(subprocess.check_output([sys.executable, "-c", code], text=True), "VmRSS")
+def store_a_year(stage: Stage) -> None:
+    """Four weeks are lived, and repeated backwards. The models then learn all of it."""
+    stage.live_history(time.time() - LIVED_DAYS * DAY_S)
+    folder = stage.setup.data_dir
+    with closing(Store(folder)) as store:
+        lived = list(store.rows(0, store.end_s))
+        for back in reversed(range(1, STORED_DAYS // LIVED_DAYS + 1)):
+            store.add(Row(row.start_s - back * LIVED_DAYS * DAY_S, *row[1:]) for row in lived)
+        Backup(folder).follow(store)
+        days = (store.end_s - (store.first_from(0) or 0)) / DAY_S
+    size_mb = sum(path.stat().st_blocks * 512 for path in folder.rglob("*")) / 1e6
+    kept_days = KEPT_QUARTERS * STEP_S / DAY_S
+    show("Store and backup", size_mb, "MB", f"with {days:.0f} days")
+    show("  after ten years", size_mb * kept_days / days, "MB", "scaled to retention (budget 200)")
+    with closing(sqlite3.connect(folder / "flexcast.db")) as db, db:
+        db.execute("DELETE FROM states WHERE name LIKE 'model %'")
+    started = time.monotonic()
+    with closing(Vault(folder, stage.setup.site, time.time())) as vault:
+        vault.save(time.time(), (), {})
+    show("Rebuilding the models", time.monotonic() - started, "s", "from that store")
 
 
-def measure_agent(stage: Stage) -> None:
-    started, first_s = time.monotonic(), None
-    with running(agent_command(stage.config), stage.config.with_name("agent.log")) as agent:
-        while time.monotonic() - started < RUN_S:
+def processor_s(pid: int) -> float:
+    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
+def measure_running(stage: Stage) -> float:
+    """Returns the share of a core that polling takes."""
+
+    def wait(seconds: float) -> None:
+        for _ in range(round(seconds * 50)):
             stage.catch_up()
-            time.sleep(0.05)
-            if (
-                first_s is None
-                and (report := read_report(stage.setup.data_dir))
-                and report.forecasts
-            ):
-                first_s = time.monotonic() - started
-        status = Path(f"/proc/{agent.pid}/status").read_text()
-    if first_s is None:
-        raise SystemExit("the agent made no forecast")
-    print(f"Resident memory      {memory_mib(status, 'VmRSS'):5.1f} MiB after {RUN_S} s")
-    print(f"  at its peak        {memory_mib(status, 'VmHWM'):5.1f} MiB (budget 60)")
-    print(f"  baseline           {libraries_mib():5.1f} MiB: Python with the libraries imported")
-    print(f"First forecast       {first_s:5.2f} s after the start")
+            time.sleep(0.02)
+
+    def timed(*arguments: str) -> float:
+        started = time.monotonic()
+        subprocess.run([sys.executable, *arguments], stdout=subprocess.DEVNULL, check=False)
+        return time.monotonic() - started
+
+    stage.catch_up()
+    started = time.monotonic()
+    with running(agent_command(stage.config), stage.config.with_name("agent.log")) as agent:
+        while not ((report := read_report(stage.setup.data_dir)) and report.forecasts):
+            if agent.poll() is not None or time.monotonic() - started > 60:
+                raise SystemExit("the agent made no forecast")
+            wait(0.02)
+        show("First forecast", time.monotonic() - started, "s", "after the start (budget 3)")
+        wait(SETTLE_S)
+        before_s, started = processor_s(agent.pid), time.monotonic()
+        wait(RUN_S)
+        share = (processor_s(agent.pid) - before_s) / (time.monotonic() - started)
+        status = "-m", "flexcast", "status", "--config", str(stage.config)
+        show("status", statistics.median(timed(*status) for _ in range(5)), "s", "(budget 0.3)")
+        show("Resident memory", memory_mib("VmRSS", agent.pid), "MiB", "running")
+        show("  at its peak", memory_mib("VmHWM", agent.pid), "MiB", "(budget 60)")
+    code = f"import {LIBRARIES}; print(open('/proc/self/status').read().split('VmRSS:')[1])"
+    kib = int(subprocess.check_output([sys.executable, "-c", code]).split()[0])
+    show("  baseline", kib / 1024, "MiB", "Python with only the libraries imported")
+    return share
 
 
-def measure_cycles(stage: Stage) -> None:
-    pipeline, seconds = Pipeline(stage.setup.site, stage.time_s), []
-    with closing(Store(stage.setup.data_dir)) as store:
-        keeper = Keeper(store, pipeline)
-        keeper.restore()
-        for now_s in range(
-            pipeline.open_s + STEP_S, pipeline.open_s + (CYCLES + 1) * STEP_S, STEP_S
-        ):
-            for name, values in stage.home.step(now_s, STEP_S).items():
-                pipeline.observe(now_s, readings(stage.setup.wires, name, values), STEP_S)
-            started = time.perf_counter()
-            keeper.save(pipeline.advance(now_s))
-            for message in pipeline.outlook(now_s):
-                message.encoded()
-            seconds.append(time.perf_counter() - started)
+def measure_days(stage: Stage, days: int, polling_share: float) -> None:
+    """The child is fed what the devices would show, so that only the agent is in its memory."""
+    command = [sys.executable, "-m", "benchmarks.hurried", str(stage.config)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+        assert child.stdin and child.stdout
+        start_s = int(stage.time_s // STEP_S + 1) * STEP_S
+        for time_s in range(start_s, start_s + days * DAY_S + 1, SAMPLE_S):
+            shown = {
+                name: dict.fromkeys(stage.devices[name].profile.points) | values
+                for name, values in stage.home.step(time_s, SAMPLE_S).items()
+            }
+            child.stdin.write(json.dumps([time_s, shown]).encode() + b"\n")
+        child.stdin.close()
+        found = json.load(child.stdout)
+    resident = found["resident_mib"]
+    show("  at its peak", found["peak_mib"], "MiB", f"in {days} simulated days (budget 60)")
     print(
-        f"Cycle                {statistics.median(seconds):5.2f} s: learn, store, forecast, offer"
+        f"  {'on those days':22}", *(f"{mib:.1f}" for mib in resident[:: -(-len(resident) // 12)])
     )
-    print(f"  slowest of {CYCLES}     {max(seconds):5.2f} s (budget 1)")
+    share = polling_share + found["processor_s"] / (days * DAY_S)
+    note = f"of a core, of which polling {polling_share:.2%} (budget 0.5)"
+    show("Processor", 100 * share, "%", note)
+    show("Written to disk", found["written"] / days / 1e6, "MB", "a day, in pages (budget 25)")
+    show("Sent to the broker", found["sent"] / days / 1e6, "MB", "of MQTT a day (budget 15)")
+    show("  metered", found["metered"] / days / 1e6, "MB", "of the same messages (budget 4)")
 
 
 def main() -> None:
-    print(f"Python {platform.python_version()}, {platform.machine()}, {HISTORY_DAYS} days learnt")
-    with tempfile.TemporaryDirectory() as name:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=1, help="to simulate; 365 takes hours")
+    days = parser.parse_args().days
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as name:  # /tmp may not be on a disk
         folder, port = Path(name), free_port()
         url = f"mqtt://127.0.0.1:{port}"
         with (
             local_broker(folder, port, find_mosquitto()),
             staged(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as stage,
         ):
-            stage.live_history(time.time() - HISTORY_DAYS * DAY_S)
-            measure_agent(stage)
-            measure_cycles(stage)
+            text = stage.config.read_text()
+            stage.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
+            assets = ", ".join(stage.setup.site.assets)
+            print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")
+            store_a_year(stage)
+            measure_days(stage, days, measure_running(stage))
 
 
 if __name__ == "__main__":

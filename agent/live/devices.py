@@ -33,8 +33,8 @@ class Devices:
         self._observe = observe
         self._polls: queue.Queue[tuple[Poll, float, float]] = queue.Queue(MOST_WAITING_POLLS)
         polled = [each for each in setup.devices.values() if not isinstance(each.link, FeedLink)]
-        self._poller = Poller(polled, self._stamp)
-        self._subscriptions = [Subscription(feed, self._stamp) for feed in setup.feeds]
+        self._poller = Poller(polled, self.deliver)
+        self._subscriptions = [Subscription(feed, self.deliver) for feed in setup.feeds]
         self._unwrappers = _unwrappers(setup)
         now = clock.monotonic()
         self._health = {name: Health(each.period_s, now) for name, each in setup.devices.items()}
@@ -106,7 +106,7 @@ class Devices:
             return NO_MESSAGE
         return "its bus is stuck", "check the adapter, then restart the agent"
 
-    def _stamp(self, poll: Poll) -> None:
+    def deliver(self, poll: Poll) -> None:
         """In the device's thread, so that a busy loop does not shift a reading's time."""
         self._polls.put((poll, clock.monotonic(), clock.wall()))
 

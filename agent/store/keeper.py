@@ -80,7 +80,7 @@ class Keeper:
             self._daily(open_s)
         except STORE_ERRORS as error:
             failure = error.with_traceback(None)
-        self.problem = failure and unusable(self._store.path.parent, failure)
+        self.problem = unusable(self._store.path.parent, failure) if failure else None
         self.found_damage = failure is not None and is_damage(failure)
         return is_stored
 

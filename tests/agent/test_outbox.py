@@ -28,3 +28,13 @@ def test_a_message_replaced_in_flight_is_followed_by_its_successor():
     outbox.put(farewell("a"))
     outbox.acknowledge(in_flight)
     assert drain(outbox) == [farewell("a").encoded()]
+
+
+def test_a_revision_takes_the_place_of_the_waiting_one():
+    outbox = Outbox()
+    first, second, revised = (
+        Message("m", Measurement(moment(start_s), 900, {}, revision, False))
+        for start_s, revision in ((0, 0), (900, 0), (0, 1))
+    )
+    outbox.put(first, second, revised)
+    assert drain(outbox) == [revised.encoded(), second.encoded()]

@@ -1,15 +1,16 @@
-import sqlite3
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 from agent.site.pipeline import Pipeline
-from agent.store.database import Store
-from agent.store.keeper import Keeper
-from drivers.errors import Fault
+from agent.store.backup import Backup
+from agent.store.database import Row, Store
+from agent.store.keeper import PIPELINE_VERSION, Keeper
+from agent.store.recovery import open_store
+from agent.store.vault import Vault
 from forecasting.models.rls import RlsModel
-from tests.support.sites import BOILER, GRID, MONDAY, site
+from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 TICK = 300
 
@@ -76,13 +77,34 @@ def test_quarters_wait_while_the_store_fails(tmp_path):
         assert store.series("grid.power_kw", MONDAY, MONDAY + 900) == [2.0]
 
 
-def test_a_newer_or_damaged_store_is_refused_untouched(tmp_path):
-    Store(tmp_path).close()
-    path = tmp_path / "flexcast.db"
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute("INSERT INTO _sqlite_migrations VALUES (99, 'flexcast', 'm099_later', '')")
-    for data, told in ((path.read_bytes(), "newer"), (b"not a database" * 99, "damaged")):
-        path.write_bytes(data)
-        with pytest.raises(Fault, match=told):
-            Store(tmp_path)
-        assert path.read_bytes() == data
+def test_a_changed_configuration_keeps_the_history_of_the_assets_that_remain(tmp_path):
+    live(tmp_path, range(30))
+    with closing(Vault(tmp_path, site(tmp_path, GRID, PUMP), MONDAY + 9000)) as vault:
+        days = {name: model.history_days for name, model in vault.pipeline.models.items()}
+    assert days["grid.power_kw"] > 0 == days["pump.power_kw"]
+
+
+def test_retention_counts_quarters_and_the_backup_follows_it(tmp_path):
+    days = [MONDAY + 86400 * n for n in (0, 1, 2, 3, 20000)]
+    rows = [Row(start_s, {"a.power_kw": 1.0}, {"b.power_kw": 2.0}) for start_s in days]
+    backup = Backup(tmp_path)
+    with closing(Store(tmp_path)) as store:
+        store.add(rows)
+        backup.follow(store)
+        store.prune(4)
+        backup.follow(store)
+    (newest,) = tmp_path.glob("backup/*.txt")
+    newest.write_bytes(newest.read_bytes() + b'\n0badc0de [900,{"torn')
+    (tmp_path / "flexcast.db").unlink()
+    store, repair = open_store(tmp_path, check=True)
+    with closing(store):
+        assert list(store.rows(0, 2**40)) == rows[1:]
+    assert "was missing" in repair.message
+
+
+def test_a_state_that_does_not_fit_is_learnt_again(tmp_path):
+    live(tmp_path, range(30))
+    with closing(Store(tmp_path)) as store:
+        store.save((), {"intake": (PIPELINE_VERSION, b'{"odd": 1}')})
+    with closing(Vault(tmp_path, site(tmp_path, GRID), MONDAY + 9000)) as vault:
+        assert vault.pipeline.models["grid.power_kw"].history_days > 0

@@ -1,0 +1,118 @@
+"""TLS, logins and the access list in deploy/, against Mosquitto."""
+
+import os
+import shutil
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from agent.config.broker import Broker
+from agent.demo.processes import free_port
+from agent.mqtt import publisher
+from agent.mqtt.outbox import Outbox
+from agent.mqtt.session import Session
+from agent.site import messages
+from tests.support.commands import agent, eventually, status
+from tests.support.mosquitto import mosquitto_on
+from tests.support.sites import GRID, device, mqtt, write_config
+from tests.support.subscriber import Subscriber
+
+ACL = Path(__file__).parents[2] / "deploy" / "mosquitto.acl"
+
+
+def certify(folder, name, address="127.0.0.1", days=1):
+    """Returns a file with a key and its certificate. The first, `ca`, signs the others."""
+    if not shutil.which("openssl"):
+        pytest.skip("needs openssl")
+    new = f"req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}"
+    (folder / "names").write_text(f"subjectAltName=IP:{address}\nauthorityKeyIdentifier=keyid\n")
+    commands = [
+        f"{new} -keyout key -out request",
+        f"x509 -req -in request -CA ca.pem -days {days} -extfile names -out certificate",
+    ]
+    if name == "ca":
+        commands = [f"{new} -x509 -addext keyUsage=keyCertSign -keyout key -out certificate"]
+    for command in commands:
+        subprocess.run(["openssl", *command.split()], cwd=folder, check=True, capture_output=True)
+    path = folder / f"{name}.pem"
+    path.write_text((folder / "certificate").read_text() + (folder / "key").read_text())
+    return path
+
+
+def logins(folder, *names):
+    users = folder / "users"
+    users.touch()
+    for name in names:
+        subprocess.run(["mosquitto_passwd", "-b", users, name, "s3cret"], check=True)
+    return f"password_file {users}\nacl_file {ACL}\n"
+
+
+def listening(pid):
+    """The process's sockets that accept TCP connections, or UDP."""
+    own = {
+        os.path.realpath(link).rpartition("[")[2][:-1] for link in Path(f"/proc/{pid}/fd").iterdir()
+    }
+    tables = [path for kind in ("tcp", "udp") for path in Path("/proc/net").glob(f"{kind}*")]
+    rows = [line.split() for path in tables for line in path.read_text().splitlines()[1:]]
+    return [row for row in rows if row[3] in ("0A", "07") and row[9] in own]
+
+
+@pytest.mark.parametrize(
+    ("certificate", "change", "told"),
+    [
+        ({}, ("", ""), None),
+        ({"days": -1}, ("", ""), "has expired"),
+        ({"address": "127.0.0.2"}, ("", ""), "another host name"),
+        ({}, ('"secret"', '"wrong"'), "password is wrong"),
+        ({}, ("ca_file", "# ca_file"), "is not trusted"),
+        ({}, ("cert_file", "# cert_file"), "client certificate"),
+    ],
+)
+def test_status_names_what_keeps_it_from_a_broker(tmp_path, mosquitto, certificate, change, told):
+    port, authority = free_port(), certify(tmp_path, "ca")
+    pem = certify(tmp_path, "broker", **certificate)
+    certify(tmp_path, "gateway")
+    settings = f"cafile {authority}\ncertfile {pem}\nkeyfile {pem}\nrequire_certificate true\n"
+    (tmp_path / "secret").write_text("s3cret\n")
+    (tmp_path / "wrong").write_text("s3cret-not\n")
+    keys = 'ca_file = "ca.pem"\ncert_file = "gateway.pem"\n'
+    keys += 'username = "home-17"\npassword_file = "secret"'
+    table = mqtt(port).replace("mqtt:", "mqtts:") + keys.replace(*change)
+    config = write_config(tmp_path, table, device("meter", "absent"), GRID)
+    with mosquitto_on(tmp_path, port, settings + logins(tmp_path, "home-17")), agent(config) as run:
+        state = "lost" if told else "connected"
+        eventually(lambda: (status(config)[1]["broker"] or {}).get("state") == state)
+        code, report = status(config)
+        assert not listening(run.pid)
+    assert told in str(report["problems"]) if told else code == 0
+    assert "s3cret" not in str(report) + (tmp_path / "agent.log").read_text()
+
+
+def test_the_access_list_confines_a_gateway_and_one_that_is_shut_out_says_so(
+    tmp_path, mosquitto, monkeypatch
+):
+    port = free_port()
+    own, other = (Broker("127.0.0.1", port, None, name, "s3cret") for name in ("a", "b"))
+    with (
+        mosquitto_on(tmp_path, port, logins(tmp_path, "a", "b", "pool")),
+        Subscriber(port, login=("pool", "s3cret")) as pool,
+        Subscriber(port, login=("b", "s3cret")) as neighbour,
+    ):
+        for broker, names in ((own, "b/status b/input/pv a/input/pv a/score"), (other, "b/status")):
+            with closing(Session(broker, "")) as session:
+                for name in names.split():
+                    session.publish(f"flexcast/v1/{name}", b"1", retain=False)
+        eventually(lambda: len(pool.messages) >= 2 and neighbour.messages)
+        assert [m.topic[12:] for m in pool.messages] == ["a/score", "b/status"]
+        assert [m.topic[12:] for m in neighbour.messages] == ["b/status"]
+
+        monkeypatch.setattr(publisher, "ECHO_TIMEOUT_S", 0)
+        monkeypatch.setattr(publisher, "IDLE_S", 0.05)
+        outbox = Outbox()
+        outbox.put(messages.status("b", []))
+        link = publisher.Publisher([own], "b", outbox, print)
+        link.start()
+        assert "access list" in eventually(lambda: link.fault).remedy
+        link.stop()
