@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from agent.cli import COMMANDS
-from agent.config.broker import MqttSettings
+from agent.config.broker import UplinkSettings
 from agent.config.file import SiteSettings, read_config
 from agent.config.setup import load_setup
 from agent.config.weather import WeatherSettings
@@ -33,7 +33,7 @@ def test_every_setting_is_described():
     types = [
         WeatherSettings,
         SiteSettings,
-        MqttSettings,
+        UplinkSettings,
         *(kind.Settings for kind in KINDS.values()),
     ]
     assert not undocumented("configuration.md", types)

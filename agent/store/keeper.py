@@ -23,6 +23,9 @@ RELEARN_S = 400 * DAY_S
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 LEAP_S = DAY_S
 
+# A numpy scalar that has slipped into a state is a plain number too.
+_encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
+
 
 class Keeper:
     def __init__(self, store: Store, pipeline: Pipeline, unsaved: Unsaved | None = None) -> None:
@@ -66,7 +69,7 @@ class Keeper:
         """Whether they reached the store. If not, they wait for the next try, with a `problem`."""
         self._unsaved.extend(quarters)
         open_s, is_stored = self._pipeline.open_s, False
-        parts = {name: msgspec.json.encode(part) for name, part in self._pipeline.state().items()}
+        parts = {name: _encode(part) for name, part in self._pipeline.state().items()}
         changed = {
             name: (PIPELINE_VERSION, text)
             for name, text in parts.items()
@@ -88,7 +91,7 @@ class Keeper:
         if open_s - self._models_saved_s >= DAY_S:
             # One at a time, because a state as plain numbers takes room in memory.
             for series, model in self._pipeline.models.items():
-                state = msgspec.json.encode(
+                state = _encode(
                     {"until_s": self._pipeline.taught_s(series), "model": model.state()}
                 )
                 self._store.save((), {f"model {series}": (self._version(series), state)})
