@@ -14,6 +14,7 @@ from agent.store.vault import Vault
 from drivers.device import Values
 
 SAVE_EVERY_S, RETRY_S, SAVE_INPUTS_AFTER_S = 300.0, 60.0, 60.0
+FIRST_SAVE_S = 5.0  # after the first forecast, but soon enough to show a failing disk
 BACKLOG = 16  # measurements whose delivery is worth a write of its own
 NOTICE_S = 3600.0  # how long a repair stays a problem
 
@@ -23,8 +24,9 @@ class Recorder:
 
     def __init__(self, setup: Setup, uplink: Uplink) -> None:
         self._setup, self._uplink = setup, uplink
-        self._saved = self._questioned = clock.monotonic()
-        self._watch = ClockWatch(self._saved)
+        self._questioned = clock.monotonic()
+        self._watch = ClockWatch(self._questioned)
+        self._saved = self._questioned - SAVE_EVERY_S + FIRST_SAVE_S
         self._inputs_unsaved = False
         self._early_saves = Ration(2, 3600)
         self._notices: dict[Problem, float] = {}  # until when

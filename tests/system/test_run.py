@@ -3,6 +3,8 @@
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from contextlib import closing
 
@@ -204,3 +206,12 @@ def test_a_deep_data_folder_still_has_a_socket(tmp_path):
     with agent(config) as process:
         eventually(lambda: status(config)[0] == 0)
     assert process.returncode == 0
+
+
+def test_it_exits_when_its_publisher_dies(tmp_path):
+    config = write_config(tmp_path, mqtt(free_port()), device("meter", "absent"), GRID)
+    code = "import flexcast, agent.mqtt.publisher as p; p.Session = None; flexcast.main()"
+    command = [sys.executable, "-c", code, "run", "--config", config]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1
+    assert "publishing has died" in result.stderr
