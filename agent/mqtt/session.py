@@ -139,7 +139,7 @@ class Session:
             )
         return Fault(
             f"the connection to {self._broker} was lost",
-            "check the network and the broker, and that no other gateway has this site id",
+            "check the network, the broker's access list, and that no other gateway has this id",
         )
 
 

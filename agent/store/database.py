@@ -53,6 +53,7 @@ class Store:
             if applied - schema.KNOWN:
                 raise NewerStore(self.path)
             if applied != schema.KNOWN:
+                self._db.execute("PRAGMA user_version = 0")  # a full disk fails here, cheaply
                 schema.migrate_apart(self.path)
             if schema.applied(self._db) != schema.KNOWN:
                 schema.migrate(self.path)  # raises what the child has met

@@ -3,7 +3,7 @@
 import os
 import shutil
 import subprocess
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -14,6 +14,7 @@ from agent.mqtt import publisher
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.session import Session
 from agent.site import messages
+from drivers.errors import Fault
 from tests.support.commands import agent, eventually, status
 from tests.support.mosquitto import mosquitto_on
 from tests.support.sites import GRID, device, mqtt, write_config
@@ -90,29 +91,32 @@ def test_status_names_what_keeps_it_from_a_broker(tmp_path, mosquitto, certifica
     assert "s3cret" not in str(report) + (tmp_path / "agent.log").read_text()
 
 
-def test_the_access_list_confines_a_gateway_and_one_that_is_shut_out_says_so(
-    tmp_path, mosquitto, monkeypatch
-):
+def test_the_access_list_confines_a_gateway_to_its_own_topics(tmp_path, mosquitto):
     port = free_port()
-    own, other = (Broker("127.0.0.1", port, None, name, "s3cret") for name in ("a", "b"))
+    tries = {"a": ("b/status", "b/input/pv", "a/input/pv", "a/score"), "b": ("b/status",)}
     with (
         mosquitto_on(tmp_path, port, logins(tmp_path, "a", "b", "pool")),
         Subscriber(port, login=("pool", "s3cret")) as pool,
         Subscriber(port, login=("b", "s3cret")) as neighbour,
     ):
-        for broker, names in ((own, "b/status b/input/pv a/input/pv a/score"), (other, "b/status")):
-            with closing(Session(broker, "")) as session:
-                for name in names.split():
+        for user, names in tries.items():
+            for name in names:
+                session = Session(Broker("127.0.0.1", port, None, user, "s3cret"), user)
+                with closing(session), suppress(Fault):  # some versions hang up on a refusal
                     session.publish(f"flexcast/v1/{name}", b"1", retain=False)
         eventually(lambda: len(pool.messages) >= 2 and neighbour.messages)
-        assert [m.topic[12:] for m in pool.messages] == ["a/score", "b/status"]
-        assert [m.topic[12:] for m in neighbour.messages] == ["b/status"]
+    assert [m.topic[12:] for m in pool.messages] == ["a/score", "b/status"]
+    assert [m.topic[12:] for m in neighbour.messages] == ["b/status"]
 
-        monkeypatch.setattr(publisher, "ECHO_TIMEOUT_S", 0)
-        monkeypatch.setattr(publisher, "IDLE_S", 0.05)
-        outbox = Outbox()
-        outbox.put(messages.status("b", []))
-        link = publisher.Publisher([own], "b", outbox, print)
+
+def test_a_gateway_whose_status_never_comes_back_says_so(tmp_path, mosquitto, monkeypatch):
+    monkeypatch.setattr(publisher, "ECHO_TIMEOUT_S", 0.5)
+    monkeypatch.setattr(publisher, "IDLE_S", 0.05)
+    port, outbox, rules = free_port(), Outbox(), tmp_path / "rules"
+    rules.write_text("topic write #\n")
+    outbox.put(messages.status("a", []))
+    with mosquitto_on(tmp_path, port, f"allow_anonymous true\nacl_file {rules}"):
+        link = publisher.Publisher([Broker("127.0.0.1", port)], "a", outbox, print)
         link.start()
-        assert "access list" in eventually(lambda: link.fault).remedy
+        assert "does not pass" in eventually(lambda: link.fault).cause
         link.stop()
