@@ -77,7 +77,7 @@ def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, brok
             **{"pump.power_kw": 1.5, "pump.heat_kw": 4.5, "pump.outdoor_c": -3.5},
             **{"pump.hot_water": 0.0, "home.load_kw": 1.25},
         }
-        subscriber.wait("flexibility/boiler", lambda offer: offer["quality"] == "learning")
+        subscriber.wait("flexibility/boiler", lambda offer: seconds(offer["start"]) > MONDAY + 900)
         starts = sorted({seconds(p["start"]) for p in subscriber.payloads("flexibility/boiler")})
         assert starts[:3] == [MONDAY, MONDAY + 900, MONDAY + 1800]
         assert subscriber.payloads("status")[-1]["state"] == "online"
