@@ -34,6 +34,7 @@ RETAINED = {
             "status",
             "score",
             "flexibility/boiler",
+            "flexibility/pump",
             "forecast/grid/power_kw",
             "forecast/home/load_kw",
         ),
