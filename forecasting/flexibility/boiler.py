@@ -22,12 +22,12 @@ OVERHANG_STEPS = (LONGEST_HOLD_S + AFTERMATH_S) // STEP_S
 FEWEST_DAYS = 20
 NOTICEABLE_KWH = 0.02  # in a step
 # Of the hot water, what the cold front spoils on its way up, per root of that way's length.
-FRONT_LOSS = 0.07
+FRONT_LOSS = 0.063
 # Of the room up to the limit, what is not counted on: the content is only estimated.
 ROOM_MARGIN = 0.05
 # Futures share one model of the tank, so they agree more than the truth allows.
-# A saving is not firm in its last hundredth of a tankful, which one early or late start moves.
-FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.014
+# A saving is not firm in its last fiftieth of a tankful, which one early or late start moves.
+FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.02
 NEIGHBOURS = 2
 LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 

@@ -27,7 +27,9 @@ def paths(window: Window, found: Features, mean: Floats) -> tuple[Floats, Floats
         known &= found.counts.ravel()[cells] > 0
     futures = np.where(known, found.offset + found.scale * found.table.ravel()[cells], mean)
     if home is not None:
-        # Past absences stay in the sample, since another may begin.
+        # Past absences stay in the sample, since another may begin, but they count less.
+        at_home = found.counts.ravel()[cells].sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        weights *= 0.3 + 0.7 * at_home
         # In an absence, each path stays empty until a return of its own.
         days = -USUAL_ABSENCE_DAYS * np.log(LOTS / home.away) if home.away else np.zeros(PATHS)
         empty = np.arange(window.steps) < days[:, None] * window.per_day
