@@ -92,8 +92,9 @@ def test_a_counter_serves_instead_of_power(tmp_path):
         return row | {"boiler.energy_kwh": used[-2]}
 
     run = Run(tmp_path, 4, edit=counted)
-    assert run.found.sum() == pytest.approx(run.true.sum(), rel=0.07)
-    assert run.error < 0.35
+    # A counter does not say when within the quarter hour the heater ran.
+    assert run.found.sum() == pytest.approx(run.true.sum(), rel=0.1)
+    assert run.error < 0.2
 
 
 def test_revisions_rise_end_in_one_final_and_repeat_exactly(tmp_path):

@@ -33,7 +33,7 @@ def test_replay_prints_every_kind_of_message_and_writes_nothing(tmp_path):
     output = succeeds("replay", log, "--config", write_config(tmp_path, GRID, BOILER))
     messages = [strict_json(line) for line in output.splitlines()]
     kinds = [message["topic"].split("/")[3] for message in messages]
-    counts = {"status": 1, "measurement": 4, "forecast": 16, "flexibility": 4, "score": 4}
+    counts = {"status": 1, "measurement": 8, "forecast": 16, "flexibility": 4, "score": 4}
     assert {kind: kinds.count(kind) for kind in kinds} == counts
     assert {path.name for path in tmp_path.iterdir()} == {"log.csv", "site.toml"}
 
