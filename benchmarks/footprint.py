@@ -1,4 +1,4 @@
-"""What the running agent costs a gateway: `python -m benchmarks.footprint [--days N]`.
+"""What the running agent costs a gateway: `python -m benchmarks.footprint [--days N] [--sparse]`.
 
 The home is the demo's, polled every 5 s, with a year in its store. The agent is measured as it
 runs, and then through simulated days (`benchmarks.hurried`). It reads /proc, so it needs Linux.
@@ -30,7 +30,7 @@ from benchmarks.hurried import memory_mib
 from forecasting.arrays import DAY_S
 
 LIVED_DAYS, STORED_DAYS = 28, 365
-SAMPLE_S = 30
+SAMPLE_S = 60
 SETTLE_S, RUN_S = 5, 20
 LIBRARIES = (
     "numpy, click, msgspec, holidays, serial, sqlite_utils, paho.mqtt.client, pymodbus.client"
@@ -103,9 +103,10 @@ def measure_running(stage: Stage) -> float:
     return share
 
 
-def measure_days(stage: Stage, days: int, polling_share: float) -> None:
+def measure_days(stage: Stage, days: int, polling_share: float, *, sparse: bool) -> None:
     """The child is fed what the devices would show, so that only the agent is in its memory."""
     command = [sys.executable, "-m", "benchmarks.hurried", str(stage.config)]
+    command += ["--sparse"] * sparse
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         assert child.stdin and child.stdout
         start_s = int(stage.time_s // STEP_S + 1) * STEP_S
@@ -122,6 +123,9 @@ def measure_days(stage: Stage, days: int, polling_share: float) -> None:
     print(
         f"  {'on those days':22}", *(f"{mib:.1f}" for mib in resident[:: -(-len(resident) // 12)])
     )
+    if sparse:
+        return
+    show("Slowest cycle", found["cycle_s"], "s", "to learn, store, forecast and offer (budget 1)")
     share = polling_share + found["processor_s"] / (days * DAY_S)
     note = f"of a core, of which polling {polling_share:.2%} (budget 0.5)"
     show("Processor", 100 * share, "%", note)
@@ -133,7 +137,8 @@ def measure_days(stage: Stage, days: int, polling_share: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=1, help="to simulate; 365 takes hours")
-    days = parser.parse_args().days
+    parser.add_argument("--sparse", action="store_true", help="forecast daily; shows memory only")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:  # /tmp may not be on a disk
         folder, port = Path(name), free_port()
         url = f"mqtt://127.0.0.1:{port}"
@@ -146,7 +151,7 @@ def main() -> None:
             assets = ", ".join(stage.setup.site.assets)
             print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")
             store_a_year(stage)
-            measure_days(stage, days, measure_running(stage))
+            measure_days(stage, options.days, measure_running(stage), sparse=options.sparse)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ from agent.live import clock, heap
 from agent.live.agent import Agent
 from agent.live.uplink import Uplink
 from agent.mqtt.metered import spaced_out
-from agent.site.messages import Measurement, Message, Status
+from agent.site.messages import STEP_S, Measurement, Message, Status
+from agent.site.pipeline import Pipeline
 from drivers.device import Reading
 from drivers.poller import Poll, Poller
 from forecasting.arrays import DAY_S
@@ -56,6 +57,19 @@ def _size(message: Message) -> int:
     return HEADER_BYTES + len(message.topic) + len(message.encoded())
 
 
+def _forecast_once_a_day() -> None:
+    """In between, the same messages are sent again."""
+    outlook, made = Pipeline.outlook, dict[float, list[Message]]()
+
+    def daily(self: Pipeline, now_s: float) -> list[Message]:
+        if now_s // DAY_S not in made:
+            made.clear()
+            made[now_s // DAY_S] = outlook(self, now_s)
+        return made[now_s // DAY_S]
+
+    Pipeline.outlook = daily  # type: ignore[method-assign]
+
+
 def main() -> None:
     heap.share_one_arena()
     lines = map(msgspec.json.decode, sys.stdin.buffer)
@@ -68,21 +82,28 @@ def main() -> None:
         send(self, *messages)
 
     Uplink.send = counting_send  # type: ignore[method-assign]
+    if "--sparse" in sys.argv:
+        _forecast_once_a_day()
     Poller.start = lambda self: None  # type: ignore[method-assign]
     Poller.alive = True  # type: ignore[method-assign,assignment]
     agent, resident = Agent(load_setup(read_config(Path(sys.argv[1])))), []
+    slowest_s = 0.0
     with agent.running(None):
         written, processor_s = written_bytes(), time.process_time()
         for now_s, shown in lines:
             for name, values in shown.items():
                 agent.devices.deliver(Poll(name, Reading(values)))
             agent.devices.take(0)
+            started = time.perf_counter()
             agent.tick()
+            if now_s % STEP_S == 0:
+                slowest_s = max(slowest_s, time.perf_counter() - started)
             if (now_s - start_s) % DAY_S == 0:
                 resident.append(memory_mib("VmRSS"))
         pings = (now_s - start_s) // 60 * PINGS_BYTES_A_MINUTE
         found = {
             "processor_s": time.process_time() - processor_s,
+            "cycle_s": slowest_s,
             "written": written_bytes() - written,
             "sent": traffic.sent + pings,
             "metered": traffic.metered + pings,
