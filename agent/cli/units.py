@@ -1,9 +1,11 @@
 """A name's last word is its unit."""
 
-UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "k": "K", "pct": "%", "w": "W", "mw": "MW"}
+UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "k": "K", "h": "h", "pct": "%", "w": "W", "mw": "MW"}
 
 
 def split_unit(name: str) -> tuple[str, str]:
+    if name.endswith("_w_per_k"):
+        return name.removesuffix("_w_per_k"), "W/K"
     stem, _, last = name.rpartition("_")
     return (stem, UNITS[last.lower()]) if stem and last.lower() in UNITS else (name, "")
 
