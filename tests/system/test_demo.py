@@ -75,7 +75,7 @@ def test_runs_when_installed_outside_the_checkout(tmp_path, source):
     def run(*command):
         return subprocess.check_output(command, cwd=tmp_path, text=True)
 
-    url = f"git+{ROOT.as_uri()}"
+    url = f"git+file://localhost{ROOT}"  # older pips want a host
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
         url = next(tmp_path.glob("dist/*.whl")).as_uri()
