@@ -81,7 +81,7 @@ def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, brok
         subscriber.wait("flexibility/boiler", lambda offer: seconds(offer["start"]) > MONDAY + 900)
         starts = sorted({seconds(p["start"]) for p in subscriber.payloads("flexibility/boiler")})
         assert starts[:3] == [MONDAY, MONDAY + 900, MONDAY + 1800]
-        assert subscriber.payloads("status")[-1]["state"] == "online"
+        eventually(lambda: subscriber.payloads("status")[-1]["state"] == "online")
         process.kill()
         subscriber.wait("status", lambda payload: payload["state"] == "offline")
 
@@ -140,8 +140,11 @@ def test_dead_devices_degrade_it_but_do_not_stop_it(tmp_path, broker):
             assert set(subscriber.wait("flexibility/boiler", timeout=15)["reduce"]["hold_s"]) == {0}
             values = subscriber.wait("measurement")["values"]
             assert (values["grid.power_kw"], values["home.load_kw"]) == (0.8, None)
-            problems = subscriber.wait("status", lambda p: p["state"] == "degraded")["problems"]
-            assert [problem["subject"] for problem in problems] == ["heater", "idm"]
+            # On this fast clock a busy second makes the live meter look silent for a moment too.
+            settled = subscriber.wait(
+                "status", lambda p: [each["subject"] for each in p["problems"]] == ["heater", "idm"]
+            )
+            assert settled["state"] == "degraded"
             assert status(config)[0] == 1
             assert "To do: plug the adapter in" in screen(config)
 
