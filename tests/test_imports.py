@@ -56,6 +56,6 @@ def test_the_core_opens_no_file_and_reads_no_clock(folder):
     [("run", {"rich", "amqtt", "pandas", "scipy"}), ("status", {"numpy", "pymodbus", "rich"})],
 )
 def test_commands_stay_light(command, heavy):
-    code = f"import sys, agent.cli.{command}; print(*sys.modules)"
+    code = f"import sys, agent.cli.commands.{command}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
     assert not heavy & set(loaded)

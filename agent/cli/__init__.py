@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 import click
@@ -11,19 +12,8 @@ from agent import __version__
 from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE, say
 from drivers.errors import Fault, SettingsFault
 
-COMMANDS = (
-    "demo",
-    "run",
-    "status",
-    "check",
-    "scan",
-    "read",
-    "decode",
-    "diag",
-    "replay",
-    "backtest",
-    "forecast",
-)
+_MODULES = sorted(Path(__file__).with_name("commands").glob("[a-z]*.py"))
+COMMANDS = {path.stem.rstrip("_"): f"agent.cli.commands.{path.stem}" for path in _MODULES}
 
 
 class _Commands(click.Group):
@@ -33,7 +23,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"agent.cli.{cmd_name}").command
+        command: click.Command = importlib.import_module(COMMANDS[cmd_name]).command
         return command
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -1,7 +1,7 @@
 """A home's calendar, from the names of its time zone and holiday region."""
 
 from collections.abc import Container
-from datetime import date
+from datetime import date, tzinfo
 
 from agent.config.zone import find_zone
 from drivers.errors import SettingsFault
@@ -9,8 +9,8 @@ from drivers.settings import suggest
 from forecasting.calendar import Calendar
 
 
-def find_calendar(zone: str, region: str | None) -> Calendar:
-    return Calendar(find_zone(zone), *_find_holidays(region))
+def find_calendar(zone: str | tzinfo, region: str | None) -> Calendar:
+    return Calendar(find_zone(zone) if isinstance(zone, str) else zone, *_find_holidays(region))
 
 
 def _find_holidays(region: str | None) -> tuple[Container[date], Container[date]]:

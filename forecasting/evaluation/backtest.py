@@ -27,6 +27,7 @@ class Trial:
     mean: Floats
     quantiles: Floats
     totals: Floats
+    response: Floats | None = None  # the part of the mean that answers prices
 
 
 def backtest(
@@ -41,5 +42,8 @@ def backtest(
     for origin in origins:
         model.learn(series.time_s(learnt), series.values[learnt:origin], between(learnt, origin))
         learnt = origin
-        forecast = model.forecast(series.time_s(origin), steps, between(origin, origin + steps))
-        yield Trial(origin, forecast.mean, forecast.quantiles, forecast.totals)
+        ahead = series.time_s(origin), steps, between(origin, origin + steps)
+        forecast = model.forecast(*ahead)
+        yield Trial(
+            origin, forecast.mean, forecast.quantiles, forecast.totals, model.response(*ahead)
+        )

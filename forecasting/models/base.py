@@ -22,6 +22,7 @@ Kind = Literal["load", "hot-water", "heat-pump", "pv", "ev", "charging"]
 Inputs = Mapping[str, Floats]
 NO_INPUTS: Inputs = MappingProxyType({})
 OUTDOOR, IRRADIANCE, OUTSIDE_PV = "outdoor_c", "irradiance_w_m2", "forecast_kw"
+PRICE = "price"  # the name of a price input starts with this
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Subject:
     highest: float = np.inf
     kind: Kind = "load"
     inputs: tuple[str, ...] = ()  # those on offer
+    # What an error costs at each step of the local day, for models that weigh errors by price.
+    error_costs: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,9 @@ class Model(Protocol):
     @property
     def history_days(self) -> float: ...
 
+    def notes(self) -> list[str]:
+        """Sentences for its user on what it has chosen or found."""
+
     def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
         """Take consecutive steps, NaN for gaps. How they are cut into calls makes no difference.
 
@@ -129,6 +135,9 @@ class Model(Protocol):
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
         """The forecast's mean alone, which costs less."""
+
+    def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
+        """The part of the mean that answers prices. None from a model that tells none apart."""
 
     def state(self) -> State: ...
 

@@ -5,3 +5,9 @@ from forecasting.models.rls import RlsModel
 
 DEFAULT_MODEL: type[Model] = RlsModel
 MODELS: dict[str, type[Model]] = {model.name: model for model in (RlsModel,)}
+NAMES = tuple(MODELS)
+LIGHT = NAMES  # those that need numpy alone, which the agent can run
+
+
+def find_model(name: str) -> type[Model]:
+    return MODELS[name]

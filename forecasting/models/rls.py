@@ -45,6 +45,9 @@ class RlsModel:
     def history_days(self) -> float:
         return self._history.days
 
+    def notes(self) -> list[str]:
+        return []
+
     def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
         step_s = self._subject.step_s
         absent = np.full(len(values), np.nan)
@@ -73,6 +76,9 @@ class RlsModel:
         ):
             mean = np.where(covered, learner.mean(view), mean)
         return mean
+
+    def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
+        return None
 
     def state(self) -> State:
         return {

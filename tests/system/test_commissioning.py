@@ -268,7 +268,7 @@ def test_the_manuals_examples_load_and_name_every_key(tmp_path):
 
 
 def test_the_agent_imports_no_driver_before_a_site_needs_it():
-    code = "import sys, agent.cli.run; print(*sys.modules)"
+    code = "import sys, agent.cli.commands.run; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = r"cryptography|pymodbus|drivers\.(scan|modbus|meters\.(sml|text|dlms))"
     assert [name for name in loaded if re.match(heavy, name)] == []

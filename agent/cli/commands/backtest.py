@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from agent.cli.common import FILE, duration_s, json_option, print_json, printable
+from agent.cli.model_options import Choice, build_models, model_options
 from agent.cli.progress import progress
 from agent.cli.series_options import load_task, series_options, steps_in
-from agent.cli.units import split_unit
 from agent.files.forecasts import write_forecasts
 from drivers.errors import Fault
 from forecasting.arrays import DAY_S, HOUR_S
@@ -20,6 +20,7 @@ MOST_FORECAST_STEPS = 20_000_000
 
 @click.command("backtest")
 @series_options
+@model_options
 @click.option(
     "--warmup",
     default="56d",
@@ -44,6 +45,7 @@ MOST_FORECAST_STEPS = 20_000_000
 @click.option("--output", type=FILE, metavar="FORECASTS.csv", help="Write every forecast here.")
 @json_option
 def command(
+    choice: Choice,
     warmup: int,
     every: int | None,
     at: datetime | None,
@@ -62,7 +64,8 @@ def command(
     if output and output.exists() and file.exists() and output.samefile(file):
         raise Fault(f"--output would overwrite {file}", "choose another name")
     task = load_task(**options)
-    series, calendar, model = task.series, task.calendar, task.model.name
+    series, calendar = task.series, task.calendar
+    model, forecaster = build_models(choice, task.subject, horizon, options["hints"]).popitem()
 
     steps, first = steps_in(horizon, series, "--horizon"), -(-warmup // series.step_s)
     if at:
@@ -77,7 +80,7 @@ def command(
     if len(starts) * steps > MOST_FORECAST_STEPS:
         raise Fault(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
 
-    trials = list(backtest(task.model, series, progress(starts, "Forecasting"), steps, task.inputs))
+    trials = list(backtest(forecaster, series, progress(starts, "Forecasting"), steps, task.inputs))
     if output:
         write_forecasts(output, series, trials, calendar.zone)
     scores = score(series, trials)
@@ -85,7 +88,7 @@ def command(
         facts = {
             "column": task.column,
             "kind": task.kind,
-            "perfect_forecasts": list(task.inputs),
+            "perfect_forecasts": list(forecaster.inputs),
             "step_s": series.step_s,
             "horizon_s": horizon,
         }
@@ -95,9 +98,9 @@ def command(
         f"{printable(task.column)} ({task.kind}), model {model}: {len(trials)} forecasts of "
         f"{horizon / HOUR_S:g} h in steps of {series.step_s / 60:g} min"
     )
-    for name in task.inputs:
+    for name in forecaster.inputs:
         click.echo(f"{name} was taken as a perfect forecast of itself.")
-    click.echo(_describe(scores, split_unit(task.column)[1]))
+    click.echo(_describe(scores, task.unit))
 
 
 def _describe(scores: Scores | None, unit: str) -> str:
