@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from agent.site.messages import STEP_S
+from agent.site.messages import STEP_S, Direction
 from drivers.errors import Fault
 from forecasting.arrays import DAY_S, Floats, State, from_plain, to_plain
 
@@ -20,6 +20,7 @@ MARKETS = ("tariff", "day_ahead", "intraday", "balancing")
 
 Topic = Literal["weather", "pv", "prices"]
 Instant = Annotated[datetime, Meta(tz=True)]
+Identifier = Annotated[str, Meta(min_length=1, max_length=128)]
 Prices = list[Annotated[float, Meta(ge=-1e6, le=1e6)] | None] | None
 
 
@@ -58,6 +59,25 @@ class Pv(Struct):
 class Price(Struct):
     issued: Instant
     segments: Annotated[list[PriceSegment], Meta(max_length=1000)]
+
+
+class Activation(Struct, frozen=True):
+    """On `input/activation`: the aggregator's controller takes an offer."""
+
+    id: Identifier
+    asset: str
+    direction: Direction
+    start: Instant
+    end: Instant
+    issued: Instant | None = None
+
+
+class Cancellation(Struct, frozen=True):
+    """On the same topic."""
+
+    id: Identifier
+    cancelled: bool
+    issued: Instant | None = None
 
 
 # Each topic's type, and for how long after `issued` its values are used.

@@ -12,6 +12,7 @@ STEP_S = 900
 STEPS = 192
 
 Quality = Literal["prior", "learning", "good", "stale"]
+Direction = Literal["reduce", "increase"]
 
 
 class Problem(Struct, frozen=True):
@@ -48,6 +49,8 @@ class Forecast(Outlook, omit_defaults=True):
     mean: list[float]
     quantiles: dict[str, list[float]]
     energy_kwh: dict[str, list[float]] | None = None
+    uninfluenced: list[float] | None = None
+    response: list[float] | None = None
 
 
 class Shift(Struct):
@@ -57,7 +60,7 @@ class Shift(Struct):
 
 
 class Window(Struct):
-    direction: Literal["reduce", "increase"]
+    direction: Direction
     start: datetime
     end: datetime
     power_kw: float
@@ -88,6 +91,29 @@ class Flexibility(Outlook):
     basis: Literal["measured", "configured"]
 
 
+class Delivery(Struct):
+    id: str
+    asset: str
+    direction: Direction
+    start: datetime
+    end: datetime
+    issued: datetime
+    final: bool
+    cancelled: bool
+    late: bool
+    baseline_issued: datetime | None
+    baseline_kwh: float | None
+    measured_kwh: float | None
+    delivered_kwh: float | None
+    rebound_kwh: float | None
+    rebound_end: datetime | None
+    comfort_held: bool | None
+    steps_start: datetime
+    step_s: int
+    baseline_kw: list[float | None]
+    measured_kw: list[float | None]
+
+
 class SeriesScore(Struct):
     steps: int
     rmse: float
@@ -104,11 +130,11 @@ class Score(Struct):
 
 class Message(Struct):
     topic: str
-    payload: Status | Measurement | Forecast | Flexibility | Score
+    payload: Status | Measurement | Forecast | Flexibility | Delivery | Score
 
     @property
     def retained(self) -> bool:
-        return not isinstance(self.payload, Measurement)
+        return not isinstance(self.payload, Measurement | Delivery)
 
     def encoded(self) -> bytes:
         return msgspec.json.encode(self.payload)
