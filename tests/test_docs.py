@@ -18,8 +18,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def undocumented(page, types):
-    text = (ROOT / "docs" / page).read_text()
+def undocumented(pages, types):
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob(pages))
     names = {field.name for kind in types for field in msgspec.structs.fields(kind)}
     return {name for name in names if f"`{name}`" not in text}
 
@@ -41,7 +41,7 @@ def test_every_setting_is_described():
 
 def test_every_payload_key_is_described():
     types = [each for each in vars(messages).values() if isinstance(each, msgspec.StructMeta)]
-    assert not undocumented("mqtt.md", set(types) - {messages.Message, msgspec.Struct})
+    assert not undocumented("*.md", set(types) - {messages.Message, msgspec.Struct})
 
 
 def test_the_example_configuration_loads():

@@ -1,12 +1,14 @@
-"""The agent's side of its broker. Without one, nothing is kept or sent."""
+"""The agent's side of its broker. Without one, nothing is queued or sent."""
 
 from collections.abc import Callable, Mapping
+
+from msgspec import Raw
 
 from agent.config.setup import Setup
 from agent.live.report import BrokerReport
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.publisher import Publisher
-from agent.site.messages import Message, Problem, status, topic
+from agent.site.messages import Message, Outlook, Problem, status, topic
 from agent.site.pipeline import Quarter
 from drivers.errors import Fault
 
@@ -19,6 +21,7 @@ class Uplink:
     def __init__(self, setup: Setup, receive: Callable[[str, bytes | Fault], None]) -> None:
         self.outbox = Outbox()
         self.outbox.holds_measurements = True
+        self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
         self.metered = bool(setup.uplink and setup.uplink.metered)
         self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
         self._site = setup.site.id
@@ -49,6 +52,9 @@ class Uplink:
             self.outbox.restore(topic(self._site, "measurement"), payloads)
 
     def send(self, *messages: Message) -> None:
+        if outlook := [each for each in messages if isinstance(each.payload, Outlook)]:
+            # Copied, because the encoder's buffer is larger than what it holds.
+            self.outlook = {each.topic: Raw(bytes(memoryview(each.encoded()))) for each in outlook}
         if self._publisher and messages:
             self.outbox.put(*messages)
             self._publisher.wake()
