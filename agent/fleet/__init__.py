@@ -1,0 +1,1 @@
+"""Many sites as one pool: what `flexcast fleet` hears, sums and publishes."""

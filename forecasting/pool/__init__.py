@@ -1,0 +1,1 @@
+"""Sums of many forecasts and offers, whose errors partly move together."""
