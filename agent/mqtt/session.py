@@ -37,11 +37,16 @@ class Forbidden(Fault):
 class Session:
     """Every failure is a Fault. After any but Forbidden, the session is of no more use."""
 
-    def __init__(self, broker: Broker, client_id: str, will: Message | None = None) -> None:
+    def __init__(
+        self, broker: Broker, client_id: str, will: Message | None = None, *, lasting: bool = False
+    ) -> None:
+        """For a `lasting` one the broker keeps subscriptions and messages while it is away."""
         self._broker = broker
         self._verdict: ReasonCode | None = None
         self.stirred = time.monotonic()
-        client = BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=MQTTv311)
+        client = BoundedClient(
+            CallbackAPIVersion.VERSION2, client_id, clean_session=not lasting, protocol=MQTTv311
+        )
         self._client = client
         client.connect_timeout = CONNECT_TIMEOUT_S
         client.on_connect = self._on_connect
