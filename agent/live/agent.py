@@ -13,7 +13,7 @@ from agent import __version__
 from agent.config.setup import Setup
 from agent.config.weather import WeatherSource
 from agent.live import clock, heap
-from agent.live.control import Request, StatusRequest, answering
+from agent.live.control import OutlookRequest, Request, StatusRequest, answering
 from agent.live.devices import Devices
 from agent.live.inbox import Inbox
 from agent.live.issuer import Issuer
@@ -133,6 +133,8 @@ class Agent:
 
     def _answer(self, request: Request) -> object:
         """Runs in a caller's thread."""
+        if isinstance(request, OutlookRequest):
+            return self._uplink.outlook
         if not isinstance(request, StatusRequest):
             return self.devices.answer(request)
         report = self._reporter.report

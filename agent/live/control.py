@@ -41,7 +41,11 @@ class ReadReply(Struct):
     fault: tuple[str, str] | None = None
 
 
-Request = StatusRequest | ReadRequest
+class OutlookRequest(Struct, tag="outlook"):
+    """For the forecasts and offers that were issued last, by topic."""
+
+
+Request = StatusRequest | ReadRequest | OutlookRequest
 
 
 class NoAnswer(Fault):
