@@ -1,14 +1,13 @@
 """Forecasts and prices that others send to the agent."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from agent.site.messages import STEP_S, Direction
+from agent.site.messages import STEP_S, Direction, Instant
 from drivers.errors import Fault
 from forecasting.arrays import DAY_S, Floats, State, from_plain, to_plain
 
@@ -19,7 +18,6 @@ REMEDY = "docs/mqtt.md gives the format"
 MARKETS = ("tariff", "day_ahead", "intraday", "balancing")
 
 Topic = Literal["weather", "pv", "prices"]
-Instant = Annotated[datetime, Meta(tz=True)]
 Identifier = Annotated[str, Meta(min_length=1, max_length=128)]
 Prices = list[Annotated[float, Meta(ge=-1e6, le=1e6)] | None] | None
 
@@ -73,7 +71,7 @@ class Activation(Struct, frozen=True):
 
 
 class Cancellation(Struct, frozen=True):
-    """On the same topic."""
+    """On `input/activation`: calls an activation off, or ends it early."""
 
     id: Identifier
     cancelled: bool

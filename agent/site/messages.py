@@ -1,10 +1,10 @@
 """What the agent publishes. These types are the contract that docs/mqtt.md describes."""
 
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from agent import __version__
 
@@ -13,6 +13,17 @@ STEPS = 192
 
 Quality = Literal["prior", "learning", "good", "stale"]
 Direction = Literal["reduce", "increase"]
+Instant = Annotated[datetime, Meta(tz=True)]
+Step = Annotated[int, Meta(ge=STEP_S, le=STEP_S)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+Count = Annotated[int, Meta(ge=0)]
+EACH_STEP = Meta(min_length=STEPS, max_length=STEPS)
+Curve = Annotated[list[float], EACH_STEP]
+Holds = Annotated[list[Annotated[int, Meta(ge=0, le=86400)]], EACH_STEP]
+Quantiles = Annotated[
+    dict[str, Curve], Meta(extra_json_schema={"required": ["q05", "q25", "q50", "q75", "q95"]})
+]
+Energies = Annotated[dict[str, Curve], Meta(extra_json_schema={"required": ["q05", "q50", "q95"]})]
 
 
 class Problem(Struct, frozen=True):
@@ -28,45 +39,45 @@ class Status(Struct):
 
 
 class Measurement(Struct):
-    start: datetime
-    step_s: int
+    start: Instant
+    step_s: Step
     values: dict[str, float | None]
-    revision: int
+    revision: Count
     final: bool
 
 
 class Outlook(Struct):
-    issued: datetime
-    expires: datetime
-    start: datetime
-    step_s: int
+    issued: Instant
+    expires: Instant
+    start: Instant
+    step_s: Step
     quality: Quality
 
 
 class Forecast(Outlook, omit_defaults=True):
-    unit: str
+    unit: Literal["kW", "probability"]
     model: str
-    mean: list[float]
-    quantiles: dict[str, list[float]]
-    energy_kwh: dict[str, list[float]] | None = None
-    uninfluenced: list[float] | None = None
-    response: list[float] | None = None
+    mean: Curve
+    quantiles: Quantiles
+    energy_kwh: Energies | None = None
+    uninfluenced: Curve | None = None
+    response: Curve | None = None
 
 
 class Shift(Struct):
-    hold_s: list[int]
-    power_kw: list[float]
-    firm_kw: list[float]
+    hold_s: Holds
+    power_kw: Curve
+    firm_kw: Curve
 
 
 class Window(Struct):
     direction: Direction
-    start: datetime
-    end: datetime
+    start: Instant
+    end: Instant
     power_kw: float
     shift_kwh: float
     rebound_kwh: float
-    recovered_by: datetime
+    recovered_by: Instant
     value: float | None = None
 
 
@@ -77,54 +88,58 @@ class Storage(Struct):
     loss_kw: float
     max_power_kw: float
     efficiency: float
-    usage_kw: list[float]
+    usage_kw: Curve
 
 
 class Flexibility(Outlook):
-    confidence: float
-    baseline_kw: list[float]
+    confidence: Share
+    baseline_kw: Curve
     reduce: Shift
     increase: Shift
     windows: list[Window]
     storage: Storage | None
     excludes: list[str]
     basis: Literal["measured", "configured"]
+    activations: list[str] = msgspec.field(default_factory=list)
 
 
 class Delivery(Struct):
+    """What an activation delivered, against the baseline that was frozen at its notice."""
+
     id: str
     asset: str
     direction: Direction
-    start: datetime
-    end: datetime
-    issued: datetime
+    start: Instant
+    end: Instant
+    issued: Instant
     final: bool
     cancelled: bool
     late: bool
-    baseline_issued: datetime | None
+    baseline_issued: Instant | None
+    coverage: Share
     baseline_kwh: float | None
     measured_kwh: float | None
     delivered_kwh: float | None
     rebound_kwh: float | None
-    rebound_end: datetime | None
+    rebound_end: Instant | None
     comfort_held: bool | None
-    steps_start: datetime
-    step_s: int
+    steps_start: Instant
+    step_s: Step
     baseline_kw: list[float | None]
     measured_kw: list[float | None]
 
 
 class SeriesScore(Struct):
-    steps: int
+    steps: Count
     rmse: float
     mae: float
     bias: float
-    cover90: float
+    cover90: Share
     persistence_rmse: float
 
 
 class Score(Struct):
-    issued: datetime
+    issued: Instant
     series: dict[str, SeriesScore | None]
 
 
