@@ -34,6 +34,7 @@ class Tables(Struct, frozen=True):
     weather: dict[str, Any] | None = None
     devices: dict[str, Any] = msgspec.field(default_factory=dict)
     assets: dict[str, Any] = msgspec.field(default_factory=dict)
+    models: dict[str, Any] = msgspec.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if max(len(self.devices), len(self.assets)) > MOST_NAMES:
