@@ -14,7 +14,7 @@ WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart
 BLOCKS = "▁▂▃▄▅▆▇█"
 BAND = "░"
-TO_ASCII = str.maketrans(BLOCKS + BAND, "_.-:=+*#'", "°")
+TO_ASCII = str.maketrans(BLOCKS + BAND + "²", "_.-:=+*#'2", "°")
 
 Part = str | tuple[str, str]  # text, or text and style
 
@@ -86,24 +86,28 @@ def show_chart(
     unit: str,
     start: datetime,
     height: int,
+    span_s: int = STEPS * STEP_S,
 ) -> None:
-    """Of 48 hours. `start` is in the zone to be shown."""
+    """`start` is in the zone to be shown."""
     for top, row in _chart(coarser(mean, COLUMNS), coarser(upper, COLUMNS), height):
         label = f"{top:.3g} {unit}" if top < 1000 else f"{top:.0f} {unit}"
         screen.line((f"{label} ".rjust(MARGIN), "dim"), (row, "cyan"))
-    screen.line((time_axis(start, COLUMNS), "dim"), indent=MARGIN)
+    screen.line((time_axis(start, COLUMNS, span_s), "dim"), indent=MARGIN)
 
 
-def time_axis(start: datetime, columns: int) -> str:
-    """Marks midnight and noon over 48 hours, in the zone of `start`."""
-    axis, before = "", None
+def time_axis(start: datetime, columns: int, span_s: int = STEPS * STEP_S) -> str:
+    """Marks midnight and noon, or days or months over a longer span, in the zone of `start`."""
+    axis, before, days = "", None, span_s / 86400
     for column in range(columns):
-        ahead_s = (column + 0.5) / columns * STEPS * STEP_S
+        ahead_s = (column + 0.5) / columns * span_s
         local = datetime.fromtimestamp(start.timestamp() + ahead_s, start.tzinfo)
-        half_day = local.hour // 12
-        if before is not None and half_day != before:
-            axis = axis.ljust(column) + ("|12" if half_day else f"|{local:%a}")
-        before = half_day
+        if days <= 4:
+            mark = "|12" if local.hour >= 12 else f"|{local:%a}"
+        else:
+            mark = f"|{local.day} {local:%b} " if days <= 62 else f"|{local:%b} "
+        if before not in (None, mark) and len(axis) <= column:
+            axis = axis.ljust(column) + mark
+        before = mark
     return axis[:columns]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,20 @@ import numpy as np
 
 from agent.cli.common import FILE, say
 from agent.cli.file_options import Hints, file_options, load_columns
+from agent.cli.units import split_unit
 from agent.config.place import find_calendar
+from agent.report.facts import WATTS, Source
 from drivers.errors import Fault
+from forecasting.analysis.days import Days
 from forecasting.calendar import Calendar
 from forecasting.evaluation.backtest import Series
 from forecasting.models.base import Inputs, Kind, Subject
 
 KINDS = ("load", "hot-water", "heat-pump", "pv", "ev")
+
+report_option = click.option(
+    "--report", type=FILE, metavar="REPORT.html", help="Write a page with charts here."
+)
 
 
 @dataclass(frozen=True)
@@ -28,10 +36,17 @@ class Task:
     series: Series
     inputs: Inputs
     subject: Subject
+    file: Path
+    rivals: Inputs  # other people's forecasts of the series, in its unit
 
     @property
     def calendar(self) -> Calendar:
         return self.subject.calendar
+
+    @cached_property
+    def source(self) -> Source:
+        place = self.calendar.zone, Days.of(self.series, self.calendar)
+        return Source(self.file.name, self.column, self.unit, self.kind, self.series, *place)
 
 
 def series_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,19 +79,34 @@ def load_task(
     known: tuple[str, ...],
     hints: Hints,
     holidays: str | None,
+    against: tuple[str, ...] = (),
 ) -> Task:
     calendar = find_calendar(hints.zone or UTC, holidays)
-    read = load_columns(file, hints, column, known)
+    others = {name.lower(): name for name in (*known, *against)}
+    read = load_columns(file, hints, column, tuple(others.values()))
     column, series = read.name, read.series
+    beside = dict(zip(others, read.others.items(), strict=True))
+    inputs = dict(beside[name.lower()] for name in known)
+    rivals = {name: beside[name.lower()][1] * _scale(name, read.unit) for name in against}
     kind = kind or ("hot-water" if column.lower().endswith("draw_kw") else "load")
     modelled: Kind = "charging" if kind == "ev" and read.unit.endswith("W") else kind
     if modelled == "ev" and not 0 <= np.nanmin(series.values) <= np.nanmax(series.values) <= 1:
         raise Fault(f"{column} is not between 0 and 1", "give plugged, or a power such as power_kw")
     lowest, highest = -np.inf if kind == "load" else 0.0, 1.0 if modelled == "ev" else np.inf
-    subject = Subject(series.step_s, calendar, 0.0, lowest, highest, modelled, tuple(read.others))
+    subject = Subject(series.step_s, calendar, 0.0, lowest, highest, modelled, tuple(inputs))
     if hints.zone is None and read.local and kind != "pv":
         say("note: without --timezone, habits are taken to follow UTC")
-    return Task(column, read.unit, kind, series, read.others, subject)
+    return Task(column, read.unit, kind, series, inputs, subject, file, rivals)
+
+
+def _scale(name: str, unit: str) -> float:
+    """From the unit in a column's name to the series'. One without a unit has the series'."""
+    own = split_unit(name)[1]
+    if own in WATTS and unit in WATTS:
+        return WATTS[own] / WATTS[unit]
+    if own and unit and own != unit:
+        raise Fault(f"{name} is in {own}, and the series in {unit}", "give both in one unit")
+    return 1.0
 
 
 def steps_in(length_s: int, series: Series, option: str) -> int:

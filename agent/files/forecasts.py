@@ -1,33 +1,40 @@
 """Writes a backtest's forecasts as CSV."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from datetime import datetime, tzinfo
 from functools import lru_cache
-from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
-from drivers.errors import Fault
 from forecasting.evaluation.backtest import Series, Trial
 from forecasting.models.base import LEVEL_NAMES
 
 COLUMNS = ("issued", "time", "mean", *LEVEL_NAMES)
+PARTS = ("uninfluenced", "response")  # of the mean
 
 
-def write_forecasts(path: Path, series: Series, trials: Iterable[Trial], zone: tzinfo) -> None:
+def write_forecasts(
+    file: TextIO, series: Series, trials: Mapping[str, Sequence[Trial]], zone: tzinfo
+) -> None:
+    """`trials` are by model. Further columns follow the fixed ones, and only where needed."""
+
     @lru_cache(maxsize=4096)
     def stamp(index: int) -> str:
         return datetime.fromtimestamp(series.time_s(index), zone).isoformat()
 
-    line = "%s,%s" + ",%.7g" * (1 + len(LEVEL_NAMES)) + "\n"
-    try:
-        with path.open("w", encoding="utf-8") as file:
-            file.write(",".join(COLUMNS) + "\n")
-            for trial in trials:
-                rows = np.column_stack([trial.mean, trial.quantiles]).tolist()
-                file.writelines(
-                    line % (stamp(trial.origin), stamp(index), *row)
-                    for index, row in enumerate(rows, trial.origin)
-                )
-    except OSError as error:
-        raise Fault(f"cannot write {path}: {error.strerror}", "choose another --output") from None
+    split = any(trial.response is not None for each in trials.values() for trial in each)
+    named = len(trials) > 1
+    file.write(",".join(COLUMNS + PARTS * split + ("model",) * named) + "\n")
+    for model, each in trials.items():
+        for trial in each:
+            columns, end = [trial.mean, *trial.quantiles.T], f",{model}" * named + "\n"
+            if trial.response is not None:
+                columns += [trial.mean - trial.response, trial.response]
+            elif split:
+                end = "," * len(PARTS) + end
+            line = "%s,%s" + ",%.7g" * len(columns) + end
+            file.writelines(
+                line % (stamp(trial.origin), stamp(index), *row)
+                for index, row in enumerate(np.column_stack(columns).tolist(), trial.origin)
+            )

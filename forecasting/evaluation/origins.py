@@ -2,7 +2,13 @@
 
 from datetime import datetime, time, timedelta, tzinfo
 
+from forecasting.arrays import HOUR_S
 from forecasting.evaluation.backtest import Series
+
+
+def wandering(series: Series) -> int:
+    """The steps in 25 hours: origins so spaced meet every time of day."""
+    return max(25 * HOUR_S // series.step_s, 1)
 
 
 def spaced(series: Series, warmup: int, every: int, horizon: int) -> list[int]:

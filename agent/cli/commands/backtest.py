@@ -3,24 +3,36 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
-from agent.cli.common import FILE, duration_s, json_option, print_json, printable
+from agent.cli.common import FILE, duration_s, json_option, print_json
+from agent.cli.findings_json import backtest_json
+from agent.cli.findings_view import show_backtest
 from agent.cli.model_options import Choice, build_models, model_options
-from agent.cli.progress import progress
-from agent.cli.series_options import load_task, series_options, steps_in
+from agent.cli.price_options import load_markets, price_options, valuation, with_error_costs
+from agent.cli.series_options import Task, load_task, report_option, series_options, steps_in
+from agent.cli.trials import try_models
 from agent.files.forecasts import write_forecasts
+from agent.files.outputs import check_outputs, writing
+from agent.report.backtest_page import backtest_page
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.arrays import DAY_S
 from forecasting.evaluation import origins
-from forecasting.evaluation.backtest import backtest
-from forecasting.evaluation.metrics import Scores, score
 
-MOST_FORECAST_STEPS = 20_000_000
+MOST_FORECAST_STEPS = 20_000_000  # of all models together
 
 
 @click.command("backtest")
 @series_options
 @model_options
+@click.option(
+    "--against",
+    multiple=True,
+    metavar="COLUMN",
+    help="A column with someone else's forecast, to score beside the models.",
+)
+@price_options
+@click.option("--price-unit", metavar="UNIT", help="Such as EUR/MWh, if a price's name has none.")
 @click.option(
     "--warmup",
     default="56d",
@@ -43,76 +55,73 @@ MOST_FORECAST_STEPS = 20_000_000
     help="Length of each forecast.",
 )
 @click.option("--output", type=FILE, metavar="FORECASTS.csv", help="Write every forecast here.")
+@report_option
 @json_option
 def command(
     choice: Choice,
+    price_files: dict[str, Path],
+    price_unit: str | None,
     warmup: int,
     every: int | None,
     at: datetime | None,
     horizon: int,
     output: Path | None,
+    report: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Score the agent's model on a recorded series.
+    """Score and compare models on a recorded series.
 
-    Each forecast is made from the rows before it alone.
+    Each forecast is made from the rows before it alone. Repeat --model to compare several.
+    With prices, the errors are also valued in money.
     """
     if at and every is not None:
         raise click.UsageError("give either --every or --at")
-    file = options["file"]
-    if output and output.exists() and file.exists() and output.samefile(file):
-        raise Fault(f"--output would overwrite {file}", "choose another name")
+    check_outputs(
+        {"--output": output, "--report": report}, [options["file"], *price_files.values()]
+    )
     task = load_task(**options)
-    series, calendar = task.series, task.calendar
-    model, forecaster = build_models(choice, task.subject, horizon, options["hints"]).popitem()
+    markets = load_markets(price_files, options["hints"])
+    task = with_error_costs(task, markets)
+    priced = valuation(task, markets, price_unit) if markets else ()
+    models = build_models(choice, task.subject, horizon, options["hints"])
+    steps = steps_in(horizon, task.series, "--horizon")
+    starts = _origins(task, warmup, every, at, steps)
+    if len(starts) * steps * len(models) > MOST_FORECAST_STEPS:
+        raise Fault(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
+    for name, values in task.rivals.items():
+        if name in models:
+            raise Fault(f"{name} names both a column and a model", "rename the column")
+        if not any(np.isfinite(values[start : start + steps]).any() for start in starts):
+            raise Fault(f"{name} is empty in the hours to be forecast", "shorten --warmup")
 
-    steps, first = steps_in(horizon, series, "--horizon"), -(-warmup // series.step_s)
-    if at:
-        starts = origins.daily(series, first, at.time(), calendar.zone, steps)
+    run, trials = try_models(task, models, starts, steps, *priced)
+    if output:
+        with writing(output, "--output") as file:
+            write_forecasts(file, task.series, trials, task.calendar.zone)
+    if report:
+        page = backtest_page(run)
+        with writing(report, "--report") as file:
+            file.write(page)
+    if as_json:
+        print_json(backtest_json(run, list(task.rivals)))
     else:
-        every = max(25 * HOUR_S // series.step_s, 1) * series.step_s if every is None else every
-        starts = origins.spaced(series, first, steps_in(every, series, "--every"), steps)
+        show_backtest(run)
+
+
+def _origins(
+    task: Task, warmup_s: int, every_s: int | None, at: datetime | None, steps: int
+) -> list[int]:
+    series = task.series
+    first = -(-warmup_s // series.step_s)
+    if at:
+        starts = origins.daily(series, first, at.time(), task.calendar.zone, steps)
+    elif every_s is None:
+        starts = origins.spaced(series, first, origins.wandering(series), steps)
+    else:
+        starts = origins.spaced(series, first, steps_in(every_s, series, "--every"), steps)
     if not starts:
         days = (series.end_s - series.start_s) / DAY_S
-        cause = f"{file} covers {days:.1f} days, less than the warm-up and one horizon"
+        cause = f"{task.file} covers {days:.1f} days, less than the warm-up and one horizon"
         raise Fault(cause, "shorten --warmup or --horizon")
-    if len(starts) * steps > MOST_FORECAST_STEPS:
-        raise Fault(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
-
-    trials = list(backtest(forecaster, series, progress(starts, "Forecasting"), steps, task.inputs))
-    if output:
-        write_forecasts(output, series, trials, calendar.zone)
-    scores = score(series, trials)
-    if as_json:
-        facts = {
-            "column": task.column,
-            "kind": task.kind,
-            "perfect_forecasts": list(forecaster.inputs),
-            "step_s": series.step_s,
-            "horizon_s": horizon,
-        }
-        print_json(facts | {"forecasts": len(trials), "models": {model: scores}})
-        return
-    click.echo(
-        f"{printable(task.column)} ({task.kind}), model {model}: {len(trials)} forecasts of "
-        f"{horizon / HOUR_S:g} h in steps of {series.step_s / 60:g} min"
-    )
-    for name in forecaster.inputs:
-        click.echo(f"{name} was taken as a perfect forecast of itself.")
-    click.echo(_describe(scores, task.unit))
-
-
-def _describe(scores: Scores | None, unit: str) -> str:
-    if scores is None:
-        return "Nothing was measured in the hours that were forecast."
-    rows = {
-        "RMSE": f"{scores.rmse:.4g} {unit}",
-        "Mean absolute error": f"{scores.mae:.4g} {unit}",
-        "Bias": f"{scores.bias:+.3g} {unit}",
-        "Pinball loss": f"{scores.pinball:.4g} {unit}",
-        "Inside the 90% band": f"{scores.cover90:.1%}",
-    }
-    if scores.relative_rmse is not None:
-        rows["Relative RMSE"] = f"{scores.relative_rmse:.3f} of the last three same weekdays' mean"
-    return "\n".join(f"  {name:21}{value}".rstrip() for name, value in rows.items())
+    return starts

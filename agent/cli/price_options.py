@@ -1,0 +1,116 @@
+"""The options that name files of prices, and what those say an error is worth."""
+
+import functools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agent.cli.common import FILE
+from agent.cli.file_options import Columns, Hints, load_prices
+from agent.cli.series_options import Task
+from agent.report.facts import WATTS, Pricing
+from drivers.errors import Fault
+from forecasting.arrays import Floats
+from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resampled
+
+WATT_HOURS = {f"{unit}h".lower(): size for unit, size in WATTS.items()}
+SIGNS = {"€": "EUR", "euro": "EUR", "£": "GBP", "$": "$", "kr": "kr"}
+HUNDREDTHS = {"ct": "EUR", "eurct": "EUR", "p": "GBP", "pence": "GBP", "rp": "CHF"}
+CODES = "aud bgn cad chf czk dkk eur gbp huf jpy nok nzd pln ron sek usd cent cents ore öre øre"
+
+
+@dataclass(frozen=True)
+class Market:
+    path: Path
+    read: Columns
+
+    def beside(self, task: Task) -> Floats:
+        series = task.series
+        return resampled(self.read.series, series.start_s, series.step_s, len(series.values))
+
+
+def price_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options, and hands them to the command as `price_files`."""
+
+    @click.option("--prices", type=FILE, metavar="FILE", help="Energy prices, such as day-ahead.")
+    @click.option("--imbalance-prices", type=FILE, metavar="FILE", help="Prices of imbalance.")
+    @functools.wraps(command)
+    def with_prices(prices: Path | None, imbalance_prices: Path | None, **options: Any) -> Any:
+        given = {"prices": prices, "imbalance_prices": imbalance_prices}
+        return command(price_files={k: v for k, v in given.items() if v}, **options)
+
+    return with_prices
+
+
+def load_markets(files: dict[str, Path], hints: Hints) -> dict[str, Market]:
+    markets = {name: Market(path, load_prices(path, hints.zone)) for name, path in files.items()}
+    for market in markets.values():
+        if market.read.unit in WATTS:
+            cause = f"{market.path} has {market.read.name}, a power, where its prices should be"
+            raise Fault(cause, "give a file with the time and a price")
+    return markets
+
+
+def with_error_costs(task: Task, markets: dict[str, Market]) -> Task:
+    """For the models that weigh their errors by price."""
+    if not markets:
+        return task
+    costs = tuple(_profile(task, markets)[1].prices.tolist())
+    return replace(task, subject=replace(task.subject, error_costs=costs))
+
+
+def valuation(
+    task: Task, markets: dict[str, Market], unit: str | None
+) -> tuple[Valuation, Pricing]:
+    """`unit` is that of prices whose column does not name one."""
+    source = task.source
+    if (size := WATT_HOURS.get(source.sum_unit.lower())) is None:
+        cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
+        raise Fault(cause, "end its name with its unit, as in power_kw")
+    units = {name: _unit_of(market, unit) for name, market in markets.items()}
+    currency, *others = sorted({currency for currency, _ in units.values()})
+    if others:
+        raise Fault(
+            f"the prices are in both {currency} and {others[0]}", "convert one of the files"
+        )
+    per_step = {name: per_wh * size * source.step_weight for name, (_, per_wh) in units.items()}
+    prices = {name: market.beside(task) * per_step[name] for name, market in markets.items()}
+    origin, profile = _profile(task, markets)
+    files = {name: market.path.name for name, market in markets.items()}
+    pricing = Pricing(currency, files, origin, profile.floored)
+    return Valuation(prices, profile.prices * per_step[origin]), pricing
+
+
+def price_unit(text: str) -> tuple[str, float] | None:
+    """The currency, and how much of it a price of 1 asks for a watt-hour."""
+    words = [w for w in re.findall(r"[^\W\d_]+|[€£$]", text.lower()) if w not in ("per", "pro")]
+    money, energy = next((pair for pair in pairwise(words) if pair[1] in WATT_HOURS), ("", "wh"))
+    per_wh = 1 / WATT_HOURS[energy]
+    if money in HUNDREDTHS:
+        return HUNDREDTHS[money], per_wh / 100
+    if money in CODES.split():
+        return money.upper(), per_wh
+    return (SIGNS[money], per_wh) if money in SIGNS else None
+
+
+def _unit_of(market: Market, given: str | None) -> tuple[str, float]:
+    if given and not price_unit(given):
+        raise click.BadParameter(f"{given!r} is no unit such as EUR/MWh", param_hint="--price-unit")
+    if found := price_unit(market.read.name) or price_unit(given or ""):
+        return found
+    cause = f"{market.path} does not say what unit {market.read.name} has"
+    raise Fault(cause, "give --price-unit, such as EUR/MWh or ct/kWh")
+
+
+def _profile(task: Task, markets: dict[str, Market]) -> tuple[str, Profile]:
+    name = "imbalance_prices" if "imbalance_prices" in markets else "prices"
+    profile = daily_profile(markets[name].read.series, task.calendar, task.series.step_s)
+    if profile is None:
+        cause = f"{markets[name].path} lacks some time of day, or has no price but zero"
+        raise Fault(cause, "give a whole day of prices at least")
+    return name, profile

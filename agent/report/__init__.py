@@ -1,0 +1,1 @@
+"""What `backtest` and `analyze` found, as sentences, tables and one HTML page."""

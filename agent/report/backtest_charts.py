@@ -1,0 +1,103 @@
+"""A backtest in pictures."""
+
+from itertools import islice
+
+import numpy as np
+
+from agent.report.charts import Axis, Line, chart
+from agent.report.facts import Backtest
+from agent.report.figures import amount
+from agent.report.markup import Html
+from agent.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
+from forecasting.analysis.days import WHOLE, known_mean
+from forecasting.arrays import HOUR_S
+from forecasting.evaluation.breakdown import Part
+from forecasting.evaluation.comparison import Result
+from forecasting.models.base import LEVELS
+
+MOST_LINES, MOST_IN_EXAMPLES = 6, 3
+SHARES = Axis(0, 1, [(level, f"{level:.0%}") for level in LEVELS.tolist()])
+
+
+def leaders(run: Backtest, most: int = MOST_LINES) -> list[tuple[str, str, Result]]:
+    """The name, colour and result of the best few, with the best last so that it lies on top."""
+    best = enumerate(islice(run.comparison.results.items(), most))
+    return [(name, f"c{rank}", result) for rank, (name, result) in best][::-1]
+
+
+def examples(run: Backtest) -> list[Html]:
+    """The leader's median, best and worst forecast, so that none is picked for its looks."""
+    outcomes = next(iter(run.comparison.results.values())).outcomes
+    measured = outcomes.known.mean(axis=1)
+    rmse = np.sqrt(known_mean(outcomes.errors**2, axis=1))
+    order = [n for n in np.argsort(rmse).tolist() if measured[n] >= WHOLE * measured.max()]
+    picks = {order[len(order) // 2]: "A typical forecast"}
+    picks.setdefault(order[0], "The best")
+    picks.setdefault(order[-1], "The worst")
+    return [_example(run, title, index, float(rmse[index])) for index, title in picks.items()]
+
+
+def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
+    source, shown = run.source, leaders(run, MOST_IN_EXAMPLES)
+    outcomes = shown[-1][2].outcomes
+    x, lines = np.arange(0.5, outcomes.steps, dtype=float), []
+    for name, colour, result in reversed(shown):
+        if (bands := result.outcomes.quantiles) is not None:
+            whose = f" of {name}" * (len(shown) > 1)
+            lines.append(Line(f"90% band{whose}", f"{colour}.outer", x, *bands[index].T[[0, -1]]))
+            lines.append(Line("50% band", f"{colour}.inner", x, *bands[index].T[[1, -2]]))
+            break
+    lines += [Line(name, colour, x, result.outcomes.mean[index]) for name, colour, result in shown]
+    lines.append(Line("measured", "measured", x, outcomes.actual[index]))
+    origin = int(outcomes.origins[index])
+    issued = source.local(source.series.time_s(origin))
+    about = f"issued {issued:%a %Y-%m-%d %H:%M}, RMSE {amount(rmse, source.unit)}"
+    return chart(title, about, lines, horizon_axis(source, origin, outcomes.steps))
+
+
+def whole_period(run: Backtest) -> list[Html]:
+    source, days = run.source, run.source.days
+    name, colour, result = leaders(run, 1)[0]
+    errors = result.outcomes.latest_errors()
+    measured = days.daily_means(np.where(np.isfinite(errors), source.series.values, np.nan))
+    scored = np.flatnonzero(np.isfinite(measured))
+    if len(scored) < 2:
+        return []
+    x = np.arange(days.first + 0.5, days.first + days.count, dtype=float)
+    part = slice(scored[0], scored[-1] + 1)
+    lines = [
+        Line("measured", "measured", x[part], measured[part]),
+        Line(name, colour, x[part], (measured + days.daily_means(errors))[part]),
+    ]
+    axis = dates_axis(x[part][0] - 0.5, x[part][-1] + 0.5)
+    return [chart("Every day's mean", source.unit, lines, axis)]
+
+
+def by_horizon(run: Backtest) -> Html:
+    parts = [(name, colour, each.breakdown.by_horizon) for name, colour, each in leaders(run)]
+    axis = hours_axis(max(run.horizon_s / HOUR_S, 1))
+    return _errors("RMSE by horizon", run, parts, axis, 0)
+
+
+def by_time_of_day(run: Backtest) -> Html:
+    parts = [(name, colour, each.breakdown.by_time_of_day) for name, colour, each in leaders(run)]
+    return _errors("RMSE by time of day", run, parts, DAY_HOURS, 0.5)
+
+
+def _errors(
+    title: str, run: Backtest, parts: list[tuple[str, str, dict[int, Part]]], x: Axis, shift: float
+) -> Html:
+    lines = [
+        Line(name, colour, np.array(list(by)) + shift, np.array([n.rmse for n in by.values()]))
+        for name, colour, by in parts
+    ]
+    y = Axis.around(np.concatenate([line.y for line in lines]), from_zero=True)
+    return chart(title, run.source.unit, lines, x, y)
+
+
+def calibration(run: Backtest) -> Html:
+    lines = [Line("ideal", "guide", np.array([0.0, 1.0]), np.array([0.0, 1.0]))]
+    for name, colour, result in leaders(run):
+        if shares := result.scores.calibration:
+            lines.append(Line(name, colour, LEVELS, np.array(list(shares.values()))))
+    return chart("Values under each quantile", "", lines, SHARES, SHARES)

@@ -1,0 +1,91 @@
+"""What errors are worth: Deeg's signed money, and Thümmerer's BEC on a daily profile of prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.analysis.days import Days, group_means
+from forecasting.arrays import DAY_S, Floats
+from forecasting.calendar import Calendar
+from forecasting.evaluation.backtest import Series
+
+QUARTER_S, QUARTERS = 900, 96
+DEGREE, WINDOW = 6, 87  # of the Savitzky-Golay filter
+FLOOR = 0.05  # of the prices' mean size: no error may be free, or earn
+
+
+@dataclass(frozen=True)
+class Profile:
+    prices: Floats  # for each step of the local day
+    floored: bool
+
+
+@dataclass(frozen=True)
+class Money:
+    steps: int  # with both an error and a price
+    share: float  # of the steps with an error
+    signed: float | None  # positive is a cost; None without any such step
+
+
+@dataclass(frozen=True)
+class Costs:
+    steps: int
+    money: dict[str, Money]  # by the prices' name
+    bec: float
+    mbec: float
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """Prices are money for an error of one, in the series' unit, that lasts one step."""
+
+    prices: Mapping[str, Floats]  # beside the series
+    profile: Floats
+
+    def costs(self, errors: Floats, days: Days) -> Costs:
+        """`errors` run beside the series, as forecast less measured."""
+        steps = int(np.isfinite(errors).sum())
+        money = {}
+        for name, prices in self.prices.items():
+            paid = -errors * prices  # Deeg's equation 5.2
+            priced = int(np.isfinite(paid).sum())
+            money[name] = Money(priced, priced / steps, float(np.nansum(paid)) if priced else None)
+        bec = float(np.nansum(np.abs(errors) * self.profile[days.slot]))
+        return Costs(steps, money, bec, bec / steps)
+
+
+def resampled(prices: Series, start_s: int, step_s: int, count: int) -> Floats:
+    """The mean over each of other steps. NaN for one that the prices do not wholly cover."""
+    edges = (start_s - prices.start_s + step_s * np.arange(count + 1)) / prices.step_s
+
+    def means(values: Floats) -> Floats:
+        running = np.interp(edges, np.arange(len(values) + 1), np.r_[0, np.cumsum(values)])
+        return np.asarray(np.diff(running) * prices.step_s / step_s)
+
+    covered = means(np.isfinite(prices.values).astype(float)) > 1 - 1e-6
+    return np.where(covered, means(np.nan_to_num(prices.values)), np.nan)
+
+
+def daily_profile(prices: Series, calendar: Calendar, step_s: int) -> Profile | None:
+    """The mean price of each quarter hour, smoothed. None if one has none, or all are zero."""
+    start_s = prices.start_s // QUARTER_S * QUARTER_S
+    count = -((start_s - prices.end_s) // QUARTER_S)
+    quarters = resampled(prices, start_s, QUARTER_S, count)
+    slots = calendar.local_steps(start_s, count, QUARTER_S) % QUARTERS
+    means = group_means(quarters, slots, QUARTERS)
+    if np.isnan(means).any() or not np.nansum(np.abs(quarters)):
+        return None
+    smooth, floor = savitzky_golay(means), FLOOR * np.nanmean(np.abs(quarters))
+    day = Series(0, QUARTER_S, np.maximum(smooth, floor))
+    return Profile(resampled(day, 0, step_s, DAY_S // step_s), bool((smooth < floor).any()))
+
+
+def savitzky_golay(values: Floats) -> Floats:
+    """Near either end, the values come from the polynomial of the outermost window."""
+    powers = np.vander(np.linspace(-1, 1, WINDOW), DEGREE + 1)
+    fit = powers @ np.linalg.pinv(powers)
+    firsts = np.clip(np.arange(len(values)) - WINDOW // 2, 0, len(values) - WINDOW)
+    return np.array(
+        [fit[n - first] @ values[first : first + WINDOW] for n, first in enumerate(firsts)]
+    )
