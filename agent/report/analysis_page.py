@@ -61,7 +61,7 @@ def _days(found: Analysis, title: str, names: Sequence[str]) -> Html:
         Line(NAMES[name], f"c{n}", x, from_plain(typical[name].mean))
         for n, name in enumerate(shown)
     ]
-    return chart(title, found.source.unit, lines, DAY_HOURS)
+    return chart(title, found.source.unit, lines[::-1], DAY_HOURS)
 
 
 def _lags(found: Analysis, title: str, values: list[float]) -> Html:

@@ -1,17 +1,18 @@
 """A backtest in pictures."""
 
+from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
 
 from agent.report.charts import Axis, Line, chart
 from agent.report.facts import Backtest
-from agent.report.figures import amount
+from agent.report.figures import number
 from agent.report.markup import Html
 from agent.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
 from forecasting.analysis.days import WHOLE, known_mean
 from forecasting.arrays import HOUR_S
-from forecasting.evaluation.breakdown import Part
+from forecasting.evaluation.breakdown import Breakdown, Part
 from forecasting.evaluation.comparison import Result
 from forecasting.models.base import LEVELS
 
@@ -51,7 +52,7 @@ def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
     lines.append(Line("measured", "measured", x, outcomes.actual[index]))
     origin = int(outcomes.origins[index])
     issued = source.local(source.series.time_s(origin))
-    about = f"issued {issued:%a %Y-%m-%d %H:%M}, RMSE {amount(rmse, source.unit)}"
+    about = f"{source.unit} from {issued:%a %Y-%m-%d %H:%M}, RMSE {number(rmse)}".strip()
     return chart(title, about, lines, horizon_axis(source, origin, outcomes.steps))
 
 
@@ -74,22 +75,23 @@ def whole_period(run: Backtest) -> list[Html]:
 
 
 def by_horizon(run: Backtest) -> Html:
-    parts = [(name, colour, each.breakdown.by_horizon) for name, colour, each in leaders(run)]
     axis = hours_axis(max(run.horizon_s / HOUR_S, 1))
-    return _errors("RMSE by horizon", run, parts, axis, 0)
+    return _errors("RMSE by horizon", run, lambda each: each.by_horizon, axis, 0)
 
 
 def by_time_of_day(run: Backtest) -> Html:
-    parts = [(name, colour, each.breakdown.by_time_of_day) for name, colour, each in leaders(run)]
-    return _errors("RMSE by time of day", run, parts, DAY_HOURS, 0.5)
+    return _errors("RMSE by time of day", run, lambda each: each.by_time_of_day, DAY_HOURS, 0.5)
 
 
 def _errors(
-    title: str, run: Backtest, parts: list[tuple[str, str, dict[int, Part]]], x: Axis, shift: float
+    title: str, run: Backtest, parts: Callable[[Breakdown], dict[int, Part]], x: Axis, shift: float
 ) -> Html:
+    shown = [(name, colour, parts(result.breakdown)) for name, colour, result in leaders(run)]
+    if run.comparison.baseline:
+        shown.insert(0, ("same weekdays' mean", "guide", parts(run.comparison.baseline)))
     lines = [
         Line(name, colour, np.array(list(by)) + shift, np.array([n.rmse for n in by.values()]))
-        for name, colour, by in parts
+        for name, colour, by in shown
     ]
     y = Axis.around(np.concatenate([line.y for line in lines]), from_zero=True)
     return chart(title, run.source.unit, lines, x, y)
@@ -99,5 +101,5 @@ def calibration(run: Backtest) -> Html:
     lines = [Line("ideal", "guide", np.array([0.0, 1.0]), np.array([0.0, 1.0]))]
     for name, colour, result in leaders(run):
         if shares := result.scores.calibration:
-            lines.append(Line(name, colour, LEVELS, np.array(list(shares.values()))))
+            lines.append(Line(name, colour, LEVELS, np.array(list(shares.values())), dots=True))
     return chart("Values under each quantile", "", lines, SHARES, SHARES)

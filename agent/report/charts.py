@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.report.markup import Html, tag
+from agent.report.markup import Html, join, tag
 from forecasting.analysis.days import known_mean
 from forecasting.arrays import Floats
 
@@ -23,6 +23,7 @@ class Line:
     x: Floats
     y: Floats
     upper: Floats | None = None  # makes it a band, from `y` up to here
+    dots: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Axis:
 
 
 def chart(title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None = None) -> Html:
+    """The last line lies on top, and comes first in the legend."""
     if y is None:
         y = Axis.around(
             np.concatenate([np.r_[n.y, n.y if n.upper is None else n.upper] for n in lines])
@@ -61,7 +63,7 @@ def chart(title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None 
     rules = [f"M0 {(1 - at) * SIZE:.0f}H{SIZE}" for at, _ in y.marks()]
     rules += [f"M{at * SIZE:.0f} 0V{SIZE}" for at, _ in x.marks()]
     shapes = [tag("path.grid", d="".join(rules)), *(_shape(line, x, y) for line in lines)]
-    keys = [(line.style, line.name) for line in lines if line.name]
+    keys = [(line.style, line.name) for line in reversed(lines) if line.name]
     return figure(title, unit, shapes, (SIZE, SIZE), x, y, legend(keys))
 
 
@@ -102,4 +104,8 @@ def _shape(line: Line, x: Axis, y: Axis) -> Html:
         points = run[:, :2] if line.upper is None else np.r_[run[:, :2], run[::-1, ::2]]
         # The closing h0 leaves a dot where a value stands alone between gaps.
         path += "M" + " ".join(f"{a:.1f},{b:.0f}" for a, b in points.tolist()) + "h0"
-    return tag(f"path.{'line' if line.upper is None else 'area'}.{line.style}", d=path)
+    shape = tag(f"path.{'line' if line.upper is None else 'area'}.{line.style}", d=path)
+    if not line.dots and len(places) > 1:
+        return shape
+    dots = "".join(f"M{a:.1f},{b:.0f}h0" for a, b, _ in places.tolist() if b == b)
+    return join(shape, tag(f"path.line.dots.{line.style}", d=dots))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.analysis.days import Days
+from forecasting.analysis.days import WHOLE, Days
 from forecasting.analysis.whiteness import Whiteness, whiteness
 from forecasting.evaluation.breakdown import Breakdown, break_down
 from forecasting.evaluation.costs import Costs, Valuation
@@ -29,6 +29,7 @@ class Comparison:
     results: dict[str, Result]  # the lowest RMSE first; empty if no step could be scored
     differences: list[Difference]
     lacking: dict[str, int]  # measured steps for which a forecaster had no value, if any
+    baseline: Breakdown | None  # of the same weekdays' mean, if that exists for most steps
 
 
 def compare(
@@ -57,8 +58,10 @@ def compare(
                 valuation.costs(outcomes.latest_errors(), days) if valuation else None,
             )
     ranked = dict(sorted(results.items(), key=lambda item: item[1].scores.rmse))
+    baseline, scored = baseline.only(shared), (measured & shared).sum()
     return Comparison(
         ranked,
         differences({name: result.outcomes for name, result in ranked.items()}),
         {name: int(steps.sum()) for name, steps in missed.items() if steps.any()},
+        break_down(baseline, days) if scored and baseline.known.sum() >= WHOLE * scored else None,
     )
