@@ -56,11 +56,12 @@ def test_known_dependences_are_recovered():
     outdoor, price = np.repeat(dice.normal(5, 5, 210), 24), dice.choice([5.0, 10, 40], len(HOURS))
     free = [n for n in range(210) if n // 7 % 4 == 0]
     calendar = Calendar(school_holidays={date(2027, 1, 4) + timedelta(n) for n in free})
-    load = 3 + EVENING - 0.02 * outdoor - 0.01 * price + 0.5 * np.isin(HOURS // 24, free) + NOISE
-    found = portrait(load, calendar, outdoor, price=price).dependence
-    slopes = {"temperature": -0.02, "price": -0.01, "school_holidays": 0.5}
-    assert {name: each.slope for name, each in found.items()} == pytest.approx(slopes, rel=0.25)
-    assert all(each.significant for each in found.values())
+    causes = {"temperature": outdoor, "price": price, "school_holidays": np.isin(HOURS // 24, free)}
+    for name, slope in zip(causes, (-0.02, -0.01, 0.5), strict=True):
+        load = 3 + EVENING + slope * causes[name] + NOISE
+        found = portrait(load, calendar, outdoor, price=price).dependence[name]
+        assert found.slope == pytest.approx(slope, rel=0.05)
+        assert found.significant
 
 
 def test_dear_evenings_are_not_taken_for_a_response():
