@@ -1,13 +1,33 @@
-"""The models that can be chosen by name."""
+"""The models that can be chosen by name. A module is imported only when its model is chosen."""
+
+from importlib import import_module
 
 from forecasting.models.base import Model
 from forecasting.models.rls import RlsModel
 
 DEFAULT_MODEL: type[Model] = RlsModel
-MODELS: dict[str, type[Model]] = {model.name: model for model in (RlsModel,)}
-NAMES = tuple(MODELS)
-LIGHT = NAMES  # those that need numpy alone, which the agent can run
+# Each model's module and class, and the extra that it needs.
+_PLACES: dict[str, tuple[str, str, str | None]] = {
+    "rls": ("rls", "RlsModel", None),
+    "persistence": ("persistence", "Persistence", None),
+    "persistence-days": ("persistence", "LastDays", None),
+    "persistence-yesterday": ("persistence", "Yesterday", None),
+    "ar": ("ar", "Ar", None),
+    "ar-persistence": ("ar_persistence", "ArPersistence", None),
+    "features": ("features", "Features", None),
+    "holt-winters": ("holt_winters", "HoltWinters", None),
+    "holt-winters-weekly": ("holt_winters", "WeeklyHoltWinters", None),
+    "typical-day": ("typical_day", "TypicalDay", None),
+    "typical-day-slots": ("typical_day", "TypicalSlots", None),
+}
+NAMES = tuple(_PLACES)
+EXTRAS = {name: extra for name, (_, _, extra) in _PLACES.items() if extra}
+LIGHT = tuple(name for name in NAMES if name not in EXTRAS)  # the agent can run these
+MODELS = {DEFAULT_MODEL.name: DEFAULT_MODEL}
 
 
 def find_model(name: str) -> type[Model]:
-    return MODELS[name]
+    """Raises ImportError if its extra is not installed."""
+    module, kind, _ = _PLACES[name]
+    model: type[Model] = getattr(import_module(f"forecasting.models.{module}"), kind)
+    return model

@@ -11,12 +11,12 @@ import pytest
 from forecasting.calendar import Calendar
 from forecasting.least_squares import RecursiveLeastSquares
 from forecasting.models.base import Kind, Subject
-from forecasting.models.registry import DEFAULT_MODEL, MODELS
+from forecasting.models.registry import DEFAULT_MODEL, LIGHT, find_model
 from tests.support.sites import MONDAY
 
 STEP, DAY = 900, 96
 SUBJECT = Subject(STEP, usual=0.4)
-every_model = pytest.mark.parametrize("kind", MODELS.values())
+every_model = pytest.mark.parametrize("kind", [*map(find_model, LIGHT)], ids=LIGHT)
 SUBJECTS = [Subject(STEP, usual=0.4, kind=kind) for kind in get_args(Kind) if kind != "ev"]
 every_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.kind)
 
@@ -37,11 +37,10 @@ def same(one, other):
     return all(np.array_equal(vars(one)[key], value) for key, value in vars(other).items())
 
 
-@every_model
 @pytest.mark.parametrize("steps", [0, 1, 50, 3 * DAY, 30 * DAY])
 @every_subject
-def test_finite_and_ordered_from_the_first_day(kind, subject, steps):
-    _, forecast = after(kind, household(30)[:steps], subject)
+def test_finite_and_ordered_from_the_first_day(subject, steps):
+    _, forecast = after(DEFAULT_MODEL, household(30)[:steps], subject)
     assert forecast.mean.shape == (192,)
     for bands in (forecast.quantiles, forecast.totals):
         assert np.isfinite(bands).all()
@@ -78,12 +77,11 @@ def test_the_cheap_mean_is_the_forecasts_mean(kind):
     assert np.array_equal(model.expect(MONDAY + 10 * DAY * STEP, 192), forecast.mean)
 
 
-@every_model
 @pytest.mark.parametrize("what", ["constant", "zero", "wild"])
 @pytest.mark.parametrize(
     ("series", "years"), [("load", 10), ("heat-pump", 1), ("pv", 1), ("ev", 1)]
 )
-def test_years_of_constant_zero_or_wild_input_leave_it_finite(kind, what, series, years):
+def test_years_of_constant_zero_or_wild_input_leave_it_finite(what, series, years):
     dice, count = np.random.default_rng(0), years * 365 * 4
     values = np.full(count, 0.7 * (what == "constant"))
     if what == "wild":
@@ -93,7 +91,7 @@ def test_years_of_constant_zero_or_wild_input_leave_it_finite(kind, what, series
         )
         values[dice.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
     inputs = dict.fromkeys(("outdoor_c", "irradiance_w_m2"), values[::-1])
-    model = kind(Subject(21600, kind=series, inputs=tuple(inputs)))
+    model = DEFAULT_MODEL(Subject(21600, kind=series, inputs=tuple(inputs)))
     model.learn(MONDAY, values, inputs)
     forecast = model.forecast(MONDAY + count * 21600, 8, dict.fromkeys(inputs, values[:8]))
     assert all(np.isfinite(part).all() for part in vars(forecast).values())
@@ -102,10 +100,9 @@ def test_years_of_constant_zero_or_wild_input_leave_it_finite(kind, what, series
         assert forecast.mean == pytest.approx(values[0])
 
 
-@every_model
-def test_a_gap_teaches_nothing(kind):
+def test_a_gap_teaches_nothing():
     values = np.r_[household(20), np.full(2 * DAY, np.nan)]
-    model, _ = after(kind, values)
+    model, _ = after(DEFAULT_MODEL, values)
     learnt = model.state()["learners"]
     model.learn(MONDAY + len(values) * STEP, np.full(10 * DAY, np.nan))
     assert model.state()["learners"] == learnt
