@@ -49,7 +49,7 @@ def verdict(found: Analysis) -> Verdict:
     sentences = [*_trial(found), *_rhythm(found), *_causes(found)]
     days = portrait.unit_root["daily_means"]
     if days and not days.stationary:
-        sentences.append("Its level drifts over the weeks, so recent days tell more than old ones.")
+        sentences.append("Its level seems to drift, so recent days tell more than old ones.")
     if portrait.gaps.share >= NOTABLE_GAPS:
         sentences.append(f"{percent(portrait.gaps.share)} of it is missing, and is in no figure.")
     return Verdict(headline, sentences)

@@ -10,13 +10,13 @@ from agent.report.facts import Backtest
 from agent.report.figures import number
 from agent.report.markup import Html
 from agent.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
-from forecasting.analysis.days import WHOLE, known_mean
+from forecasting.analysis.days import WHOLE, group_means, known_mean
 from forecasting.arrays import HOUR_S
 from forecasting.evaluation.breakdown import Breakdown, Part
 from forecasting.evaluation.comparison import Result
 from forecasting.models.base import LEVELS
 
-MOST_LINES, MOST_IN_EXAMPLES = 6, 3
+MOST_LINES, MOST_IN_EXAMPLES, MOST_DAYS = 6, 3, 400
 SHARES = Axis(0, 1, [(level, f"{level:.0%}") for level in LEVELS.tolist()])
 
 
@@ -52,8 +52,9 @@ def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
     lines.append(Line("measured", "measured", x, outcomes.actual[index]))
     origin = int(outcomes.origins[index])
     issued = source.local(source.series.time_s(origin))
-    about = f"{source.unit} from {issued:%a %Y-%m-%d %H:%M}, RMSE {number(rmse)}".strip()
-    return chart(title, about, lines, horizon_axis(source, origin, outcomes.steps))
+    about = f"from {issued:%a %Y-%m-%d %H:%M}, RMSE {number(rmse)}"
+    axis = horizon_axis(source, origin, outcomes.steps)
+    return chart(title, source.unit, lines, axis, about=about)
 
 
 def whole_period(run: Backtest) -> list[Html]:
@@ -64,14 +65,20 @@ def whole_period(run: Backtest) -> list[Html]:
     scored = np.flatnonzero(np.isfinite(measured))
     if len(scored) < 2:
         return []
-    x = np.arange(days.first + 0.5, days.first + days.count, dtype=float)
-    part = slice(scored[0], scored[-1] + 1)
-    lines = [
-        Line("measured", "measured", x[part], measured[part]),
-        Line(name, colour, x[part], (measured + days.daily_means(errors))[part]),
-    ]
-    axis = dates_axis(x[part][0] - 0.5, x[part][-1] + 0.5)
-    return [chart("Every day's mean", source.unit, lines, axis)]
+    first, end = int(scored[0]), int(scored[-1]) + 1
+    span, width = ("day", 1) if end - first <= MOST_DAYS else ("week", 7)
+    groups = np.arange(end - first) // width
+    x, forecast, actual = (
+        group_means(each[first:end], groups, 0)
+        for each in (
+            days.first + 0.5 + np.arange(days.count, dtype=float),
+            measured + days.daily_means(errors),
+            measured,
+        )
+    )
+    lines = [Line(name, colour, x, forecast), Line("measured", "measured", x, actual)]
+    axis = dates_axis(days.first + first, days.first + end)
+    return [chart(f"Every {span}'s mean", source.unit, lines, axis)]
 
 
 def by_horizon(run: Backtest) -> Html:

@@ -53,7 +53,7 @@ def forecast_sections(run: Backtest) -> list[Html]:
         section(
             "horizon",
             "Error by horizon and time of day",
-            f"Lower is better.{few}",
+            f"Lower is better.{few} {words.horizon_note(run)}",
             side_by_side(charts.by_horizon(run), charts.by_time_of_day(run)),
         ),
         section(

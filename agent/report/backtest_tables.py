@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from itertools import islice, pairwise
 
-from agent.report.backtest_words import BASELINE
+from agent.report.backtest_words import BASELINE, horizon_note
 from agent.report.facts import Backtest
 from agent.report.figures import (
     NAMES,
@@ -95,7 +95,7 @@ def breakdowns(run: Backtest, most: int | None = None) -> list[Table]:
         return Table(title, ["", *next(iter(cells.values()))], rows, note)
 
     return [
-        table("horizon", _horizons),
+        table("horizon", _horizons, horizon_note(run)),
         table("time of day", _times_of_day),
         table(
             "type of day and season", _calendar, "A holiday is a Sunday, a bridge day a Saturday."

@@ -48,6 +48,13 @@ def caveats(run: Backtest) -> list[str]:
     return said + _price_caveats(run)
 
 
+def horizon_note(run: Backtest) -> str:
+    origins = next(iter(run.comparison.results.values())).outcomes.origins
+    days = run.source.days
+    fixed_time = days.per_day > 1 and len(set(days.slot[origins].tolist())) == 1
+    return "All were issued at one time of day, so the horizon shows the clock too." * fixed_time
+
+
 def model_notes(run: Backtest) -> list[str]:
     return [f"{name}: {note}" for name, notes in run.notes.items() for note in notes]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,8 +54,13 @@ class Axis:
         return [((at - self.low) / span, label) for at, label in self.ticks]
 
 
-def chart(title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None = None) -> Html:
+def chart(
+    title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None = None, about: str = ""
+) -> Html:
     """The last line lies on top, and comes first in the legend."""
+    if (group := _group(lines[-1])) > 1:
+        about = ", ".join(filter(None, (about, f"means over {group} steps")))
+    lines = [_thinned(line) for line in lines]
     if y is None:
         y = Axis.around(
             np.concatenate([np.r_[n.y, n.y if n.upper is None else n.upper] for n in lines])
@@ -64,7 +69,7 @@ def chart(title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None 
     rules += [f"M{at * SIZE:.0f} 0V{SIZE}" for at, _ in x.marks()]
     shapes = [tag("path.grid", d="".join(rules)), *(_shape(line, x, y) for line in lines)]
     keys = [(line.style, line.name) for line in reversed(lines) if line.name]
-    return figure(title, unit, shapes, (SIZE, SIZE), x, y, legend(keys))
+    return figure(title, unit, shapes, (SIZE, SIZE), x, y, legend(keys), about)
 
 
 def figure(
@@ -75,6 +80,7 @@ def figure(
     x: Axis,
     y: Axis,
     key: Html,
+    about: str = "",
 ) -> Html:
     box = f"0 0 {size[0]} {size[1]}"
     drawing = tag(
@@ -84,18 +90,29 @@ def figure(
     upward = [tag("span.y", label, style=f"bottom:{at:.1%}") for at, label in y.marks()]
     margin = max(len(label) for _, label in y.ticks) + 1.5
     plot = tag("div.plot", drawing, *across, *upward, style=f"margin-left:{margin}ch")
-    return tag("figure", tag("figcaption", title, " ", tag("span", unit)), plot, key)
+    remark = ", ".join(filter(None, (unit and f"in {unit}", about)))
+    return tag("figure", tag("figcaption", title, " ", tag("span", remark)), plot, key)
 
 
 def legend(keys: Sequence[tuple[str, str]]) -> Html:
     return tag("ul.legend", *(tag("li", tag(f"i.{style}"), name) for style, name in keys))
 
 
+def _group(line: Line) -> int:
+    return -(-len(line.x) // MOST_POINTS)
+
+
+def _thinned(line: Line) -> Line:
+    def means(values: Floats) -> Floats:
+        padded = np.r_[values, np.full(-len(values) % _group(line), np.nan)]
+        return known_mean(padded.reshape(-1, _group(line)), axis=1)
+
+    upper = None if line.upper is None else means(line.upper)
+    return replace(line, x=means(line.x), y=means(line.y), upper=upper)
+
+
 def _shape(line: Line, x: Axis, y: Axis) -> Html:
-    rows = np.array([line.x, line.y, line.y if line.upper is None else line.upper], dtype=float)
-    if (group := -(-len(line.x) // MOST_POINTS)) > 1:
-        rows = np.pad(rows, ((0, 0), (0, -len(line.x) % group)), constant_values=np.nan)
-        rows = known_mean(rows.reshape(3, -1, group), axis=2)
+    rows = line.x, line.y, line.y if line.upper is None else line.upper
     places = np.array([x.share(rows[0]), 1 - y.share(rows[1]), 1 - y.share(rows[2])]).T * SIZE
     edges = np.diff(np.isfinite(places).all(axis=1), prepend=False, append=False)
     path = ""

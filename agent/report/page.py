@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from agent import __version__
 from agent.report.facts import Source
-from agent.report.figures import Table, Verdict
+from agent.report.figures import NOTHING, Table, Verdict
 from agent.report.markup import Html, join, tag
 
 # The page has no script, and may fetch nothing.
@@ -28,7 +28,11 @@ def page(command: str, source: Source, scope: str, *parts: Html) -> str:
 
 
 def opening(verdict: Verdict, scope: str, tiles: Mapping[str, str], caveats: Sequence[str]) -> Html:
-    figures = (tag("div", tag("dt", name), tag("dd", value)) for name, value in tiles.items())
+    figures = (
+        tag("div", tag("dt", name), tag("dd", value))
+        for name, value in tiles.items()
+        if value != NOTHING
+    )
     return tag(
         "header",
         tag("h1", verdict.headline),
@@ -54,11 +58,16 @@ def bullets(style: str, items: Sequence[str]) -> Html:
 
 def table(content: Table) -> Html:
     header = tag("tr", *(tag("th", cell, scope="col") for cell in content.header))
-    rows = (
-        tag("tr", tag("th", name, scope="row"), *(tag("td", cell) for cell in cells))
-        for name, *cells in content.rows
-    )
+    labels = content.header[1:] or ("",)  # a phone shows them above each figure
+
+    def row(name: str, *cells: str) -> Html:
+        figures = (
+            tag("td", each, data_label=label) for each, label in zip(cells, labels, strict=True)
+        )
+        return tag("tr", tag("th", name, scope="row"), *figures)
+
+    rows = (row(*each) for each in content.rows)
     parts = tag("thead", header) if content.header else "", tag("tbody", *rows)
     grid = tag("table.figures" if content.header else "table.facts", *parts)
     note = tag("p.note", content.note) if content.note else ""
-    return tag("div.table", tag("h3", content.title), tag("div.scroll", grid, tabindex=0), note)
+    return tag("div.table", tag("h3", content.title), tag("div.scroll", grid), note)

@@ -31,7 +31,7 @@ onload = () => document.body.textContent = JSON.stringify(Object.fromEntries(
     text: page.body.innerText,
     parts: all(page, "main > [id]").map(each => each.id),
     foreign: all(page, "script, img, link, [src], [href]").length,
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    overflow: Math.max(...all(page, "html, .scroll").map(n => n.scrollWidth - n.clientWidth)),
     colliding: all(page, ".plot").filter(plot => collide(all(plot, ".x"))).length,
     charts: all(page, "svg").map(svg => ({
       width: box(svg).width,
