@@ -47,6 +47,4 @@ def heat_map(title: str, source: Source, values: Floats, *, signed: bool = False
     about = f"means over {width} days" * (width > 1)
     start = days.first + first
     dates = dates_axis(start, start + columns * width)
-    return tag(
-        "div.map", figure(title, source.unit, shapes, (columns, rows), dates, DAY_HOURS, key)
-    )
+    return figure(title, source.unit, shapes, (columns, rows), dates, DAY_HOURS, key, about)

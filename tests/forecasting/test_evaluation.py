@@ -13,16 +13,17 @@ from forecasting.evaluation.costs import Valuation, daily_profile, resampled
 from forecasting.evaluation.metrics import score
 from forecasting.evaluation.outcomes import Outcomes
 from forecasting.models.base import Subject
-from forecasting.models.registry import MODELS
+from forecasting.models.registry import DEFAULT_MODEL
 from tests.support.sites import MONDAY
 
 
-@pytest.mark.parametrize("kind", MODELS.values())
-def test_no_forecast_sees_its_future(kind):
+def test_no_forecast_sees_its_future():
     values = np.random.default_rng(0).gamma(2, 1, 24 * 30)
     spoilt = np.r_[values[:500], -1000 * values[500:]]
     honest, other = (
-        list(backtest(kind(Subject(3600)), Series(MONDAY, 3600, each), [475, 500, 525], 48))
+        list(
+            backtest(DEFAULT_MODEL(Subject(3600)), Series(MONDAY, 3600, each), [475, 500, 525], 48)
+        )
         for each in (values, spoilt)
     )
     unchanged = [

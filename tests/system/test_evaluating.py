@@ -48,6 +48,28 @@ def test_scores_are_those_of_the_forecasts_that_it_writes():
     assert found["verdict"][0] == "rls is the forecast to trust."
 
 
+def test_several_models_are_ranked_and_each_scores_as_it_would_alone():
+    models = ("--model", "persistence", "--model", "rls", "--model", "typical-day")
+    found = printed_json("backtest", "load.csv", *DAILY, *models, "--output", "o.csv")
+    alone = printed_json("backtest", "load.csv", *DAILY, *models[:2])["models"]["persistence"]
+    assert found["models"]["persistence"] | {"cpu_s": 0} == alone | {"cpu_s": 0}
+    assert found["ranking"] == sorted(models[1::2], key=lambda name: found["models"][name]["rmse"])
+    assert len(found["differences"]) == 3
+    assert found["models"]["typical-day"]["notes"]
+    named = [row["model"] for row in csv.DictReader(io.StringIO(Path("o.csv").read_text()))]
+    assert named == np.repeat(models[1::2], 720).tolist()
+
+
+def test_a_year_ahead():
+    year = ("--model", "typical-day", "--horizon", "365d")
+    assert len(printed("forecast", "load.csv", *year, "--table").splitlines()) == 1 + 8760
+    assert "|Jul" in printed("forecast", "load.csv", *year)
+    long = save("long.csv", power_kw=np.tile(LOAD, 11))
+    found = printed_json("backtest", long, *year, "--every", "15d", "--report", "r.html")
+    assert list(found["models"]["typical-day"]["by_horizon"])[::52] == ["168", "8760"]
+    assert found["verdict"][0].startswith("Too few forecasts")
+
+
 def test_every_key_is_described():
     save("p.csv", price_eur_mwh=LOAD)
     run = printed_json("backtest", "load.csv", *DAILY, "--prices", "p.csv")
