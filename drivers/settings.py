@@ -22,6 +22,17 @@ TYPE_WORDS = {
     "array": "a list",
     "object": "a table",
 }
+SLIPS = (
+    ("[\u2018-\u201e]", 'it has curly quotes: write straight ones, "like this"'),
+    ("[\xa0\u2000-\u200b\u202f\u3000]", "it has a no-break or invisible space: type it again"),
+    ("^\\s*```", "remove the code fence"),
+    (r"=\s*-?\d+,\d", "it has a decimal comma: write a point, as in 3.5"),
+    (r"=\s*(True|False|TRUE|FALSE|yes|no)\b", "write true or false, in lower case"),
+    (r"=\s*[\d.]+\s*[^\W\d]", "write the number without its unit"),
+    (r'=\s*"[^"]*\\', "a backslash starts an escape: write the path in 'single quotes'"),
+    (r"=\s*[A-Za-z/]", "put the text in quotes"),
+    (r"^\s*\w+\s*:", "write key = value"),
+)
 
 T = TypeVar("T", bound=msgspec.Struct)
 
@@ -36,13 +47,55 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
         raise SettingsFault(f"cannot read {path}: {error.strerror}", if_missing) from None
     if len(data) > LARGEST_FILE_BYTES:
         raise SettingsFault(f"{path} is larger than 256 KiB", if_missing)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    encoding = find_encoding(data)
     try:
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError:
-        raise SettingsFault(f"{path} is not UTF-8 text", "save it as UTF-8") from None
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise SettingsFault(
+                f"{path} is damaged {encoding.upper()}", "save it as UTF-8"
+            ) from None
+        text = _without_foreign_comments(path, error.object)
+    if "\0" in text:
+        raise SettingsFault(f"{path} is binary, not text", if_missing)
+    text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsFault(f"{path} is not valid TOML: {error}", "correct that line") from None
+        raise SettingsFault(f"{path} is not valid TOML: {error}", _advice(text, error)) from None
+
+
+def find_encoding(start: bytes) -> str:
+    """By the byte-order mark, or by where the zeros are. Anything else is tried as UTF-8."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = (start[first:400:2].count(0) for first in (0, 1))
+    if max(even, odd) > max(len(start[:400]) / 4, 4 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _without_foreign_comments(path: Path, data: bytes) -> str:
+    """A code page cannot be told, which does no harm in a comment but does in a name or path."""
+    for number, line in enumerate(data.splitlines(), 1):
+        code = re.match(rb"""(?:[^"'#]|"(?:[^"\\]|\\.)*"|'[^']*')*""", line)
+        try:
+            (code[0] if code and line[code.end() :].startswith(b"#") else line).decode()
+        except UnicodeDecodeError:
+            cause = f"{path} line {number} is not UTF-8 text, but in another encoding"
+            raise SettingsFault(cause, "save the file as UTF-8") from None
+    return data.decode(errors="replace")
+
+
+def _advice(text: str, error: Exception) -> str:
+    """Never with the line's text, which may be a secret."""
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    return next(
+        (advice for pattern, advice in SLIPS if re.search(pattern, line)), "correct that line"
+    )
 
 
 def convert(table: object, kind: type[T], where: str) -> T:
@@ -83,9 +136,14 @@ def _value(value: object, kind: Any, key: str) -> object:
         raise SettingsFault(f"{key} is {value}", "give an ordinary number")
     try:
         # Not strict, so that a number in quotes is a number.
-        return msgspec.convert(value, kind, strict=False)
+        converted = msgspec.convert(value, kind, strict=False)
     except msgspec.ValidationError as error:
+        if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
+            raise SettingsFault(f"{key} has a decimal comma", "write a point, as in 3.5") from None
         raise SettingsFault(f"{key} has a wrong value", _expected(error, kind)) from None
+    if isinstance(converted, float) and not math.isfinite(converted):
+        raise SettingsFault(f"{key} is {converted}", "give an ordinary number")
+    return converted
 
 
 def _expected(error: msgspec.ValidationError, kind: Any) -> str:

@@ -2,7 +2,8 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import click
@@ -13,15 +14,26 @@ LOG_EVERY_S = 5.0
 T = TypeVar("T")
 
 
-def progress(items: Sequence[T], label: str) -> Iterator[T]:
-    """One line that updates on a terminal; elsewhere a line now and then."""
+@contextmanager
+def showing(label: str) -> Iterator[Callable[[float], None]]:
+    """Is told the share done. One line that updates on a terminal; elsewhere one now and then."""
     terminal, due, shown = sys.stderr.isatty(), time.monotonic() + QUIET_S, False
-    for done, item in enumerate(items):
+
+    def show(share: float) -> None:
+        nonlocal due, shown
         if time.monotonic() >= due:
-            click.echo(
-                "\r" * terminal + f"{label}: {done / len(items):.0%}", err=True, nl=not terminal
-            )
+            click.echo("\r" * terminal + f"{label}: {min(share, 1):.0%}", err=True, nl=not terminal)
             due, shown = time.monotonic() + (0.2 if terminal else LOG_EVERY_S), True
-        yield item
-    if shown and terminal:
-        click.echo(f"\r{label}: done", err=True)
+
+    try:
+        yield show
+    finally:
+        if shown and terminal:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+
+def progress(items: Sequence[T], label: str) -> Iterator[T]:
+    with showing(label) as show:
+        for done, item in enumerate(items):
+            show(done / len(items))
+            yield item

@@ -1,15 +1,13 @@
 """A measured series, played as if it were happening now."""
 
-from datetime import tzinfo
-from pathlib import Path
-
 import numpy as np
 
-from agent.files.series import as_series
-from agent.files.table import read_table
+from agent.files.choice import Wish, named
+from agent.files.hints import Hints
+from agent.files.reading import read_series
+from agent.files.sheet import Sheet
 from drivers.errors import Fault
 from forecasting.arrays import DAY_S
-from forecasting.calendar import Calendar
 
 WEEK_S = 7 * DAY_S
 
@@ -17,26 +15,23 @@ WEEK_S = 7 * DAY_S
 class Recording:
     """Moved by whole weeks on the file's own clock, so weekdays and times of day stay."""
 
-    def __init__(self, path: Path, column: str, zone: tzinfo | None) -> None:
-        def choose(names: list[str]) -> list[str]:
-            found = [name for name in names if name.lower() == column]
-            if not found:
-                raise Fault(f"{path} has no column {column}", f"give it the header time,{column}")
-            return found[:1]
-
-        table = read_table(path, choose, zone)
-        ((name, values),) = table.columns.items()
-        self._step_s = as_series(table, name).step_s
-        offsets = table.offsets
-        if zone is not None:
-            offsets = np.array([Calendar(zone).offset_s(time_s) for time_s in table.times])
+    def __init__(self, sheet: Sheet, hints: Hints, usual: str, column: str | None = None) -> None:
+        """A file in flexcast's own form must have the `usual` column, lest two be mixed up."""
+        other = {"draw_kw": "power_kw", "power_kw": "draw_kw"}[usual]
+        if not column and named(sheet.columns, other) and not named(sheet.columns, usual):
+            raise Fault(f"{sheet.file} has no column {usual}", f"give it the header time,{usual}")
+        self.reading = read_series(sheet, hints, Wish(column, (usual,))).in_kw()
+        self.series = series = self.reading.for_models()
+        self._step_s, values = series.step_s, series.values
+        times = series.start_s + series.step_s * np.arange(len(values), dtype=float)
+        offsets = self.reading.offsets(times, hints.zone)
         known = np.isfinite(values)
-        local = (table.times + offsets)[known]
+        local = (times + offsets)[known]
         order = np.argsort(local, kind="stable")
         self._local, self._values = local[order], values[known][order]
         self.last_offset_s = int(offsets[-1])
         if self._end_s - self._local[0] < WEEK_S:
-            raise Fault(f"{path} holds less than a week", "give a longer series")
+            raise Fault(f"{sheet.file} holds less than a week", "give a longer series")
         self._shift_s = 0.0
 
     @property

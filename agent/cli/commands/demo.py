@@ -12,6 +12,7 @@ import msgspec
 
 from agent.cli.common import FILE, json_option, print_json, say, stop_on_signal
 from agent.cli.demo_view import show_message
+from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.cli.screen import Screen
 from agent.config.broker import MqttSettings, build_brokers
 from agent.config.zone import find_zone
@@ -41,9 +42,8 @@ ARRIVAL_TIMEOUT_S = 60.0
 @click.command("demo")
 @click.option("--load", type=FILE, metavar="FILE", help="Play this measured load (time,power_kw).")
 @click.option("--draws", type=FILE, metavar="FILE", help="Play this hot-water use (time,draw_kw).")
-@click.option(
-    "--timezone", help=f"The home's zone.  [default: the files' own, else {DEFAULT_ZONE}]"
-)
+@click.option("--column", help="The column of --load, or else of --draws.")
+@file_options
 @click.option(
     "--broker", metavar="URL", help="Publish to your broker: mqtt://[user:password@]host:port"
 )
@@ -52,20 +52,28 @@ ARRIVAL_TIMEOUT_S = 60.0
 def command(
     load: Path | None,
     draws: Path | None,
-    timezone: str | None,
+    column: str | None,
+    hints: Hints,
     broker: str | None,
     live: bool,
     as_json: bool,
 ) -> None:
-    """Run the real agent on a simulated home, and show what a subscriber receives."""
+    """Run the real agent on a simulated home, and show what a subscriber receives.
+
+    The home's zone is --timezone, else the files' own, else Europe/Vienna.
+    """
     stopping = stop_on_signal()
     if broker:  # so that a mistake is not blamed on the demo's own configuration file
         build_brokers(MqttSettings(split_login(broker)[0]), Path())
-    stated = find_zone(timezone) if timezone else None
-    loads = Recording(load, "power_kw", stated) if load else None
-    taps = Recording(draws, "draw_kw", stated) if draws else None
+    loads = taps = None
+    if load:
+        loads = Recording(load_sheet(load, hints), hints, "power_kw", column)
+    if draws:
+        # With both files, the options are the load's: the draws are a file of one's own making.
+        own, name = (Hints(hints.zone), None) if load else (hints, column)
+        taps = Recording(load_sheet(draws, own), own, "draw_kw", name)
     recordings = [each for each in (loads, taps) if each]
-    timezone = timezone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE)
+    timezone = str(hints.zone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE))
     zone, now_s = find_zone(timezone), time.time()
     offset_s = Calendar(zone).offset_s(now_s)
     for recording in recordings:
@@ -83,6 +91,8 @@ def command(
         stage = stack.enter_context(staged(folder, broker, timezone, *sources))
         subscriber = f"flexcast-demo-{os.getpid()}"
         Session(stage.setup.brokers[0], subscriber).close()  # fail before the slow part
+        for recording in recordings:
+            tell(recording.reading, recording.series, hints.zone)
         _introduce(stage, whose, load, draws)
         say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
         stage.live_history(start_s)

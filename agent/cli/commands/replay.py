@@ -1,18 +1,28 @@
+import re
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import click
 import msgspec
+import numpy as np
 
 from agent.cli.common import FILE, config_option, duration_s, say
+from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.config.file import read_config
 from agent.config.site import load_site
-from agent.files.table import Table, read_table
+from agent.files import words
+from agent.files.column import Column
+from agent.files.sheet import Sheet
+from agent.files.site_series import read_for
+from agent.files.spans import duration
+from agent.files.table import Table
 from agent.site.description import Site
 from agent.site.messages import STEP_S
 from agent.site.replay import Row, replay
 from drivers.errors import Fault
+from drivers.settings import suggest
 
 
 @click.command("replay")
@@ -25,8 +35,19 @@ from drivers.errors import Fault
     callback=duration_s,
     help="Time between forecasts and offers. Learning is not affected.",
 )
+@click.option("--series", metavar="NAME", help="For a portal's export: the series that it holds.")
+@click.option("--column", help="With --series: its column, register or sensor.")
+@file_options
 @click.option("--json", "_json", is_flag=True, help="The output is JSON lines anyway.")
-def command(log: Path, config_path: Path, every: int, _json: bool) -> None:
+def command(
+    log: Path,
+    config_path: Path,
+    every: int,
+    series: str | None,
+    column: str | None,
+    hints: Hints,
+    _json: bool,
+) -> None:
     """Run a log of readings through the pipeline, and print every message.
 
     The log has a time column, then one per series, such as boiler.power_kw. No store, device or
@@ -34,31 +55,65 @@ def command(log: Path, config_path: Path, every: int, _json: bool) -> None:
     """
     if every == 0 or every % STEP_S:
         raise click.BadParameter("it must be a multiple of 15m", param_hint="--every")
+    if (column or hints.unit) and not series:
+        raise click.UsageError("--column and --unit go with --series")
     site = load_site(read_config(config_path))
-    series: dict[str, str] = {}
-
-    def choose(names: list[str]) -> list[str]:
-        series.update(_match(site, log, names))
-        return list(series)
-
-    table = read_table(log, choose, site.calendar.zone)
-    _note_absent(site, set(series.values()))
-    for message in replay(site, _rows(table, series), table.spacing_s, every):
+    known = [asset.series(name) for asset in site.build_assets() for name in asset.reads]
+    if series and series not in known:
+        raise Fault(f"no asset reads {series}", suggest(series, known))
+    hints = replace(hints, zone=hints.zone or site.calendar.zone)
+    sheet = load_sheet(log, hints)
+    table = _export(sheet, hints, site, series, column) if series else _log(sheet, hints, known)
+    _note_absent(site, set(table.columns))
+    for message in replay(site, _rows(table), table.spacing_s, every):
         sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
 
 
-def _match(site: Site, log: Path, names: list[str]) -> dict[str, str]:
-    """The series for each column that has one."""
-    known = [asset.series(name) for asset in site.build_assets() for name in asset.reads]
-    folded = {series.lower(): series for series in known} | {series: series for series in known}
-    found = {
-        name: series for name in names if (series := folded.get(name, folded.get(name.lower())))
-    }
+def _export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None) -> Table:
+    reading, series, _ = read_for(
+        sheet, hints, name, site.assets[name.partition(".")[0]].kind, column
+    )
+    tell(reading, series, hints.zone)
+    times = series.start_s + STEP_S * np.arange(len(series.values), dtype=float)
+    return Table(times, {name: series.values}, {name: np.ones(len(times), bool)})
+
+
+def _log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
+    folded = {words.fold(series): series for series in known}
+    found: dict[str, Column] = {}
+    unknown = []
+    for column in sheet.columns:
+        name = re.sub(r" \(column \d+\)$", "", column.name)
+        series = name if name in known else folded.get(words.fold(name))
+        if series is None:
+            unknown.append(column.name)
+        elif series in found:
+            raise Fault(f"{sheet.file} has two columns named {series}", "remove one")
+        elif column.unit_source in (
+            "the cells",
+            "the row of units",
+        ) and column.unit != words.unit_in(series):
+            raise Fault(
+                f"{sheet.file} gives {series} in {column.unit}", "convert it, or use --series"
+            )
+        else:
+            found[series] = replace(column, name=series)
     if not found:
-        raise Fault(f"{log} has no column of this site", f"name them such as {known[0]}")
-    if unknown := [name for name in names if name not in found]:
+        remedy = f"name them such as {known[0]}, or say what it holds with --series"
+        raise Fault(f"{sheet.file} has no column of this site", remedy)
+    table = Table.of(list(found.values()))
+    marks_ends = (hints.stamps or sheet.side) == "end"
+    left_out = ", ".join(f"{n} {why}" for why, n in (sheet.left_out + table.left_out).items())
+    say(
+        f"Read {sheet.file}: {len(table.times)} rows of {len(found)} series in their names' units, "
+        f"usually {duration(round(table.spacing_s))} apart; zone: {sheet.zone}; stamps mark "
+        f"{'ends' if marks_ends else 'readings'}; rows left out: {left_out or 'none'}"
+    )
+    for note in sheet.notes:
+        say(f"note: {note}")
+    if unknown:
         say(f"note: no asset reads these columns, so they are left out: {', '.join(unknown)}")
-    return found
+    return replace(table, times=table.times - table.spacing_s * marks_ends)
 
 
 def _note_absent(site: Site, present: set[str]) -> None:
@@ -68,8 +123,9 @@ def _note_absent(site: Site, present: set[str]) -> None:
                 say(f"note: the log lacks {asset.series(group[0])}, so {asset.name} will be stale")
 
 
-def _rows(table: Table, series: dict[str, str]) -> Iterator[Row]:
-    names = [series[column] for column in table.columns]
-    for time_s, *cells in zip(table.times, *table.columns.values(), strict=True):
-        values = [float(cell) if cell == cell else None for cell in cells]
-        yield float(time_s), dict(zip(names, values, strict=True))
+def _rows(table: Table) -> Iterator[Row]:
+    for at, time_s in enumerate(table.times.tolist()):
+        cells = {
+            name: float(each[at]) for name, each in table.columns.items() if table.present[name][at]
+        }
+        yield time_s, {name: cell if cell == cell else None for name, cell in cells.items()}

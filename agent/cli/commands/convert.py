@@ -1,0 +1,56 @@
+import sys
+from pathlib import Path
+
+import click
+import numpy as np
+
+from agent.cli.common import FILE, json_option, print_json
+from agent.cli.file_options import Hints, file_options, load_sheet, tell
+from agent.cli.progress import showing
+from agent.files.choice import Wish
+from agent.files.reading import read_series
+from agent.files.writing import BATCH_ROWS, csv_text, rounded, stamps
+from forecasting.arrays import DAY_S, HOUR_S, to_plain
+
+
+@click.command("convert")
+@click.argument("file", type=FILE)
+@click.option("--column", help="The column, register or sensor.  [default: the import]")
+@file_options
+@json_option
+def command(file: Path, column: str | None, hints: Hints, as_json: bool) -> None:
+    """Print a portal's or logger's export as clean time,power_kw.
+
+    FILE is CSV or other text, .xlsx, gzip, or - for standard input. Standard error says how it
+    was read.
+    """
+    sheet = load_sheet(file, hints, [column] if column else ())
+    reading = read_series(sheet, hints, Wish(column)).in_kw()
+    del sheet
+    series, spans = reading.at_own_step(), reading.spans
+    step_s, values = series.step_s, series.values
+    times = series.start_s + step_s * np.arange(len(values), dtype=float)
+    if (
+        spans.step_s
+        and spans.step_s > step_s
+        and (spans.ends - spans.starts).min() >= DAY_S - HOUR_S
+    ):
+        step_s, times, values = spans.step_s, spans.starts, spans.values  # days differ in length
+    offsets = reading.offsets(times, hints.zone)
+    tell(reading, series, hints.zone)
+    if as_json:
+        account = {k.replace(" ", "_"): v for k, v in reading.account(series, hints.zone).items()}
+        print_json(
+            {
+                "read": account | {"notes": reading.notes},
+                "step_s": step_s,
+                "energy_kwh": round(float(np.nansum(series.values)) * series.step_s / HOUR_S, 6),
+                "time": stamps(times, offsets),
+                "power_kw": to_plain(rounded(values)),
+            }
+        )
+        return
+    with showing("Writing") as show:
+        for done, text in enumerate(csv_text(times, offsets, {"power_kw": values})):
+            sys.stdout.write(text)
+            show(done * BATCH_ROWS / len(times))

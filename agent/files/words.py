@@ -1,0 +1,121 @@
+"""What headers say: in English, German, Dutch and French, and a little of their neighbours'."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+# In kW or kWh.
+POWERS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+ENERGIES = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
+FACTORS = POWERS | ENERGIES
+UNITS = {unit.lower(): unit for unit in FACTORS}
+
+
+@lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """Lower-case words without accents, parted by spaces. OBIS codes keep their dots."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    text = re.sub(
+        r"\bA ?\+|\+A\b", " import ", re.sub(r"\bA ?-(?![ \w])|(?<![\w])-A\b", " export ", text)
+    )
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.casefold()))
+    return " ".join(re.findall(r"\d+(?:\.\d+)+|[^\W_]+|[€$£%°]", plain))
+
+
+class Words:
+    """Whole words of a folded text, as patterns. A star stands for the rest of a compound."""
+
+    def __init__(self, words: str) -> None:
+        choices = "|".join(words.replace("*", r"\w*").replace("_", " ").split(","))
+        self._pattern = re.compile(rf"(?<!\S)(?:{choices})(?!\S)")
+
+    def __call__(self, text: str) -> bool:
+        return bool(self._pattern.search(fold(text)))
+
+    def removed(self, text: str) -> str:
+        return " ".join(self._pattern.sub("", fold(text)).split())
+
+
+TIME = Words(
+    "*time*,*date*,*datum*,*zeit*,*tijd*,horodat*,heure,jour,day,tag,dag,ts,unix*,epoch,utc,"
+    "last_changed,last_updated,start*,end*,from,to,period*,interval*,fecha,data,giorno"
+)
+START = Words("start*,*start,begin*,*beginn,from,von,ab,van,vanaf,debut,du,anfang,fra,inizio")
+END = Words(
+    "end,ends,ending,end(date|time|datum|uhrzeit|zeit)*,*ende,to,until,till?,bis,tot,eind*,fin,au,stop"
+)
+HOUR = Words("hours?,stunde,uur,heure,hora,ora")
+ZONE = Words("offset,zone,timezone,tz,zeitzone,tijdzone,fuseau")
+CHANGE = Words("last_changed,last_updated,last_reported")
+UNIT = Words("units?,uom,*einheit,eenheid,unite,unidad")
+REGISTER = Words(
+    "register*,registre,entity*,obis*,sensor,channel,kanal,kanaal,canal,direction,*richtung,"
+    "*richting,sens,series,statistic*,read_type,telwerk,zahlwerk,grandeur*"
+)
+KIND = Words("type?,category,art,soort")
+IDENTITY = Words(
+    "id,ean*,mprn,mpan,prm,pdl,nmi,cups,serial,*nummer,number,no,nr,account,customer,postcode,"
+    "zae?hlpunkt*,anlage"
+)
+TOTAL = Words("totals?,totaal,totale,*summe,gesamt*,sum,som,subtotal,einheitstarif,all")
+
+EXPORT = Words(
+    "export*,*einspeis*,*uberschuss*,*ueberschuss*,ruckspeis*,rue?cklieferung,inject*,terug*,"
+    r"return*,ret,feed_?in,to_grid,sold,2\.[89]\.\d,2\.29\.\d"
+)
+PRODUCTION = Words("produc*,generat*,*erzeug*,*ertrag,opwek*,yield,solar,pv")
+IMPORT = Words(
+    r"import*,*bezug*,offtake,afname,levering,soutir*,prelev*,from_grid,purchased,1\.[89]\.\d,"
+    r"1\.29\.\d,consum*,consomm*,conso,*verbrauch*,*verbruik*,usage"
+)
+VALUE = Words(
+    "values?,*wert,waarde,valeur,volume,state,power,*leistung,vermogen,puissance,energ*,load,"
+    "*menge,quantity,reading,demand"
+)
+COUNTER = Words(
+    "counter,cumul*,kumul*,*zae?hlerstand*,*meterstand*,stand,index,meter_readings?,today,daily,"
+    "heute,lifetime"
+)
+TARIFF = Words(
+    r"day,night,dag,nacht,tag,jour,nuit,t[1-4],tarif+_?[1-4],tarief_?[1-4],ht,nt,hp,hc,hochtarif,"
+    r"niedertarif,normaal,laag,dal,piek,hoog,normal,low,high,(off|on|mid)_?peak,peak,shoulder,"
+    r"heures_(pleines|creuses),tariff?,tarief,[12]\.8\.[1-4]"
+)
+PHASE = Words("l[123],(phase|fase)_?[123abc],[abc]")
+PRICE = Words(
+    "price*,*preis*,*prijs*,prix,costs?,*kosten,cout,eur,euro,ct,cents?,pence,gbp,usd,[€$£]"
+)
+# Numbers that stand beside a meter's, and are not its power.
+FOREIGN = Words(
+    "temp*,*temperatu*,°,%,pct,soc,stored,capacity,volt*,spannung,current,freq*,k?varh?,k?vah?,"
+    "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,min,minim*,ersatz*,status,*statut,"
+    "quali*,kwaliteit,flag,factor,duration,dauer,pas,vraisemblance,unnamed"
+)
+
+_SPELT = {"kilo": "k", "mega": "m", None: ""}
+_WATTS = re.compile(r"(?<![a-z])(kilo|mega)?watts?[ _-]?(hours?|stunden?|uur|heures?)?(?![a-z])")
+_UNIT = re.compile(
+    r"(?<!/)(kwh|(?<![a-z])(?:[km]?wh?))(?![a-z0-9]|[ _]?(?:/ ?|per.)?(?:m2|m²|k\b))"
+)
+_STATED = re.compile(r"(?:^|[(\[:=]|\bin\b|\ben\b)\s*[km]?w\s*(?:$|[)\]])|wh\b", re.IGNORECASE)
+
+
+def unit_in(name: str) -> str:
+    """The unit of power or energy that a name holds, or nothing."""
+    if PRICE(name) or re.search(r"\bmWh?\b", name):
+        return ""
+    text = re.sub(r"(?<=[a-z]{3})(?=[KMW])", " ", name).lower()
+    text = _WATTS.sub(lambda found: _SPELT[found[1]] + "w" + "h" * bool(found[2]), text)
+    found = _UNIT.findall(text)
+    return UNITS[found[-1]] if found else ""
+
+
+def unit_in_title(text: str) -> str:
+    """Stricter, because a W or a KW in running text is a street or a week."""
+    return unit_in(text) if _STATED.search(text.strip()) else ""
+
+
+def direction(name: str) -> str:
+    if EXPORT(name):
+        return "export"
+    return "import" if IMPORT(name) else "production" if PRODUCTION(name) else ""

@@ -1,0 +1,90 @@
+"""From the clock on the wall to UTC, across both changes of the clocks, and back."""
+
+from datetime import UTC, datetime, tzinfo
+from itertools import pairwise
+
+import numpy as np
+
+from forecasting.arrays import DAY_S, Flags, Floats
+from forecasting.calendar import Calendar
+
+WEEK_S = 7 * DAY_S
+
+
+class Zone:
+    """A zone's offsets over a period, as a table."""
+
+    def __init__(self, zone: tzinfo, first_s: float, last_s: float) -> None:
+        offset_s = Calendar(zone).offset_s
+        probes = range(int(first_s) - WEEK_S, int(last_s) + 2 * WEEK_S, WEEK_S)
+        changes, offsets = [], [offset_s(probes[0])]
+        for low, high in pairwise(probes):
+            if offset_s(high) != offsets[-1]:
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if offset_s(middle) == offsets[-1] else (low, middle)
+                changes.append(high)
+                offsets.append(offset_s(high))
+        self._changes, self._offsets = np.array(changes, float), np.array(offsets, float)
+
+    def offsets(self, times: Floats) -> Floats:
+        return self._offsets[np.searchsorted(self._changes, times, side="right")]
+
+    def candidates(self, local: Floats) -> tuple[Floats, Floats]:
+        """The offset before a change and after it. They differ in the skipped or repeated hour."""
+        edges = self._changes + np.array([self._offsets[:-1], self._offsets[1:]])
+        before = self._offsets[np.searchsorted(edges.max(axis=0), local, side="right")]
+        return before, self._offsets[np.searchsorted(edges.min(axis=0), local, side="right")]
+
+    def place(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
+        """Offsets for one register's rows, oldest first, and the rows whose time never was.
+
+        Stamps that mark ends may give the moment of a change in the old offset, so that is
+        tried too.
+        """
+        trials = [self._place(local, columns)]
+        near = np.not_equal(*self.candidates(local)) | np.not_equal(*self.candidates(local - 1))
+        near &= np.any([np.abs(column) > 0 for column in columns], axis=0)
+        if near.any():
+            trials.append(self._place(local - 1, columns))
+
+        def clashes(trial: tuple[Floats, Flags]) -> int:
+            times = (local - trial[0])[near]
+            return int(trial[1][near].sum()) + len(times) - len(np.unique(times))
+
+        return min(trials, key=clashes)
+
+    def _place(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
+        before, after = self.candidates(local)
+        repeated = np.flatnonzero(before > after)
+        never, weeks = before < after, np.searchsorted(self._changes - WEEK_S, local[repeated])
+        for week in np.unique(weeks):
+            rows = repeated[weeks == week]
+            values = np.nan_to_num([column[rows] for column in columns], nan=np.inf).T
+            second = rows[_is_second(local[rows], values)]
+            before[second] = after[second]
+        return before, never
+
+
+def _is_second(local: Floats, values: Floats) -> Flags:
+    """Of the rows in a repeated hour, those of its second pass."""
+    back = np.flatnonzero(np.diff(local) < 0)
+    if len(back) == 1:
+        return np.arange(len(local)) > int(back[0])
+    # Interleaved, or rows are repeated: a time's second value is the second pass's.
+    second = np.zeros(len(local), bool)
+    for time in np.unique(local):
+        rows = np.flatnonzero(local == time)
+        second[rows] = (values[rows] != values[rows[0]]).any(axis=1)
+        if len(rows) > 1 and not second[rows].any():
+            second[rows[-1]] = True
+    return second
+
+
+def wall(local_s: float) -> str:
+    return f"{datetime.fromtimestamp(local_s, UTC):%Y-%m-%d %H:%M}"
+
+
+def offset_name(offset_s: float) -> str:
+    hours, minutes = divmod(abs(int(offset_s)) // 60, 60)
+    return f"{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"
