@@ -13,11 +13,16 @@ SHELL = {
     *("sqlite3", "subprocess", "sys", "threading", "time", "zoneinfo"),
     *("click", "holidays", "paho", "pymodbus", "rich", "serial", "sqlite_utils"),
 }
-OUTER = {f"agent.{name}" for name in ("cli", "config", "demo", "files", "live", "mqtt", "store")}
+OUTER = {
+    f"agent.{name}"
+    for name in ("cli", "config", "contract", "demo", "ecosystem", "files", "live", "mqtt", "store")
+}
 FORBIDDEN = {
     "drivers": {"agent", "forecasting", "paho", "sqlite3", "sqlite_utils"},
     "forecasting": {"agent", "drivers"} | SHELL,
     "agent/site": OUTER | SHELL | {"drivers.modbus", "drivers.poller"},
+    # The tests check these formats with their own libraries, which a gateway does not have.
+    "agent": {"jinja2", "jsonschema", "s2python"},
 }
 
 
@@ -53,7 +58,10 @@ def test_the_core_opens_no_file_and_reads_no_clock(folder):
 
 @pytest.mark.parametrize(
     ("command", "heavy"),
-    [("run", {"rich", "amqtt", "pandas", "scipy"}), ("status", {"numpy", "pymodbus", "rich"})],
+    [
+        ("run", {"rich", "amqtt", "pandas", "scipy", "agent.ecosystem", "agent.contract"}),
+        ("status", {"numpy", "pymodbus", "rich"}),
+    ],
 )
 def test_commands_stay_light(command, heavy):
     code = f"import sys, agent.cli.commands.{command}; print(*sys.modules)"

@@ -1,5 +1,6 @@
 """The [mqtt] table."""
 
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,6 +38,19 @@ class UplinkSettings(MqttSettings, frozen=True):
 
     measurements: bool = True
     metered: bool = False
+    home_assistant: bool = False
+    discovery_prefix: str = "homeassistant"
+    s2: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64}){0,7}", self.discovery_prefix, re.ASCII):
+            remedy = "use letters, digits, - and _, with / between levels"
+            raise SettingsFault(
+                f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy
+            )
+        if self.s2 and self.metered:
+            raise SettingsFault("s2 sends more than a metered link allows", "drop one of the two")
 
 
 @dataclass(frozen=True)

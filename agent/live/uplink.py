@@ -1,5 +1,6 @@
 """The agent's side of its broker. Without one, nothing is queued or sent."""
 
+import logging
 from collections.abc import Callable, Mapping
 
 from msgspec import Raw
@@ -16,6 +17,8 @@ OVERFLOW = Problem(
     "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
 )
 
+log = logging.getLogger("flexcast")
+
 
 class Uplink:
     def __init__(self, setup: Setup, receive: Callable[[str, bytes | Fault], None]) -> None:
@@ -24,7 +27,7 @@ class Uplink:
         self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
         self.metered = bool(setup.uplink and setup.uplink.metered)
         self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
-        self._site = setup.site.id
+        self._setup, self._site = setup, setup.site.id
         self._publisher = (
             Publisher(setup.brokers, self._site, self.outbox, receive) if setup.brokers else None
         )
@@ -57,6 +60,8 @@ class Uplink:
             self.outlook = {each.topic: Raw(bytes(memoryview(each.encoded()))) for each in outlook}
         if self._publisher and messages:
             self.outbox.put(*messages)
+            if outlook:
+                self._translate(self._publisher, outlook)
             self._publisher.wake()
 
     def release_measurements(self) -> None:
@@ -85,3 +90,13 @@ class Uplink:
             str(link.broker),
             len(self.outbox),
         )
+
+    def _translate(self, publisher: Publisher, outlook: list[Message]) -> None:
+        settings = self._setup.uplink
+        if settings and (settings.home_assistant or settings.s2):
+            from agent.ecosystem.translator import translated  # most sites do without its imports
+
+            try:
+                publisher.bulletin.replace(translated(self._setup, settings, outlook))
+            except Exception:  # the site's own topics must go on
+                log.exception("translating for Home Assistant or S2 failed")

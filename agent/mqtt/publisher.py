@@ -9,6 +9,7 @@ from contextlib import suppress
 from itertools import cycle
 
 from agent.config.broker import Broker
+from agent.mqtt.bulletin import Bulletin
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.session import Forbidden, Session
 from agent.site.messages import farewell, topic
@@ -33,6 +34,7 @@ class Publisher(threading.Thread):
         """`receive` gets each input by the last level of its topic."""
         super().__init__(name="mqtt", daemon=True)
         self.broker = brokers[0]
+        self.bulletin = Bulletin()
         self.connected = False
         self.fault: Fault | None = None
         self._brokers = brokers
@@ -69,7 +71,14 @@ class Publisher(threading.Thread):
         for broker in cycle(self._brokers):
             self._stirred = time.monotonic()
             try:
-                self._session = Session(broker, f"flexcast-{self._site}", farewell(self._site))
+                # Lasting, so that a notice of activation waits for a gateway that is away.
+                self._session = Session(
+                    broker,
+                    f"flexcast-{self._site}",
+                    farewell(self._site),
+                    lasting=True,
+                    receive_kept=self._take_input,
+                )
                 self.broker, self.connected, self.fault = broker, True, None
                 faults.clear()
                 self._deliver(self._session)
@@ -90,12 +99,18 @@ class Publisher(threading.Thread):
         status_topic, echo_due = topic(self._site, "status"), None
         self._subscribe(session, status_topic)
         self._outbox.resend_retained()
+        self.bulletin.resend_retained()
         while (letter := self._outbox.first()) or not self._stopping.is_set():
             if letter:
                 session.publish(letter.topic, letter.payload, retain=letter.retained)
                 self._outbox.acknowledge(letter)
                 if letter.topic == status_topic and echo_due is None:
                     echo_due = time.monotonic() + ECHO_TIMEOUT_S
+                continue
+            # Last, so that a broker which hangs up on these topics still gets all the others.
+            if notice := self.bulletin.first():
+                session.publish(notice.topic, notice.payload, retain=notice.retained)
+                self.bulletin.acknowledge(notice)
                 continue
             session.serve(IDLE_S, until_readable=self._ear)
             with suppress(BlockingIOError):
@@ -109,8 +124,9 @@ class Publisher(threading.Thread):
     def _subscribe(self, session: Session, status_topic: str) -> None:
         """A broker acknowledges even what its access list drops. Only an echo shows arrival."""
 
-        def hear_echo(_topic: str, _payload: bytes) -> None:
-            self._has_echo = True
+        def hear_echo(_topic: str, payload: bytes) -> None:
+            # The will of the last connection has waited in the session, and proves nothing.
+            self._has_echo |= payload != farewell(self._site).encoded()
 
         self._has_echo = False
         try:
@@ -118,13 +134,14 @@ class Publisher(threading.Thread):
         except Forbidden:
             self._has_echo = True  # there is no telling
         try:
-            session.subscribe(
-                topic(self._site, "input", "+"),
-                lambda name, payload: self._receive(name.rpartition("/")[2], payload),
-                retained=True,
-            )
+            session.subscribe(topic(self._site, "input", "+"), self._take_input, retained=True)
         except Forbidden as fault:
             self._receive("weather", fault)
+
+    def _take_input(self, name: str, payload: bytes) -> None:
+        stem, _, kind = name.rpartition("/")
+        if stem == topic(self._site, "input"):
+            self._receive(kind, payload)
 
     def _ignored(self) -> Fault:
         return Fault(

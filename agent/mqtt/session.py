@@ -38,9 +38,18 @@ class Session:
     """Every failure is a Fault. After any but Forbidden, the session is of no more use."""
 
     def __init__(
-        self, broker: Broker, client_id: str, will: Message | None = None, *, lasting: bool = False
+        self,
+        broker: Broker,
+        client_id: str,
+        will: Message | None = None,
+        *,
+        lasting: bool = False,
+        receive_kept: Callable[[str, bytes], None] | None = None,
     ) -> None:
-        """For a `lasting` one the broker keeps subscriptions and messages while it is away."""
+        """For a `lasting` one the broker keeps subscriptions and messages while it is away.
+
+        Those messages come before `subscribe` can be called, and go to `receive_kept`.
+        """
         self._broker = broker
         self._verdict: ReasonCode | None = None
         self.stirred = time.monotonic()
@@ -50,6 +59,8 @@ class Session:
         self._client = client
         client.connect_timeout = CONNECT_TIMEOUT_S
         client.on_connect = self._on_connect
+        if receive_kept:
+            client.on_message = lambda _c, _u, kept: receive_kept(kept.topic, bytes(kept.payload))
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
         if broker.tls:

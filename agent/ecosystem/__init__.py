@@ -1,0 +1,1 @@
+"""The forecasts and offers, in the terms of systems that users already run."""

@@ -1,0 +1,33 @@
+"""What a site publishes for other systems, as its [mqtt] table asks."""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from agent.config.broker import UplinkSettings
+from agent.config.setup import Setup
+from agent.ecosystem.home_assistant import discovery, discovery_topic
+from agent.ecosystem.issue import Issue
+from agent.ecosystem.s2 import UNDATED, s2_messages
+from agent.mqtt.bulletin import Notice
+from agent.site.messages import Message
+
+
+def translated(
+    setup: Setup, settings: UplinkSettings, outlook: Iterable[Message]
+) -> Iterator[Notice]:
+    issue = Issue.of(setup.site, outlook)
+    if settings.home_assistant:
+        # Every series with a forecast is measured too, by a device or by derivation.
+        series = {wire.series for wire in setup.wires} | issue.forecasts.keys()
+        measured = sorted(series) if settings.measurements else []
+        config = discovery(issue, measured, finals_only=settings.metered)
+        yield _notice(discovery_topic(settings.discovery_prefix, setup.site.id), config)
+    if settings.s2:
+        for name, message in s2_messages(issue):
+            yield _notice(name, message, retained=not name.endswith(UNDATED))
+
+
+def _notice(topic: str, payload: object, *, retained: bool = True) -> Notice:
+    # Copied, because the encoder's buffer is larger than what it holds.
+    return Notice(topic, bytes(memoryview(msgspec.json.encode(payload))), retained)
