@@ -11,15 +11,16 @@ from agent.config.broker import UplinkSettings
 from agent.config.file import SiteSettings, read_config
 from agent.config.setup import load_setup
 from agent.config.weather import WeatherSettings
-from agent.site import messages
+from agent.fleet import messages as pool
+from agent.site import inputs, messages
 from agent.site.assets import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def undocumented(pages, types):
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob(pages))
+def undocumented(types, *pages):
+    text = "".join((ROOT / "docs" / page).read_text() for page in pages)
     names = {field.name for kind in types for field in msgspec.structs.fields(kind)}
     return {name for name in names if f"`{name}`" not in text}
 
@@ -36,12 +37,15 @@ def test_every_setting_is_described():
         UplinkSettings,
         *(kind.Settings for kind in KINDS.values()),
     ]
-    assert not undocumented("configuration.md", types)
+    assert not undocumented(types, "configuration.md")
 
 
-def test_every_payload_key_is_described():
-    types = [each for each in vars(messages).values() if isinstance(each, msgspec.StructMeta)]
-    assert not undocumented("*.md", set(types) - {messages.Message, msgspec.Struct})
+@pytest.mark.parametrize(
+    ("module", "page"), [(messages, "activation.md"), (inputs, "inputs.md"), (pool, "fleet.md")]
+)
+def test_every_payload_key_is_described(module, page):
+    types = {each for each in vars(module).values() if isinstance(each, msgspec.StructMeta)}
+    assert not undocumented(types - {messages.Message}, "mqtt.md", "activation.md", page)
 
 
 def test_the_example_configuration_loads():

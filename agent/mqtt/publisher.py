@@ -125,12 +125,13 @@ class Publisher(threading.Thread):
         """A broker acknowledges even what its access list drops. Only an echo shows arrival."""
 
         def hear_echo(_topic: str, payload: bytes) -> None:
-            # The will of the last connection has waited in the session, and proves nothing.
+            # The will of a connection that this one has displaced proves nothing.
             self._has_echo |= payload != farewell(self._site).encoded()
 
         self._has_echo = False
         try:
-            session.subscribe(status_topic, hear_echo)
+            # On a NATS cluster every subscription at QoS 1 costs a replicated consumer.
+            session.subscribe(status_topic, hear_echo, qos=0)
         except Forbidden:
             self._has_echo = True  # there is no telling
         try:

@@ -81,7 +81,12 @@ class Session:
         self._wait(sent.is_published, REPLY_TIMEOUT_S)
 
     def subscribe(
-        self, pattern: str, receive: Callable[[str, bytes], None], *, retained: bool = False
+        self,
+        pattern: str,
+        receive: Callable[[str, bytes], None],
+        *,
+        retained: bool = False,
+        qos: int = 1,
     ) -> None:
         """Messages that the broker had retained are passed over, unless they are asked for."""
 
@@ -92,7 +97,7 @@ class Session:
         granted: list[ReasonCode] = []
         self._client.on_subscribe = lambda _c, _u, _mid, codes, _p: granted.extend(codes)
         self._client.message_callback_add(pattern, on_message)
-        self._client.subscribe(pattern, qos=1)
+        self._client.subscribe(pattern, qos=qos)
         self._wait(lambda: bool(granted), REPLY_TIMEOUT_S)
         if granted[0].is_failure:
             cause = f"{self._broker} forbids subscribing to {pattern}"

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from agent.demo.processes import running
+from tests.support import contract
 
 FLEXCAST = str(Path(sys.executable).with_name("flexcast"))
 
@@ -35,7 +36,10 @@ def strict_json(text):
     def refuse(name):
         raise ValueError(name)
 
-    return json.loads(text, parse_constant=refuse)
+    value = json.loads(text, parse_constant=refuse)
+    if isinstance(value, dict) and value.keys() == {"topic", "payload"}:  # from replay or demo
+        contract.check(value["topic"], value["payload"])
+    return value
 
 
 def status(config):

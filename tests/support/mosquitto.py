@@ -2,10 +2,24 @@
 
 import getpass
 import socket
+import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 
 from agent.demo.processes import find_mosquitto, running
 from tests.support.commands import eventually
+
+ACL = Path(__file__).parents[2] / "deploy" / "mosquitto.acl"
+
+
+def logins(folder, *names, more_rules=""):
+    """Settings for these users, whose password is s3cret, under the shipped access list."""
+    users, rules = folder / "users", folder / "acl"
+    users.touch()
+    for name in names:
+        subprocess.run(["mosquitto_passwd", "-b", users, name, "s3cret"], check=True)
+    rules.write_text(ACL.read_text() + more_rules)
+    return f"password_file {users}\nacl_file {rules}\n"
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from agent.demo.processes import free_port, local_broker
+from tests.support import contract
 from tests.support.commands import flexcast, strict_json, succeeds
 from tests.support.sites import seconds
 
@@ -63,6 +64,7 @@ def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
     succeeds("demo", "--broker", f"mqtt://127.0.0.1:{broker}")
     options = ["-h", "127.0.0.1", "-p", str(broker), "-C", "1", "-W", "10"]
     offer = subprocess.check_output([client, *options, "-t", "flexcast/v1/+/flexibility/boiler"])
+    contract.check("flexcast/v1/demo/flexibility/boiler", strict_json(offer))
     assert strict_json(offer)["quality"] == "good"
 
 

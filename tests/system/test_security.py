@@ -16,11 +16,9 @@ from agent.mqtt.session import Session
 from agent.site import messages
 from drivers.errors import Fault
 from tests.support.commands import agent, eventually, status
-from tests.support.mosquitto import mosquitto_on
+from tests.support.mosquitto import logins, mosquitto_on
 from tests.support.sites import GRID, device, mqtt, write_config
 from tests.support.subscriber import Subscriber
-
-ACL = Path(__file__).parents[2] / "deploy" / "mosquitto.acl"
 
 
 def certify(folder, name, address="127.0.0.1", days=1):
@@ -40,14 +38,6 @@ def certify(folder, name, address="127.0.0.1", days=1):
     path = folder / f"{name}.pem"
     path.write_text((folder / "certificate").read_text() + (folder / "key").read_text())
     return path
-
-
-def logins(folder, *names):
-    users = folder / "users"
-    users.touch()
-    for name in names:
-        subprocess.run(["mosquitto_passwd", "-b", users, name, "s3cret"], check=True)
-    return f"password_file {users}\nacl_file {ACL}\n"
 
 
 def listening(pid):
@@ -93,11 +83,14 @@ def test_status_names_what_keeps_it_from_a_broker(tmp_path, mosquitto, certifica
 
 def test_the_access_list_confines_a_gateway_to_its_own_topics(tmp_path, mosquitto):
     port = free_port()
-    tries = {"a": ("b/status", "b/input/pv", "a/input/pv", "a/score"), "b": ("b/status",)}
+    tries = {
+        "a": ("b/status", "b/input/pv", "a/input/pv", "b/s2/x/y", "a/score"),
+        "b": ("b/status",),
+    }
     with (
         mosquitto_on(tmp_path, port, logins(tmp_path, "a", "b", "pool")),
-        Subscriber(port, login=("pool", "s3cret")) as pool,
-        Subscriber(port, login=("b", "s3cret")) as neighbour,
+        Subscriber(port, login=("pool", "s3cret"), checked=False) as pool,
+        Subscriber(port, login=("b", "s3cret"), checked=False) as neighbour,
     ):
         for user, names in tries.items():
             for name in names:

@@ -1,0 +1,1 @@
+"""The MQTT interface in machine-readable form, generated from the payload types."""
