@@ -77,6 +77,8 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
         return sum(map(bool, map(found, filled))) > len(filled) / 2
 
     has_unit = bool(words.unit_in(name))
+    if words.is_series(name) and mostly(is_number) and not words.TIME(name.partition(".")[2]):
+        return "number"
     if not has_unit and not words.IDENTITY(name) and mostly(cut):
         clocks = [read_clock(parts[1]) for parts in map(cut, filled) if parts]
         return "stamp" if any(clock and clock[0] for clock in clocks) else "date"

@@ -52,7 +52,9 @@ def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool
 
 def is_own_format(sheet: Sheet) -> bool:
     """As flexcast writes files, whose stamps are starts wherever the file begins."""
-    has_energy = any(each.unit in words.ENERGIES and "." not in each.name for each in sheet.columns)
+    has_energy = any(
+        each.unit in words.ENERGIES and not words.is_series(each.name) for each in sheet.columns
+    )
     return words.fold(sheet.time_name) == "time" and sheet.is_placed and not has_energy
 
 
@@ -101,7 +103,7 @@ def _spaced(
     sheet: Sheet, column: Column, hints: Hints, *, is_energy: bool, of_changes: bool
 ) -> Meaning:
     if len(column.times) < 2:
-        if "." in column.name and is_own_format(sheet):  # from `export`
+        if words.is_series(column.name) and is_own_format(sheet):  # from `export`
             lone = replace(column, lengths=np.array([QUARTER_S], float))
             return Meaning(_stated(lone), "", "start")
         raise Fault(f"{column.file} has only one row, so its step is unknown", "give more rows")

@@ -90,7 +90,7 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
     name, unit = " + ".join(each.name for each in parts), parts[0].unit
     if all(np.isnan(each.values).all() for each in parts):
         raise Fault(f"{sheet.file} has no values of {name}", "export a period with data")
-    is_level |= words.FOREIGN(name) and unit in words.ENERGIES and not hints.unit
+    is_level |= words.LEVEL(name) and unit in words.ENERGIES and not hints.unit
     if not (unit or is_level or _is_known(name)) and any(map(rises_like_counter, parts)):
         raise no_unit(sheet.file, name)
     meaning = interpret(sheet, parts, hints, is_level=is_level)

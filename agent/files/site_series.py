@@ -43,7 +43,7 @@ def read_for(
 def _other_series(sheet: Sheet) -> str | None:
     """In a file from `export`, each column says what it is."""
     names = [each.name for each in sheet.columns]
-    is_exported = sheet.is_listed and all(n.count(".") == 1 and " " not in n for n in names)
+    is_exported = sheet.is_listed and all(map(words.is_series, names))
     return names[0] if is_exported and sheet.time_name == "time" else None
 
 

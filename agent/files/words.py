@@ -85,10 +85,11 @@ PHASE = Words("l[123],(phase|fase)_?[123abc],[abc]")
 PRICE = Words(
     "price*,*preis*,*prijs*,prix,costs?,*kosten,cout,eur,euro,ct,cents?,pence,gbp,usd,[€$£]"
 )
+LEVEL = Words("stored,capacity,soc")  # in kWh, but no flow of energy
 # Numbers that stand beside a meter's, and are not its power.
 FOREIGN = Words(
-    "temp*,*temperatu*,°,%,pct,soc,stored,capacity,volt*,spannung,current,freq*,k?varh?,k?vah?,"
-    "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,min,minim*,ersatz*,status,*statut,"
+    "temp*,*temperatu*,°,%,pct,soc,stored,capacity,volt*,spannung,freq*,k?varh?,k?vah?,"
+    "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,(?<!\\d_)min,minim*,ersatz*,status,*statut,"
     "quali*,kwaliteit,flag,factor,duration,dauer,pas,vraisemblance,unnamed"
 )
 
@@ -102,12 +103,18 @@ _STATED = re.compile(r"(?:^|[(\[:=]|\bin\b|\ben\b)\s*[km]?w\s*(?:$|[)\]])|wh\b",
 
 def unit_in(name: str) -> str:
     """The unit of power or energy that a name holds, or nothing."""
-    if PRICE(name) or re.search(r"\bmWh?\b", name):
+    if re.search(r"\bmWh?\b", name):
         return ""
     text = re.sub(r"(?<=[a-z]{3})(?=[KMW])", " ", name).lower()
     text = _WATTS.sub(lambda found: _SPELT[found[1]] + "w" + "h" * bool(found[2]), text)
     found = _UNIT.findall(text)
-    return UNITS[found[-1]] if found else ""
+    unit = UNITS[found[-1]] if found else ""
+    return "" if unit in ENERGIES and PRICE(name) and not is_series(name) else unit
+
+
+def is_series(name: str) -> bool:
+    """As flexcast names them: boiler.tank_1_c."""
+    return bool(re.fullmatch(r"[\w-]+\.[a-z]\w+", name))
 
 
 def unit_in_title(text: str) -> str:

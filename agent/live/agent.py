@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,7 +14,15 @@ from agent import __version__
 from agent.config.setup import Setup
 from agent.config.weather import WeatherSource
 from agent.live import clock, heap
-from agent.live.control import OutlookRequest, Request, StatusRequest, answering
+from agent.live.control import (
+    LEARNING_S,
+    MOST_CALLERS,
+    LearnRequest,
+    OutlookRequest,
+    Request,
+    StatusRequest,
+    answering,
+)
 from agent.live.devices import Devices
 from agent.live.inbox import Inbox
 from agent.live.issuer import Issuer
@@ -59,6 +68,7 @@ class Agent:
         blank = Report("online", __version__, [], setup.site.id, setup.timezone)
         self._reporter = Reporter(setup.data_dir, blank, self._started, clock.wall())
         self._threads: list[threading.Thread] = []
+        self._importers: deque[threading.Event] = deque(maxlen=MOST_CALLERS)
 
     @contextmanager
     def running(self, weather: WeatherSource | None) -> Iterator[None]:
@@ -95,8 +105,9 @@ class Agent:
         self._check_parts()
         now, wall_s, doubt = self._recorder.look_at_clock()
         outlook = []
-        if not doubt:
-            self._recorder.advance(now, wall_s, self._inbox)
+        importers = [] if doubt else [self._importers.pop() for _ in range(len(self._importers))]
+        if not doubt and self._recorder.advance(now, wall_s, self._inbox, look=bool(importers)):
+            self._issuer = Issuer(metered=self._uplink.metered)  # a new one issues at once
         pipeline = self._recorder.pipeline
         is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
         if is_ready and not doubt and (outlook := self._issuer.due(pipeline, now, wall_s)):
@@ -118,6 +129,8 @@ class Agent:
             broker=self._uplink.report(),
             inputs=self._inbox.reports(pipeline.inputs, wall_s),
         )
+        for importer in importers:
+            importer.set()
         self._repeats.summarise(now)
         self._supervisor.pulse(_headline(self._reporter.report))
 
@@ -133,6 +146,9 @@ class Agent:
 
     def _answer(self, request: Request) -> object:
         """Runs in a caller's thread."""
+        if isinstance(request, LearnRequest):
+            self._importers.append(learnt := threading.Event())
+            return learnt.wait(LEARNING_S)
         if isinstance(request, OutlookRequest):
             return self._uplink.outlook
         if not isinstance(request, StatusRequest):

@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from agent.store.folder import already_running
+from agent.store.folder import AlreadyRunning
 from drivers.device import Reading
 from drivers.errors import Fault
 
@@ -22,6 +22,7 @@ LONGEST_ADDRESS_BYTES = 100
 LARGEST_MESSAGE_BYTES = 1 << 20
 MOST_CALLERS = 8
 CALLER_TIMEOUT_S = 2.0
+LEARNING_S = 45.0
 
 
 class StatusRequest(Struct, tag="status"):
@@ -45,7 +46,11 @@ class OutlookRequest(Struct, tag="outlook"):
     """For the forecasts and offers that were issued last, by topic."""
 
 
-Request = StatusRequest | ReadRequest | OutlookRequest
+class LearnRequest(Struct, tag="learn"):
+    """History has been imported. The reply is whether the agent has learnt it by then."""
+
+
+Request = StatusRequest | ReadRequest | OutlookRequest | LearnRequest
 
 
 class NoAnswer(Fault):
@@ -80,7 +85,7 @@ def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[thr
             try:
                 listener.bind(_diskless_address(folder))
             except OSError:
-                raise already_running(folder) from None
+                raise AlreadyRunning(folder) from None
         with suppress(OSError):
             path.chmod(0o660)
         listener.listen(MOST_CALLERS)

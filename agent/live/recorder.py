@@ -1,5 +1,6 @@
 """Turns readings into stored and queued quarter hours, but only under a believable date."""
 
+import logging
 from collections.abc import Iterable
 
 from agent.config.setup import Setup
@@ -17,6 +18,8 @@ SAVE_EVERY_S, RETRY_S, SAVE_INPUTS_AFTER_S = 300.0, 60.0, 60.0
 FIRST_SAVE_S = 5.0  # after the first forecast, but soon enough to show a failing disk
 BACKLOG = 16  # measurements whose delivery is worth a write of its own
 NOTICE_S = 3600.0  # how long a repair stays a problem
+
+log = logging.getLogger("flexcast")
 
 
 class Recorder:
@@ -57,7 +60,9 @@ class Recorder:
             self._question_history(wall_s)
         return now, wall_s, self._watch.doubt(wall_s, self.pipeline.open_s)
 
-    def advance(self, now: float, wall_s: float, inbox: Inbox) -> None:
+    def advance(self, now: float, wall_s: float, inbox: Inbox, *, look: bool = False) -> bool:
+        """Whether imported history was learnt. Each save looks for some, and `look` forces one."""
+        learnt = []
         quarters = self.pipeline.advance(wall_s)
         self._inputs_unsaved |= inbox.hand_on(self.pipeline.inputs, wall_s)
         messages = {
@@ -65,11 +70,14 @@ class Recorder:
             for quarter in quarters
             if self._uplink.wants(quarter) and not self._vault.was_sent(quarter.start_s)
         }
-        if quarters or self._is_save_due(now):
+        if quarters or look or self._is_save_due(now):
             # Stored before it is sent, so that a restart cannot tell another story.
             self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
+            if learnt := self._vault.learn_imports():
+                log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
         self._vault.note_delivered(self._uplink.outbox.delivered_s)
+        return bool(learnt)
 
     def flush(self) -> None:
         now, wall_s, _ = self.look_at_clock()

@@ -7,7 +7,7 @@ come. A line is a checksum and a JSON row, so damage costs only the lines that i
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from itertools import groupby
@@ -31,7 +31,7 @@ class Backup:
         self._folder = data_dir / FOLDER_NAME
 
     def append(self, rows: Iterable[Row]) -> None:
-        filled = (row for row in rows if row.measured or row.estimated)
+        filled = (row for row in rows if any(row[1:]))
         for day, of_day in groupby(filled, lambda row: row.start_s // DAY_S):
             self._folder.mkdir(exist_ok=True)
             with self._path(day, packed=False).open("ab") as file:
@@ -72,6 +72,14 @@ class Backup:
             if day >= start_s // DAY_S:
                 path.unlink()
 
+    def outdate(self, store: Store, days: Container[int]) -> None:
+        """Before these days change in the store. `follow` then copies them again."""
+        for day, path in self._files():
+            if day in days:
+                if path.suffix != ".gz":
+                    store.add(_read(path))  # a kill may have come between the two writes
+                path.unlink(missing_ok=True)
+
     def _files(self) -> Iterator[tuple[int, Path]]:
         for name in sorted(os.listdir(self._folder)) if self._folder.is_dir() else ():  # noqa: PTH208
             if found := FILE_PATTERN.fullmatch(name):
@@ -84,7 +92,8 @@ class Backup:
 
 def _lines(rows: Iterable[Row]) -> bytes:
     # The break comes first, to part a line from one that a power cut has torn.
-    return b"".join(b"\n%08x %s" % (zlib.crc32(t), t) for t in map(msgspec.json.encode, rows))
+    texts = (msgspec.json.encode(row if any(row[3:]) else row[:3]) for row in rows)
+    return b"".join(b"\n%08x %s" % (zlib.crc32(text), text) for text in texts)
 
 
 def _read(path: Path) -> Iterator[Row]:

@@ -21,6 +21,12 @@ CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
 STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
+# Where a value is from, as the column `estimated` holds it. Row has a field for each, in order.
+MEASURED, ESTIMATED, IMPORTED, SPREAD = ORIGINS = range(4)
+NOTHING: dict[str, float] = {}
+EDITION_VERSION = "1"
+
+Cell = tuple[str, int, float, int]  # series, start, value and origin
 
 
 class Row(NamedTuple):
@@ -29,6 +35,8 @@ class Row(NamedTuple):
     start_s: int
     measured: dict[str, float]
     estimated: dict[str, float]
+    imported: dict[str, float] = NOTHING
+    spread: dict[str, float] = NOTHING  # imported from a coarser step
 
     @classmethod
     def of(cls, quarter: Quarter) -> "Row":
@@ -82,12 +90,7 @@ class Store:
         """All or nothing. A state is its version and its JSON; a letter of None was delivered."""
         with self._db:
             self._insert(map(Row.of, quarters))
-            for name, (version, state) in states.items():
-                self._db.execute(
-                    """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
-                       DO UPDATE SET version = excluded.version, json = excluded.json""",
-                    [name, version, zlib.compress(state)],
-                )
+            self._set_states(states)
             for start_s, payload in (letters or {}).items():
                 self._db.execute("DELETE FROM outbox WHERE start = ?", [start_s])
                 if payload:
@@ -97,6 +100,22 @@ class Store:
     def add(self, rows: Iterable[Row]) -> None:
         with self._db:
             self._insert(rows)
+
+    def put(self, cells: Iterable[Cell], states: Mapping[str, bytes], *, overwrite: bool) -> None:
+        """Imported values, all or nothing. Only `overwrite` lets them replace a measured one."""
+        with self._db:
+            for name, of_series in groupby(cells, lambda cell: cell[0]):
+                self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
+                (number,) = self._db.execute(
+                    "SELECT id FROM series WHERE name = ?", [name]
+                ).fetchone()
+                self._db.executemany(
+                    """INSERT INTO quarters VALUES (?, ?, ?, ?) ON CONFLICT (start, series)
+                       DO UPDATE SET value = excluded.value, estimated = excluded.estimated
+                       WHERE estimated OR ?""",
+                    ((start_s, number, *rest, overwrite) for _, start_s, *rest in of_series),
+                )
+            self._set_states({name: (EDITION_VERSION, text) for name, text in states.items()})
 
     def state(self, name: str, version: str) -> State | None:
         query = "SELECT json FROM states WHERE name = ? AND version = ?"
@@ -117,14 +136,23 @@ class Store:
             values[(time_s - start_s) // STEP_S] = value
         return values
 
+    def spread(self, name: str, start_s: int, end_s: int) -> Floats:
+        """Like `series`: 1 where the value is spread from a coarser step, else 0."""
+        flags = np.zeros(max(0, (end_s - start_s) // STEP_S))
+        query = """SELECT start FROM quarters WHERE start >= ? AND start < ? AND estimated = ?
+                   AND series = (SELECT id FROM series WHERE name = ?)"""
+        for (time_s,) in self._db.execute(query, [start_s, end_s, SPREAD, name]):
+            flags[(time_s - start_s) // STEP_S] = 1
+        return flags
+
     def rows(self, start_s: int, end_s: int) -> Iterator[Row]:
         query = """SELECT start, name, value, estimated FROM quarters JOIN series ON series = id
                    WHERE start >= ? AND start < ? ORDER BY start"""
         for time_s, cells in groupby(self._db.execute(query, [start_s, end_s]), lambda c: c[0]):
-            row = Row(time_s, {}, {})
-            for _, name, value, estimated in cells:
-                (row.estimated if estimated else row.measured)[name] = value
-            yield row
+            by_origin: list[dict[str, float]] = [{} for _ in ORIGINS]
+            for _, name, value, origin in cells:
+                by_origin[origin if origin in ORIGINS else ESTIMATED][name] = value
+            yield Row(time_s, *by_origin)
 
     def first_from(self, start_s: float) -> int | None:
         return self._number("SELECT min(start) FROM quarters WHERE start >= ?", start_s)
@@ -177,14 +205,26 @@ class Store:
 
     def _insert(self, rows: Iterable[Row]) -> None:
         ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
-        for start_s, measured, estimated in rows:
-            values = measured | estimated
-            for name in sorted(values.keys() - ids.keys()):
+        for row in rows:
+            cells = {
+                name: (value, origin)
+                for origin, values in zip(ORIGINS, row[1:], strict=True)
+                for name, value in values.items()
+            }
+            for name in sorted(cells.keys() - ids.keys()):
                 added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])
                 ids[name] = added.lastrowid or 0
             self._db.executemany(
                 "INSERT OR IGNORE INTO quarters VALUES (?, ?, ?, ?)",
-                sorted((start_s, ids[name], v, name in estimated) for name, v in values.items()),
+                sorted((row.start_s, ids[name], *cell) for name, cell in cells.items()),
+            )
+
+    def _set_states(self, states: Mapping[str, tuple[str, bytes]]) -> None:
+        for name, (version, state) in states.items():
+            self._db.execute(
+                """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
+                   DO UPDATE SET version = excluded.version, json = excluded.json""",
+                [name, version, zlib.compress(state)],
             )
 
     def _prune(self, table: str, most_quarters: int) -> None:

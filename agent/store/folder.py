@@ -22,7 +22,7 @@ def owning(folder: Path) -> Iterator[None]:
             stack.callback(os.close, handle)
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise already_running(folder) from None
+            raise AlreadyRunning(folder) from None
         except OSError as error:
             if error.errno not in DISK_TROUBLE:  # which the store reports, while the agent runs
                 raise Fault(
@@ -32,11 +32,10 @@ def owning(folder: Path) -> Iterator[None]:
         yield
 
 
-def already_running(folder: Path) -> Fault:
-    return Fault(
-        f"another agent is already running on {folder}",
-        "stop it first, or give this one its own data_dir",
-    )
+class AlreadyRunning(Fault):
+    def __init__(self, folder: Path) -> None:
+        remedy = "stop it first, or give this one its own data_dir"
+        super().__init__(f"another agent is already running on {folder}", remedy)
 
 
 def free_mb(folder: Path) -> int | None:

@@ -13,10 +13,11 @@ from agent.site.learning import stored_input
 from agent.site.messages import STEP_S, Problem
 from agent.site.pipeline import Pipeline, Quarter
 from agent.store.backup import Backup
-from agent.store.database import STORE_ERRORS, Store, is_damage
+from agent.store.database import EDITION_VERSION, STORE_ERRORS, Store, is_damage
 from agent.store.schema import FILE_NAME
 from agent.store.unsaved import Unsaved
 from forecasting.arrays import DAY_S
+from forecasting.models.base import Model
 
 PIPELINE_VERSION = "1"
 RELEARN_S = 400 * DAY_S
@@ -35,6 +36,7 @@ class Keeper:
         self._pipeline = pipeline
         self._unsaved = unsaved or Unsaved()
         self._saved: dict[str, bytes] = {}
+        self._editions: dict[str, list[int] | None] = {}  # as each model has learnt them
         self._saved_open_s = pipeline.open_s
         self._models_saved_s = self._tidied_s = 0
 
@@ -46,22 +48,34 @@ class Keeper:
             self._pipeline.restore({name: part or fresh[name] for name, part in parts.items()})
         open_s = self._models_saved_s = self._saved_open_s = self._pipeline.open_s
         for series, model in self._pipeline.models.items():
-            until_s = self._pipeline.taught_s(series)
             from_s = min(open_s, self._store.end_s or open_s) - RELEARN_S
+            edition = self._editions[series] = self._edition(series)
             saved = self._store.state(f"model {series}", self._version(series))
-            if saved and saved["until_s"] <= until_s:
+            is_current = saved and saved.get("edition") == edition
+            if saved and is_current and saved["until_s"] <= self._pipeline.taught_s(series):
                 model.restore(saved["model"])
                 from_s = max(from_s, saved["until_s"])
             del saved
             self._models_saved_s = min(self._models_saved_s, from_s)
-            # In pieces, which passes over the empty years after a leap of the date.
-            while (first_s := self._store.first_from(from_s)) is not None and first_s < until_s:
-                from_s = min(until_s, first_s + RELEARN_S)
-                inputs = {
-                    name: self._store.series(stored_input(series, name), first_s, from_s)
-                    for name in model.inputs
-                }
-                model.learn(first_s, self._store.series(series, first_s, from_s), inputs)
+            self._teach(series, model, from_s)
+
+    def learn_imports(self) -> list[str]:
+        """Teach anew each model whose history has changed. All quarter hours must be stored."""
+        models = self._pipeline.models
+        changed = [
+            series for series in models if self._edition(series) != self._editions.get(series)
+        ]
+        for series in changed:
+            self.relearn(series)
+        return changed
+
+    def relearn(self, series: str) -> None:
+        """A model cannot take older history after newer, so a fresh one learns it all."""
+        pipeline, edition = self._pipeline, self._edition(series)
+        model = Pipeline(pipeline.site, pipeline.open_s).models[series]
+        self._teach(series, model, min(pipeline.open_s, self._store.end_s) - RELEARN_S)
+        pipeline.models[series], self._editions[series] = model, edition
+        self._models_saved_s = 0
 
     def save(
         self, quarters: Iterable[Quarter] = (), letters: Mapping[int, bytes | None] | None = None
@@ -87,13 +101,37 @@ class Keeper:
         self.found_damage = failure is not None and is_damage(failure)
         return is_stored
 
+    def _teach(self, series: str, model: Model, from_s: int) -> None:
+        until_s = self._pipeline.taught_s(series)
+        # In pieces, which passes over the empty years after a leap of the date.
+        while (first_s := self._store.first_from(from_s)) is not None and first_s < until_s:
+            from_s = min(until_s, first_s + RELEARN_S)
+            inputs = {
+                name: self._store.series(stored_input(series, name), first_s, from_s)
+                for name in model.inputs
+            }
+            if (spread := self._store.spread(series, first_s, from_s)).any():
+                inputs["spread"] = spread
+            model.learn(first_s, self._store.series(series, first_s, from_s), inputs)
+
+    def _edition(self, series: str) -> list[int] | None:
+        """The series' last import, and whether all of it lies where the model has got to."""
+        found = self._store.state(edition_name(series), EDITION_VERSION)
+        return (
+            [found["number"], int(found["until_s"] <= self._pipeline.taught_s(series))]
+            if found
+            else None
+        )
+
     def _daily(self, open_s: int) -> None:
         if open_s - self._models_saved_s >= DAY_S:
             # One at a time, because a state as plain numbers takes room in memory.
             for series, model in self._pipeline.models.items():
-                state = _encode(
-                    {"until_s": self._pipeline.taught_s(series), "model": model.state()}
-                )
+                taught = {
+                    "until_s": self._pipeline.taught_s(series),
+                    "edition": self._editions.get(series),
+                }
+                state = _encode(taught | {"model": model.state()})
                 self._store.save((), {f"model {series}": (self._version(series), state)})
             self._models_saved_s = open_s
         if open_s - self._tidied_s >= DAY_S:
@@ -106,6 +144,11 @@ class Keeper:
         model, site = self._pipeline.models[series], self._pipeline.site
         kind = getattr(site.assets.get(series.partition(".")[0]), "kind", "home")
         return f"{model.name} {model.version} {kind} {site.calendar.zone}"
+
+
+def edition_name(series: str) -> str:
+    """Of the state that every import renews, which outdates a saved model."""
+    return f"imported {series}"
 
 
 def unusable(folder: Path, error: Exception) -> Problem:

@@ -60,6 +60,15 @@ class Vault:
             self.stored_letters = waiting
         self.problem, self._suspect = self._keeper.problem, self._keeper.found_damage
 
+    def learn_imports(self) -> list[str]:
+        """After a save. Returns the series whose models have learnt their history anew."""
+        if self._keeper and not self._unsaved.quarters:
+            try:
+                return self._keeper.learn_imports()
+            except STORE_ERRORS as error:
+                self._fail(error)
+        return []
+
     def note_delivered(self, start_s: int) -> None:
         """While nothing can be saved, so that the next start does not contradict what was sent."""
         if self.problem and start_s:

@@ -1,0 +1,106 @@
+import math
+import sys
+from datetime import datetime, tzinfo
+from pathlib import Path
+
+import click
+import msgspec
+import numpy as np
+
+from agent.cli.common import FILE, config_option, json_option, say
+from agent.config.file import read_config
+from agent.config.zone import find_zone
+from agent.files.writing import csv_text, rounded, stamps
+from agent.files.zones import Zone
+from agent.site.messages import STEP_S
+from agent.store.database import ESTIMATED
+from agent.store.history import History, reading
+from drivers.errors import Fault
+from drivers.settings import suggest
+from forecasting.arrays import Floats, to_plain
+
+
+def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datetime | None:
+    try:
+        return None if text is None else datetime.fromisoformat(text)
+    except ValueError:
+        example = "2026-01-31 or 2026-01-31T07:00"
+        raise click.BadParameter(f"{text!r} is not a time such as {example}") from None
+
+
+@click.command("export")
+@click.option("--series", multiple=True, metavar="NAME", help="May be repeated.  [default: all]")
+@click.option("--from", "start", metavar="TIME", callback=_time, help="The first date or time.")
+@click.option("--to", "end", metavar="TIME", callback=_time, help="The first one left out.")
+@click.option("--timezone", help="For the times given and written.  [default: the site's]")
+@click.option("--output", type=FILE, metavar="FILE", help="[default: standard output]")
+@config_option
+@json_option
+def command(
+    series: tuple[str, ...],
+    start: datetime | None,
+    end: datetime | None,
+    timezone: str | None,
+    output: Path | None,
+    config_path: Path,
+    as_json: bool,
+) -> None:
+    """Write the stored history as CSV, which `import` reads back. The agent may be running."""
+    config = read_config(config_path)
+    zone = find_zone(timezone or config.site.timezone)
+    if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
+        raise Fault(f"--output would overwrite {output}", "choose another file")
+    with reading(config.data_dir) as history:
+        times, columns = _stored(history, series, _period(history.span(), start, end, zone))
+    offsets = Zone(zone, times[0], times[-1]).offsets(times)
+    if as_json:
+        values = {name: to_plain(rounded(each)) for name, each in columns.items()}
+        found = {"step_s": STEP_S, "time": stamps(times, offsets), "series": values}
+        texts = iter([msgspec.json.encode(found).decode() + "\n"])
+    else:
+        texts = csv_text(times, offsets, columns)
+    if output is None or str(output) == "-":
+        sys.stdout.writelines(texts)
+        return
+    try:
+        with output.open("w", encoding="utf-8") as file:
+            file.writelines(texts)
+    except OSError as error:
+        raise Fault(f"cannot write {output}: {error.strerror}", "choose another --output") from None
+    say(f"Wrote {len(times)} quarter hours of {len(columns)} series to {output}.")
+
+
+def _is_kept(path: Path, folder: Path) -> bool:
+    return (
+        path.exists() and path.resolve().is_relative_to(folder.resolve()) and path.suffix != ".csv"
+    )
+
+
+def _period(stored: range, start: datetime | None, end: datetime | None, zone: tzinfo) -> range:
+    """The stored quarter hours that begin within it."""
+    if not stored:
+        raise Fault("the store has no history yet", "run the agent, or import some")
+
+    def place(time: datetime) -> int:
+        time = time.replace(tzinfo=time.tzinfo or zone)
+        return max(0, math.ceil((time.timestamp() - stored.start) / STEP_S))
+
+    return stored[place(start) if start else None : place(end) if end else None]
+
+
+def _stored(
+    history: History, wanted: tuple[str, ...], starts: range
+) -> tuple[Floats, dict[str, Floats]]:
+    """From the first value to the last. Estimates are the agent's own, and stay gaps."""
+    columns = {}
+    for name in wanted or history.names:
+        if name not in history.names:
+            raise Fault(f"the store has no series {name}", suggest(name, history.names))
+        values, origins = history.read(name, starts)
+        columns[name] = np.where(origins == ESTIMATED, np.nan, values)
+    columns = {name: each for name, each in columns.items() if wanted or np.isfinite(each).any()}
+    known = np.flatnonzero(np.isfinite([*columns.values()]).any(axis=0))
+    if not len(known):
+        raise Fault("the store has no values in that period", "check --series, --from and --to")
+    rows = slice(known[0], known[-1] + 1)
+    return np.array(starts[rows], float), {name: each[rows] for name, each in columns.items()}
