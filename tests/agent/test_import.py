@@ -13,6 +13,7 @@ import pytest
 
 from agent.config.file import read_config
 from agent.config.site import load_site
+from agent.store import schema
 from agent.store.database import Row, Store
 from agent.store.recovery import open_store
 from agent.store.vault import Vault
@@ -28,6 +29,11 @@ START = TODAY - 21 * DAY
 # Three weeks with 3 kW from 18:00 to 19:00 UTC, and else about 0.3 kW.
 HABIT = np.tile(np.where(np.arange(96) // 4 == 18, 3.0, 0.3), 21) + np.arange(96 * 21) % 7 / 100
 AS_GRID = ("--series", "grid.power_kw")
+
+
+@pytest.fixture(autouse=True)
+def migrating_in_process(monkeypatch):
+    monkeypatch.setattr(schema, "migrate_apart", lambda path: None)
 
 
 @pytest.fixture
@@ -199,6 +205,12 @@ def test_export_takes_a_series_and_a_period(config):
     assert "would overwrite" in refused(
         *options, "--output", config.with_name("data") / "flexcast.db"
     )
+
+
+def test_export_hands_other_formats_their_own_options(config):
+    imported(config, history(config), *AS_GRID)
+    assert "load_power_forecast" in done("export", "--config", config, "--format", "emhass").stdout
+    assert "--format csv" in refused("export", "--config", config, "--format", "emhass", *AS_GRID)
 
 
 def test_history_for_the_time_that_the_agent_was_off_is_learnt_once(config):

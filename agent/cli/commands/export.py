@@ -1,5 +1,6 @@
 import math
 import sys
+from collections.abc import Iterable
 from datetime import datetime, tzinfo
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import click
 import msgspec
 import numpy as np
 
-from agent.cli.common import FILE, config_option, json_option, say
+from agent.cli.common import FILE, config_option, json_option
 from agent.config.file import read_config
 from agent.config.zone import find_zone
 from agent.files.writing import csv_text, rounded, stamps
@@ -29,6 +30,15 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 
 
 @click.command("export")
+@click.option(
+    "--format",
+    "format_name",
+    type=click.Choice(["csv", "flexmeasures", "emhass"]),
+    default="csv",
+    show_default=True,
+    help="The history as CSV, or the present forecasts for one of these programs.",
+)
+@click.option("--asset", metavar="NAME", help="For flexmeasures and emhass: only this asset.")
 @click.option("--series", multiple=True, metavar="NAME", help="May be repeated.  [default: all]")
 @click.option("--from", "start", metavar="TIME", callback=_time, help="The first date or time.")
 @click.option("--to", "end", metavar="TIME", callback=_time, help="The first one left out.")
@@ -37,6 +47,8 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 @config_option
 @json_option
 def command(
+    format_name: str,
+    asset: str | None,
     series: tuple[str, ...],
     start: datetime | None,
     end: datetime | None,
@@ -46,19 +58,35 @@ def command(
     as_json: bool,
 ) -> None:
     """Write the stored history as CSV, which `import` reads back. The agent may be running."""
+    if asset if format_name == "csv" else (series or start or end or timezone):
+        raise click.UsageError(
+            "--series, --from, --to and --timezone go with --format csv, "
+            "and --asset with the others"
+        )
     config = read_config(config_path)
-    zone = find_zone(timezone or config.site.timezone)
     if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
         raise Fault(f"--output would overwrite {output}", "choose another file")
+    if format_name != "csv":
+        from agent.ecosystem.exports import exported  # it loads the whole pipeline
+
+        _write(_json(exported(format_name, config_path, asset)), output)
+        return
+    zone = find_zone(timezone or config.site.timezone)
     with reading(config.data_dir) as history:
         times, columns = _stored(history, series, _period(history.span(), start, end, zone))
     offsets = Zone(zone, times[0], times[-1]).offsets(times)
     if as_json:
         values = {name: to_plain(rounded(each)) for name, each in columns.items()}
-        found = {"step_s": STEP_S, "time": stamps(times, offsets), "series": values}
-        texts = iter([msgspec.json.encode(found).decode() + "\n"])
+        _write(_json({"step_s": STEP_S, "time": stamps(times, offsets), "series": values}), output)
     else:
-        texts = csv_text(times, offsets, columns)
+        _write(csv_text(times, offsets, columns), output)
+
+
+def _json(value: object) -> list[str]:
+    return [msgspec.json.encode(value).decode(), "\n"]
+
+
+def _write(texts: Iterable[str], output: Path | None) -> None:
     if output is None or str(output) == "-":
         sys.stdout.writelines(texts)
         return
@@ -67,12 +95,14 @@ def command(
             file.writelines(texts)
     except OSError as error:
         raise Fault(f"cannot write {output}: {error.strerror}", "choose another --output") from None
-    say(f"Wrote {len(times)} quarter hours of {len(columns)} series to {output}.")
 
 
 def _is_kept(path: Path, folder: Path) -> bool:
+    """Whether it is a part of the store."""
     return (
-        path.exists() and path.resolve().is_relative_to(folder.resolve()) and path.suffix != ".csv"
+        path.exists()
+        and path.resolve().is_relative_to(folder.resolve())
+        and ("flexcast.db" in path.name or path.parent.name == "backup")
     )
 
 
