@@ -105,7 +105,7 @@ def time_axis(start: datetime, columns: int, span_s: int = STEPS * STEP_S) -> st
             mark = "|12" if local.hour >= 12 else f"|{local:%a}"
         else:
             mark = f"|{local.day} {local:%b} " if days <= 62 else f"|{local:%b} "
-        if before not in (None, mark) and len(axis) <= column:
+        if before not in (None, mark) and len(axis) <= column <= columns - len(mark) * (days > 4):
             axis = axis.ljust(column) + mark
         before = mark
     return axis[:columns]

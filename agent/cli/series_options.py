@@ -46,7 +46,8 @@ class Task:
     @cached_property
     def source(self) -> Source:
         place = self.calendar.zone, Days.of(self.series, self.calendar)
-        return Source(self.file.name, self.column, self.unit, self.kind, self.series, *place)
+        file = "standard input" if str(self.file) == "-" else self.file.name
+        return Source(file, self.column, self.unit, self.kind, self.series, *place)
 
 
 def series_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """A backtest in pictures."""
 
+import math
 from collections.abc import Callable
 from itertools import islice
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from agent.report.charts import Axis, Line, chart
 from agent.report.facts import Backtest
-from agent.report.figures import number
-from agent.report.markup import Html
+from agent.report.figures import in_unit, number, smallest
+from agent.report.markup import Html, tag
 from agent.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
 from forecasting.analysis.days import WHOLE, group_means, known_mean
 from forecasting.arrays import HOUR_S
-from forecasting.evaluation.breakdown import Breakdown, Part
+from forecasting.evaluation.breakdown import Breakdown, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 from forecasting.models.base import LEVELS
 
 MOST_LINES, MOST_IN_EXAMPLES, MOST_DAYS = 6, 3, 400
+HORIZON_POINTS, MOST_DAYS_IN_FULL = 8, 14
+Points = list[tuple[float, float | None]]
 SHARES = Axis(0, 1, [(level, f"{level:.0%}") for level in LEVELS.tolist()])
 
 
@@ -54,7 +57,9 @@ def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
     issued = source.local(source.series.time_s(origin))
     about = f"from {issued:%a %Y-%m-%d %H:%M}, RMSE {number(rmse)}"
     axis = horizon_axis(source, origin, outcomes.steps)
-    return chart(title, source.unit, lines, axis, about=about)
+    per_day = source.days.per_day
+    group = per_day if len(x) > MOST_DAYS_IN_FULL * per_day else 1
+    return chart(title, source.unit, lines, axis, about=about, group=group)
 
 
 def whole_period(run: Backtest) -> list[Html]:
@@ -82,26 +87,41 @@ def whole_period(run: Backtest) -> list[Html]:
 
 
 def by_horizon(run: Backtest) -> Html:
-    axis = hours_axis(max(run.horizon_s / HOUR_S, 1))
-    return _errors("RMSE by horizon", run, lambda each: each.by_horizon, axis, 0)
+    def points(breakdown: Breakdown) -> Points:
+        groups = coarser_horizons(breakdown, HORIZON_POINTS)
+        return [(hours, pooled_rmse(parts)) for hours, parts in groups.items()]
+
+    return _errors("RMSE by horizon", run, points, hours_axis(math.ceil(run.horizon_s / HOUR_S)))
 
 
 def by_time_of_day(run: Backtest) -> Html:
-    return _errors("RMSE by time of day", run, lambda each: each.by_time_of_day, DAY_HOURS, 0.5)
+    def points(breakdown: Breakdown) -> Points:
+        return [(hour + 0.5, part.rmse) for hour, part in breakdown.by_time_of_day.items()]
+
+    return _errors("RMSE by time of day", run, points, DAY_HOURS)
 
 
-def _errors(
-    title: str, run: Backtest, parts: Callable[[Breakdown], dict[int, Part]], x: Axis, shift: float
-) -> Html:
-    shown = [(name, colour, parts(result.breakdown)) for name, colour, result in leaders(run)]
+def _errors(title: str, run: Backtest, points: Callable[[Breakdown], Points], x: Axis) -> Html:
+    shown = [(name, colour, result.breakdown) for name, colour, result in leaders(run)]
     if run.comparison.baseline:
-        shown.insert(0, ("same weekdays' mean", "guide", parts(run.comparison.baseline)))
+        shown.insert(0, ("same weekdays' mean", "guide", run.comparison.baseline))
     lines = [
-        Line(name, colour, np.array(list(by)) + shift, np.array([n.rmse for n in by.values()]))
-        for name, colour, by in shown
+        Line(name, style, *np.array(points(each), dtype=float).T) for name, style, each in shown
     ]
-    y = Axis.around(np.concatenate([line.y for line in lines]), from_zero=True)
-    return chart(title, run.source.unit, lines, x, y)
+    return chart(title, run.source.unit, lines, x)
+
+
+def ranking(run: Backtest) -> Html:
+    """Bars, each in the colour that its forecaster has in the other charts."""
+    sizes = {name: result.scores.rmse for name, result in run.comparison.results.items()}
+    colours = {name: colour for name, colour, _ in leaders(run)}
+    largest, like, cells = max(sizes.values()) or 1.0, smallest(sizes.values()), []
+    for name, size in sizes.items():
+        bar = tag(f"i.{colours.get(name, 'gap')}", style=f"width:{size / largest:.1%}")
+        cells += [tag("span", name), tag("span", bar), tag("span", number(size, like))]
+    return tag(
+        "figure", tag("figcaption", in_unit("RMSE", run.source.unit)), tag("div.bars", *cells)
+    )
 
 
 def calibration(run: Backtest) -> Html:

@@ -17,6 +17,7 @@ def backtest_page(run: Backtest) -> str:
     parts = [opening(words.verdict(run), scope, _tiles(run), words.caveats(run))]
     if run.comparison.results:
         name, best = next(iter(run.comparison.results.items()))
+        bars = [charts.ranking(run)] * (len(run.comparison.results) > 1)
         ranking = map(table, (tables.ranking(run), *tables.money(run)))
         errors = best.outcomes.latest_errors()
         measured = np.where(np.isfinite(errors), source.series.values, np.nan)
@@ -27,11 +28,13 @@ def backtest_page(run: Backtest) -> str:
         figures = map(table, (*tables.details(run), *tables.breakdowns(run)))
         about = "In the lower map, red is a forecast that was too high, and blue one too low."
         parts += [
-            section("ranking", "Scores", "", *ranking, bullets("notes", words.model_notes(run))),
+            section("ranking", "Scores", "", *bars, *ranking),
             *forecast_sections(run),
             section("heat-map", "Day by hour", about, *maps),
             section("figures", "More figures", "", *figures),
         ]
+        if notes := words.model_notes(run):
+            parts.append(section("notes", "The models' notes", "", bullets("notes", notes)))
     return page("backtest", source, scope, *parts)
 
 

@@ -18,7 +18,7 @@ from agent.report.figures import (
     smallest,
 )
 from forecasting.arrays import HOUR_S
-from forecasting.evaluation.breakdown import Breakdown, Part, pooled_rmse
+from forecasting.evaluation.breakdown import Breakdown, Part, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 
 COLUMNS = 6  # of a breakdown
@@ -142,13 +142,9 @@ def _sums(run: Backtest) -> list[Table]:
 
 
 def _horizons(breakdown: Breakdown) -> dict[str, list[Part]]:
-    ends = list(breakdown.by_horizon)
-    cuts = sorted({len(ends) * n // COLUMNS for n in range(COLUMNS + 1)} | {1})
     return {
-        f"to {duration(ends[end - 1] * HOUR_S).replace(' days', ' d')}": [
-            breakdown.by_horizon[hours] for hours in ends[first:end]
-        ]
-        for first, end in pairwise(cuts)
+        f"to {duration(hours * HOUR_S).replace(' days', ' d')}": parts
+        for hours, parts in coarser_horizons(breakdown, COLUMNS).items()
     }
 
 

@@ -55,12 +55,20 @@ class Axis:
 
 
 def chart(
-    title: str, unit: str, lines: Sequence[Line], x: Axis, y: Axis | None = None, about: str = ""
+    title: str,
+    unit: str,
+    lines: Sequence[Line],
+    x: Axis,
+    y: Axis | None = None,
+    about: str = "",
+    group: int = 1,
 ) -> Html:
-    """The last line lies on top, and comes first in the legend."""
-    if (group := _group(lines[-1])) > 1:
+    """The last line lies on top, and leads the legend. A point is `group` values or more."""
+    if (group := max(group, -(-len(lines[-1].x) // MOST_POINTS))) > 1:
         about = ", ".join(filter(None, (about, f"means over {group} steps")))
-    lines = [_thinned(line) for line in lines]
+        lines = [
+            _thinned(line, group) if len(line.x) == len(lines[-1].x) else line for line in lines
+        ]
     if y is None:
         y = Axis.around(
             np.concatenate([np.r_[n.y, n.y if n.upper is None else n.upper] for n in lines])
@@ -98,14 +106,10 @@ def legend(keys: Sequence[tuple[str, str]]) -> Html:
     return tag("ul.legend", *(tag("li", tag(f"i.{style}"), name) for style, name in keys))
 
 
-def _group(line: Line) -> int:
-    return -(-len(line.x) // MOST_POINTS)
-
-
-def _thinned(line: Line) -> Line:
+def _thinned(line: Line, group: int) -> Line:
     def means(values: Floats) -> Floats:
-        padded = np.r_[values, np.full(-len(values) % _group(line), np.nan)]
-        return known_mean(padded.reshape(-1, _group(line)), axis=1)
+        padded = np.r_[values, np.full(-len(values) % group, np.nan)]
+        return known_mean(padded.reshape(-1, group), axis=1)
 
     upper = None if line.upper is None else means(line.upper)
     return replace(line, x=means(line.x), y=means(line.y), upper=upper)

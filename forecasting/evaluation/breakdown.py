@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -61,3 +62,10 @@ def break_down(outcomes: Outcomes, days: Days) -> Breakdown:
 def pooled_rmse(parts: Sequence[Part]) -> float | None:
     steps = sum(part.steps for part in parts)
     return (sum(part.steps * part.rmse**2 for part in parts) / steps) ** 0.5 if steps else None
+
+
+def coarser_horizons(breakdown: Breakdown, count: int) -> dict[int, list[Part]]:
+    """The first span alone, where a model knows most, and the rest in `count` even groups."""
+    ends, parts = list(breakdown.by_horizon), list(breakdown.by_horizon.values())
+    cuts = sorted({len(ends) * n // count for n in range(count + 1)} | {1})
+    return {ends[end - 1]: parts[first:end] for first, end in pairwise(cuts)}

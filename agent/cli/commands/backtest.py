@@ -78,7 +78,8 @@ def command(
     if at and every is not None:
         raise click.UsageError("give either --every or --at")
     check_outputs(
-        {"--output": output, "--report": report}, [options["file"], *price_files.values()]
+        {"--output": output, "--report": report},
+        [options["file"], *price_files.values(), *choice.train_on],
     )
     task = load_task(**options)
     markets = load_markets(price_files, options["hints"])
