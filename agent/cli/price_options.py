@@ -71,7 +71,7 @@ def valuation(
     source = task.source
     if (size := WATT_HOURS.get(source.sum_unit.lower())) is None:
         cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
-        raise Fault(cause, "end its name with its unit, as in power_kw")
+        raise Fault(cause, "give its --unit")
     units = {name: _unit_of(market, unit) for name, market in markets.items()}
     currency, *others = sorted({currency for currency, _ in units.values()})
     if others:

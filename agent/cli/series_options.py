@@ -11,12 +11,12 @@ import click
 import numpy as np
 
 from agent.cli.common import FILE, say
-from agent.cli.file_options import Hints, file_options, load_columns
-from agent.cli.units import split_unit
+from agent.cli.file_options import Columns, Hints, file_options, load_columns
 from agent.config.place import find_calendar
 from agent.report.facts import WATTS, Source
 from drivers.errors import Fault
 from forecasting.analysis.days import Days
+from forecasting.arrays import Floats
 from forecasting.calendar import Calendar
 from forecasting.evaluation.backtest import Series
 from forecasting.models.base import Inputs, Kind, Subject
@@ -86,9 +86,11 @@ def load_task(
     others = {name.lower(): name for name in (*known, *against)}
     read = load_columns(file, hints, column, tuple(others.values()))
     column, series = read.name, read.series
-    beside = dict(zip(others, read.others.items(), strict=True))
-    inputs = dict(beside[name.lower()] for name in known)
-    rivals = {name: beside[name.lower()][1] * _scale(name, read.unit) for name in against}
+    if len(read.others) < len(others):
+        raise Fault(f"two of {', '.join(others.values())} are one column", "spell it one way")
+    found = dict(zip(others, read.others, strict=True))
+    inputs = {key: read.others[key] for key in (found[name.lower()] for name in known)}
+    rivals = {others[name]: _in_unit(read, found[name]) for name in map(str.lower, against)}
     kind = kind or ("hot-water" if column.lower().endswith("draw_kw") else "load")
     modelled: Kind = "charging" if kind == "ev" and read.unit.endswith("W") else kind
     if modelled == "ev" and not 0 <= np.nanmin(series.values) <= np.nanmax(series.values) <= 1:
@@ -100,14 +102,16 @@ def load_task(
     return Task(column, read.unit, kind, series, inputs, subject, file, rivals)
 
 
-def _scale(name: str, unit: str) -> float:
-    """From the unit in a column's name to the series'. One without a unit has the series'."""
-    own = split_unit(name)[1]
-    if own in WATTS and unit in WATTS:
-        return WATTS[own] / WATTS[unit]
-    if own and unit and own != unit:
-        raise Fault(f"{name} is in {own}, and the series in {unit}", "give both in one unit")
-    return 1.0
+def _in_unit(read: Columns, name: str) -> Floats:
+    """Another column's values in the series' unit."""
+    values, own = read.others[name], read.units[name]
+    if own in WATTS and read.unit in WATTS:
+        return values * WATTS[own] / WATTS[read.unit]
+    if own and read.unit and own != read.unit:
+        raise Fault(f"{name} is in {own}, and the series in {read.unit}", "give both in one unit")
+    if read.unit and not own:
+        say(f"note: {name} names no unit, and is taken to be in {read.unit}")
+    return values
 
 
 def steps_in(length_s: int, series: Series, option: str) -> int:

@@ -100,6 +100,17 @@ def test_money_minds_the_units(unit, rival, scale, price, currency, money):
     assert (costs["bec"], costs["mbec"]) == pytest.approx((720 * 30 * money, 30 * money))
 
 
+def test_energy_columns_are_compared_and_priced_as_power():
+    quarters = np.repeat(LOAD, 4) / 4
+    save("l.csv", 900, energy_kwh=quarters, theirs_kwh=quarters - 0.25)
+    save("p.csv", price_eur_kwh=np.ones(len(HOURS)))
+    options = ("--warmup", "35d", *DAILY[2:], "--prices", "p.csv", "--against", "theirs_kwh")
+    theirs = printed_json("backtest", "l.csv", *options)["models"]["theirs_kwh"]
+    assert (theirs["bias"], theirs["costs"]["money"]["prices"]["signed"]) == pytest.approx(
+        (-1, 120)
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "unit"),
     [
