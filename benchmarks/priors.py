@@ -5,7 +5,7 @@ Raise the model's version afterwards.
 """
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,7 @@ from forecasting.habits.learner import DENSITIES, Habit, View, band_pulls, lesso
 from forecasting.models.base import LEVELS
 
 EVERY_HOURS, FIRST_DAY = 19, 10
-RIDGE = 150.0
+RIDGE, CROWD_RIDGE = 150.0, 20.0
 NEWTON_STEPS = 60
 PLAIN_BANDS = {"long": 1.0, "long_scaled": 0.5}
 # There are no outside PV forecasts in the data to fit these to.
@@ -55,6 +55,8 @@ def lessons(case: Case, habit: Habit) -> list[Lesson]:
             other.write(series.time_s(written), ahead[written:origin])
             given = [other.window(series.time_s(origin), steps, ahead[origin : origin + steps])]
         window, written = own.window(series.time_s(origin), steps), origin
+        if habit.suits and not habit.suits(window):
+            continue
         features = habit.features(window, 0.0, *given)
         if features.spread > 0 and np.isfinite(actual).any():
             found.append(Lesson(View(window, features, 0.0, 0.0, case.subject.highest), actual))
@@ -68,14 +70,14 @@ def normal_equations(taught: list[Lesson]) -> tuple[Floats, Floats]:
     return rows[:, known] @ rows[:, known].T, rows[:, known] @ errors[known]
 
 
-def fit_mean(homes: list[list[Lesson]]) -> Floats:
+def fit_mean(homes: list[list[Lesson]], ridge: float) -> Floats:
     """A home whose features swing widely would rule the fit, so each is weighted down by that."""
     systems = [normal_equations(taught) for taught in homes]
     shares = np.array([np.trace(matrix) ** -0.5 for matrix, _ in systems])
     matrix, vector = (
         np.tensordot(shares / shares.mean(), part, 1) for part in zip(*systems, strict=True)
     )
-    return np.linalg.solve(matrix + RIDGE * np.eye(len(vector)), vector).astype(float)
+    return np.linalg.solve(matrix + ridge * np.eye(len(vector)), vector).astype(float)
 
 
 def fit_bands(homes: list[list[Lesson]], prior: Floats, habit: Habit) -> dict[str, Floats]:
@@ -110,16 +112,28 @@ def fit_bands(homes: list[list[Lesson]], prior: Floats, habit: Habit) -> dict[st
     return dict(zip(columns, weights.T, strict=True))
 
 
+def crowds(data: Path) -> list[Case]:
+    """The first half of each region's load."""
+    found = cases(data, "region")
+    halves = (each.series.values[: len(each.series.values) // 2] for each in found)
+    return [
+        replace(case, series=replace(case.series, values=half))
+        for case, half in zip(found, halves, strict=True)
+    ]
+
+
 def main(data: Path, only: list[str]) -> None:
     means, bands = dict(priors.MEAN_PRIORS), dict(priors.BAND_PRIORS)
-    for group in only or ("load", "water", "heatpump", "pv", "ev"):
-        half = cases(data, group)[::2]
+    for group in only or ("load", "water", "heatpump", "pv", "ev", "region"):
+        half = crowds(data) if group == "region" else cases(data, group)[::2]
         for habit in HABITS[half[0].kind]:
             if habit.needs and habit.needs not in half[0].inputs:
                 continue
+            if bool(habit.suits) != (group == "region"):
+                continue
             print(f"{habit.name}: {', '.join(case.name for case in half)}", file=sys.stderr)
             homes = [lessons(case, habit) for case in half]
-            prior = fit_mean(homes)
+            prior = fit_mean(homes, CROWD_RIDGE if habit.suits else RIDGE)
             means[habit.name] = dict(
                 zip(homes[0][0].view.found.columns, prior.round(2).tolist(), strict=True)
             )

@@ -37,6 +37,12 @@ class RecursiveLeastSquares:
             )
         return self._weights
 
+    def significance(self) -> tuple[float, float]:
+        """The squared errors that the weights save, and what chance would, for unit noise."""
+        own = self._information.diagonal()
+        saved = (self.weights() - self._prior) @ (self._evidence - self._information @ self._prior)
+        return float(saved), float((own / (own + self._stiffness)).sum())
+
     def state(self) -> State:
         return {"information": to_plain(self._information), "evidence": to_plain(self._evidence)}
 

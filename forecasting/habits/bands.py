@@ -19,7 +19,7 @@ RANKS = (1 - np.cos(np.linspace(0, np.pi, 64))) / 2
 def band_columns(window: Window, found: Features, mean: Floats) -> tuple[dict[str, Floats], Floats]:
     """The candidates, each levels x steps, and a plain upper estimate of each quantile."""
     likeness = np.maximum(alike(window, "type"), OTHER_TYPE_WEIGHT)
-    bins = _Bins(found.table[-DAYS:], found.counts[-DAYS:])
+    bins = _Bins(found.table[-DAYS:], (found.counts * window.fine)[-DAYS:])
     weights = (likeness * ageing(window, LONG_HALF_LIFE_DAYS))[:, -DAYS:]
     by_day = bins.quantiles(weights, LONG_BLUR_HOURS)
     lately = bins.quantiles(ageing(window, SHORT_HALF_LIFE_DAYS)[None, -DAYS:], SHORT_BLUR_HOURS)

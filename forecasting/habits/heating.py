@@ -1,14 +1,12 @@
 """Features for a heat pump, given the outdoor temperature."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from forecasting.arrays import Floats
 from forecasting.habits.features import Features
 from forecasting.habits.history import Window
 from forecasting.habits.household import habit_columns
-from forecasting.habits.profiles import Profiles, ageing
+from forecasting.habits.profiles import Profiles, ageing, nearness
 
 # Hours over which the temperature is averaged, and the knee below which it counts. The fit
 # mixes them, and so finds the building's own inertia and heating limit.
@@ -20,10 +18,8 @@ RIDGE = 5.0  # in days x square kelvin
 
 def heating(window: Window, usual: float, outdoor: Window) -> Features:
     """The weather's part is fitted first. Habits then explain what it leaves."""
-    past, coming = _terms(outdoor)
     counts = window.known * outdoor.known
-    slopes = _slopes(window, past, counts)
-    explained, weather = np.tensordot(slopes, past, 1) * counts, slopes @ coming
+    explained, weather = weather_part(window, window.filled, counts, outdoor)
     table = window.filled * counts - explained
     days = Profiles(window, table, counts, np.full(window.per_day, usual), half_life=12)
 
@@ -38,6 +34,15 @@ def heating(window: Window, usual: float, outdoor: Window) -> Features:
         "last_hours": days.surprise(days.excess, 3, 10),
     }
     return Features(days.base + weather, columns, days.spread, table, counts, offset=weather)
+
+
+def weather_part(
+    window: Window, values: Floats, counts: Floats, outdoor: Window
+) -> tuple[Floats, Floats]:
+    """What the temperature explains of a table of days x slots, and of the coming steps."""
+    past, coming = _terms(outdoor)
+    slopes = _slopes(window, values, past, counts)
+    return np.tensordot(slopes, past, 1) * counts, slopes @ coming
 
 
 def _terms(outdoor: Window) -> tuple[Floats, Floats]:
@@ -65,22 +70,16 @@ def _trailing(values: Floats, steps: int) -> Floats:
     return np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), 15.0)
 
 
-def _slopes(window: Window, terms: Floats, counts: Floats) -> Floats:
+def _slopes(window: Window, values: Floats, terms: Floats, counts: Floats) -> Floats:
     """Power per degree, from how each day differs from its neighbours at the same time of day.
 
     A fit across the whole window would also credit the temperature with the season's sunshine.
     """
-    near = _nearness(len(counts))
+    near = nearness(len(counts), NEIGHBOUR_DAYS)
     seen, root = near @ counts + 1e-9, np.sqrt(counts * ageing(window, HALF_LIFE_DAYS)[:, None])
     rows = np.empty((len(terms) + 1, counts.size))
-    for row, table in zip(rows, (*terms, window.filled), strict=True):
+    for row, table in zip(rows, (*terms, values), strict=True):
         row[:] = ((table - near @ (table * counts) / seen) * root).ravel()
     products = rows @ rows.T / window.per_day
     information = products[:-1, :-1] + RIDGE * np.eye(len(terms))
     return np.asarray(np.linalg.solve(information, products[:-1, -1]), dtype=float)
-
-
-@lru_cache(maxsize=1)
-def _nearness(days: int) -> Floats:
-    numbers = np.arange(days)
-    return np.asarray(0.5 ** (np.abs(numbers[:, None] - numbers) / NEIGHBOUR_DAYS))

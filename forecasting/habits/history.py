@@ -25,6 +25,7 @@ class Window:
     step_days: Ints  # of each step, counted from today
     step_slots: Ints
     coming: Floats  # for an input: its forecast for each step
+    fine_steps: int = 10**9  # since the last value that was spread from a coarser step
     likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `profiles.alike`
 
     @property
@@ -48,6 +49,17 @@ class Window:
     def known(self) -> Floats:
         """1 where there is a value, else 0."""
         return np.isfinite(self.values).astype(float)
+
+    @cached_property
+    def fine(self) -> Floats:
+        """As `known`, but 0 where values may have been spread, and so be too smooth."""
+        fine = self.known.copy()
+        fine.ravel()[: max(self.origin - self.fine_steps, 0)] = 0
+        return fine
+
+    @property
+    def fine_days(self) -> float:
+        return float(self.fine.sum() / self.per_day)
 
     @cached_property
     def filled(self) -> Floats:

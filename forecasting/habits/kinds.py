@@ -1,6 +1,7 @@
 """The habits that forecast each kind of series. The first needs no input; the last is preferred."""
 
 from forecasting.habits.car import car
+from forecasting.habits.crowd import crowd, is_crowd
 from forecasting.habits.heating import heating
 from forecasting.habits.household import household
 from forecasting.habits.learner import Habit
@@ -11,7 +12,12 @@ _WEATHER = Habit("heating", heating, 150, needs=OUTDOOR)
 _EVENTS = Habit("hot-water", household, 150)
 
 HABITS: dict[Kind, tuple[Habit, ...]] = {
-    "load": (Habit("load", household, 35), _WEATHER),
+    "load": (
+        Habit("load", household, 35),
+        _WEATHER,
+        Habit("crowd", crowd, 35, suits=is_crowd),
+        Habit("crowd", crowd, 35, needs=OUTDOOR, suits=is_crowd),
+    ),
     "hot-water": (_EVENTS,),
     "charging": (_EVENTS,),
     "heat-pump": (Habit("heat-pump", household, 500), _WEATHER),

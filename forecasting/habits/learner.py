@@ -36,6 +36,7 @@ class Habit:
     stiffness: float  # how firmly the mean's weights hold to the prior
     needs: str | None = None  # the input that it takes
     binary: bool = False
+    suits: Callable[[Window], bool] | None = None  # where it is not for every series
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Learner:
             quantiles = self._quantiles(mean, _rows(columns, self._bands))
             # A draw that is nearly always zero has quantiles of exactly zero.
             quantiles[(plain <= view.lowest) & (LEVELS[:, None] < 0.5)] = view.lowest
-            trust = min(1.0, view.window.known.sum() / view.window.per_day / FIRST_DAYS)
+            trust = min(1.0, view.window.fine_days / FIRST_DAYS)
             guessed = mean + size * (FIRST_QUANTILES[:, None] - 1)
             quantiles = view.clip(np.sort(trust * quantiles + (1 - trust) * guessed, axis=0))
         futures, weights = paths(view.window, view.found, mean)
@@ -93,7 +94,7 @@ class Learner:
         errors = (actual - found.base)[known]
         scale = lesson_scale(found.spread, errors, len(actual))
         self._fit.update(_rows(found.columns, self._means).T[known] / scale, errors / scale, KEEP)
-        if not self.habit.binary and view.window.known.sum() >= FIRST_DAYS * view.window.per_day:
+        if not self.habit.binary and view.window.fine_days >= FIRST_DAYS:
             self._learn_bands(view, mean, actual, scale)
             self._learn_totals(view, mean, actual)
 

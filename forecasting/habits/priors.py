@@ -129,6 +129,19 @@ MEAN_PRIORS: dict[str, dict[str, float]] = {
         "last_days": 0.07,
     },
     "guided-pv": {"own": 0.1, "level": 0.0, "last_step": 0.2, "last_hours": 0.3, "last_day": 0.1},
+    "crowd": {
+        "days_2": -0.63,
+        "days_2_calm": 1.2,
+        "days_20": 0.16,
+        "type_2": 0.3,
+        "weekday_7": -0.18,
+        "last_step": 0.42,
+        "last_step_lasting": 0.42,
+        "last_hours": 0.28,
+        "last_day_soon": -0.29,
+        "last_day": 0.05,
+        "week_and_weather": -0.02,
+    },
 }
 
 # A weight for each quantile.
@@ -205,5 +218,16 @@ BAND_PRIORS: dict[str, dict[str, list[float]]] = {
         "above_standby": [0.0, 0.0, 0.0, 0.0, 0.0],
         "spread": [0.0, 0.0, 0.0, 0.0, 0.0],
         "last_step": [0.0, 0.0, 0.0, 0.0, 0.0],
+    },
+    "crowd": {
+        "long": [0.22, 0.33, 0.34, 0.32, 0.35],
+        "long_scaled": [0.45, 0.47, 0.5, 0.48, 0.46],
+        "long_soon": [-0.22, -0.18, -0.07, -0.31, -0.31],
+        "long_centre": [-0.16, -0.0, 0.04, 0.06, 0.15],
+        "short": [-0.01, -0.02, 0.14, -0.04, -0.09],
+        "short_centre": [-0.02, -0.08, -0.04, -0.03, -0.04],
+        "above_standby": [-0.02, -0.01, 0.0, 0.01, 0.03],
+        "spread": [-0.21, -0.02, -0.02, -0.04, -0.03],
+        "last_step": [0.0, -0.02, 0.01, 0.03, 0.01],
     },
 }

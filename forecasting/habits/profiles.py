@@ -75,6 +75,13 @@ def _ageing(days: int, half_life_days: float) -> Floats:
     return decay(days, np.log(2) / half_life_days)[::-1].copy()
 
 
+@lru_cache(maxsize=2)
+def nearness(days: int, half_life_days: float) -> Floats:
+    """Days x days: a weight for each day's neighbours."""
+    numbers = np.arange(days)
+    return np.asarray(0.5 ** (np.abs(numbers[:, None] - numbers) / half_life_days))
+
+
 def fading(window: Window, hours: float) -> Floats:
     return decay(window.steps, window.step_hours / hours)
 

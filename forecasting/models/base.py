@@ -23,6 +23,8 @@ Inputs = Mapping[str, Floats]
 NO_INPUTS: Inputs = MappingProxyType({})
 OUTDOOR, IRRADIANCE, OUTSIDE_PV = "outdoor_c", "irradiance_w_m2", "forecast_kw"
 PRICE = "price"  # the name of a price input starts with this
+# Given to `learn` only: 1 for a value that was spread from a coarser step.
+SPREAD = "spread"
 
 
 @dataclass(frozen=True)

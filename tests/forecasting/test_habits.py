@@ -149,3 +149,16 @@ def test_the_scorecard_compares_with_repeating_the_last_day():
     assert vars(card.tally()) == pytest.approx(
         {"steps": 1, "rmse": 2, "mae": 2, "bias": -2, "cover90": 0, "persistence_rmse": 3}
     )
+
+
+def test_history_spread_from_a_coarser_step_teaches_the_mean_and_not_the_bands():
+    values = np.random.default_rng(0).gamma(2, 0.25, 50 * 96)
+    smooth = np.repeat(values.reshape(-1, 96).mean(axis=1), 96)
+    model = RlsModel(Subject(900))
+    model.learn(MONDAY, smooth[: 40 * 96], {"spread": np.ones(40 * 96)})
+    for days in (40, 44):
+        model.learn(MONDAY, values[: days * 96])
+        forecast, actual = model.forecast(MONDAY + days * 86400, 192), values[days * 96 :][:192]
+        assert forecast.mean.mean() == pytest.approx(0.5, abs=0.06)
+        inside = (forecast.quantiles[:, 0] <= actual) & (actual <= forecast.quantiles[:, -1])
+        assert inside.mean() > 0.8
