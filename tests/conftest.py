@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from agent.demo.processes import find_mosquitto, free_port, local_broker
@@ -16,6 +18,13 @@ def broker(tmp_path):
 @pytest.fixture
 def mosquitto():
     return find_mosquitto() or pytest.skip("needs Mosquitto; amqtt cannot stand in for this")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("FLEXCAST_TEST_ALL") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nWith FLEXCAST_TEST_ALL, no test may be skipped.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -69,8 +69,8 @@ def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
 
 
 @pytest.mark.skipif(
-    not os.environ.get("FLEXCAST_TEST_INSTALL"),
-    reason="installs from the package index; set FLEXCAST_TEST_INSTALL=1",
+    not os.environ.get("FLEXCAST_TEST_ALL"),
+    reason="installs from the package index; set FLEXCAST_TEST_ALL=1",
 )
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_runs_when_installed_outside_the_checkout(tmp_path, source):

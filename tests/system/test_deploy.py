@@ -67,7 +67,7 @@ def test_it_installs_upgrades_goes_back_and_uninstalls_keeping_data(tmp_path):
     assert (config.read_text(), store.read_text()) == ("mine", "history")
 
 
-@pytest.mark.skipif(not os.environ.get("FLEXCAST_TEST_INSTALL"), reason="needs a package index")
+@pytest.mark.skipif(not os.environ.get("FLEXCAST_TEST_ALL"), reason="needs a package index")
 def test_it_installs_from_a_folder_of_wheels(tmp_path):
     wheels = tmp_path / "wheels"
     build = [
