@@ -128,7 +128,8 @@ def test_after_a_week_without_broker_all_arrives_behind_the_newest_forecast(
         agent.live(900)
     week = range(MONDAY - 7 * DAY, MONDAY, 900)
     with closing(Store(home.data)) as store:
-        store.save((), {}, {s: json.dumps({"start": stamp(s)}).encode() for s in week})
+        rest = {"step_s": 900, "values": {}, "revision": 0, "final": True}
+        store.save((), {}, {s: json.dumps({"start": stamp(s)} | rest).encode() for s in week})
     with home.agent() as agent:
         assert agent.live(900).broker.waiting > len(week)
     with (
@@ -166,8 +167,9 @@ def test_it_subscribes_again_and_no_input_harms_it(home, mosquitto, tmp_path):
         for _ in range(2):
             with mosquitto_on(tmp_path, home.port), Subscriber(home.port) as subscriber:
                 assert subscriber.wait("status")["state"] == "online"
-        with mosquitto_on(tmp_path, home.port), Subscriber(home.port) as subscriber:
-            subscriber.wait("forecast/pump/power_kw")
+        forecasts = "flexcast/v1/+/forecast/#"  # the inputs break the contract on purpose
+        with mosquitto_on(tmp_path, home.port), Subscriber(home.port, pattern=forecasts) as seen:
+            seen.wait("forecast/pump/power_kw")
             before = peak_kib()
             send(("pv", bytes(40_000_000)), *[("weather", b"[" * 5000)] * 300)
             send(prices(MONDAY - 30 * DAY))
