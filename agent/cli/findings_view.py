@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich.cells import cell_len, set_cell_size
 
 from agent.cli.common import printable
-from agent.cli.screen import WIDTH, Screen
+from agent.cli.screen import Screen
 from agent.report import analysis_tables, analysis_words, backtest_tables, backtest_words
 from agent.report.facts import Analysis, Backtest
 from agent.report.figures import Table, Verdict
@@ -58,12 +58,12 @@ def _show_table(screen: Screen, table: Table) -> None:
     margin = max(map(cell_len, names))
     names = [set_cell_size(name, margin) for name in names]
     if table.header:
-        for columns in _fitting([row[1:] for row in rows], WIDTH - INDENT - margin):
+        for columns in _fitting([row[1:] for row in rows], screen.width - INDENT - margin):
             for n, (name, cells) in enumerate(zip(names, columns, strict=True)):
                 screen.line((name + cells, "" if n else "dim"), indent=INDENT)
     else:
         for name, (_, value) in zip(names, rows, strict=True):
-            for n, part in enumerate(textwrap.wrap(value, WIDTH - INDENT - margin - GAP)):
+            for n, part in enumerate(textwrap.wrap(value, screen.width - INDENT - margin - GAP)):
                 screen.line((" " * margin if n else name) + " " * GAP + part, indent=INDENT)
     if table.note:
         screen.line((table.note, "dim"), indent=INDENT)

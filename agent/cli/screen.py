@@ -24,6 +24,10 @@ class Screen:
         self._console = Console(highlight=False)
         self._console.width = min(max(self._console.width, 40), WIDTH)
 
+    @property
+    def width(self) -> int:
+        return self._console.width
+
     def clear(self) -> None:
         self._console.clear()
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from agent.cli.price_options import price_unit
 from agent.files.forecasts import write_forecasts
 from forecasting.evaluation.backtest import Series, Trial
 from forecasting.models.registry import DEFAULT_MODEL
-from tests.support.in_process import invoke, printed, printed_json, refused
+from tests.support.commands import strict_json
+from tests.support.piped import done, refused
 from tests.support.sites import MONDAY, write_series
 
 HOURS = np.arange(24 * 40)
@@ -25,6 +27,14 @@ DAILY = ("--warmup", "10d", "--every", "1d", "--horizon", "1d")  # 30 forecasts,
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save("load.csv", power_kw=LOAD, theirs_kw=LOAD - 1, empty_kw=np.r_[1, 1, LOAD[2:] * np.nan])
+
+
+def printed(*arguments):
+    return done(*arguments).stdout
+
+
+def printed_json(*arguments):
+    return strict_json(printed(*arguments, "--json"))
 
 
 def save(name, step_s=3600, start_s=MONDAY, **columns):
@@ -132,7 +142,7 @@ def test_it_says_when_prices_overlap_in_part_or_not_at_all():
     text = printed("backtest", "load.csv", *DAILY, *files)
     assert "half.csv overlaps only 360 of the 720 steps" in text
     assert "old.csv does not overlap" in text
-    assert "does not overlap" in invoke("analyze", "load.csv", "--prices", "old.csv").stderr
+    assert "does not overlap" in done("analyze", "load.csv", "--prices", "old.csv").stderr
 
 
 def test_models_are_told_what_errors_cost(monkeypatch):
@@ -176,6 +186,12 @@ def test_several_models_share_one_output():
         ["1", "0.75", "0.25", "a"],
         ["1", "", "", "b"],
     ]
+
+
+def test_tables_fold_on_a_narrow_terminal(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "50")
+    text = done("backtest", "-", "--warmup", "35d", input=Path("load.csv").read_text()).stdout
+    assert re.search(r"In band\n  rls +\d+%\n", text)
 
 
 def test_analyze_tells_habit_from_noise():

@@ -10,7 +10,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from tests.support.in_process import printed_json
+from tests.support.piped import done
 from tests.support.sites import write_series
 
 COLUMN, RIVAL = "<img src=x onerror=alert(1)>&amp_kw", "<script>" + "long" * 20 + "_kw"
@@ -55,8 +55,10 @@ def reports(tmp_path_factory):
     found = {}
     for command in COMMANDS:
         page = folder / f"{command}.html"
-        facts = printed_json(command, file, *extra[command], "--prices", prices, "--report", page)
-        found[command] = page.read_text(), facts
+        result = done(
+            command, file, *extra[command], "--prices", prices, "--report", page, "--json"
+        )
+        found[command] = page.read_text(), json.loads(result.stdout)
     return found
 
 
