@@ -15,24 +15,37 @@ NEARLY_ALWAYS = 0.85
 
 class Compressor:
     def __init__(self) -> None:
-        self._running = Routine()
+        self.running = Routine()
         self._blocked_s: list[int] = []  # starts of steps
         self._peaks_kw: dict[str, float] = {}  # by day
         self._was_running, self._switched_s, self._until_s = False, 0, 0
         self.least_kw = 0.0  # a running estimate of a low quantile of its power while it runs
 
-    def learn(self, start_s: int, mean_kw: float, last_kw: float, heats_water: bool) -> None:
-        """One step's mean and last power for the rooms."""
+    def learn(
+        self,
+        start_s: int,
+        mean_kw: float,
+        last_kw: float,
+        heats_water: bool,
+        *,
+        disturbed: bool = False,
+        paused: bool = False,
+    ) -> None:
+        """One step's mean and last power for the rooms.
+
+        A step that an activation or its rebound has `disturbed` shows no habit.
+        """
         ran = mean_kw > RUNNING_KW or heats_water
         self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
-        if not ran and self._running.at(start_s)[0] >= NEARLY_ALWAYS:
+        if paused or (not ran and self.running.at(start_s)[0] >= NEARLY_ALWAYS):
             self._blocked_s.append(start_s)
-        self._running.learn(start_s, ran)
+        if not disturbed:
+            self.running.learn(start_s, ran)
         day = str(start_s // DAY_S)
         self._peaks_kw[day] = max(self._peaks_kw.get(day, 0.0), round(mean_kw, 3))
         if len(self._peaks_kw) > PEAK_DAYS:
             del self._peaks_kw[min(self._peaks_kw, key=int)]
-        if last_kw > RUNNING_KW and not heats_water:
+        if last_kw > RUNNING_KW and not heats_water and not disturbed:
             least_kw = self.least_kw or last_kw
             self.least_kw = least_kw * (1 + PACE * (LOW_SHARE - (last_kw < least_kw)))
         self._until_s = start_s + STEP_S
@@ -62,7 +75,7 @@ class Compressor:
 
     def state(self) -> State:
         return {
-            "running": self._running.state(),
+            "running": self.running.state(),
             "blocked_s": list(self._blocked_s),
             "peaks_kw": dict(self._peaks_kw),
             "least_kw": self.least_kw,
@@ -70,7 +83,7 @@ class Compressor:
         }
 
     def restore(self, state: State) -> None:
-        self._running.restore(state["running"])
+        self.running.restore(state["running"])
         self._blocked_s, self._peaks_kw = state["blocked_s"], state["peaks_kw"]
         self._was_running, self._switched_s, self._until_s = state["switch"]
         self.least_kw = state["least_kw"]

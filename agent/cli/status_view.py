@@ -10,6 +10,7 @@ from agent.live.report import Report
 STYLES = {
     **dict.fromkeys(("online", "up", "connected", "good"), "green"),
     **dict.fromkeys(("degraded", "shaky", "waiting", "connecting"), "yellow"),
+    **dict.fromkeys(("running", "rebound"), "cyan"),
     **dict.fromkeys(("offline", "down", "lost", "stale"), "red"),
 }
 NAME_WIDTH = 19
@@ -42,6 +43,8 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _forecasts(screen, report, zone)
     if report.windows:
         _windows(screen, report, zone, now_s)
+    if report.activations or report.refused_notices:
+        _activations(screen, report, zone)
     if report.learnt:
         screen.heading("Learnt")
     for asset, facts in report.learnt.items():
@@ -119,6 +122,22 @@ def _windows(screen: Screen, report: Report, zone: tzinfo, now_s: float) -> None
             screen.line(asset.ljust(width), *window_parts(window, zone), indent=2)
         if not coming:
             screen.line(asset.ljust(width), "none worth offering", indent=2)
+
+
+def _activations(screen: Screen, report: Report, zone: tzinfo) -> None:
+    screen.heading("Activations")
+    for each in report.activations:
+        when = f"{each.start.astimezone(zone):%a %H:%M} to {each.end.astimezone(zone):%H:%M}"
+        parts: list[Part] = [f"{each.asset} {each.direction} {when}: ", _state(each.state)]
+        if each.delivered_kwh is not None and each.state != "cancelled":
+            parts.append(f", {each.delivered_kwh:.2f} kWh")
+        if each.comfort_held is False:
+            parts.append((", comfort failed", "red"))
+        screen.line(*parts, (f" {each.id!r}", "dim"), indent=2)
+    for notice in report.refused_notices:
+        label = f"{notice.time.astimezone(zone):%a %H:%M} refused"
+        name = "" if notice.id is None else f" {notice.id!r}"
+        screen.line(f"{label}{name}: ", (notice.error, "yellow"), indent=2)
 
 
 def _inputs(screen: Screen, report: Report, zone: tzinfo) -> None:

@@ -1,12 +1,16 @@
-"""The calendar and the [assets] tables: all that the pipeline needs."""
+"""The calendar, and the [assets] and [models] tables: all that the pipeline needs."""
+
+from dataclasses import replace
 
 from agent.config.file import ConfigFile, blaming, check_name
 from agent.config.place import find_calendar
 from agent.site.assets import KINDS
 from agent.site.assets.base import AssetSettings
-from agent.site.description import Site
+from agent.site.description import Site, guesses
 from drivers.errors import SettingsFault
 from drivers.settings import convert, suggest
+from forecasting.models.base import Model
+from forecasting.models.registry import LIGHT, NAMES, find_model
 
 # `home` holds the derived load; the others are subjects of problems.
 RESERVED = ("home", "broker", "clock", "store")
@@ -22,7 +26,30 @@ def load_site(config: ConfigFile) -> Site:
             )
         if sum(settings.kind == "grid" for settings in assets.values()) > 1:
             raise SettingsFault("there is more than one grid asset", "keep the home's main meter")
-        return Site(config.site.id, calendar, assets)
+        site = Site(config.site.id, calendar, assets)
+        return replace(site, models=_models(config.tables.models, site))
+
+
+def _models(table: dict[str, object], site: Site) -> dict[str, type[Model]]:
+    """TOML makes a table of `home.load_kw`, unless the key is quoted."""
+    names: dict[str, object] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            names |= {f"{key}.{quantity}": name for quantity, name in value.items()}
+        else:
+            names[key] = value
+    known, choices = list(guesses(site.build_assets())) if names else [], ", ".join(LIGHT)
+    for series, name in names.items():
+        if series not in known:
+            raise SettingsFault(
+                f"models.{series} is no series that this site forecasts", suggest(series, known)
+            )
+        if name in NAMES and name not in LIGHT:
+            cause = f"models.{series} is {name}, which is too heavy for the agent"
+            raise SettingsFault(cause, f"use it in backtest, and here choose from {choices}")
+        if name not in LIGHT:
+            raise SettingsFault(f"models.{series} {name!r} is unknown", suggest(str(name), LIGHT))
+    return {series: find_model(str(name)) for series, name in names.items()}
 
 
 def _asset(name: str, table: object) -> AssetSettings:

@@ -128,6 +128,7 @@ class Agent:
             devices=self.devices.reports(now, wall_s),
             broker=self._uplink.report(),
             inputs=self._inbox.reports(pipeline.inputs, wall_s),
+            **self._inbox.activation_reports(pipeline, wall_s),
         )
         for importer in importers:
             importer.set()

@@ -5,12 +5,17 @@ import threading
 from collections import deque
 
 from agent.live import clock
-from agent.live.report import InputReport
+from agent.live.report import ActivationReport, InputReport, RefusedNotice
+from agent.site.activation.notices import LARGEST_NOTICE_BYTES, Refused
 from agent.site.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
 from agent.site.messages import moment
+from agent.site.pipeline import Pipeline
 from drivers.errors import Fault
 
 MOST_WAITING = 4  # for each topic; in a flood the oldest go
+MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64
+SHOWN_ACTIVATIONS, SHOWN_REFUSALS = 20, 10
+FLOOD = Refused(None, f"over {MOST_NOTICES} notices came at once", "send the rest again")
 
 log = logging.getLogger("flexcast")
 
@@ -22,11 +27,20 @@ class Inbox:
             topic: deque(maxlen=MOST_WAITING) for topic in TOPICS
         }
         self._refused: dict[Topic, Fault] = {}
-        self._quiet_until: dict[Topic, float] = {}
+        self._quiet_until: dict[str, float] = {}
+        self._notices: deque[bytes] = deque()
+        self._is_flooded = False
+        self._refused_notices: list[RefusedNotice] = []
 
     def put(self, topic: str, item: bytes | Fault) -> None:
         """From any thread. An empty message only clears a retained one."""
-        if topic in TOPICS and item:
+        if topic == "activation" and item and isinstance(item, bytes):
+            with self._lock:
+                if len(self._notices) < MOST_NOTICES:
+                    self._notices.append(item[: LARGEST_NOTICE_BYTES + 1])
+                else:
+                    self._is_flooded = True
+        elif topic in TOPICS and item:
             with self._lock:
                 self._waiting[topic].append(
                     item[: LARGEST_BYTES + 1] if isinstance(item, bytes) else item
@@ -51,6 +65,39 @@ class Inbox:
                 self._refuse(topic, Fault(f"the message is of no use ({error!r:.80})", REMEDY))
         return taken
 
+    def hand_on_notices(self, pipeline: Pipeline, now_s: float) -> bool:
+        """Whether any was news. Each one counts, so they keep their order and none is replaced."""
+        with self._lock:
+            count = min(len(self._notices), NOTICES_AT_ONCE)
+            notices = [self._notices.popleft() for _ in range(count)]
+            was_flooded, self._is_flooded = self._is_flooded, False
+        if was_flooded:
+            self._refuse_notice(now_s, FLOOD)
+        is_news = False
+        for notice in notices:
+            try:
+                is_news |= pipeline.notify(now_s, notice)
+            except Refused as fault:
+                self._refuse_notice(now_s, fault)
+            except Exception as error:  # no message from outside may end the agent
+                cause = f"the notice is of no use ({error!r:.80})"
+                self._refuse_notice(now_s, Refused(None, cause, "report it, with flexcast diag"))
+        return is_news
+
+    def activation_reports(self, pipeline: Pipeline, now_s: float) -> dict[str, object]:
+        """Those nearest to the present, in order of time."""
+        nearest = sorted(
+            pipeline.ledger.bookings, key=lambda each: max(each.start_s - now_s, now_s - each.end_s)
+        )
+        activations = [
+            ActivationReport(
+                *(each.id, each.asset, each.direction, moment(each.start_s), moment(each.end_s)),
+                *(each.stage(now_s), each.delivered_kwh, each.comfort_held),
+            )
+            for each in sorted(nearest[:SHOWN_ACTIVATIONS], key=lambda each: each.start_s)
+        ]
+        return {"activations": activations, "refused_notices": self._refused_notices}
+
     def reports(self, inputs: Inputs, now_s: float) -> dict[str, InputReport]:
         reports = {
             name: InputReport(moment(end_s) if end_s else None, None)
@@ -59,7 +106,19 @@ class Inbox:
         return reports | {topic: InputReport(None, str(f)) for topic, f in self._refused.items()}
 
     def _refuse(self, topic: Topic, fault: Fault) -> None:
-        self._refused[topic], now = fault, clock.monotonic()
+        self._refused[topic] = fault
+        self._warn(topic, fault)
+
+    def _refuse_notice(self, now_s: float, fault: Refused) -> None:
+        new = RefusedNotice(moment(now_s), fault.notice_id, str(fault))
+        others = [
+            old for old in self._refused_notices if (old.id, old.error) != (new.id, new.error)
+        ]
+        self._refused_notices = [new, *others][:SHOWN_REFUSALS]
+        self._warn("activation", fault)
+
+    def _warn(self, topic: str, fault: Fault) -> None:
+        now = clock.monotonic()
         if now >= self._quiet_until.get(topic, now):
             self._quiet_until[topic] = now + 3600
             log.warning("input/%s: %s", topic, fault)

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 from agent.config.setup import Setup
 from agent.live import clock
+from agent.live.courier import Courier
 from agent.live.inbox import Inbox
 from agent.live.ration import Ration
+from agent.live.spread import delay_s
 from agent.live.timekeeping import ClockWatch, is_misdated
 from agent.live.uplink import Uplink
 from agent.site.messages import Problem, moment
@@ -27,6 +29,7 @@ class Recorder:
 
     def __init__(self, setup: Setup, uplink: Uplink) -> None:
         self._setup, self._uplink = setup, uplink
+        self._courier = Courier(uplink)
         self._questioned = clock.monotonic()
         self._watch = ClockWatch(self._questioned)
         self._saved = self._questioned - SAVE_EVERY_S + FIRST_SAVE_S
@@ -63,19 +66,21 @@ class Recorder:
     def advance(self, now: float, wall_s: float, inbox: Inbox, *, look: bool = False) -> bool:
         """Whether imported history was learnt. Each save looks for some, and `look` forces one."""
         learnt = []
-        quarters = self.pipeline.advance(wall_s)
+        has_notices = self._courier.bring_notices(self.pipeline, inbox, now, wall_s)
+        quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
         self._inputs_unsaved |= inbox.hand_on(self.pipeline.inputs, wall_s)
         messages = {
             quarter.start_s: self.pipeline.measurement(quarter)
             for quarter in quarters
             if self._uplink.wants(quarter) and not self._vault.was_sent(quarter.start_s)
         }
-        if quarters or look or self._is_save_due(now):
+        if quarters or look or has_notices or self._is_save_due(now):
             # Stored before it is sent, so that a restart cannot tell another story.
             self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
             if learnt := self._vault.learn_imports():
                 log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
+        self._courier.send_deliveries(self.pipeline)
         self._vault.note_delivered(self._uplink.outbox.delivered_s)
         return bool(learnt)
 

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from agent.site.messages import (
+    Direction,
     Flexibility,
     Forecast,
     Message,
@@ -50,6 +51,23 @@ class InputReport(Struct):
     error: str | None
 
 
+class ActivationReport(Struct):
+    id: str
+    asset: str
+    direction: Direction
+    start: datetime
+    end: datetime
+    state: Literal["scheduled", "running", "rebound", "done", "cancelled"]
+    delivered_kwh: float | None
+    comfort_held: bool | None
+
+
+class RefusedNotice(Struct):
+    time: datetime
+    id: str | None
+    error: str
+
+
 class Episode(Struct):
     subject: str
     message: str
@@ -69,6 +87,8 @@ class Report(Status):
     windows: dict[str, list[Window]] = msgspec.field(default_factory=dict)
     score: dict[str, SeriesScore | None] = msgspec.field(default_factory=dict)
     inputs: dict[str, InputReport] = msgspec.field(default_factory=dict)
+    activations: list[ActivationReport] = msgspec.field(default_factory=list)
+    refused_notices: list[RefusedNotice] = msgspec.field(default_factory=list)
     learnt: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
     disk_free_mb: int | None = None
     clock_synchronised: bool | None = None

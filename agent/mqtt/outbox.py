@@ -4,9 +4,10 @@ import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from agent.site.messages import Measurement, Message
+from agent.site.messages import Delivery, Measurement, Message
 
 MOST_MEASUREMENTS = 10 * 96
+MOST_DELIVERIES = 512
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -14,16 +15,18 @@ class Letter:
     topic: str
     payload: bytes
     start_s: int | None = None  # of a measurement
+    activation: str | None = None  # the id of a delivery
 
     @property
     def retained(self) -> bool:
-        return self.start_s is None
+        return self.start_s is None and self.activation is None
 
 
 class Outbox:
-    """The newest of each retained topic goes first, then the measurements by their start.
+    """The newest of each retained topic goes first, then deliveries, then measurements by start.
 
-    A measurement's revision takes the place of a waiting one. Beyond the limit, the oldest go.
+    A measurement's revision takes the place of a waiting one, and so does a later delivery for the
+    same activation. Beyond the limits, the oldest go.
     """
 
     def __init__(self) -> None:
@@ -33,13 +36,17 @@ class Outbox:
         self._lock = threading.Lock()
         self._current: dict[str, Letter] = {}
         self._unsent: dict[str, Letter] = {}
+        self._deliveries: dict[str, Letter] = {}
         self._measurements: dict[int, Letter] = {}
 
     def __len__(self) -> int:
-        return len(self._unsent) + len(self._measurements)
+        return len(self._unsent) + len(self._deliveries) + len(self._measurements)
 
     def put(self, *messages: Message) -> None:
         self._add([_letter(message) for message in messages])
+
+    def holds_delivery(self, activation: str) -> bool:
+        return activation in self._deliveries
 
     def measurements(self) -> dict[int, bytes]:
         with self._lock:
@@ -62,13 +69,17 @@ class Outbox:
 
     def first(self) -> Letter | None:
         with self._lock:
-            if self._unsent or self.holds_measurements or not self._measurements:
-                return next(iter(self._unsent.values()), None)
+            urgent = self._unsent or self._deliveries
+            if urgent or self.holds_measurements or not self._measurements:
+                return next(iter(urgent.values()), None)
             return self._measurements[min(self._measurements)]
 
     def acknowledge(self, letter: Letter) -> None:
         with self._lock:
-            if letter.start_s is None:
+            if letter.activation is not None:
+                if self._deliveries.get(letter.activation) is letter:
+                    del self._deliveries[letter.activation]
+            elif letter.start_s is None:
                 if self._unsent.get(letter.topic) is letter:
                     del self._unsent[letter.topic]
             elif self._measurements.get(letter.start_s) is letter:
@@ -78,10 +89,14 @@ class Outbox:
     def _add(self, letters: Iterable[Letter]) -> None:
         with self._lock:
             for letter in letters:
-                if letter.start_s is None:
+                if letter.activation is not None:
+                    self._deliveries[letter.activation] = letter
+                elif letter.start_s is None:
                     self._current[letter.topic] = self._unsent[letter.topic] = letter
                 else:
                     self._measurements[letter.start_s] = letter
+            while len(self._deliveries) > MOST_DELIVERIES:
+                del self._deliveries[next(iter(self._deliveries))]
             while len(self._measurements) > MOST_MEASUREMENTS:
                 del self._measurements[min(self._measurements)]
                 self.dropped += 1
@@ -90,5 +105,6 @@ class Outbox:
 def _letter(message: Message) -> Letter:
     payload = message.payload
     start_s = int(payload.start.timestamp()) if isinstance(payload, Measurement) else None
+    activation = payload.id if isinstance(payload, Delivery) else None
     # Copied, because the encoder's buffer is larger than what it holds.
-    return Letter(message.topic, bytes(memoryview(message.encoded())), start_s)
+    return Letter(message.topic, bytes(memoryview(message.encoded())), start_s, activation)

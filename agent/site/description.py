@@ -1,10 +1,16 @@
 """A site as the pipeline sees it: a name, a calendar and assets, but no devices."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from agent.site.assets import KINDS
-from agent.site.assets.base import Asset, AssetSettings
+from agent.site.assets.base import Asset, AssetSettings, Guess
+from agent.site.assets.grid import USUAL_HOME_KW, Grid
 from forecasting.calendar import Calendar
+from forecasting.models.base import Model
+
+HOME_LOAD = "home.load_kw"
 
 
 @dataclass(frozen=True)
@@ -12,6 +18,7 @@ class Site:
     id: str
     calendar: Calendar
     assets: dict[str, AssetSettings]
+    models: Mapping[str, type[Model]] = field(default_factory=dict)  # where not the default
 
     def build_assets(self) -> list[Asset]:
         assets = [KINDS[settings.kind](name, settings) for name, settings in self.assets.items()]
@@ -30,3 +37,11 @@ class Site:
             and own.source("power_kw") == settings.source("power_kw")
             and own.points.get("power_kw") == settings.points.get("power_kw")
         ]
+
+
+def guesses(assets: list[Asset]) -> dict[str, Guess]:
+    """Every series that is forecast."""
+    found = {each.series(name): guess for each in assets for name, guess in each.forecasts.items()}
+    if any(isinstance(each, Grid) for each in assets):
+        found[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
+    return found

@@ -16,6 +16,7 @@ KEPT_STEPS = 10 * DAY_S // STEP_S
 CLOCK_SLACK_S = 600
 REMEDY = "docs/mqtt.md gives the format"
 MARKETS = ("tariff", "day_ahead", "intraday", "balancing")
+MARKET_LOST_S = 14 * DAY_S
 
 Topic = Literal["weather", "pv", "prices"]
 Identifier = Annotated[str, Meta(min_length=1, max_length=128)]
@@ -74,7 +75,7 @@ class Cancellation(Struct, frozen=True):
     """On `input/activation`: calls an activation off, or ends it early."""
 
     id: Identifier
-    cancelled: bool
+    cancelled: Annotated[bool, Meta(extra_json_schema={"const": True})]
     issued: Instant | None = None
 
 
@@ -145,6 +146,14 @@ class Inputs:
         """Of the first market that has any: those of different markets do not compare."""
         curves = (self.get(f"prices.{market}", now_s, start_s, steps) for market in MARKETS)
         return next((curve for curve in curves if np.isfinite(curve).any()), None)
+
+    def household_market(self, now_s: float) -> str | None:
+        """The first market with prices in the last two weeks, so that a pause changes nothing."""
+        for market in MARKETS:
+            curve = self._curves.get(f"prices.{market}")
+            if curve and curve.start_s + len(curve.values) * STEP_S > now_s - MARKET_LOST_S:
+                return market
+        return None
 
     def reach(self, now_s: float) -> dict[str, int | None]:
         """Until when each series that was ever received has usable values."""

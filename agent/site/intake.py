@@ -22,7 +22,7 @@ class Intake:
         self.quarters = Quarters(start_s)
         self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
         self._assets = assets
-        self._started_s = start_s
+        self.started_s = start_s
         self._offered: set[str] = set()  # the series that this site has
         self._failing: dict[str, tuple[float, Doubt]] = {}  # since when, and how
         self._longest_gap_s: dict[str, float] = {}
@@ -79,7 +79,7 @@ class Intake:
             needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
             for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
                 # Since the start only, so that a restart forgets a sensor that was taken away.
-                doubt, had_value = lasting[series], self._tracks[series].time_s >= self._started_s
+                doubt, had_value = lasting[series], self._tracks[series].time_s >= self.started_s
                 is_missed = had_value and series not in self._counters  # inverters sleep
                 if doubt is not NO_VALUE or is_missed or series in needed:
                     problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))

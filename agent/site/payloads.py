@@ -16,7 +16,12 @@ OFFER_LIFE_S = 1800
 
 
 def forecast_payload(
-    now_s: float, series: str, forecast: Forecast, model: str, quality: Quality
+    now_s: float,
+    series: str,
+    forecast: Forecast,
+    model: str,
+    quality: Quality,
+    response: Floats | None = None,
 ) -> messages.Forecast:
     is_power = series.endswith("_kw")
     energy = map(_rounded, forecast.totals.T * STEP_S / HOUR_S)
@@ -31,6 +36,10 @@ def forecast_payload(
         mean=_rounded(forecast.mean),
         quantiles=dict(zip(LEVEL_NAMES, map(_rounded, forecast.quantiles.T), strict=True)),
         energy_kwh=dict(zip(("q05", "q50", "q95"), energy, strict=True)) if is_power else None,
+        uninfluenced=None
+        if response is None
+        else _rounded(np.subtract(_rounded(forecast.mean), _rounded(response))),
+        response=None if response is None else _rounded(response),
     )
 
 
@@ -41,6 +50,7 @@ def flexibility_payload(
     quality: Quality,
     excludes: list[str],
     prices: Floats | None,
+    activations: list[str],
 ) -> messages.Flexibility:
     start_s, storage = now_s - now_s % STEP_S, offer.storage
     return messages.Flexibility(
@@ -79,6 +89,7 @@ def flexibility_payload(
         ),
         excludes=excludes,
         basis=offer.basis,
+        activations=activations,
     )
 
 

@@ -3,40 +3,38 @@
 import math
 from collections.abc import Mapping
 
-from agent.site.assets.base import Asset, Guess, Situation
-from agent.site.assets.grid import USUAL_HOME_KW, Grid
-from agent.site.description import Site
+from agent.site.activation.ledger import Ledger
+from agent.site.activation.shield import Shield
+from agent.site.assets.base import Asset, Influence
+from agent.site.assets.grid import Grid
+from agent.site.description import HOME_LOAD, Site, guesses
 from agent.site.inputs import Inputs
 from agent.site.intake import Intake
 from agent.site.learning import Learning
-from agent.site.messages import STEP_S, STEPS, Measurement, Message, Problem, Quality, moment, topic
-from agent.site.payloads import flexibility_payload, forecast_payload, score_payload
+from agent.site.messages import STEP_S, Measurement, Message, Problem, moment, topic
+from agent.site.outlook import STALE_AFTER_S, Lookout
 from agent.site.revisions import Quarter, Revisions
 from forecasting.arrays import State
-from forecasting.models.base import Forecast
 
-__all__ = ["Pipeline", "Quarter"]
-
-HOME_LOAD = "home.load_kw"
-STALE_AFTER_S = 1800
-GOOD_AFTER_DAYS = 14
+__all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
 
 
 class Pipeline:
     def __init__(self, site: Site, start_s: float) -> None:
         self.site = site
-        self._started_s = start_s
         self._assets = sorted(site.build_assets(), key=lambda asset: asset.turn)
         self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
         self._intake = Intake(self._assets, start_s)
-        guesses = {a.series(name): each for a in self._assets for name, each in a.forecasts.items()}
-        if self._grid:
-            guesses[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf)
         self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])
-        self._learning = Learning(guesses, site.calendar, self.inputs)
-        self.models = self._learning.models
+        self.learning = Learning(site, guesses(self._assets), self.inputs)
+        self.models = self.learning.models
         self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
         self._revisions = Revisions()
+        self.ledger = Ledger(site, self._assets)
+        self._shield = Shield(self._assets, self.ledger, self.learning)
+        self._outlook = Lookout(
+            site, self._assets, self._intake, self.inputs, self.learning, self.ledger
+        )
 
     @property
     def open_s(self) -> int:
@@ -53,6 +51,16 @@ class Pipeline:
         taken = self._intake.observe(time_s, readings, hold_s)
         for asset in self._assets:
             asset.observe(time_s, taken, hold_s)
+        for name, account in self.ledger.accounts.items():
+            if (power := f"{name}.power_kw") in taken:
+                account.trail.observe(time_s, self._intake.quarters.so_far(power, time_s))
+
+    def notify(self, now_s: float, payload: bytes) -> bool:
+        """Take a message on `input/activation`. Whether it was news; or it raises Refused."""
+        if is_news := self.ledger.receive(now_s, payload):
+            self.ledger.settle(now_s, self.open_s)
+            self._shield.look_back(self.open_s)
+        return is_news
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
         """Close the quarter hours that have ended, and learn from them. Also gives revisions.
@@ -82,40 +90,11 @@ class Pipeline:
 
     def outlook(self, now_s: float) -> list[Message]:
         """Every forecast and offer, and the score. Nothing is learnt here."""
-        start_s = int(now_s - now_s % STEP_S)
-        steps = STEPS + max(asset.overhang_steps for asset in self._assets)
-        forecasts = self._learning.forecasts(now_s, start_s, steps)
-        outdoor_c = self.inputs.get("weather.outdoor_c", now_s, start_s, steps)
-        prices = self.inputs.prices(now_s, start_s, steps)
-        messages = []
-        # What the grid would have to supply. Each asset adds its part in turn.
-        demand = forecasts.get(HOME_LOAD)
-        if self._grid and demand:
-            messages.append(self._forecast_message(now_s, HOME_LOAD, demand, self._grid))
-        for asset in self._assets:
-            own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
-            excludes = self.site.sharing_compressor(asset.name)
-            rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
-            present = self._present(asset, now_s)
-            own, offer = asset.look_ahead(Situation(now_s, present, own, demand, outdoor_c, rival))
-            for name, forecast in own.items():
-                forecasts[asset.series(name)] = forecast
-                messages.append(self._forecast_message(now_s, asset.series(name), forecast, asset))
-            if demand and asset is not self._grid:
-                demand = demand.plus(own["power_kw"], -asset.load_sign)
-            if offer:
-                quality = self._quality(asset.series(next(iter(own))), asset, now_s)
-                payload = flexibility_payload(
-                    now_s, offer, asset.confidence, quality, excludes, prices
-                )
-                messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
-        self._learning.published(start_s, forecasts)
-        tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
-        return [*messages, Message(topic(self.site.id, "score"), score_payload(now_s, tallies))]
+        return self._outlook.messages(now_s, self.open_s)
 
     def visible(self, now_s: float) -> set[str]:
         """The assets whose readings are recent enough to make offers on."""
-        return {a.name for a in self._assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+        return self._outlook.visible(now_s)
 
     def problems(self, now_s: float) -> list[Problem]:
         """Readings that arrive, but are of no use."""
@@ -127,18 +106,23 @@ class Pipeline:
 
     def state(self) -> dict[str, State]:
         """All but the models, in parts that change at different rates."""
-        return self._learning.state() | {
-            "intake": self._intake.state(),
-            "assets": {a.name: [a.identity, a.state()] for a in self._assets},
-            "inputs": self.inputs.state(),
-            "revisions": self._revisions.state(),
-            "large": {asset.name: asset.large_state() for asset in self._assets},
-        }
+        return (
+            self.learning.state()
+            | self.ledger.state()
+            | {
+                "intake": self._intake.state(),
+                "assets": {a.name: [a.identity, a.state()] for a in self._assets},
+                "inputs": self.inputs.state(),
+                "revisions": self._revisions.state(),
+                "large": {asset.name: asset.large_state() for asset in self._assets},
+            }
+        )
 
     def restore(self, parts: Mapping[str, State]) -> None:
         self._intake.restore(parts["intake"])
         self.inputs.restore(parts["inputs"])
-        self._learning.restore(parts)
+        self.learning.restore(parts)
+        self.ledger.restore(parts)
         self._revisions.restore(parts["revisions"])
         for asset in self._assets:
             identity, own = parts["assets"].get(asset.name, (None, None))
@@ -148,7 +132,9 @@ class Pipeline:
 
     def _close_and_revise(self, now_s: float) -> list[Quarter]:
         self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
+        self.learning.follow_market(now_s)
         quarter = self._close()
+        self.ledger.settle(now_s, self.open_s)
         revised = self._revise(quarter.start_s - max(asset.settles_s for asset in self._assets))
         self._revisions.add(quarter)
         return [*revised, quarter]
@@ -156,18 +142,22 @@ class Pipeline:
     def _close(self) -> Quarter:
         start_s = self.open_s
         closed, values = self._intake.close()
+        influences = self._shield.before_closing(start_s)
         for asset in self._assets:
-            derived = asset.derive(start_s, closed, values[asset.series("power_kw")])
+            power_kw, influence = values[asset.series("power_kw")], influences[asset.name]
+            derived = asset.derive(start_s, closed, power_kw, influence)
+            if account := self.ledger.accounts.get(asset.name):
+                account.see(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
             values |= {asset.series(name): value for name, value in derived.items()}
-        estimates = {}
+        estimates, disturbed = {}, self._shield.series(filter(influences.get, influences))
         if self._grid:
-            load_kw, measured = self._home_load(self._grid, start_s, values)
+            load_kw, measured = self._home_load(self._grid, start_s, values, influences)
             values[HOME_LOAD] = load_kw if measured else None
             if load_kw is not None and not measured:
                 estimates[HOME_LOAD] = round(load_kw, 4)
         values = {series: _rounded(value) for series, value in values.items()}
         settled = {series: v for series, v in values.items() if series not in self._revisable}
-        estimates |= self._learning.learn(start_s, settled, estimates)
+        estimates |= self.learning.learn(start_s, settled, estimates, disturbed)
         return Quarter(start_s, values, estimates, provisional=self._revisable)
 
     def _revise(self, settled_s: float) -> list[Quarter]:
@@ -183,11 +173,15 @@ class Pipeline:
         for quarter in revised:
             if quarter.final:
                 values = {series: quarter.values.get(series) for series in self._revisable}
-                self._learning.learn(quarter.start_s, values, {})
+                self.learning.learn(quarter.start_s, values, {})
         return revised
 
     def _home_load(
-        self, grid: Asset, start_s: int, values: Mapping[str, float | None]
+        self,
+        grid: Asset,
+        start_s: int,
+        values: Mapping[str, float | None],
+        influences: Mapping[str, Influence],
     ) -> tuple[float | None, bool]:
         """The load, and whether all of it was measured. A forecast stands in for a silent asset."""
         grid_kw = values[grid.series("power_kw")]
@@ -196,42 +190,13 @@ class Pipeline:
         load_kw, measured = 0.0, True
         for asset in (each for each in self._assets if each.load_sign):
             power_kw = values[asset.series("power_kw")]
+            if power_kw is None and influences[asset.name]:  # its habit is no guide now
+                return None, False
             if power_kw is None:
                 power_kw = float(self.models[asset.series("power_kw")].expect(start_s, 1)[0])
                 measured = False
             load_kw += asset.load_sign * power_kw
         return (load_kw if measured else max(load_kw, min(grid_kw, 0.0))), measured
-
-    def _seen_s(self, asset: Asset) -> float:
-        latest = self._intake.latest
-        return min(
-            max(latest.get(asset.series(name), (-math.inf,))[0] for name in group)
-            for group in asset.needs
-        )
-
-    def _present(self, asset: Asset, now_s: float) -> dict[str, float] | None:
-        if asset.name not in self.visible(now_s):
-            return None
-        latest = {name: self._intake.latest.get(asset.series(name)) for name in asset.reads}
-        return {
-            name: reading[1]
-            for name, reading in latest.items()
-            if reading and now_s - reading[0] <= STALE_AFTER_S
-        }
-
-    def _quality(self, series: str, asset: Asset, now_s: float) -> Quality:
-        seen_s = self._seen_s(asset)
-        if now_s - (seen_s if math.isfinite(seen_s) else self._started_s) > STALE_AFTER_S:
-            return "stale"
-        days = self.models[series].history_days
-        return "prior" if days == 0 else "learning" if days < GOOD_AFTER_DAYS else "good"
-
-    def _forecast_message(
-        self, now_s: float, series: str, forecast: Forecast, asset: Asset
-    ) -> Message:
-        quality = self._quality(series, asset, now_s)
-        payload = forecast_payload(now_s, series, forecast, self.models[series].name, quality)
-        return Message(topic(self.site.id, "forecast", *series.split(".")), payload)
 
 
 def _rounded(value: float | None) -> float | None:

@@ -52,6 +52,11 @@ class Quarters:
             sums[1] += until_s - from_s
             from_s = until_s
 
+    def so_far(self, series: str, time_s: float) -> list[float]:
+        """The sums of a reading's quarter, just after that reading was added."""
+        found = self._bins.get(int(time_s - time_s % self._step_s))
+        return (found and found.sums.get(series)) or [0.0, 0.0]
+
     def covers(self, series: str) -> bool:
         """Whether the open quarter already has enough of this series for a mean."""
         self._extend(series, self.open_s + self._step_s)

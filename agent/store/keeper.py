@@ -5,15 +5,15 @@ the stored quarter hours, which gives the same state to the last bit.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 import msgspec
 
-from agent.site.learning import stored_input
 from agent.site.messages import STEP_S, Problem
 from agent.site.pipeline import Pipeline, Quarter
 from agent.store.backup import Backup
-from agent.store.database import EDITION_VERSION, STORE_ERRORS, Store, is_damage
+from agent.store.database import EDITION_VERSION, STORE_ERRORS, Row, Store, is_damage
 from agent.store.schema import FILE_NAME
 from agent.store.unsaved import Unsaved
 from forecasting.arrays import DAY_S
@@ -46,16 +46,10 @@ class Keeper:
         if parts["intake"]:
             fresh = self._pipeline.state()
             self._pipeline.restore({name: part or fresh[name] for name, part in parts.items()})
-        open_s = self._models_saved_s = self._saved_open_s = self._pipeline.open_s
+        self._models_saved_s = self._saved_open_s = self._pipeline.open_s
         for series, model in self._pipeline.models.items():
-            from_s = min(open_s, self._store.end_s or open_s) - RELEARN_S
-            edition = self._editions[series] = self._edition(series)
-            saved = self._store.state(f"model {series}", self._version(series))
-            is_current = saved and saved.get("edition") == edition
-            if saved and is_current and saved["until_s"] <= self._pipeline.taught_s(series):
-                model.restore(saved["model"])
-                from_s = max(from_s, saved["until_s"])
-            del saved
+            self._editions[series] = self._edition(series)
+            from_s = self._recall(series, model, self._pipeline.taught_s(series))
             self._models_saved_s = min(self._models_saved_s, from_s)
             self._teach(series, model, from_s)
 
@@ -69,13 +63,17 @@ class Keeper:
             self.relearn(series)
         return changed
 
-    def relearn(self, series: str) -> None:
-        """A model cannot take older history after newer, so a fresh one learns it all."""
-        pipeline, edition = self._pipeline, self._edition(series)
-        model = Pipeline(pipeline.site, pipeline.open_s).models[series]
-        self._teach(series, model, min(pipeline.open_s, self._store.end_s) - RELEARN_S)
-        pipeline.models[series], self._editions[series] = model, edition
-        self._models_saved_s = 0
+    def relearn(self, series: str, sound_until_s: int = 0) -> None:
+        """A model cannot take older history after newer, so a fresh one learns it.
+
+        It starts from the saved model, if that has learnt nothing after `sound_until_s`.
+        """
+        model, edition = self._pipeline.learning.fresh(series), self._edition(series)
+        from_s = self._recall(series, model, sound_until_s)
+        self._teach(series, model, from_s)
+        self._pipeline.learning.adopt(series, model)
+        self._editions[series] = edition
+        self._models_saved_s = min(self._models_saved_s, from_s)
 
     def save(
         self, quarters: Iterable[Quarter] = (), letters: Mapping[int, bytes | None] | None = None
@@ -94,6 +92,7 @@ class Keeper:
                 self._store.keep_states_before_leap()
             failure: Exception | None = self._unsaved.write(self._store, changed, letters)
             self._saved, self._saved_open_s, is_stored = parts, open_s, True
+            self._mend()
             self._daily(open_s)
         except STORE_ERRORS as error:
             failure = error.with_traceback(None)
@@ -101,18 +100,36 @@ class Keeper:
         self.found_damage = failure is not None and is_damage(failure)
         return is_stored
 
+    def _mend(self) -> None:
+        """After a late notice of an activation, or a change of the market for prices."""
+        learning = self._pipeline.learning
+        if rows := [Row(s, {}, values) for s, values in sorted(learning.corrections.items())]:
+            Backup(self._store.path.parent).append(rows)
+            self._store.add(rows)
+            learning.corrections.clear()
+        for series, sound_until_s in list(learning.outdated.items()):
+            self.relearn(series, sound_until_s)
+
+    def _recall(self, series: str, model: Model, until_s: int) -> int:
+        """Restore the saved model, if it fits and ends by then. Returns where to teach on from."""
+        open_s = self._pipeline.open_s
+        from_s = min(open_s, self._store.end_s or open_s) - RELEARN_S
+        saved = self._store.state(f"model {series}", self._version(series)) if until_s else None
+        if saved and saved.get("edition") == self._edition(series) and saved["until_s"] <= until_s:
+            model.restore(saved["model"])
+            from_s = max(from_s, saved["until_s"])
+        return from_s
+
     def _teach(self, series: str, model: Model, from_s: int) -> None:
         until_s = self._pipeline.taught_s(series)
         # In pieces, which passes over the empty years after a leap of the date.
         while (first_s := self._store.first_from(from_s)) is not None and first_s < until_s:
             from_s = min(until_s, first_s + RELEARN_S)
-            inputs = {
-                name: self._store.series(stored_input(series, name), first_s, from_s)
-                for name in model.inputs
-            }
+            read = partial(self._store.series, start_s=first_s, end_s=from_s)
+            values, inputs = self._pipeline.learning.lessons(series, model, read)
             if (spread := self._store.spread(series, first_s, from_s)).any():
                 inputs["spread"] = spread
-            model.learn(first_s, self._store.series(series, first_s, from_s), inputs)
+            model.learn(first_s, values, inputs)
 
     def _edition(self, series: str) -> list[int] | None:
         """The series' last import, and whether all of it lies where the model has got to."""
@@ -141,9 +158,9 @@ class Keeper:
 
     def _version(self, series: str) -> str:
         """A model's history is laid out by the local clock, so it fits one zone only."""
-        model, site = self._pipeline.models[series], self._pipeline.site
+        version, site = self._pipeline.learning.version(series), self._pipeline.site
         kind = getattr(site.assets.get(series.partition(".")[0]), "kind", "home")
-        return f"{model.name} {model.version} {kind} {site.calendar.zone}"
+        return f"{version} {kind} {site.calendar.zone}"
 
 
 def edition_name(series: str) -> str:

@@ -10,6 +10,7 @@ from forecasting.battery import Battery, follow
 from forecasting.flexibility.caution import filled_up, only
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.plan import Plan
 
 STEP_S, TICK_S = 900, 300
 TICKS_PER_STEP = STEP_S // TICK_S
@@ -26,12 +27,13 @@ def battery_offer(
     weights: Floats,
     steps: int,
     confidence: float,
+    plan: Plan,
 ) -> Offer:
     """`demand_kw` is futures x steps, and reaches OVERHANG_STEPS further than the offer."""
     full_kw, one_way = battery.max_kw, battery.one_way
     demand_kw, shares, doubts = filled_up(demand_kw[:, : steps + OVERHANG_STEPS], weights)
     demand_kw += doubts[:, None] * full_kw
-    power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S)
+    power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S, plan)
     tick_kwh = full_kw * TICK_S / HOUR_S
     empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
     stock = (content[:, :steps] - empty_kwh) * one_way / tick_kwh
@@ -52,6 +54,7 @@ def battery_offer(
             shares,
             confidence,
             TICK_S,
+            plan,
         )
         return only(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
 

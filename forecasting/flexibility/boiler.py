@@ -8,6 +8,7 @@ from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
 from forecasting.dice import uniform
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.plan import NO_PLAN, Plan
 from forecasting.models.base import Forecast
 from forecasting.tank import physics
 from forecasting.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
@@ -34,7 +35,10 @@ LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 
 @dataclass(frozen=True)
 class _Futures:
-    """The undisturbed tank, as futures x ticks. States are of the water above the heater."""
+    """The tank if no further offer is taken, as futures x ticks.
+
+    States are of the water above the heater.
+    """
 
     weights: Floats
     draw_kw: Floats  # by step
@@ -44,14 +48,14 @@ class _Futures:
 
 
 def boiler_offer(
-    state: Snapshot, draw: Forecast, confidence: float, rival: Forecast | None
+    state: Snapshot, draw: Forecast, confidence: float, rival: Forecast | None, plan: Plan = NO_PLAN
 ) -> Offer:
     """Offers for all but the last OVERHANG_STEPS of the draw forecast.
 
     `rival` is the power that a shared compressor needs for the rooms.
     """
     tank, steps = state.tank, len(draw.mean) - OVERHANG_STEPS
-    futures = _simulate(state, *_draws(tank, draw))
+    futures = _simulate(state, *_draws(tank, draw), plan)
     starts, weights = np.arange(steps) * TICKS_PER_STEP, futures.weights
     baseline_kw = weights @ futures.power_kw
     supply_kw = tank.heater_kw * np.repeat(state.supply, TICKS_PER_STEP)
@@ -63,14 +67,15 @@ def boiler_offer(
 
     def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats, margin_kwh: float) -> Shift:
         found = promise(
-            longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S, NEIGHBOURS
+            longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S, plan, NEIGHBOURS
         )
         firm_kw = found.firm_kw * FIRM_SHARE - margin_kwh * HOUR_S / np.maximum(found.hold_s, 1)
         return replace(found, firm_kw=np.maximum(firm_kw, 0))
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
+    by_step_kw = futures.power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
     return Offer(
-        baseline_kw=baseline_kw.reshape(-1, TICKS_PER_STEP).mean(axis=1)[:steps],
+        baseline_kw=weights @ by_step_kw[:, :steps],
         reduce=shift(
             _pauses(state, futures, starts, supply_kw),
             futures.power_kw,
@@ -85,6 +90,7 @@ def boiler_offer(
             (draw.mean + state.pipes_kw)[:steps],
             state.heater_layer,
         ),
+        planned=Forecast.of_paths(by_step_kw, weights) if plan else None,
     )
 
 
@@ -131,7 +137,7 @@ def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     return paths, weights / weights.sum()
 
 
-def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats) -> _Futures:
+def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats, plan: Plan) -> _Futures:
     tank, heater, (count, steps) = state.tank, state.heater_layer, draw_kw.shape
     doubts = 2 * uniform(1, 2, count) - 1
     loss_kw_per_k = state.loss_kw_per_k * (1 + LOSS_DOUBT * doubts[0])
@@ -140,6 +146,12 @@ def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats) -> _Futures:
     layers, on = state.layers, np.full(count, state.running)
     mean_c, usable_kwh = np.empty((2, count, steps))
     power_kw = np.zeros((count, steps * TICKS_PER_STEP))
+    down, up = plan.shares(steps * TICKS_PER_STEP, TICK_S)
+    rated_kwh = tank.heater_kw * TICK_HOURS * tank.cop
+
+    def lacking_kwh(celsius: float) -> Floats:
+        return np.asarray(np.maximum(celsius - layers[heater:], 0).sum(axis=0) * layer_kwh_per_k)
+
     for step in range(steps):
         above = layers[heater:]
         mean_c[:, step] = above.mean(axis=0)
@@ -150,19 +162,19 @@ def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats) -> _Futures:
             tank, layers, TICKS_PER_STEP * loss_kw_per_k, TICKS_PER_STEP * state.conduction
         )
         layers -= state.pipes_kw[step] * STEP_S / HOUR_S / tank.kwh_per_k
-        full_kwh = tank.heater_kw * state.supply[step] * TICK_HOURS * tank.cop
-        for tick in range(TICKS_PER_STEP):
-            if tick == 1:
+        for tick in range(step * TICKS_PER_STEP, (step + 1) * TICKS_PER_STEP):
+            if tick % TICKS_PER_STEP == 1:
                 layers = physics.draw(tank, layers, draw_kw[:, step] * STEP_S / HOUR_S)
             on |= layers[state.sensor_layer] < start_c
-            if on.any():
-                needed_kwh = (
-                    np.maximum(tank.setpoint_c - layers[heater:], 0).sum(axis=0) * layer_kwh_per_k
-                )
+            if on.any() or up[tick]:
+                needed_kwh = lacking_kwh(tank.setpoint_c)
+                full_kwh = rated_kwh * state.supply[step] * (1 - down[tick] - up[tick])
                 heat_kwh = on * np.minimum(needed_kwh, full_kwh)
-                on &= needed_kwh > full_kwh
+                if up[tick]:
+                    heat_kwh = np.minimum(heat_kwh + rated_kwh * up[tick], lacking_kwh(tank.max_c))
+                on &= needed_kwh > heat_kwh
                 layers = physics.heat(tank, layers, heat_kwh, heater)
-                power_kw[:, step * TICKS_PER_STEP + tick] = heat_kwh / (tank.cop * TICK_HOURS)
+                power_kw[:, tick] = heat_kwh / (tank.cop * TICK_HOURS)
     return _Futures(weights, draw_kw, power_kw, mean_c, usable_kwh)
 
 

@@ -9,6 +9,7 @@ from forecasting.charging import CHARGING_KW, SMALLEST_STAY_KWH, Stays
 from forecasting.flexibility.caution import lots, only
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.plan import Plan, carried_out, recovering
 from forecasting.models.base import Forecast
 
 STEP_S = 900
@@ -33,19 +34,18 @@ class Car:
         return self.power_kw < CHARGING_KW and self.stays.charged_kwh < SMALLEST_STAY_KWH
 
 
-def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float) -> Offer:
+def car_offer(
+    car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float, plan: Plan
+) -> Offer:
     """The forecasts reach OVERHANG_STEPS further than the offer."""
     there, power_kw, weights = _like_days(car, plugged, power, steps + OVERHANG_STEPS)
     if len(weights) < FEWEST_DAYS or car.rate_kw < CHARGING_KW:
         return blind_offer(power.mean[:steps])
     shares, starts = weights / weights.sum(), np.arange(steps)
-    if car.plugged and not car.is_waiting:
+    if car.plugged and not car.is_waiting and not plan.is_disturbed:
         _continue_stay(car, there, power_kw)
     leaves = _next_false(there)[:, :steps]
-    charged_kwh = np.zeros((len(shares), there.shape[1] + 1))
-    np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
-    needed_kwh = np.take_along_axis(charged_kwh, leaves, axis=1) - charged_kwh[:, :steps]
-    del charged_kwh
+    needed_kwh = _needed(leaves, power_kw)
     likely_charges = shares @ (needed_kwh >= SMALLEST_STAY_KWH) >= 0.5
     left_kwh = float(shares @ needed_kwh[:, 0])
     # The forecast also knows how long this stay has lasted, so it has to agree.
@@ -54,10 +54,10 @@ def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confiden
     spare_kw = np.maximum(car.rate_kw * there - power_kw, 0)
     pause = np.minimum(staying, leaves - starts - charging / CATCH_UP_SHARE)
     del leaves, needed_kwh
-    reduce = promise(pause, power_kw, shares @ spare_kw, starts, shares, confidence, STEP_S)
+    reduce = promise(pause, power_kw, shares @ spare_kw, starts, shares, confidence, STEP_S, plan)
     boost = np.minimum(staying, charging * CATCH_UP_SHARE)
     del pause, staying, charging
-    increase = promise(boost, spare_kw, shares @ power_kw, starts, shares, confidence, STEP_S)
+    increase = promise(boost, spare_kw, shares @ power_kw, starts, shares, confidence, STEP_S, plan)
 
     so_far_kwh = car.stays.charged_kwh * car.plugged
     by_departure_kwh = _driven_away(there[:, :steps], power_kw[:, :steps], so_far_kwh)
@@ -74,7 +74,19 @@ def car_offer(car: Car, plugged: Forecast, power: Forecast, steps: int, confiden
     # A car that charges at once has no more to give; what seems so is its ramps and its taper.
     faster = increase.power_kw > (1 - CATCH_UP_SHARE) * car.rate_kw
     baseline_kw = shares @ power_kw[:, :steps]
-    return Offer(baseline_kw, only(reduce, likely_charges), only(increase, faster), storage)
+    is_free = np.ones(steps, bool)
+    if plan:
+        planned_kw = shares @ planned_power(car.rate_kw, there, power_kw, plan)[:, :steps]
+        is_free, baseline_kw = ~recovering(plan, baseline_kw, planned_kw), planned_kw
+    reduce, increase = only(reduce, likely_charges & is_free), only(increase, faster & is_free)
+    return Offer(baseline_kw, reduce, increase, storage)
+
+
+def planned_power(rate_kw: float, there: Flags, free_kw: Floats, plan: Plan) -> Floats:
+    """Futures x steps. It makes up for a pause at once, unless it leaves first."""
+    there = there | (free_kw > 0)
+    stays = there, _needed(_next_false(there), free_kw)
+    return carried_out(plan, free_kw, np.where(there, rate_kw, 0.0), stays=stays)
 
 
 def blind_offer(baseline_kw: Floats) -> Offer:
@@ -111,6 +123,14 @@ def _continue_stay(car: Car, there: Flags, power_kw: Floats) -> None:
     rest_kw = np.clip(drawn_kwh[:, None] / HOURS - now_kw * np.arange(there.shape[1]), 0, now_kw)
     this_stay = np.logical_and.accumulate(there, axis=1)
     power_kw[this_stay] = rest_kw[this_stay]
+
+
+def _needed(leaves: Ints, power_kw: Floats) -> Floats:
+    """What it charges from each step until it leaves."""
+    charged_kwh = np.zeros((len(power_kw), power_kw.shape[1] + 1))
+    np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
+    by_then_kwh: Floats = np.take_along_axis(charged_kwh, leaves, axis=1)
+    return by_then_kwh - charged_kwh[:, : leaves.shape[1]]
 
 
 def _next_false(flags: Flags) -> Ints:

@@ -4,6 +4,7 @@ import numpy as np
 
 from forecasting.arrays import HOUR_S, Floats, Ints, weighted_quantiles
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
+from forecasting.flexibility.plan import Plan
 
 SHARP_STARTS = 12  # the reach of neighbours grows by one for this many starts
 NEIGHBOUR_SCATTER = 1.25
@@ -28,6 +29,7 @@ def promise(
     weights: Floats,
     confidence: float,
     tick_s: int,
+    plan: Plan,
     neighbours: int = 0,
 ) -> Shift:
     """One direction of an offer. Time runs in ticks, and the weights add up to 1.
@@ -35,6 +37,7 @@ def promise(
     `longest` is futures x starts: how many ticks an activation could last.
     `moved_kw` is futures x ticks: by how much it would differ from the baseline.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
+    A hold is cut so that it is undone before the next activation in the `plan`.
     `neighbours` starts on either side also count as futures, beyond the first hours: what
     happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
     """
@@ -47,21 +50,31 @@ def promise(
     confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
     possible = assured(np.vstack([longest[:, each] for each in near]), weights, confidence)
     holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
-    ends = starts + holds
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
     np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
-    mean_kw = np.vstack(
-        [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
-    )
-    mean_kw /= np.maximum(holds, 1)
-    power_kw = np.maximum(weights @ mean_kw, 0)
-    energy_kwh = power_kw * holds * hours
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
-    recovered = np.minimum(np.searchsorted(undone, undone[ends] + energy_kwh), len(rebound_kw))
+
+    def outcome(holds: Ints) -> tuple[Floats, Ints]:
+        """Each future's mean power, and when what they move on average has been undone."""
+        moved = np.vstack(
+            [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
+        )
+        ends, moved_kwh = starts + holds, np.maximum(weights @ moved, 0) * hours
+        recovered = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
+        return moved / np.maximum(holds, 1), np.maximum(recovered, ends)
+
+    if plan.spans:
+        until, fitting = plan.free_until(starts, tick_s), np.zeros_like(holds)
+        for bit in reversed(range(int(holds.max()).bit_length())):
+            tried = np.minimum(fitting + 2**bit, holds)
+            fitting = np.where(outcome(tried)[1] <= until, tried, fitting)
+        holds = fitting
+    mean_kw, recovered = outcome(holds)
+    power_kw = np.maximum(weights @ mean_kw, 0)
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
         firm_kw=np.clip(assured(mean_kw, weights, confidence), 0, power_kw),
-        rebound_kwh=energy_kwh,
-        recovery_s=np.maximum(recovered - ends, 0) * float(tick_s),
+        rebound_kwh=power_kw * holds * hours,
+        recovery_s=(recovered - starts - holds) * float(tick_s),
     )

@@ -10,11 +10,13 @@ from forecasting.building import HOURS, STEP_S, Building, relative_cop
 from forecasting.flexibility.caution import filled_up, lots, only
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.plan import NO_PLAN, Plan, carried_out, recovering
 from forecasting.models.base import Forecast
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0
 LEAST_SPREAD_K = 0.1
+REBOUND_PACE_H = 2.0
 FIRM_MARGIN = 0.02  # of full power, which is itself an estimate
 # The learnt response is multiplied by factors over this range, for wind and its own error.
 RESPONSE_FACTORS = (0.8, 1.2)
@@ -53,7 +55,12 @@ class Rooms:
 
 
 def heat_pump_offer(
-    pump: Pump, rooms: Rooms | None, power: Forecast, rival: Forecast | None, confidence: float
+    pump: Pump,
+    rooms: Rooms | None,
+    power: Forecast,
+    rival: Forecast | None,
+    confidence: float,
+    plan: Plan,
 ) -> Offer:
     """Without `rooms`, the limits alone set the holds. `rival` shares the compressor."""
     steps = len(pump.pause.allowed)
@@ -64,7 +71,11 @@ def heat_pump_offer(
         power_kw += (pump.now_kw - power_kw) * np.exp(
             -(np.arange(reach) + 1) * HOURS / POWER_FADES_H
         )
-    baseline_kw = shares @ power_kw[:, :steps]
+    baseline_kw = usage_kw = shares @ power_kw[:, :steps]
+    is_free = np.ones(steps, bool)
+    if plan:
+        baseline_kw = shares @ planned_power(pump.full_kw, power_kw[:, :steps], plan)
+        is_free = ~recovering(plan, usage_kw, baseline_kw)
     available_kw = np.full((1, reach), pump.full_kw)
     if rival:
         # While it heats the tank it has nothing for the rooms, whatever power that takes.
@@ -81,21 +92,26 @@ def heat_pump_offer(
             felt_kw = moved_kw + pump.unseen_kw * (sign > 0)
             comfortable = _comfortable(rooms, sign, felt_kw, steps, max(int(longest.max()), 1))
             longest = np.minimum(longest, comfortable)
-        held = promise(longest, moved_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
+        terms = shares @ undoing_kw, starts, shares, confidence, STEP_S
+        held = promise(longest, moved_kw, *terms, plan)
         sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - cycling_kw, 0)
         sharp_kw = np.minimum(sharp_kw, moved_kw)
-        sharp = promise(longest, sharp_kw, shares @ undoing_kw, starts, shares, confidence, STEP_S)
+        sharp = promise(np.minimum(longest, held.hold_s / STEP_S), sharp_kw, *terms, NO_PLAN)
         firm_kw = np.maximum(sharp.firm_kw - FIRM_MARGIN * pump.full_kw, 0)
-        is_allowed = limit.allowed & (held.hold_s >= limit.shortest_s)
+        is_allowed = limit.allowed & is_free & (held.hold_s >= limit.shortest_s)
         return only(replace(held, firm_kw=firm_kw), is_allowed)
 
     return Offer(
         baseline_kw=baseline_kw,
         reduce=shift(-1, pump.pause, power_kw, spare_kw),
         increase=shift(1, pump.run, spare_kw, power_kw),
-        storage=_storage(rooms, pump.full_kw, baseline_kw) if rooms else None,
+        storage=_storage(rooms, pump.full_kw, usage_kw) if rooms else None,
         basis="measured" if rooms else "configured",
     )
+
+
+def planned_power(full_kw: float, free_kw: Floats, plan: Plan) -> Floats:
+    return carried_out(plan, np.maximum(free_kw, 0), full_kw, REBOUND_PACE_H)
 
 
 def _comfortable(rooms: Rooms, sign: int, moved_kw: Floats, steps: int, most: int) -> Floats:
@@ -121,7 +137,7 @@ def _comfortable(rooms: Rooms, sign: int, moved_kw: Floats, steps: int, most: in
     return longest
 
 
-def _storage(rooms: Rooms, full_kw: float, baseline_kw: Floats) -> Storage:
+def _storage(rooms: Rooms, full_kw: float, usage_kw: Floats) -> Storage:
     """The band as a store, counted in electricity, since the heat is seldom measured."""
     building, band_k = rooms.building, max(rooms.highest_c[0] - rooms.lowest_c[0], 0)
     kwh_per_k = building.kw_per_k * building.time_constant_h / relative_cop(rooms.outdoor_c[0])
@@ -132,5 +148,5 @@ def _storage(rooms: Rooms, full_kw: float, baseline_kw: Floats) -> Storage:
         loss_kw=0.0,
         max_power_kw=full_kw,
         efficiency=1.0,
-        usage_kw=baseline_kw,
+        usage_kw=usage_kw,
     )

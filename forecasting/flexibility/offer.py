@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.models.base import Forecast
 
 LONGEST_HOLD_S = DAY_S
 WINDOWS_EACH_WAY = 3
@@ -49,6 +50,7 @@ class Offer:
     storage: Storage | None
     # "configured" where the holds come from set limits, because the asset's state is not measured.
     basis: Literal["measured", "configured"] = "measured"
+    planned: Forecast | None = None  # its power, where a simulation has carried out activations
 
 
 @dataclass(frozen=True)

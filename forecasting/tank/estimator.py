@@ -34,6 +34,7 @@ class Readings:
     power_kw: Floats  # per tick; NaN if unknown
     probes: Floats  # ticks x probes, read near each tick's end; NaN if not
     circulating: bool = False
+    disturbed: bool = False  # by an activation or its rebound, so the thermostat is not to be read
 
 
 class Estimator:
@@ -169,11 +170,15 @@ class Estimator:
             0.8 * self._habit_kw[readings.hour] + 0.2 * self._habit_kw.mean()
         ) * TICK_HOURS
         switched_on = self.thermostat.runs_at(power_kw) and not self.thermostat.running
+        switched_on &= not readings.disturbed
         drawn_kwh = particles.step(
             Tick(number, heat_kwh, probes, expected_kwh, self.loss.kw_per_k, switched_on)
         )
         after = particles.layers @ particles.weights
-        self.thermostat.see(readings.hour, power_kw, before, after)
+        if readings.disturbed:
+            self.thermostat.running = self.thermostat.runs_at(power_kw)
+        else:
+            self.thermostat.see(readings.hour, power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
         self.loss.see(number * TICK_HOURS, probes, not idle or tapped or readings.circulating)
         if self.efficiency.is_heat_pump and not idle:

@@ -3,20 +3,24 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
 from agent.site.quarters import Bin
-from forecasting.arrays import Floats, State
+from forecasting.arrays import DAY_S, Floats, State
 from forecasting.calendar import Calendar
 from forecasting.flexibility.offer import Offer
+from forecasting.flexibility.plan import Plan
 from forecasting.models.base import Forecast, Kind
 
 STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0
 LARGEST_KWH = 1e9
+
+# What an activation did to a quarter hour. With any, the asset's controller shows no habit in it.
+Influence = Literal["reduce", "increase", "rebound"] | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,15 @@ class Guess:
     highest: float = math.inf
     kind: Kind = "load"
     inputs: Mapping[str, str] = field(default_factory=dict)  # the model's name, and the site's
+    follows_prices: bool = False
+
+
+class Condition(Struct, frozen=True, array_like=True, gc=False):
+    """How a quarter hour leaves an asset, if it was activated in one direction. None is unknown."""
+
+    held: bool | None = None  # the household's limit on that side
+    recovered: bool | None = None  # as if there had been no activation
+    left: bool = False  # it went away, and cannot make up for what it was denied
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,7 @@ class Situation:
     demand: Forecast | None  # of the home and the assets that came before it in turn
     outdoor_c: Floats  # the weather forecast for the same steps; NaN where there is none
     rival: Forecast | None  # the power of an asset that shares its compressor
+    plan: Plan
 
 
 class AssetSettings(Struct, frozen=True, kw_only=True):
@@ -106,9 +120,28 @@ class Asset:
         """Its best values for the revisable quantities, by the start of each quarter hour."""
         return {}
 
-    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
         """Quantities that are worked out, not read."""
         return {}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """For `reduce` and `increase`, of the quarter hour that `derive` has just had."""
+        return Condition(), Condition()
+
+    def longest_rebound_s(self, duration_s: int) -> int:
+        """After an activation of this length."""
+        return DAY_S
+
+    def habits(self) -> State:
+        """What it has learnt of its own controller, which an unannounced activation would spoil."""
+        return {}
+
+    def restore_habits(self, state: State) -> None:
+        pass
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
         """The forecasts to publish, and its offer if it is flexible."""

@@ -5,7 +5,16 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from agent.site.assets.base import LARGEST_KW, Asset, FlexibleSettings, Guess, Quantity, Situation
+from agent.site.assets.base import (
+    LARGEST_KW,
+    Asset,
+    Condition,
+    FlexibleSettings,
+    Guess,
+    Influence,
+    Quantity,
+    Situation,
+)
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
 from forecasting import battery
@@ -13,6 +22,8 @@ from forecasting.arrays import HOUR_S, State
 from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
 from forecasting.flexibility.offer import Offer
 from forecasting.models.base import Forecast
+
+FULL_PCT, READING_ERROR_PCT = 99, 1
 
 
 class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
@@ -46,29 +57,58 @@ class Battery(Asset):
     def needs(self) -> list[tuple[str, ...]]:
         return [("power_kw",), ("soc_pct",)]
 
-    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
         if start_s != self._next_s:
             self._ledger.learn(None, None)
         soc_pct = quarter.ends.get(self.series("soc_pct"))
-        self._ledger.learn(power_kw, None if soc_pct is None else soc_pct / 100)
+        self._ledger.learn(
+            power_kw, None if soc_pct is None else soc_pct / 100, disturbed=bool(influence)
+        )
         self._next_s = start_s + STEP_S
         return {}
 
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """Once it is full, or empty, it no longer matters that it was fuller or emptier."""
+        soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._ledger.battery()
+        if soc_pct is None:
+            return Condition(), Condition()
+        is_empty = soc_pct <= 100 * cells.reserve_kwh / cells.capacity_kwh + READING_ERROR_PCT
+        # Standby loss takes an idle battery below its reserve anyway.
+        is_drained = soc_pct < self.settings.reserve_pct - READING_ERROR_PCT
+        is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
+        return Condition(not is_drained, soc_pct >= FULL_PCT or None), Condition(
+            True, is_empty or None
+        )
+
+    def habits(self) -> State:
+        return {"floor": self._ledger.floor}
+
+    def restore_habits(self, state: State) -> None:
+        self._ledger.floor = state["floor"]
+
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, cells = situation.forecasts, self._ledger.battery()
-        habit, demand = forecasts["power_kw"], situation.demand
+        habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
         if situation.present is None:
             return forecasts, blind_offer(cells, habit.mean[:STEPS])
         content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
         if demand is None or not self.load_sign:  # only its own habit is left to follow
             demand_kw, weights = -habit.centred_paths(), habit.path_weights
+            if plan:
+                power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
+                planned = Forecast.of_paths(power_kw, habit.shares)
+                forecasts = {"power_kw": habit.overlaid(planned, plan.reached(len(habit.mean)))}
         else:
             # A sum of forecasts has weights even where no history is behind them.
             demand_kw = demand.centred_paths()
             weights = demand.path_weights * (habit.path_weights > 0)
-            power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S)[0]
+            power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
             forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
-        offer = battery_offer(cells, content_kwh, demand_kw, weights, STEPS, self.confidence)
+        offer = battery_offer(cells, content_kwh, demand_kw, weights, STEPS, self.confidence, plan)
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:

@@ -9,8 +9,10 @@ from msgspec import Meta
 
 from agent.site.assets.base import (
     Asset,
+    Condition,
     FlexibleSettings,
     Guess,
+    Influence,
     Quantity,
     Situation,
     load_quantities,
@@ -28,6 +30,7 @@ from forecasting.tank.physics import Tank
 from forecasting.tank.snapshot import learnt, snapshot
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
+OVERSHOOT_K = 2.0  # of any thermostat
 BACKUP_ELEMENT_KW = 12.0  # a heat pump's is often not on the rating plate
 
 Celsius = Annotated[float, Meta(ge=20, le=95)]
@@ -83,6 +86,7 @@ class Boiler(Asset):
         self.load_sign = -settings.behind_meter
         self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
         self._estimator = Estimator(tank)
+        self._ticks_c = np.empty((0, len(self._gauges)))  # of the last quarter hour
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
@@ -91,7 +95,9 @@ class Boiler(Asset):
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         self._log.observe(time_s, readings, hold_s)
 
-    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
         powers, gauges = self._log.close(start_s)
         # The quarter's own power has passed more checks, and may have come from a counter.
         if power_kw is None or not abs(powers.mean() - power_kw) <= 0.02 * self._tank.heater_kw:
@@ -100,8 +106,9 @@ class Boiler(Asset):
             self._estimator.begin(start_s, self._celsius(opening))
         pump = quarter.mean(self.series("circulation"))
         hour = int(self._hours(start_s, 1)[0])
+        self._ticks_c = self._celsius(gauges)
         pipes_kw = self._estimator.follow(
-            Readings(start_s, hour, powers, self._celsius(gauges), bool(pump))
+            Readings(start_s, hour, powers, self._ticks_c, bool(pump), bool(influence))
         )
         derived = self.revised()[start_s]
         if pump is not None:
@@ -113,6 +120,35 @@ class Boiler(Asset):
         first_s = self._estimator.closed_s - STEP_S * len(draws)
         return {first_s + STEP_S * number: {"draw_kw": each} for number, each in enumerate(draws)}
 
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """A pause is made up for once the heater rests; a boost, once it has heated by itself."""
+        tank, estimator = self._tank, self._estimator
+        is_warm = is_safe = rests = has_heated = None
+        top_c = self._ticks_c[:, -1]
+        if np.isfinite(top_c).any():
+            particles = estimator.particles
+            outlet_c = particles.layers[-1] @ particles.weights  # a mean says little of the tap
+            is_warm = bool(
+                (np.nanmin(top_c) if tank.sensor_heights else outlet_c) >= tank.comfort_c
+            )
+            is_safe = bool(np.nanmax(self._ticks_c) <= tank.max_c + OVERSHOOT_K)
+        if power_kw is not None:
+            thermostat = estimator.thermostat
+            runs = thermostat.runs_at(quarter.ends.get(self.series("power_kw"), power_kw))
+            is_barred = thermostat.supply[self._hours(start_s, 1)[0]] < 0.5
+            rests = False if runs else None if is_barred else True
+            has_heated = (thermostat.runs_at(power_kw) and not runs) or None
+        return Condition(is_warm, rests), Condition(is_safe, has_heated)
+
+    def habits(self) -> State:
+        return self._estimator.thermostat.state()
+
+    def restore_habits(self, state: State) -> None:
+        thermostat = self._estimator.thermostat
+        thermostat.restore(state | {"running": thermostat.running})
+
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
         draw = forecasts["draw_kw"]
@@ -121,7 +157,13 @@ class Boiler(Asset):
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
         hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
         state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)
-        return forecasts, boiler_offer(state, draw, self.confidence, situation.rival)
+        offer = boiler_offer(state, draw, self.confidence, situation.rival, situation.plan)
+        if offer.planned:
+            power = forecasts["power_kw"].overlaid(
+                offer.planned, situation.plan.reached(len(hours))
+            )
+            forecasts = forecasts | {"power_kw": power.within(0, np.inf)}
+        return forecasts, offer
 
     def learnt(self) -> dict[str, float]:
         return learnt(self._estimator) if self._estimator.end_s else {}

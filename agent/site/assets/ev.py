@@ -8,8 +8,10 @@ from msgspec import Meta
 
 from agent.site.assets.base import (
     Asset,
+    Condition,
     FlexibleSettings,
     Guess,
+    Influence,
     Quantity,
     Situation,
     load_quantities,
@@ -17,9 +19,10 @@ from agent.site.assets.base import (
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
 from forecasting.arrays import HOUR_S, State
-from forecasting.charging import Stays
-from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer
+from forecasting.charging import CHARGING_KW, Stays
+from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer, planned_power
 from forecasting.flexibility.offer import Offer
+from forecasting.flexibility.plan import with_plan
 from forecasting.models.base import Forecast
 
 USUAL_KW = 0.3
@@ -40,7 +43,7 @@ class Ev(Asset):
         self.reads = load_quantities(HIGHEST_KW) | {"plugged": Quantity(0, 1)}
         self.forecasts = {
             "plugged": Guess(0.5, highest=1, kind="ev"),
-            "power_kw": Guess(USUAL_KW, kind="charging"),
+            "power_kw": Guess(USUAL_KW, kind="charging", follows_prices=True),
         }
         self.load_sign = -settings.behind_meter
         self._stays = Stays(STEP_S / HOUR_S)
@@ -50,15 +53,42 @@ class Ev(Asset):
     def needs(self) -> list[tuple[str, ...]]:
         return [*super().needs, ("plugged",)]
 
-    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
         plugged = quarter.ends.get(self.series("plugged"))
         self._last_kw = power_kw or 0.0
         if plugged is not None:
             if start_s - self._seen_s > HOUR_S:  # it may have left and come back unseen
                 self._stays.lose_track()
-            self._stays.learn(self._last_kw, plugged >= 0.5)
+            if influence and plugged < 0.5:  # what it took may not be all that it wanted
+                self._stays.lose_track()
+            else:
+                self._stays.learn(self._last_kw, plugged >= 0.5)
             self._seen_s = start_s
         return {}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """A pause is made up for once it has stopped charging, and is felt if it leaves before."""
+        plugged, share = (
+            quarter.ends.get(self.series("plugged")),
+            quarter.mean(self.series("plugged")),
+        )
+        if plugged is None or power_kw is None:
+            return Condition(), Condition()
+        if plugged >= 0.5:
+            rests = quarter.ends.get(self.series("power_kw"), power_kw) < CHARGING_KW
+            return Condition(True, rests), Condition(True)
+        was_charging = bool(share and power_kw > CHARGING_KW * share)
+        return Condition(not was_charging, True, left=bool(share)), Condition(True, True)
+
+    def habits(self) -> State:
+        return {"past_kwh": self._stays.past_kwh}
+
+    def restore_habits(self, state: State) -> None:
+        self._stays.past_kwh = state["past_kwh"]
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         plugged, power = situation.forecasts["plugged"], situation.forecasts["power_kw"]
@@ -76,7 +106,11 @@ class Ev(Asset):
         now_kw = present.get("power_kw", self._last_kw)  # a counter tells only of the past
         rate_kw = min(self._stays.rate_kw, self.settings.max_kw or HIGHEST_KW)
         car = Car(present["plugged"] >= 0.5, now_kw, rate_kw, self._stays)
-        return forecasts, car_offer(car, plugged, power, STEPS, self.confidence)
+        if plan := situation.plan:
+            free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
+            planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
+            forecasts["power_kw"] = with_plan(power, free_kw, planned_kw)
+        return forecasts, car_offer(car, plugged, power, STEPS, self.confidence, plan)
 
     def learnt(self) -> dict[str, float]:
         past_kwh = self._stays.past_kwh

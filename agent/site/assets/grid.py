@@ -31,7 +31,7 @@ class Grid(Asset):
             "import_kwh": counter,
             "export_kwh": counter,
         }
-        self.forecasts = {"power_kw": Guess(USUAL_HOME_KW, lowest=-math.inf)}
+        self.forecasts = {"power_kw": Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)}
         self.load_sign = 1
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], None]:

@@ -7,8 +7,10 @@ from msgspec import Meta
 
 from agent.site.assets.base import (
     Asset,
+    Condition,
     FlexibleSettings,
     Guess,
+    Influence,
     Quantity,
     Situation,
     load_quantities,
@@ -16,11 +18,19 @@ from agent.site.assets.base import (
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
 from drivers.errors import SettingsFault
-from forecasting.arrays import DAY_S, HOUR_S, Ints, State
+from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints, State
 from forecasting.building import Building
 from forecasting.compressor import RUNNING_KW, Compressor
-from forecasting.flexibility.heat_pump import OVERHANG_STEPS, Limit, Pump, Rooms, heat_pump_offer
+from forecasting.flexibility.heat_pump import (
+    OVERHANG_STEPS,
+    Limit,
+    Pump,
+    Rooms,
+    heat_pump_offer,
+    planned_power,
+)
 from forecasting.flexibility.offer import Offer, Shift
+from forecasting.flexibility.plan import with_plan
 from forecasting.models.base import OUTDOOR, Forecast
 from forecasting.routine import Routine
 
@@ -30,6 +40,7 @@ USUAL_OUTDOOR_C = 5.0
 HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
 BAND_K = 1.0
 CONFIGURED_HOLD_S = 1800
+LONGEST_REBOUND_S = 12 * HOUR_S
 
 Celsius = Annotated[float, Meta(ge=5, le=35)]
 Seconds = Annotated[int, Meta(ge=0, le=DAY_S)]
@@ -61,32 +72,67 @@ class HeatPump(Asset):
             "indoor_c": Quantity(-10, 50),
             "hot_water": Quantity(0, 1),
         }
+        weather = {OUTDOOR: "weather.outdoor_c"}
         self.forecasts = {
-            "power_kw": Guess(USUAL_KW, kind="heat-pump", inputs={OUTDOOR: "weather.outdoor_c"})
+            "power_kw": Guess(USUAL_KW, kind="heat-pump", inputs=weather, follows_prices=True)
         }
         self.load_sign = -settings.behind_meter
         self._building, self._compressor, self._indoors = Building(), Compressor(), Routine()
         self._outdoor_c: float | None = None  # the mean of about a day
         self._indoor_seen_s = 0
 
-    def derive(self, start_s: int, quarter: Bin, power_kw: float | None) -> dict[str, float | None]:
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
         outdoor_c, water = (quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water"))
         indoor_c = quarter.ends.get(self.series("indoor_c"))
         if outdoor_c is not None:
             before_c = outdoor_c if self._outdoor_c is None else self._outdoor_c
             self._outdoor_c = before_c + (outdoor_c - before_c) * STEP_S / DAY_S
         if indoor_c is not None:
-            self._indoors.learn(start_s, indoor_c)
             self._indoor_seen_s = start_s
+            if not influence:
+                self._indoors.learn(start_s, indoor_c)
         if power_kw is None:
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
-        self._compressor.learn(start_s, rooms_kw, last_kw, bool(water))
+        self._compressor.learn(
+            start_s,
+            rooms_kw,
+            last_kw,
+            bool(water),
+            disturbed=bool(influence),
+            paused=influence == "reduce",
+        )
         if indoor_c is not None and self._lately_c < HEATING_LIMIT_C:
             outdoor_c = self._lately_c if outdoor_c is None else outdoor_c
             self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw)
         return {}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        indoor_c = quarter.mean(self.series("indoor_c"))
+        if indoor_c is None:
+            return Condition(), Condition()
+        lowest_c, highest_c = self._band(self._indoors.at(start_s)[0])
+        above, below = (
+            None if np.isnan(margin_k) else bool(margin_k >= 0)
+            for margin_k in (indoor_c - lowest_c, highest_c - indoor_c)
+        )
+        return Condition(above), Condition(below)
+
+    def longest_rebound_s(self, duration_s: int) -> int:
+        """Cooler rooms lose less, so a pause is never quite made up for."""
+        return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
+
+    def habits(self) -> State:
+        return {"indoors": self._indoors.state(), "running": self._compressor.running.state()}
+
+    def restore_habits(self, state: State) -> None:
+        self._indoors.restore(state["indoors"])
+        self._compressor.running.restore(state["running"])
 
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         power, present = situation.forecasts["power_kw"], situation.present
@@ -95,12 +141,16 @@ class HeatPump(Asset):
         has_sensor = start_s - self._indoor_seen_s < DAY_S
         if present is None or (has_sensor and "indoor_c" not in present):
             nothing = Shift.none(STEPS)
-            offer = Offer(power.mean[:STEPS], nothing, nothing, None, "configured")
-        else:
-            rooms = self._rooms(situation, present.get("indoor_c"), times_s)
-            pump = self._pump(situation, times_s[:STEPS], is_measured=rooms is not None)
-            offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence)
-        return situation.forecasts, offer
+            return situation.forecasts, Offer(
+                power.mean[:STEPS], nothing, nothing, None, "configured"
+            )
+        rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
+        pump = self._pump(situation, times_s[:STEPS], is_measured=rooms is not None)
+        offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)
+        if plan:
+            free_kw = np.maximum(power.centred_paths(), 0)
+            power = with_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
+        return {"power_kw": power}, offer
 
     def learnt(self) -> dict[str, float]:
         facts = {"full_power_kw": round(self._compressor.full_kw, 1)}
@@ -132,13 +182,18 @@ class HeatPump(Asset):
         usual_c, spread_k = self._indoors.at(times_s)
         if indoor_c is None or not self._building.is_known or np.isnan(usual_c).any():
             return None
-        settings = self.settings
         return Rooms(
             self._building,
             indoor_c,
             np.nan_to_num(situation.outdoor_c[: len(times_s)], nan=self._lately_c),
             usual_c,
             spread_k,
+            *self._band(usual_c),
+        )
+
+    def _band(self, usual_c: Floats) -> tuple[Floats, Floats]:
+        settings = self.settings
+        return (
             np.full_like(usual_c, settings.comfort_c) if settings.comfort_c else usual_c - BAND_K,
             np.full_like(usual_c, settings.max_c) if settings.max_c else usual_c + BAND_K,
         )
@@ -160,11 +215,14 @@ class HeatPump(Asset):
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
         left_s = settings.daily_block_s - self._compressor.blocked_s(times_s)
+        paused_s = STEP_S * situation.plan.shares(STEPS)[0]  # those within a day either way count
+        left_s -= np.convolve(paused_s, np.ones(2 * DAY_S // STEP_S - 1), "same")
+        is_own = not present.get("hot_water") and not situation.plan.is_disturbed
         return Pump(
             full_kw,
             self._compressor.least_kw,
             max(self._building.design_kw - full_kw, 0) * may_have_more,
-            None if present.get("hot_water") else present.get("power_kw"),
+            present.get("power_kw") if is_own else None,
             Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, hold_s)),
             Limit(may_run, settings.min_run_s, np.full(STEPS, float(hold_s))),
         )

@@ -1,0 +1,103 @@
+"""The activations that an asset is already bound to, which its offers have to allow for."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasting.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.models.base import Forecast
+
+STEP_S = 900
+HOURS = STEP_S / HOUR_S
+SETTLED_KWH, CHANGED_KW = 0.05, 0.01
+
+
+class Span(NamedTuple):
+    """Times count from the offer's start."""
+
+    start_s: float
+    end_s: float
+    sign: int  # -1 to reduce, 1 to increase, 0 while an asset that shares its compressor is taken
+
+
+@dataclass(frozen=True)
+class Plan:
+    spans: tuple[Span, ...] = ()
+    # Whether an activation or its rebound is under way, and what has yet to be taken back of it.
+    is_disturbed: bool = False
+    owed_kwh: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.is_disturbed or any(span.sign for span in self.spans)
+
+    def shares(self, count: int, tick_s: int = STEP_S) -> tuple[Floats, Floats]:
+        """Of each tick, how much is taken to reduce, and to increase."""
+        edges, shares = tick_s * np.arange(count + 1), np.zeros((2, count))
+        for start_s, end_s, sign in self.spans:
+            if sign:
+                shares[int(sign > 0)] += np.diff(np.clip(edges, start_s, end_s)) / tick_s
+        return shares[0], shares[1]
+
+    def free_until(self, starts: Ints, tick_s: int) -> Floats:
+        """For each start, the tick by which another activation must be over, with its recovery."""
+        until = np.full(len(starts), np.inf)
+        for start_s, end_s, _ in self.spans:
+            until = np.where(starts * tick_s < end_s, np.minimum(until, start_s // tick_s), until)
+        return until
+
+    def taken(self, steps: int) -> Floats:
+        """The share of each step that an activation has."""
+        return np.asarray(np.add(*self.shares(steps)))
+
+    def reached(self, steps: int) -> Flags:
+        """The steps from the first activation on."""
+        return np.logical_or.accumulate(self.taken(steps) > 0) | self.is_disturbed
+
+
+NO_PLAN = Plan()
+
+
+def carried_out(
+    plan: Plan,
+    free_kw: Floats,
+    full_kw: Floats | float,
+    pace_h: float = HOURS,
+    stays: tuple[Flags, Floats] | None = None,
+) -> Floats:
+    """Futures x steps of a load that takes back afterwards what an activation has moved.
+
+    `pace_h` is how briskly its controller does so. `stays` is for one that comes and goes: whether
+    it is there, and how much it has yet to take before it leaves.
+    """
+    down, up = plan.shares(free_kw.shape[1])
+    full_kw = np.maximum(full_kw, free_kw)
+    power_kw, owed_kwh = np.empty_like(free_kw), np.full(len(free_kw), plan.owed_kwh)
+    for step, (free, full) in enumerate(zip(free_kw.T, full_kw.T, strict=True)):
+        boost_kw = full
+        if stays:
+            owed_kwh *= stays[0][:, step]
+            owed_kwh = np.maximum(owed_kwh, -stays[1][:, step])
+            boost_kw = np.minimum(full, (stays[1][:, step] + owed_kwh) / HOURS)
+        own_kw = np.clip(free + owed_kwh / pace_h, 0, full)
+        power_kw[:, step] = (1 - down[step] - up[step]) * own_kw + up[step] * boost_kw
+        owed_kwh += (free - power_kw[:, step]) * HOURS
+    return power_kw
+
+
+def recovering(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:
+    """The steps that begin before the mean power has taken back nearly all that was moved."""
+    moved_kwh = (free_kw - planned_kw) * HOURS
+    differs = np.abs(moved_kwh) > max(0.05 * np.abs(moved_kwh).max(), SETTLED_KWH * HOURS)
+    owed_kwh = np.abs(plan.owed_kwh + moved_kwh.cumsum() - moved_kwh)
+    # What is never taken back, as by a car that has left, does not count for ever.
+    will_differ = np.convolve(differs, np.ones(48))[47:] > 0
+    is_owed = (owed_kwh > max(0.1 * owed_kwh.max(), SETTLED_KWH)) & will_differ
+    return np.asarray(differs | is_owed | (plan.is_disturbed & (np.arange(len(free_kw)) < 2)))
+
+
+def with_plan(forecast: Forecast, free_kw: Floats, planned_kw: Floats) -> Forecast:
+    """A load's forecast, with the steps that a plan changes taken from its futures."""
+    shares = forecast.shares
+    is_changed = shares @ np.abs(planned_kw - free_kw) > CHANGED_KW
+    return forecast.overlaid(Forecast.of_paths(planned_kw, shares), is_changed).within(0, np.inf)
