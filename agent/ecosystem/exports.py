@@ -20,7 +20,8 @@ from agent.site.description import Site
 from agent.site.messages import STEP_S, Flexibility, Forecast, Message, moment
 from agent.site.pipeline import STALE_AFTER_S, Pipeline
 from agent.store import schema
-from agent.store.database import STORE_ERRORS, Store
+from agent.store.database import Store
+from agent.store.history import explaining
 from agent.store.keeper import Keeper
 from drivers.errors import Fault
 from drivers.settings import suggest
@@ -67,7 +68,7 @@ def _asked(folder: Path, site: Site, now_s: float) -> Issue | None:
 def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
     """Also where the store's history ends. It works on a copy, which an agent cannot change."""
     path = folder / schema.FILE_NAME
-    try:
+    with explaining(folder):
         if not path.exists():
             raise Fault(f"there is no store in {folder}", "start the agent, or import a history")
         schema.refuse_newer(folder)
@@ -83,11 +84,6 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
                 known_s = store.end_s
                 pipeline = Pipeline(site, max(now_s, known_s))
                 Keeper(store, pipeline).restore()
-    except PermissionError:
-        raise Fault(f"no permission to read {folder}", "use sudo") from None
-    except STORE_ERRORS as error:
-        remedy = "check the permissions, or start the agent, which repairs it"
-        raise Fault(f"cannot read the store {path}: {error}", remedy) from None
     if pipeline.open_s > now_s:
         cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
         raise Fault(cause, "check this machine's clock")

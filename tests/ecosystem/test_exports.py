@@ -152,7 +152,7 @@ def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     assert "clock" in refusal()
     store = old_site.with_name("data") / "flexcast.db"
     store.write_bytes(b"not a database" * 100)
-    assert "cannot read the store" in refusal()
+    assert "is damaged" in refusal()
     store.unlink()
     assert "no store" in refusal()
     with pytest.raises(Fault, match="--asset"):
