@@ -1,0 +1,86 @@
+"""A pool on one screen."""
+
+import sys
+from datetime import timedelta
+
+import click
+
+from agent.cli.screen import COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
+from agent.fleet.messages import Counts, PoolShift
+from agent.fleet.summary import Summary
+from agent.site.messages import STEP_S
+
+MOST_ROWS = 6
+LEADING_SERIES = ("grid.power_kw", "home.load_kw")
+
+
+def refresh(summary: Summary) -> None:
+    """A log gets one line, where a terminal gets the screen anew."""
+    if sys.stdout.isatty():
+        Screen().clear()
+        show(summary)
+    else:
+        time = summary.flexibility.issued.astimezone()
+        problems = [f"{each.message}; {each.remedy}" for each in summary.problems]
+        click.echo(". ".join([f"{time:%Y-%m-%d %H:%M:%S} {_counts(summary)}", *problems]))
+
+
+def show(summary: Summary) -> None:
+    screen, offer = Screen(), summary.flexibility
+    screen.line((f"Pool {summary.pool}", "bold"), f" at {offer.issued.astimezone():%a %H:%M:%S %Z}")
+    screen.line(_counts(summary))
+    for problem in summary.problems:
+        screen.line((problem.message, "yellow"), f"; {problem.remedy}")
+    if not summary.sites:
+        screen.line("No site has been heard; check the broker, and what this login may read.")
+    _attention(screen, summary)
+    _forecast(screen, summary)
+    if offer.sites:
+        start = offer.start.astimezone() + timedelta(seconds=STEP_S)
+        screen.heading(f"From {start:%H:%M}: firm (expected) kW of {offer.sites} sites")
+        for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
+            parts: list[Part] = [f"for {reduce.duration_s / 3600:g} h".rjust(MARGIN - 1)]
+            parts += [(" reduce", "cyan"), _next(reduce), ("increase", "magenta"), _next(increase)]
+            screen.line(*parts)
+
+
+def _counts(summary: Summary) -> str:
+    names = Counts.__struct_fields__
+    return ", ".join(f"{getattr(summary, name)} {name.replace('_', ' ')}" for name in names)
+
+
+def _next(shift: PoolShift) -> str:
+    return f" {shift.firm_kw[1]:.1f} ({shift.power_kw[1]:.1f})".ljust(22)
+
+
+def _attention(screen: Screen, summary: Summary) -> None:
+    if summary.attention:
+        screen.heading("Needs attention")
+    shown = summary.attention
+    if len(shown) > MOST_ROWS:  # one of each kind first, so that a flood of one hides no other
+        firsts = list({each.concern: each for each in reversed(shown)}.values())[::-1]
+        shown = [*firsts, *(each for each in shown[: 2 * MOST_ROWS] if each not in firsts)]
+    for each in shown[:MOST_ROWS]:
+        concern = each.concern.replace("_", " ")
+        screen.line(f"{each.name:15} ", (f"{concern:15}", "yellow"), each.detail, indent=2)
+    if (more := len(summary.attention) - MOST_ROWS) > 0:
+        screen.line((f"and {more} more; --json lists all", "dim"), indent=2)
+
+
+def _forecast(screen: Screen, summary: Summary) -> None:
+    name = next((n for n in (*LEADING_SERIES, *summary.forecast) if n in summary.forecast), None)
+    if name is None:
+        return
+    each = summary.forecast[name]
+    basis = f"{each.correlation_basis} correlation {each.correlation:g}"
+    screen.heading(f"{name} of {each.sites} sites, {basis}")
+    show_chart(screen, each.mean, each.quantiles["q95"], each.unit, each.start.astimezone(), 4)
+    for shifts, label in zip(
+        (summary.flexibility.reduce, summary.flexibility.increase),
+        ("reduce", "increase"),
+        strict=True,
+    ):
+        shift = min(shifts, key=lambda one: abs(one.duration_s - 3600))
+        if any(shift.firm_kw):
+            title = f"{label} {shift.duration_s / 3600:g}h ".rjust(MARGIN)
+            screen.line((title, "dim"), sparkline(coarser(shift.firm_kw, COLUMNS)))

@@ -1,0 +1,161 @@
+"""Connects a pool to its brokers, once or until it is stopped. One thread does it all."""
+
+import random
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import cycle
+from pathlib import Path
+
+import msgspec
+
+from agent import __version__
+from agent.config.broker import Broker
+from agent.fleet import catch_up, memory
+from agent.fleet.link import Link
+from agent.fleet.members import Members
+from agent.fleet.sites import Sites
+from agent.fleet.summary import Summary, publications, summarise
+from agent.live import clock
+from agent.mqtt.session import Forbidden, Session
+from agent.site.messages import STEP_S, Message, Problem, Status, topic
+from drivers.errors import Fault
+
+SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
+REST = 5  # times as long as a sum took, so that most of the time goes to listening
+CHECK_EVERY_S = 300.0
+LONGEST_RETRY_S = 10.0
+FEW = 20  # messages that may simply have been on their way
+
+
+class Service:
+    def __init__(
+        self, name: str, members: Members, brokers: list[Broker], folder: Path, *, publishes: bool
+    ) -> None:
+        self._name, self._members, self._brokers = name, members, brokers
+        self._publishes = publishes
+        self._path = memory.path_in(folder, name)
+        self._problems: dict[str, Problem] = {}
+        self._published: set[str] = set()
+        self._own_id = f"flexcast-pool-{name}"
+        if isinstance(members, Sites):
+            members.lessons.correlations = memory.load(self._path)
+
+    def once(self) -> Summary:
+        for broker in self._brokers:
+            try:
+                link = Link(broker, _passing_id(), self._take)
+                self._catch_up(link, qos=0)
+                summary = self._sum(link)
+                link.close()
+                return summary
+            except Fault:
+                if broker is self._brokers[-1]:
+                    raise
+        raise AssertionError("there is always a broker")
+
+    def run(
+        self, stopping: threading.Event, show: Callable[[Summary], None], say: Callable[[str], None]
+    ) -> None:
+        client_id = self._own_id if self._publishes else _passing_id()
+        will = Message(topic("pool", self._name, "status"), Status("offline", __version__, []))
+        retry_s, is_first = 0.5, True
+        said: set[str] = set()
+        for broker in cycle(self._brokers):
+            try:
+                if is_first and self._publishes:  # an earlier run may have had other sites
+                    Session(broker, client_id).close()
+                is_first = False
+                own_will = will if self._publishes else None
+                link = Link(broker, client_id, self._take, own_will, lasting=self._publishes)
+                self._catch_up(link, qos=1)
+                retry_s = 0.5
+                said.clear()
+                self._follow(link, stopping, show)
+                self._leave(link, broker, will)
+            except Fault as fault:
+                if isinstance(fault, Forbidden) and not self._members.changes:
+                    raise
+                if str(fault) not in said:
+                    said.add(str(fault))
+                    say(str(fault))
+            pause_s = 0.0
+            if broker is self._brokers[-1]:
+                pause_s = retry_s * random.uniform(0.5, 1)
+                retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+            if stopping.wait(pause_s):
+                break
+        self._save()
+        if problem := self._problems.get("store"):
+            say(f"{problem.message}; {problem.remedy}")
+
+    def _take(self, name: str, payload: bytes) -> bool:
+        return self._members.take(name, payload, clock.wall())
+
+    def _catch_up(self, link: Link, qos: int) -> None:
+        catch_up.subscribe(link, self._members, qos)
+        self._recover(link, is_new=True)
+
+    def _recover(self, link: Link, *, is_new: bool) -> None:
+        self._problems.pop("broker", None)
+        if (lost := catch_up.recover(link, self._members, clock.wall(), is_new=is_new)) > FEW:
+            self._problems["broker"] = Problem(
+                "broker",
+                f"the broker dropped {lost} messages, which were then read site by site",
+                "raise its queue limit, as deploy/mosquitto-fleet.conf does",
+            )
+
+    def _follow(
+        self, link: Link, stopping: threading.Event, show: Callable[[Summary], None]
+    ) -> None:
+        seen = -1
+        earliest = latest = time.monotonic()
+        check = latest + CHECK_EVERY_S
+        while not stopping.is_set():
+            now = time.monotonic()
+            if now >= check:
+                self._recover(link, is_new=False)
+                self._save()
+                check = now + CHECK_EVERY_S
+            elif now >= latest or (now >= earliest and self._members.changes != seen):
+                seen, cost_s = self._members.changes, time.process_time()
+                next_step = now + STEP_S - clock.wall() % STEP_S
+                show(self._sum(link))
+                cost_s = time.process_time() - cost_s
+                earliest = time.monotonic() + max(SHORTEST_GAP_S, REST * cost_s)
+                latest = min(now + LONGEST_GAP_S, next_step)
+            link.serve(0.2)
+
+    def _sum(self, link: Link) -> Summary:
+        summary = summarise(self._name, self._members, [*self._problems.values()], clock.wall())
+        if self._publishes:
+            payloads = publications(summary)
+            for gone in self._published - payloads.keys():
+                link.publish(gone, b"", retain=True)
+            self._published = set(payloads)
+            for name, payload in payloads.items():
+                link.publish(name, msgspec.json.encode(payload), retain=True)
+        return summary
+
+    def _leave(self, link: Link, broker: Broker, will: Message) -> None:
+        if self._publishes:
+            link.publish(will.topic, will.encoded(), retain=True)
+        link.close()
+        if self._publishes:
+            with suppress(Fault):  # or the broker would queue for it until it is full
+                Session(broker, self._own_id).close()
+
+    def _save(self) -> None:
+        members = self._members
+        if self._publishes and isinstance(members, Sites) and members.lessons.correlations:
+            self._problems.pop("store", None)
+            try:
+                memory.save(self._path, members.lessons.correlations)
+            except Fault as fault:
+                self._problems["store"] = Problem("store", fault.cause, fault.remedy)
+
+
+def _passing_id() -> str:
+    return f"flexcast-look-{secrets.token_hex(4)}"

@@ -1,0 +1,109 @@
+"""What many assets move together for a stated duration. Arrays are assets x steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from forecasting.arrays import Floats
+from forecasting.pool.correlation import STEPS_A_DAY
+from forecasting.pool.steps import repeated
+
+STEP_S = 900
+CONFIDENCE = 0.95
+# Rows of the terms, which are additive.
+ASSETS, POWER, SITES_FIRM, COMMON, OWN_SQUARED = range(5)
+# In standard deviations. A normal error would need 1.64, but sums of few assets are skewed.
+MARGIN = 2.0
+GROWTH = 1.0
+
+
+@dataclass(frozen=True)
+class Promises:
+    """One direction of the assets' own offers."""
+
+    sign: int  # -1 for a reduction
+    hold_s: Floats
+    power_kw: Floats
+    firm_kw: Floats
+
+
+@dataclass(frozen=True)
+class Assets:
+    baseline_kw: Floats
+    directions: tuple[Promises, Promises]
+    confidence: Floats  # one for each asset
+    correlation: Floats  # likewise
+    rivals: Sequence[tuple[int, int]]  # pairs of which only one may be taken
+
+
+def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
+    """Directions x durations x rows x steps.
+
+    An asset's offer is a mean over its whole hold, which may be a night without any heating and
+    the morning after. So it is first turned into the power at which the asset runs while it is
+    held, and that is set against the baseline of the duration asked for.
+    """
+    steps = assets.baseline_kw.shape[1]
+    longer = repeated(assets.baseline_kw, 0, steps + STEPS_A_DAY + 1)
+    summed = np.hstack([np.zeros_like(longer[:, :1]), longer.cumsum(axis=1)])
+    held_kw = [
+        _mean_over(summed, each.hold_s) + each.sign * each.power_kw for each in assets.directions
+    ]
+    span_kw = _span(assets, held_kw)
+    sureness = [NormalDist().inv_cdf(each) for each in assets.confidence.clip(0.6, 0.99).tolist()]
+    terms = np.empty((2, len(durations_s), 5, steps))
+    for way, (promises, running_kw) in enumerate(zip(assets.directions, held_kw, strict=True)):
+        # A firm power of zero only says that the deviation is large.
+        told_sd = (promises.power_kw - promises.firm_kw) / np.array(sureness)[:, None]
+        told_sd[promises.firm_kw <= 0] = np.inf
+        for number, duration_s in enumerate(durations_s):
+            length = duration_s // STEP_S
+            usual_kw = (summed[:, length : length + steps] - summed[:, :steps]) / length
+            power_kw = promises.sign * (running_kw - usual_kw)
+            is_in = (promises.hold_s >= duration_s) & (promises.power_kw > 0)
+            for one, other in assets.rivals:
+                both, wins = is_in[one] & is_in[other], power_kw[one] >= power_kw[other]
+                is_in[one] &= ~both | wins
+                is_in[other] &= ~(both & wins)
+            share = duration_s / np.maximum(promises.hold_s, duration_s)
+            # At worst, all the doubt about the hold's energy falls into this part of it. And
+            # nothing varies more than what is either fully on or off.
+            on_or_off = np.abs(power_kw) * np.abs(span_kw - power_kw)
+            variance = np.minimum((told_sd / share**GROWTH) ** 2, on_or_off)
+            breaks = (1 - assets.confidence[:, None]) * share
+            variance = is_in * (1 - breaks) * (variance + breaks * power_kw**2)
+            terms[way, number] = (
+                is_in.sum(axis=0),
+                (is_in * (1 - breaks) * power_kw).sum(axis=0),
+                (is_in * promises.firm_kw).sum(axis=0, dtype=float),
+                np.sqrt(assets.correlation) @ np.sqrt(variance),
+                (1 - assets.correlation) @ variance,
+            )
+    return terms
+
+
+def firm_kw(terms: Floats) -> Floats:
+    sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
+    return np.asarray(np.maximum(terms[POWER] - MARGIN * sd, 0))
+
+
+def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
+    length = np.clip(hold_s / STEP_S, 1, STEPS_A_DAY)
+    whole = length.astype(int)
+    ends = np.arange(hold_s.shape[1]) + whole
+    low, high = (np.take_along_axis(summed, ends + more, axis=1) for more in (0, 1))
+    gained = low + (length - whole) * (high - low) - summed[:, : hold_s.shape[1]]
+    return np.asarray(gained / length, summed.dtype)
+
+
+def _span(assets: Assets, held_kw: list[Floats]) -> Floats:
+    """From each asset's lowest power to its highest, as far as its offer shows them."""
+    seen = np.hstack(
+        [
+            np.where(promises.hold_s > 0, running_kw, assets.baseline_kw)
+            for promises, running_kw in zip(assets.directions, held_kw, strict=True)
+        ]
+    )
+    return np.asarray(seen.max(axis=1) - np.minimum(seen.min(axis=1), 0))[:, None]

@@ -1,0 +1,90 @@
+"""How far a sum of forecasts may be off.
+
+Each site's error has a part that all sites share, and one of its own. Shared parts add up, and the
+others add in squares. What is summed here is additive, so a sum of sums is the sum of all.
+"""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from forecasting.arrays import Floats
+from forecasting.models.base import LEVELS, TOTAL_LEVELS
+
+# Rows of the terms. One for each quantile's distance from the mean follows.
+SD, COMMON, OWN_SQUARED, SKEW, OFFSETS = range(5)
+MOST_SKEW = 2.0  # beyond it, the approximation of the quantiles fails
+USUAL_TAIL = 0.1  # how far beyond the band a normal tail lies, in widths of the band
+TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Sites x steps. `skew` is the skewness times `sd`; `offsets` is sites x levels x steps."""
+
+    sd: Floats
+    skew: Floats
+    offsets: Floats
+
+
+def shape_of(mean: Floats, quantiles: Floats) -> Shape:
+    """Of a power, from its LEVELS, with straight lines between them.
+
+    A heater that runs in one step of thirty has all its quantiles at zero. Only its mean tells of
+    the runs, so what the lines leave of the mean goes into the tail on that side.
+    """
+    offsets = quantiles - mean[:, None]
+    rows = offsets.transpose(1, 0, 2)
+    first, second, third = np.zeros((3, *mean.shape), offsets.dtype)
+    for share, low, high in zip(np.diff(LEVELS).tolist(), rows, rows[1:], strict=False):
+        both, squares = low + high, low * low + high * high
+        first += share / 2 * both
+        second += share / 3 * (squares + low * high)
+        third += share / 4 * both * squares
+    tail, width = float(LEVELS[0]), rows[-1] - rows[0]
+    lacking = -(first / tail + rows[0] + rows[-1])
+    for sign, edge in ((-1, rows[0]), (1, rows[-1])):
+        # Up to a band's width of it is put down to the lines being straight.
+        far = edge + sign * np.maximum(sign * lacking - width, USUAL_TAIL * width)
+        second += tail * far * far
+        third += tail * far * far * far
+    return Shape(np.sqrt(second), third / (second + TINY), offsets)
+
+
+def shape_of_total(mean: Floats, quantiles: Floats) -> Shape:
+    """Of an energy, from its TOTAL_LEVELS. A sum over hours is not far from normal."""
+    low, middle, high = quantiles.transpose(1, 0, 2)
+    normal = NormalDist().inv_cdf(float(TOTAL_LEVELS[-1]))
+    sd = np.maximum(high - low, 0) / (2 * normal)
+    skew = np.clip(3 * (high + low - 2 * middle) / normal**2, -MOST_SKEW * sd, MOST_SKEW * sd)
+    return Shape(sd, skew, quantiles - mean[:, None])
+
+
+def terms_of(shape: Shape, correlation: float) -> Floats:
+    """Rows x steps, summed over the sites."""
+    sd = shape.sd.sum(axis=0, dtype=float)
+    own_squared = (1 - correlation) * (shape.sd**2).sum(axis=0, dtype=float)
+    skew, offsets = shape.skew.sum(axis=0, dtype=float), shape.offsets.sum(axis=0, dtype=float)
+    return np.vstack([sd, correlation**0.5 * sd, own_squared, skew, offsets])
+
+
+def quantiles_of(mean: Floats, terms: Floats, levels: Floats) -> Floats:
+    """Levels x steps.
+
+    One site, or sites that move as one, keep the sum of their quantiles. The more their errors
+    cancel, the nearer the sum comes to a normal distribution with what is left of their skewness.
+    """
+    sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
+    left = np.minimum(sd / (terms[SD] + TINY), 1)
+    skew = np.clip(left * terms[SKEW] / (terms[SD] + TINY), -MOST_SKEW, MOST_SKEW)
+    normal = np.array([NormalDist().inv_cdf(level) for level in levels])[:, None]
+    # Wilson and Hilferty's gamma quantile, multiplied out so that the skewness may be zero.
+    bent = (normal - skew / 6) * skew / 6
+    smooth = sd * (normal - skew / 6) * (1 + bent + bent**2 / 3)
+    kept = left**4
+    return np.sort(mean + kept * left * terms[OFFSETS:] + (1 - kept) * smooth, axis=0)
+
+
+def correlation_in(terms: Floats) -> float:
+    return min(float(terms[COMMON].sum() / (terms[SD].sum() + TINY)) ** 2, 1.0)
