@@ -150,7 +150,11 @@ def main() -> None:
     for victim in options.kill:
         with tempfile.TemporaryDirectory() as folder:
             sizes = options.sites, options.agents
-            print(victim, trial(Path(folder), crowd, *sizes, victim, as_group=options.group), flush=True)
+            print(
+                victim,
+                trial(Path(folder), crowd, *sizes, victim, as_group=options.group),
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

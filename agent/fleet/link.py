@@ -38,7 +38,9 @@ class Link(Session):
         self._client.on_unsubscribe = lambda c, u, mid, _codes, p: self._on_reply(c, u, mid, [], p)
 
     def listen(self, filters: Sequence[str], qos: int) -> None:
-        codes = self._ask(lambda: self._client.subscribe([(each, qos) for each in filters])[1], None)
+        codes = self._ask(
+            lambda: self._client.subscribe([(each, qos) for each in filters])[1], None
+        )
         for each, code in zip(filters, codes, strict=False):
             if code.is_failure:
                 cause = f"{self._broker} refuses a subscription to {each}"
