@@ -2,14 +2,14 @@
 
 import struct
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from agent.site.messages import STEP_S, STEPS, Quality
+from agent.site import messages
+from agent.site.messages import STEP_S, STEPS, Curve, Instant, Quality
 from forecasting.arrays import DAY_S, HOUR_S, Floats
 
 LARGEST_BYTES = 256 * 1024
@@ -18,8 +18,6 @@ ROUNDING = 0.002
 MEAN, QUANTILES, ENERGIES = 0, slice(1, 6), slice(6, 9)
 BASELINE, REDUCE, INCREASE = 0, slice(1, 4), slice(4, 7)
 
-Curve = Annotated[list[float], Meta(min_length=STEPS, max_length=STEPS)]
-Instant = Annotated[datetime, Meta(tz=True)]
 T = TypeVar("T")
 _CURVE = struct.Struct(f"={STEPS}f")
 
@@ -127,7 +125,7 @@ def decoded(payload: bytes, kind: type[T]) -> T:
         raise Rejected(str(error)[:120]) from None
 
 
-def held(outlook: Outlook, rows: Floats, now_s: float) -> Held:
+def held(outlook: Outlook | messages.Outlook, rows: Floats, now_s: float) -> Held:
     issued_s, start_s = outlook.issued.timestamp(), outlook.start.timestamp()
     if start_s % STEP_S:
         raise Rejected("its start is not on a quarter hour")

@@ -11,7 +11,7 @@ from agent.mqtt.client import MQTTMessage
 from agent.mqtt.session import REPLY_TIMEOUT_S, Forbidden, Session
 from agent.site.messages import Message
 
-QUIET_S, ASK_AGAIN_S = 0.3, 0.5
+QUIET_S, ASK_AGAIN_S, ECHO_S = 0.3, 0.5, 3.0
 LONGEST_WAIT_S = 900.0
 NOWHERE = "flexcast/v1/pool/nowhere"
 
@@ -28,11 +28,11 @@ class Link(Session):
     ) -> None:
         """`take` gets every message, and says whether it was news."""
         self.retained_news = 0
+        self._echoes: dict[str, bool] = {}
         self._take = take
         self._heard = self._heard_retained = time.monotonic()
         self._replies: dict[int, list[ReasonCode]] = {}
-        super().__init__(broker, client_id, will, lasting=lasting)
-        # paho reads one packet in a turn, so nothing that a lasting session had kept is missed.
+        super().__init__(broker, client_id, will, lasting=lasting, receive_kept=self._on_kept)
         self._client.on_message = self._on_message
         self._client.on_subscribe = self._on_reply
         self._client.on_unsubscribe = lambda c, u, mid, _codes, p: self._on_reply(c, u, mid, [], p)
@@ -50,6 +50,18 @@ class Link(Session):
         """Mosquitto and NATS answer this only after what was retained for QoS 0."""
         # With a full queue Mosquitto drops the answer as well, so silence is a reason to ask again.
         self._ask(lambda: self._client.unsubscribe(list(filters) or [NOWHERE])[1], ASK_AGAIN_S)
+
+    def is_passed_on(self, topic: str, payload: bytes) -> bool:
+        """Publishes it. A broker acknowledges even what its access list drops."""
+        self._echoes[topic] = False
+        self.listen([topic], 0)
+        self.publish(topic, payload, retain=True)
+        self.ignore()
+        deadline = time.monotonic() + ECHO_S
+        while not self._echoes[topic] and time.monotonic() < deadline:
+            self.serve(0.1)
+        self.ignore([topic])
+        return self._echoes.pop(topic)
 
     def settle(self) -> None:
         """Until the retained messages have ended. MQTT has no mark for that."""
@@ -81,9 +93,15 @@ class Link(Session):
     def _on_reply(self, _c: object, _u: Any, number: int, codes: list[ReasonCode], _p: Any) -> None:
         self._replies[number] = codes
 
+    def _on_kept(self, topic: str, payload: bytes) -> None:
+        self._take(topic, payload)
+
     def _on_message(self, _client: object, _user: Any, message: MQTTMessage) -> None:
-        is_news = self._take(message.topic, bytes(message.payload))
+        topic = message.topic
+        is_news = self._take(topic, bytes(message.payload))
         self._heard = time.monotonic()
         if message.retain:
             self._heard_retained = self._heard
             self.retained_news += is_news
+        elif topic in self._echoes:
+            self._echoes[topic] = True

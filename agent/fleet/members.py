@@ -87,7 +87,7 @@ class Members(ABC):
             member.rejected[kind] = str(reason)
         else:
             before = member.outlooks.get(kind)
-            if outlook and before and outlook.issued_s < before.issued_s <= now_s:
+            if outlook and before and 0 < before.issued_s - outlook.issued_s < HOUR_S:
                 return False  # a cluster's retained copy can lag behind what it delivered
             member.rejected.pop(kind, None)
             if outlook:

@@ -1,20 +1,20 @@
 """What a pool publishes. These types are the contract that docs/fleet.md describes."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from agent.site.messages import Outlook, Status
+from agent.site.messages import EACH_STEP, Count, Curve, Energies, Outlook, Quantiles, Share, Status
 
 
 class Counts(Struct):
-    sites: int = 0
-    online: int = 0
-    degraded: int = 0
-    offline: int = 0
-    stale: int = 0
-    badly_forecast: int = 0
-    rejected: int = 0
+    sites: Count = 0
+    online: Count = 0
+    degraded: Count = 0
+    offline: Count = 0
+    stale: Count = 0
+    badly_forecast: Count = 0
+    rejected: Count = 0
 
 
 class PoolStatus(Status, omit_defaults=True):
@@ -24,39 +24,39 @@ class PoolStatus(Status, omit_defaults=True):
 class Spread(Struct):
     """Sums over the sites, from which a pool of pools works out its own bands."""
 
-    sd: list[float]
-    common: list[float]
-    own: list[float]
-    skew: list[float]
-    offsets: dict[str, list[float]]
+    sd: Curve
+    common: Curve
+    own: Curve
+    skew: Curve
+    offsets: dict[str, Curve]
 
 
 class PoolForecast(Outlook, omit_defaults=True):
-    unit: str
+    unit: Literal["kW", "count"]
     model: str
-    sites: int
-    correlation: float
+    sites: Count
+    correlation: Share
     correlation_basis: Literal["prior", "learnt"]
-    mean: list[float]
-    quantiles: dict[str, list[float]]
+    mean: Curve
+    quantiles: Quantiles
     spread: Spread
-    energy_kwh: dict[str, list[float]] | None = None
+    energy_kwh: Energies | None = None
     energy_spread: Spread | None = None
 
 
 class PoolShift(Struct):
-    duration_s: int
-    assets: list[int]
-    power_kw: list[float]
-    firm_kw: list[float]
-    sites_firm_kw: list[float]
-    common_kw: list[float]
-    own_kw: list[float]
+    duration_s: Count
+    assets: Annotated[list[Count], EACH_STEP]
+    power_kw: Curve
+    firm_kw: Curve
+    sites_firm_kw: Curve
+    common_kw: Curve
+    own_kw: Curve
 
 
 class PoolFlexibility(Outlook):
-    sites: int
-    confidence: float
-    baseline_kw: list[float]
+    sites: Count
+    confidence: Share
+    baseline_kw: Curve
     reduce: list[PoolShift]
     increase: list[PoolShift]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import astuple
 
-from agent.fleet.incoming import Held, Outlook, Rejected, decoded, held
+from agent.fleet.incoming import Held, Rejected, decoded, held
 from agent.fleet.members import Member, Members
 from agent.fleet.messages import Counts, PoolFlexibility, PoolForecast, PoolStatus, Spread
 from agent.fleet.totals import ENERGY_NAMES, ENERGY_TERMS, MOST_SERIES, SeriesTotal, Totals
@@ -66,7 +66,7 @@ class Pools(Members):
         if kind == "status":
             status = decoded(payload, PoolStatus)
             if status.counts:
-                if not all(0 <= count <= MOST_SITES for count in astuple(status.counts)):
+                if max(astuple(status.counts)) > MOST_SITES:
                     raise Rejected("its counts are absurd")
                 self._counts[name] = status.counts
             member.state = status.state
@@ -75,7 +75,7 @@ class Pools(Members):
         if kind == "flexibility":
             offer = decoded(payload, PoolFlexibility)
             rows = self._offer_rows(offer)
-            found = held(decoded(payload, Outlook), rows, now_s)
+            found = held(offer, rows, now_s)
             found.sites = offer.sites
             return found
         forecast = decoded(payload, PoolForecast)
@@ -85,7 +85,7 @@ class Pools(Members):
         if forecast.energy_spread:
             parts.append(self._terms(forecast.energy_spread, ENERGY_NAMES, forecast.sites))
         rows[: sum(map(len, parts))] = np.vstack(parts)
-        found = held(decoded(payload, Outlook), rows, now_s)
+        found = held(forecast, rows, now_s)
         found.sites, found.is_learnt = forecast.sites, forecast.correlation_basis == "learnt"
         return found
 
@@ -113,9 +113,9 @@ class Pools(Members):
         return np.vstack(rows)
 
     def _checked(self, curves: Sequence[Sequence[float]], sites: int, slack: int = 1) -> Floats:
-        if any(len(curve) != STEPS for curve in curves):
-            raise Rejected(f"a list does not have {STEPS} values")
+        if not all(curves):
+            raise Rejected("an offset is missing")
         largest = max(abs(value) for curve in curves for value in curve)
-        if not 0 <= sites <= MOST_SITES or largest > slack * sites * self._most_kw:
+        if sites > MOST_SITES or largest > slack * sites * self._most_kw:
             raise Rejected("it holds more than its sites can")
         return np.array(curves, float)

@@ -27,6 +27,7 @@ SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
 REST = 5  # times as long as a sum took, so that most of the time goes to listening
 CHECK_EVERY_S = 300.0
 LONGEST_RETRY_S = 10.0
+MANY = 1000  # sites
 FEW = 20  # messages that may simply have been on their way
 
 
@@ -39,7 +40,8 @@ class Service:
         self._path = memory.path_in(folder, name)
         self._problems: dict[str, Problem] = {}
         self._published: set[str] = set()
-        self._own_id = f"flexcast-pool-{name}"
+        self._is_heard = False
+        self._own_id = f"flexcast_pool-{name}"  # no site's id starts so
         if isinstance(members, Sites):
             members.lessons.correlations = memory.load(self._path)
 
@@ -61,7 +63,7 @@ class Service:
     ) -> None:
         client_id = self._own_id if self._publishes else _passing_id()
         will = Message(topic("pool", self._name, "status"), Status("offline", __version__, []))
-        retry_s, is_first = 0.5, True
+        retry_s, is_first, has_worked = 0.5, True, False
         said: set[str] = set()
         for broker in cycle(self._brokers):
             try:
@@ -71,12 +73,12 @@ class Service:
                 own_will = will if self._publishes else None
                 link = Link(broker, client_id, self._take, own_will, lasting=self._publishes)
                 self._catch_up(link, qos=1)
-                retry_s = 0.5
+                retry_s, has_worked = 0.5, True
                 said.clear()
                 self._follow(link, stopping, show)
                 self._leave(link, broker, will)
             except Fault as fault:
-                if isinstance(fault, Forbidden) and not self._members.changes:
+                if isinstance(fault, Forbidden) and not has_worked:  # later, a cluster may be busy
                     raise
                 if str(fault) not in said:
                     said.add(str(fault))
@@ -95,7 +97,14 @@ class Service:
         return self._members.take(name, payload, clock.wall())
 
     def _catch_up(self, link: Link, qos: int) -> None:
-        catch_up.subscribe(link, self._members, qos)
+        self._is_heard = False
+        try:
+            catch_up.subscribe(link, self._members, qos)
+        except Fault as fault:
+            if isinstance(fault, Forbidden) or len(self._members.by_name) < MANY:
+                raise
+            remedy = "if that goes on, raise its max_pending, as deploy/nats.conf does"
+            raise Fault(f"{fault.cause} amid the retained messages", remedy) from None
         self._recover(link, is_new=True)
 
     def _recover(self, link: Link, *, is_new: bool) -> None:
@@ -103,7 +112,8 @@ class Service:
         if (lost := catch_up.recover(link, self._members, clock.wall(), is_new=is_new)) > FEW:
             self._problems["broker"] = Problem(
                 "broker",
-                f"the broker dropped {lost} messages, which were then read site by site",
+                f"the broker dropped {lost} messages; they were asked for again, site by site, "
+                "but a site of which it dropped all would be missing",
                 "raise its queue limit, as deploy/mosquitto-fleet.conf does",
             )
 
@@ -135,8 +145,18 @@ class Service:
             for gone in self._published - payloads.keys():
                 link.publish(gone, b"", retain=True)
             self._published = set(payloads)
-            for name, payload in payloads.items():
-                link.publish(name, msgspec.json.encode(payload), retain=True)
+            *sums, status = ((name, msgspec.json.encode(each)) for name, each in payloads.items())
+            for each in sums:
+                link.publish(*each, retain=True)
+            if self._is_heard:
+                link.publish(*status, retain=True)
+            elif link.is_passed_on(*status):
+                self._is_heard = True
+            else:
+                remedy = f"let this login write {topic('pool', '#')}, or give --no-publish"
+                summary.problems.append(
+                    Problem("broker", "the broker drops the pool's sums", remedy)
+                )
         return summary
 
     def _leave(self, link: Link, broker: Broker, will: Message) -> None:
@@ -158,4 +178,4 @@ class Service:
 
 
 def _passing_id() -> str:
-    return f"flexcast-look-{secrets.token_hex(4)}"
+    return f"flexcast_look-{secrets.token_hex(4)}"

@@ -63,7 +63,7 @@ def _outlook(now_s: float, qualities: Counter[Quality]) -> dict[str, Any]:
         "expires": moment(now_s + LIFE_S),
         "start": moment(now_s - now_s % STEP_S),
         "step_s": STEP_S,
-        "quality": qualities.most_common(1)[0][0] if qualities.total() else "stale",
+        "quality": qualities.most_common(1)[0][0] if qualities.total() else "prior",
         "sites": qualities.total(),
     }
 
