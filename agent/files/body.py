@@ -1,11 +1,13 @@
 """One pass over the rows below the header, which turns them into arrays."""
 
+import gc
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import compress, islice
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.files import words
 from agent.files.cells import bare, is_number
@@ -19,7 +21,7 @@ from agent.files.text import Row
 from drivers.errors import Fault
 from forecasting.arrays import Ints
 
-BATCH_CELLS = 12_000
+BATCH_CELLS = 4000
 MOST_FOOTERS = 100
 
 
@@ -28,7 +30,8 @@ class Labels:
 
     def __init__(self) -> None:
         self.texts: dict[str, int] = {}
-        self._codes: list[np.ndarray] = []
+        self._spellings: dict[tuple[str, bool], str] = {}
+        self._codes: list[NDArray[np.int32]] = []
 
     @property
     def is_usable(self) -> bool:
@@ -36,11 +39,13 @@ class Labels:
 
     def add(self, cells: Sequence[str]) -> None:
         if self.is_usable:
-            texts = self.texts
-            found = {
-                cell: texts.setdefault(bare(cell), len(texts)) for cell in dict.fromkeys(cells)
-            }
+            found = {cell: self._code(bare(cell)) for cell in dict.fromkeys(cells)}
             self._codes.append(np.fromiter(map(found.__getitem__, cells), np.int32, len(cells)))
+
+    def _code(self, text: str) -> int:
+        """Letter case and punctuation make no other register, but a sign does."""
+        key = words.fold(text), "+" in text
+        return self.texts.setdefault(self._spellings.setdefault(key, text), len(self.texts))
 
     def codes(self) -> Ints:
         return np.concatenate(self._codes, dtype=np.int64)
@@ -58,6 +63,7 @@ class Body:
         # Beyond the header, a comma-separated row has what an unquoted decimal comma cut off.
         named = max((at + 1 for at, name in enumerate(head.names) if name), default=self._width)
         self._named = named if separator == "," else None
+        self._header_width = len(head.names)
         self._lines: list[Ints] = []
         self._footers: list[tuple[int, Fault]] = []  # unless data follows them
         self._cells = 0
@@ -65,8 +71,12 @@ class Body:
     def read(self, rows: Iterable[Row]) -> Ints:
         """Returns the line of each row that is kept."""
         rows = iter(rows)
-        while batch := list(islice(rows, max(1, BATCH_CELLS // self._width))):
-            self._take(*zip(*batch, strict=True))
+        gc.disable()  # rows hold no cycles, and searching them for some takes a fifth of the time
+        try:
+            while batch := list(islice(rows, max(100, BATCH_CELLS // self._width))):
+                self._take(*zip(*batch, strict=True))
+        finally:
+            gc.enable()
         if not any(map(len, self._lines)):
             raise (
                 self._footers[0][1]
@@ -78,6 +88,8 @@ class Body:
 
     def _take(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
         widths = set(map(len, rows))
+        if len(widths) > 1 and self._named is not None:
+            self._check_shifts(lines, rows)
         if widths != {self._width}:
             rows = [padded(cells, max(self._width, *widths)) for cells in rows]
         columns: list[Sequence[str]] = list(zip(*rows, strict=True))
@@ -134,8 +146,20 @@ class Body:
             return
         for line, cell in zip(lines, columns[self._named], strict=True):
             if cell and re.match(r"\d+(?!\d|[-:/])", cell):
-                cause = f"{self._file} line {line}: it has more cells than the header"
-                raise Fault(cause, "is a decimal or thousands comma not in quotes?")
+                raise self._split_number(line)
+
+    def _check_shifts(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
+        """Such a comma may also push its digits into a column that is mostly empty."""
+        usual = max(self._header_width, Counter(map(len, rows)).most_common(1)[0][0])
+        for line, cells in zip(lines, rows, strict=True):
+            if len(cells) > usual and any(
+                re.fullmatch(r"-?\d+,[\d.]+", ",".join(cells[at : at + 2])) for at in self.numbers
+            ):
+                raise self._split_number(line)
+
+    def _split_number(self, line: int) -> Fault:
+        cause = f"{self._file} line {line}: it has more cells than the header"
+        return Fault(cause, "is a decimal or thousands comma not in quotes?")
 
 
 def too_many_cells(file: str) -> Fault:

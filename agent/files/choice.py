@@ -40,6 +40,10 @@ def named(columns: list[Column], name: str) -> list[Column]:
         lambda column: words.fold(re.sub(r"[(\[].*?[)\]]", "", column.name)) == folded,
         lambda column: words.TARIFF.removed(column.name) == folded,
         lambda column: words.direction(column.name) == folded,
+        # A register's name is put together from its row, so a part of it will do.
+        lambda column: (
+            column.name != column.header and f" {folded} " in f" {words.fold(column.name)} "
+        ),
     ]
     return next(filter(None, ([each for each in columns if form(each)] for form in forms)), [])
 

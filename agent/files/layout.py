@@ -87,7 +87,10 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
     if mostly(read_clock):
         return "clock"
     if not has_unit and (words.IDENTITY(name) or words.REGISTER(name) or words.UNIT(name)):
-        return "number" if words.VALUE(name) and mostly(is_number) else "text"
+        varies = len(set(filled)) > 0.8 * len(filled) > 2 or any(
+            re.fullmatch(r"-?\d+[.,]\d+", c) for c in filled
+        )
+        return "number" if mostly(is_number) and (words.VALUE(name) or varies) else "text"
     if words.HOUR(name) and mostly(lambda cell: cell.isdecimal() and int(cell[:9]) <= 25):
         return "hour"
     if not has_unit and mostly(counted_time):

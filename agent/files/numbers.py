@@ -87,6 +87,8 @@ class Numbers:
         if "," in text:
             cells = text.replace(",", ".").split("\n")
         with suppress(ValueError):
+            return np.fromiter(map(float, cells), float, len(cells))
+        with suppress(ValueError):
             return np.array([float(cell or "nan") for cell in cells])
         return None
 

@@ -126,19 +126,19 @@ def _is_known(name: str) -> bool:
 
 
 def _on_others(sheet: Sheet, chosen: list[Column], wish: Wish) -> list[str]:
-    names = {each.name for each in chosen}
     others = [
         each.name
         for each in sheet.columns
-        if each.name not in names and (each.unit or each.header == chosen[0].header)
+        if all(each is not one for one in chosen) and (each.unit or each.header == chosen[0].header)
     ]
-    if wish.name or not others:
+    if wish.name:
         return []
-    if words.direction(chosen[0].name) != "export" and (
-        exports := list(filter(words.EXPORT, others))
-    ):
-        return [f"this is import only: export stands apart, in {' and '.join(exports[:4])}"]
-    return [f"--column can choose another: {', '.join(others[:8])}"]
+    exports = [] if words.EXPORT(chosen[0].name) else list(filter(words.EXPORT, others))
+    notes = {
+        "this is import only: export stands apart, in": exports,
+        "left out, unless --column names one:": [name for name in others if name not in exports],
+    }
+    return [f"{note} {', '.join(names[:8])}" for note, names in notes.items() if names]
 
 
 def _step(spans: Spans) -> str:

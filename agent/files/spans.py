@@ -13,7 +13,8 @@ from forecasting.evaluation.backtest import Series
 
 QUARTER_S = 900
 # So many equal spacings in a row are a step of their own, and not rows that are missing.
-SHORTEST_RUN = 6
+# A longer step in the midst of a file takes more, since chance drops every other row too.
+SHORTEST_RUN, SHORTEST_COARSE_RUN = 6, 20
 LARGEST_JITTER_S = 30
 
 
@@ -93,9 +94,11 @@ def find_steps(times: Floats, *, marks_ends: bool = False) -> Floats | None:
     days = np.round(gaps / DAY_S) * DAY_S
     nominal = np.where((days > 0) & (np.abs(gaps - days) <= HOUR_S), days, gaps)
     firsts = np.flatnonzero(np.diff(nominal, prepend=np.nan) != 0)
-    runs = firsts[np.diff(firsts, append=len(gaps)) >= SHORTEST_RUN]
     sizes, counts = np.unique(nominal, return_counts=True)
     usual = sizes[counts.argmax()]
+    lengths = np.diff(firsts, append=len(gaps))
+    is_inner = (firsts > 0) & (firsts + lengths < len(gaps)) & (nominal[firsts] > usual)
+    runs = firsts[lengths >= np.where(is_inner, SHORTEST_COARSE_RUN, SHORTEST_RUN)]
     if not len(runs) and sizes[0] >= 300 and not (sizes % sizes[0]).any():
         usual = sizes[0]
     steps = np.full(len(times), usual)

@@ -1,7 +1,10 @@
 """A column of times as the clock on the wall showed them. The dates' order is settled last."""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +17,7 @@ from forecasting.arrays import DAY_S, Flags, Floats, Ints
 
 MOST_REMEMBERED = 200_000
 ORDERS = ("day first", "month first", "year first")
+FRACTION = re.compile(r"(?<=:\d\d:)([0-5]\d\.\d+)")
 UNREAD = complex(math.nan, math.nan)
 
 T = TypeVar("T")
@@ -93,18 +97,14 @@ class Stamps:
         if point.counted:
             codes, clocks = np.zeros(len(cells), np.int64), self._counted(cells, point.counted)
             return codes, clocks, np.full(len(cells), point.offset_s)
-        if point.clock is None:
-            cuts = [cell.find(":") - 2 for cell in cells]
-            dates: Sequence[str] = [cell[:at] for cell, at in zip(cells, cuts, strict=True)]
-            times: Sequence[str] = [cell[at:] for cell, at in zip(cells, cuts, strict=True)]
-        else:
-            dates, times = cells, columns[point.clock]
+        dates, times = _halves(cells) if point.clock is None else (cells, columns[point.clock])
         if point.zone is not None:
             times = [
                 f"{a.strip()} {b.strip()}" for a, b in zip(times, columns[point.zone], strict=True)
             ]
         codes = np.fromiter(map(self._dates.codes.__getitem__, dates), np.int64, len(cells))
-        both = np.fromiter(map(self._clocks.__getitem__, times), complex, len(cells))
+        times, seconds = _without_fractions(times)
+        both = np.fromiter(map(self._clocks.__getitem__, times), complex, len(cells)) + seconds
         both[codes < 0] = UNREAD
         for at in np.flatnonzero(np.isnan(both.real)).tolist() if point.clock is None else ():
             if parts := cut(cells[at]):
@@ -139,3 +139,25 @@ class Stamps:
         if ends != [scale, scale]:
             numbers[[counted_time(cell) != scale for cell in cells]] = math.nan
         return np.asarray(np.round(numbers * unit_s + zero_s, 0 if unit_s == DAY_S else 3))
+
+
+def _halves(cells: Sequence[str]) -> tuple[Iterable[str], Sequence[str]]:
+    """Cut two characters before the first colon, which is where the hour begins."""
+    colons = list(map(str.find, cells, repeat(":")))
+    if len(set(colons)) == 1:
+        date, clock = (
+            itemgetter(part) for part in (slice(colons[0] - 2), slice(colons[0] - 2, None))
+        )
+        return map(date, cells), list(map(clock, cells))
+    pairs = list(zip(cells, colons, strict=True))
+    return [cell[: at - 2] for cell, at in pairs], [cell[at - 2 :] for cell, at in pairs]
+
+
+def _without_fractions(times: Sequence[str]) -> tuple[Sequence[str], Floats | float]:
+    """Times to the millisecond do not recur, but their minutes do. The seconds come apart."""
+    if FRACTION.search(times[0]):
+        parts = FRACTION.split("\n".join(times))
+        minutes = "00".join(parts[::2]).split("\n")
+        if len(parts) // 2 == len(minutes) == len(times):
+            return minutes, np.array(list(map(float, parts[1::2])))
+    return times, 0.0

@@ -14,7 +14,7 @@ UNITS = {unit.lower(): unit for unit in FACTORS}
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """Lower-case words without accents, parted by spaces. OBIS codes keep their dots."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
     text = re.sub(
         r"\bA ?\+|\+A\b", " import ", re.sub(r"\bA ?-(?![ \w])|(?<![\w])-A\b", " export ", text)
     )
@@ -49,6 +49,7 @@ ZONE = Words("offset,zone,timezone,tz,zeitzone,tijdzone,fuseau")
 CHANGE = Words("last_changed,last_updated,last_reported")
 UNIT = Words("units?,uom,*einheit,eenheid,unite,unidad")
 REGISTER = Words(
+    "name,device,gerat,apparaat,measurement,field,topic,metric,variable,parameter,"
     "register*,registre,entity*,obis*,sensor,channel,kanal,kanaal,canal,direction,*richtung,"
     "*richting,sens,series,statistic*,read_type,telwerk,zahlwerk,grandeur*"
 )
@@ -94,7 +95,9 @@ FOREIGN = Words(
 )
 
 _SPELT = {"kilo": "k", "mega": "m", None: ""}
-_WATTS = re.compile(r"(?<![a-z])(kilo|mega)?watts?[ _-]?(hours?|stunden?|uur|heures?)?(?![a-z])")
+_WATTS = re.compile(
+    r"(?<![a-z])(?:(kilo|mega)[ _-]?)?watts?[ _-]?(hours?|stunden?|uur|heures?)?(?![a-z])"
+)
 _UNIT = re.compile(
     r"(?<!/)(kwh|(?<![a-z])(?:[km]?wh?))(?![a-z0-9]|[ _]?(?:/ ?|per.)?(?:m2|m²|k\b))"
 )
@@ -105,7 +108,9 @@ def unit_in(name: str) -> str:
     """The unit of power or energy that a name holds, or nothing."""
     if re.search(r"\bmWh?\b", name):
         return ""
-    text = re.sub(r"(?<=[a-z]{3})(?=[KMW])", " ", name).lower()
+    text = re.sub(r"(?<=[a-z]{3})(?=[KMW])", " ", unicodedata.normalize("NFKC", name)).lower()
+    text = re.sub(r"(?<![a-z])([km])[ _-]w", r"\1w", text)  # as in K Wh
+    text = re.sub(r"(?<![a-z])([km]?w)[ _.·*-]h(?![a-z])", r"\1h", text)
     text = _WATTS.sub(lambda found: _SPELT[found[1]] + "w" + "h" * bool(found[2]), text)
     found = _UNIT.findall(text)
     unit = UNITS[found[-1]] if found else ""

@@ -2,11 +2,14 @@
 
 import csv
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import timedelta
 from functools import cache
+from operator import add
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.files.zones import offset_name
 from forecasting.arrays import DAY_S, Floats
@@ -19,8 +22,9 @@ BATCH_ROWS = 20_000
 def stamps(times: Floats, offsets: Floats) -> list[str]:
     """ISO 8601, with the offset."""
     days, clocks = np.divmod(np.round(times + offsets).astype(np.int64), DAY_S)
-    parts = map(_date, days.tolist()), map(_clock, clocks.tolist(), offsets.tolist())
-    return list(map(str.__add__, *parts))
+    dates = _each(days, _date)
+    rest = _each(clocks + DAY_S * offsets.astype(np.int64), _clock)
+    return list(map(add, dates, rest))
 
 
 def rounded(values: Floats) -> Floats:
@@ -36,24 +40,27 @@ def csv_text(times: Floats, offsets: Floats, columns: Mapping[str, Floats]) -> I
     yield header.getvalue()
     for first in range(0, len(times), BATCH_ROWS):
         rows = slice(first, first + BATCH_ROWS)
-        cells = [_cells(values[rows]) for values in columns.values()]
+        cells = [_each(rounded(values[rows]), _number) for values in columns.values()]
         lines = map(",".join, zip(stamps(times[rows], offsets[rows]), *cells, strict=True))
         yield "\n".join(lines) + "\n"
 
 
-def _cells(values: Floats) -> list[str]:
-    distinct, places = np.unique(rounded(values), return_inverse=True)
-    texts = [
-        f"{v:.{DECIMALS}f}".rstrip("0").rstrip(".") if v == v else "" for v in distinct.tolist()
-    ]
-    return list(map(texts.__getitem__, places.tolist()))
+def _each(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
+    """Values recur, so each is written out once."""
+    distinct, places = np.unique(values, return_inverse=True)
+    texts: list[str] = np.array([*map(text, distinct.tolist())], object)[places].tolist()
+    return texts
 
 
-@cache
+def _number(value: float) -> str:
+    return f"{value:.{DECIMALS}f}".rstrip("0").rstrip(".") if value == value else ""
+
+
 def _date(day: int) -> str:
     return f"{EPOCH + timedelta(days=day)}T"
 
 
 @cache
-def _clock(seconds: int, offset_s: float) -> str:
+def _clock(key: int) -> str:
+    offset_s, seconds = divmod(key, DAY_S)
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{offset_name(offset_s)}"

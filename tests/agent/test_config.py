@@ -25,7 +25,12 @@ def load(folder, text, encoding="utf-8"):
         ("volume_l = 200", "", "assets.boiler.volume_l is missing"),
         ("volume_l = 200", "volume_l = -1", "expected a number >= 5"),
         ("volume_l = 200", "volume_l = nan", "volume_l is nan"),
-        ("volume_l = 200", "volume_l = 200 l", "is not valid TOML"),
+        ("volume_l = 200", "volume_l = 200 l", "without its unit"),
+        ("volume_l = 200", "volume_l\xa0= 200", "no-break"),
+        ("heater_kw = 3.0", "heater_kw = 3,0", "decimal comma"),
+        ("heater_kw = 3.0", 'heater_kw = "3,0"', "decimal comma"),
+        ('"home-17"', "\u201chome-17\u201d", "curly quotes"),
+        ('"home-17"', "home-17", "put the text in quotes"),
         ("heater_kw = 3.0", "heater_kw = 3000", "heater_kw has a wrong value"),
         ("max_c = 75", "max_c = 50", "assets.boiler: max_c is below setpoint_c"),
         ("0.25, 0.75", "0.75, 0.25", "from the bottom up"),
@@ -70,10 +75,17 @@ def test_a_misplaced_password_is_not_repeated(tmp_path, new):
     assert "hunter2" not in str(caught.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_reads_what_windows_editors_save(tmp_path, encoding):
-    saved = GOOD.replace("\n", "\r\n").replace("= 200", '= "200"')
-    assert load(tmp_path, saved, encoding).site.assets == load(tmp_path, GOOD).site.assets
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_reads_what_editors_save(tmp_path, encoding, line_end):
+    saved = GOOD.replace("= 200", '= "200"  # für "Küche"').replace("0.25", '"0.25"')
+    found = load(tmp_path, saved.replace("\n", line_end), encoding)
+    assert found.site.assets == load(tmp_path, GOOD).site.assets
+
+
+def test_a_code_page_is_not_guessed_where_it_matters(tmp_path):
+    with pytest.raises(SettingsFault, match="line 2 is not UTF-8"):
+        load(tmp_path, GOOD.replace("[site]", '[site]\ndata_dir = "#zähler"'), "cp1252")
 
 
 def test_relative_paths_start_at_the_file(tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from agent.cli.file_options import Hints, load_columns, load_prices
 from agent.files import limits, source
 from agent.files.cells import read_number
+from agent.files.words import unit_in
 from tests.support.piped import done, refused, run
 from tests.support.sites import GRID, MONDAY, stamp, write_config
 
@@ -105,6 +106,7 @@ def test_it_says_how_it_read_the_file():
         (CLEAN.replace("1.25", "much"), "line 4: 'much' is not a number"),
         (CLEAN.replace("1.25", "1e300"), "line 4: '1e300' is beyond"),
         (CLEAN.replace("1.25", "1,25"), "line 4: it has more cells"),
+        (table("time,kW,note", ["1,", "1,25,", "2,"]), "line 3: it has more cells"),
         (CLEAN.replace("1.25", '"1,250"'), "line 4: 1,250 may have a decimal or a thousands mark"),
         (CLEAN.replace("0.5", '0.5,"note'), "line 2: a quotation mark"),
         (
@@ -197,6 +199,31 @@ def test_a_step_that_changes_keeps_each_rows_energy(side):
     rows = zip(edges[side == "end" :], np.diff(edges) / 30, strict=False)
     found = converted(timed(f"{side},kWh", rows))
     assert (found["time"][0], found["power_kw"]) == (stamp(MONDAY), [2] * (edges[-1] // 15))
+
+
+def test_rows_lost_by_chance_stay_gaps():
+    kept = np.flatnonzero(np.random.default_rng(0).random(20_000) > 0.4)
+    power_kw = converted(timed("time,kWh", [(15 * at, 1) for at in kept.tolist()]))["power_kw"]
+    assert [at for at, kw in enumerate(power_kw, kept[0]) if kw is not None] == [*kept]
+    assert set(power_kw) == {4, None}
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        *(
+            (name, "kWh")
+            for name in ("Verbrauch K Wh", "kW·h", "Kilowatt hours", "usageKWh", "KWH/hh")
+        ),
+        *((name, "W") for name in ("P (W)", "ct_power_w", "Watts", "Leistung in W")),
+        *(
+            (name, "")
+            for name in ("price_eur_mwh", "ct/kWh", "irradiance_w_m2", "W/m²", "mW", "low")
+        ),
+    ],
+)
+def test_the_unit_in_a_name(name, unit):
+    assert unit_in(name) == unit
 
 
 def test_days_keep_their_own_length():
