@@ -26,7 +26,6 @@ from agent.store.keeper import Keeper
 from drivers.errors import Fault
 from drivers.settings import suggest
 
-FORMATS = {"flexmeasures": flexmeasures, "emhass": emhass}
 ANSWER_TIMEOUT_S = 3.0
 
 
@@ -42,7 +41,16 @@ def exported(format_name: str, config_path: Path, asset: str | None) -> object:
         notes.append(_age(known_s, now_s))
     if asset is not None and asset not in issue.offers:
         raise Fault(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
-    body = FORMATS[format_name](issue, asset)
+    if format_name == "emhass":
+        body = emhass(issue, asset)
+    else:
+        stores = [asset] if asset else [name for name in site.assets if name in issue.offers]
+        if not stores:
+            raise Fault("the site has no flexible asset", "add a boiler, heat pump, battery or car")
+        asset, *others = stores
+        body = flexmeasures(issue, asset)
+        if others:
+            notes.append(f"This is the flex-model of {asset}. --asset gives {', '.join(others)}.")
     for note in (*notes, *_doubts(issue, asset)):
         say(note)
     return msgspec.to_builtins(body)

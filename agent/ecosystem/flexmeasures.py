@@ -7,18 +7,11 @@ from itertools import groupby
 from agent.ecosystem.issue import Issue
 from agent.ecosystem.stores import reservoir
 from agent.site.messages import STEP_S, STEPS
-from drivers.errors import Fault
 
 STEP = timedelta(seconds=STEP_S)
 
 
-def flexmeasures(issue: Issue, asset: str | None) -> dict[str, object]:
-    if not issue.offers:
-        raise Fault("the site has no flexible asset", "add a boiler, heat pump, battery or car")
-    if asset is None and len(issue.offers) > 1:
-        remedy = f"name one with --asset ({', '.join(issue.offers)})"
-        raise Fault("a flex-model describes one store, and the site has several", remedy)
-    asset = asset or next(iter(issue.offers))
+def flexmeasures(issue: Issue, asset: str) -> dict[str, object]:
     store, start = reservoir(issue, asset), issue.offers[asset].start
     is_battery, power = issue.kind(asset) == "battery", _amount(store.max_power_kw, "kW")
     model: dict[str, object] = {

@@ -141,6 +141,13 @@ def test_stale_data_is_called_so_and_errs_towards_comfort(old_site, capsys):
     assert "content of boiler is not known" in notes
 
 
+def test_of_several_stores_the_first_is_exported_and_named(old_site, capsys):
+    battery = '[assets.cells]\nkind = "battery"\ncapacity_kwh = 5\nmax_kw = 2\n'
+    config = write_config(old_site.parent, GRID, battery, BOILER)
+    assert exports.exported("flexmeasures", config, None)["flex-model"]["soc-max"] == "5 kWh"
+    assert "flex-model of cells. --asset gives boiler." in capsys.readouterr().err
+
+
 def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     def refusal(asset=None):
         with pytest.raises(Fault) as caught:
@@ -155,7 +162,5 @@ def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     assert "is damaged" in refusal()
     store.unlink()
     assert "no store" in refusal()
-    with pytest.raises(Fault, match="--asset"):
-        flexmeasures(issue, None)
     with pytest.raises(Fault, match="only count as load"):
         emhass(issue, "car")
