@@ -55,7 +55,9 @@ def cases(data: Path, group: str) -> list[Case]:
         column, *others = table.columns
         inputs = {other: as_series(table, other).values for other in others}
         calendar = find_calendar(zone, region)
-        found.append(Case(name, KINDS[group], as_series(table, column), calendar, inputs))
+        found.append(
+            Case(name, KINDS.get(group, "load"), as_series(table, column), calendar, inputs)
+        )
     return found
 
 

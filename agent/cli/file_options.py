@@ -87,7 +87,7 @@ def load_columns(
     main = read_series(sheet, hints, Wish(column, takes_first=True))
     beside = [read_series(sheet, replace(hints, unit=None), Wish(name)) for name in others]
     if main.name in (each.name for each in beside):
-        raise Fault(f"--with {main.name} is the series itself", "name another column")
+        raise Fault(f"{main.name} is the series itself", "name another column")
     return _columns(main, beside, hints.zone)
 
 

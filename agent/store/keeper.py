@@ -17,7 +17,7 @@ from agent.store.database import EDITION_VERSION, STORE_ERRORS, Row, Store, is_d
 from agent.store.schema import FILE_NAME
 from agent.store.unsaved import Unsaved
 from forecasting.arrays import DAY_S
-from forecasting.models.base import Model
+from forecasting.models.base import SPREAD, Model
 
 PIPELINE_VERSION = "1"
 RELEARN_S = 400 * DAY_S
@@ -128,7 +128,7 @@ class Keeper:
             read = partial(self._store.series, start_s=first_s, end_s=from_s)
             values, inputs = self._pipeline.learning.lessons(series, model, read)
             if (spread := self._store.spread(series, first_s, from_s)).any():
-                inputs["spread"] = spread
+                inputs[SPREAD] = spread
             model.learn(first_s, values, inputs)
 
     def _edition(self, series: str) -> list[int] | None:
