@@ -125,7 +125,7 @@ def suggest(given: str, choices: Iterable[str]) -> str:
     names = sorted(choices)
     folded = {name.lower(): name for name in names}
     close = difflib.get_close_matches(given.lower(), folded, n=1)
-    close = close or [name for name in folded if given.lower() in name]
+    close = close or [name for name in folded if given and given.lower() in name]
     if close:
         return f"did you mean {folded[close[0]]}?"
     return f"choose from {', '.join(names)}" if names else "there is none to choose from"

@@ -84,6 +84,7 @@ def _narrowed(columns: list[Column], direction: str) -> list[Parts]:
         lambda each: each.unit_source == "the header",
         lambda each: words.direction(each.name) in ways[direction],
         lambda each: words.direction(each.name) == direction,
+        lambda each: words.FROM_GRID(each.name),
         _is_called_a_value,
     ]
     for test in tests:

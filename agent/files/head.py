@@ -101,6 +101,8 @@ def _is_units(row: list[str], above: list[str], column: int) -> bool:
 
 
 def _no_times(file: str, sample: list[Row]) -> Fault:
+    if "".join(sample[0][1]).lstrip().startswith(("{", "[{", "<")):
+        return Fault(f"{file} is JSON, XML or a web page", "export the data as CSV or .xlsx")
     for line, cells in sample:
         stamps = [cell for cell in cells if re.search(r"\d[-./:]\d+[-./:]\d|\d:\d\d", cell)]
         if stamps and len(cells) > 1:

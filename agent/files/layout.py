@@ -84,7 +84,8 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
         return "stamp" if any(clock and clock[0] for clock in clocks) else "date"
     if words.ZONE(name) and mostly(lambda cell: read_clock(f"00:00 {cell}")):
         return "zone"
-    if mostly(read_clock):
+    is_compact = words.TIME(name) and mostly(lambda cell: re.fullmatch(r"[0-2]\d[0-5]\d", cell))
+    if mostly(read_clock) or (is_compact and not has_unit):
         return "clock"
     if not has_unit and (words.IDENTITY(name) or words.REGISTER(name) or words.UNIT(name)):
         varies = len(set(filled)) > 0.8 * len(filled) > 2 or any(

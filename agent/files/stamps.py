@@ -125,8 +125,9 @@ class Stamps:
 
     def _clock(self, text: str) -> complex:
         """The time of day and the offset as one number, which numpy takes quickly."""
-        is_hour = self.point.clock is not None and text.strip().isdecimal()
-        found = read_clock(f"{text.strip()}:00" if is_hour else text)
+        if self.point.clock is not None and (digits := text.strip()).isdecimal():
+            text = f"{digits[:2]}:{digits[2:] or '00'}"  # an hour, or such as 0715
+        found = read_clock(text)
         return complex(*found) if found else UNREAD
 
     def _counted(self, cells: Sequence[str], scale: tuple[float, float]) -> Floats:

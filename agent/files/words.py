@@ -61,14 +61,16 @@ IDENTITY = Words(
 TOTAL = Words("totals?,totaal,totale,*summe,gesamt*,sum,som,subtotal,einheitstarif,all")
 
 EXPORT = Words(
-    "export*,*einspeis*,*uberschuss*,*ueberschuss*,ruckspeis*,rue?cklieferung,inject*,terug*,"
+    "export*,*einspeis*,eingespeist*,*uberschuss*,*ueberschuss*,ruckspeis*,rue?cklieferung,inject*,terug*,"
     r"return*,ret,feed_?in,to_grid,sold,2\.[89]\.\d,2\.29\.\d"
 )
 PRODUCTION = Words("produc*,generat*,*erzeug*,*ertrag,opwek*,yield,solar,pv")
-IMPORT = Words(
-    r"import*,*bezug*,offtake,afname,levering,soutir*,prelev*,from_grid,purchased,1\.[89]\.\d,"
-    r"1\.29\.\d,consum*,consomm*,conso,*verbrauch*,*verbruik*,usage"
+_FROM_GRID = (
+    "import*,(?!rest)*bezug*,bezogen*,offtake,afname,levering,soutir*,prelev*,from_grid,purchased,"
+    r"1\.[89]\.\d,1\.29\.\d"
 )
+FROM_GRID = Words(_FROM_GRID)
+IMPORT = Words(f"{_FROM_GRID},rest*bezug,consum*,consomm*,conso,*verbrauch*,*verbruik*,usage")
 VALUE = Words(
     "values?,*wert,waarde,valeur,volume,state,power,*leistung,vermogen,puissance,energ*,load,"
     "*menge,quantity,reading,demand"

@@ -108,7 +108,7 @@ class Plan:
                 )
             load_kw += sign * values
             is_spread, is_guessed = is_spread | (origins == SPREAD), is_guessed | absent
-        load_kw = np.where(is_guessed, np.maximum(load_kw, np.minimum(grid_kw, 0)), load_kw)
+        load_kw[is_guessed] = _floored(load_kw[is_guessed], np.minimum(grid_kw[is_guessed], 0))
         origins = np.select([is_guessed, is_spread], [ESTIMATED, SPREAD], IMPORTED)
         if wanted.any():
             self.add(HOME_LOAD, starts, np.where(wanted, load_kw, np.nan), origins)
@@ -140,6 +140,17 @@ class Plan:
         )
         np.divide(np.bincount(places, seen[known], PER_DAY), counts, out=usual, where=counts > 0)
         return usual[slots(starts)]
+
+
+def _floored(load_kw: Floats, floor_kw: Floats) -> Floats:
+    """A usual power is too much where its asset was off, and too little where it ran.
+
+    What the floor adds to the first is taken from the second, though never over half of it,
+    because the guess may be too large as a whole.
+    """
+    above = np.maximum(load_kw - floor_kw, 0)
+    share = (load_kw - floor_kw).sum() / above.sum() if above.any() else 1.0
+    return floor_kw + above * max(float(share), 0.5)
 
 
 def _inside(part: range, whole: range) -> slice:

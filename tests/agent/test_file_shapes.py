@@ -252,6 +252,11 @@ SHAPES = {
         ),
     ),
     "milliseconds": each("ts,powerKw", lambda q: f"{q.start.timestamp():.0f}000,{4 * q.kwh:.3f}"),
+    "compact, apart": each("date,time,kwh", lambda q: f"{q.start:%Y%m%d,%H%M},{q.kwh}"),
+    "an inverter's portal": each(
+        "Datum und Uhrzeit,Verbrauch,Energie vom Netz bezogen,Energie ins Netz eingespeist\n[dd.MM.yyyy HH:mm],[Wh],[Wh],[Wh]",
+        lambda q: f"{q.start:%d.%m.%Y %R},2000,{1000 * q.kwh:.0f},{1000 * q.sold:.0f}",
+    ),
     "compact": each("zeit|kwh", lambda q: f"{q.start:%Y%m%d%H%M}|{q.kwh}"),
     "UTC beside local time": each(
         "Local time,Time (UTC),kWh",

@@ -94,6 +94,7 @@ def test_it_says_how_it_read_the_file():
         ("time,power_kw\n" + ROWS[0], "only one row"),
         (table("time,power_kw", ["", ""]), "no values"),
         ("Dear customer\nthank you\n", "no table"),
+        ('{"time": "2027-01-04T01:00:00Z", "kw": 1}', "is JSON"),
         ("a,b\n1,2\n", "no column of dates"),
         (random.Random(0).randbytes(5000), "binary"),
         (b"PK\3\4\0\0", "damaged workbook"),

@@ -162,6 +162,15 @@ def test_the_homes_load_follows_from_its_parts(tmp_path):
     assert [*stored(config, "pump.power_kw:outdoor_c")] == [-5] * 8
 
 
+def test_a_guess_for_the_boiler_does_not_count_its_energy_twice(tmp_path):
+    config = write_config(tmp_path, GRID, BOILER)
+    grid_kw = 0.15 + 3.0 * (np.arange(96 * 7) % 32 < 5)
+    imported(config, history(config, grid_kw, start_s=TODAY - 7 * DAY), *AS_GRID)
+    with vault(config, TODAY) as started:
+        forecast = grid_forecast(started.pipeline, TODAY)
+    assert np.mean(forecast.mean) == pytest.approx(grid_kw.mean(), rel=0.08)
+
+
 @pytest.mark.parametrize("count", [1, 96, 300])
 def test_an_export_is_read_back_unchanged(tmp_path, count):
     dice, configs = np.random.default_rng(count), []
