@@ -50,7 +50,7 @@ def mosquitto(folder: Path, *, shipped: bool = True) -> Iterator[Node]:
     """With the shipped limits or its own, and without TLS or logins."""
     port, settings = free_port(), (DEPLOY / "mosquitto-fleet.conf").read_text()
     lines = [f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", "allow_anonymous true"]
-    lines += re.findall(r"^max_.*", settings, re.MULTILINE) if shipped else []
+    lines += re.findall(r"^(?:max|set)_.*", settings, re.MULTILINE) if shipped else []
     path = folder / f"mosquitto-{port}.conf"
     path.write_text("\n".join([*lines, ""]))
     with running([find_mosquitto() or "mosquitto", "-c", str(path)], path.with_suffix(".log")) as p:

@@ -6,6 +6,7 @@ The baseline is a bare paho subscriber that only counts. docs/fleet.md has the f
 import argparse
 import json
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -43,6 +44,8 @@ def send(node: Node, messages: Iterable[tuple[str, str, bytes]]) -> int:
     client, retained = Client(CallbackAPIVersion.VERSION2), 0
     client.max_inflight_messages_set(0)
     client.connect("127.0.0.1", node.port)
+    if isinstance(line := client.socket(), socket.socket):
+        line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     for number, (_, topic, payload) in enumerate(messages, 1):
         retain = not topic.endswith("/measurement")
         sent, retained = client.publish(topic, payload, 1, retain), retained + retain
@@ -92,7 +95,7 @@ def trial(crowd: Crowd, sites: int, folder: Path, *, shipped: bool) -> None:
                         break
                     started, used_s = time.monotonic(), processor_s(process.pid)
                     send(node, crowd.round(sites, marker))
-                wait_for(lambda marker=marker: holds(marker * sites), 300, 0.25)  # type: ignore[misc]
+                wait_for(lambda marker=marker: holds(marker * sites), 600, 0.5)  # type: ignore[misc]
                 used_s = processor_s(process.pid) - used_s
                 cost = _cost(time.monotonic() - started, used_s, memory_mib("VmHWM", process.pid))
                 row(what, cost, marker * sites - fewest_marked(newest(log) or {}))
@@ -109,7 +112,7 @@ def _broker_cost(node: Node) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sites", type=int, nargs="+", default=[1000, 3000, 10_000])
+    parser.add_argument("--sites", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the agent's payloads")
     options = parser.parse_args()
     crowd = Crowd.recorded(options.keep)

@@ -1,5 +1,6 @@
 """A session that takes in many retained messages, and knows when they have ended."""
 
+import socket
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,6 +34,9 @@ class Link(Session):
         self._heard = self._heard_retained = time.monotonic()
         self._replies: dict[int, list[ReasonCode]] = {}
         super().__init__(broker, client_id, will, lasting=lasting, receive_kept=self._on_kept)
+        if isinstance(line := self._client.socket(), socket.socket):
+            # The broker sends no more until it has our small acknowledgements.
+            line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.on_message = self._on_message
         self._client.on_subscribe = self._on_reply
         self._client.on_unsubscribe = lambda c, u, mid, _codes, p: self._on_reply(c, u, mid, [], p)

@@ -13,8 +13,8 @@ from agent.fleet.lessons import Lessons
 from agent.fleet.members import Member, Members
 from agent.fleet.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from agent.site.messages import STEP_S, STEPS
-from forecasting.arrays import HOUR_S
-from forecasting.pool.correlation import HABIT_PRIOR, WEATHER_PRIOR, Correlation, over_hours
+from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.pool.correlation import HABIT_PRIOR, WEATHER_PRIOR, Correlation, over_time
 from forecasting.pool.firm import Assets, Promises, offer_terms
 from forecasting.pool.spread import shape_of, shape_of_total, terms_of
 from forecasting.pool.steps import padded, repeated
@@ -111,7 +111,7 @@ class Sites(Members):
             rows[BASELINE],
             (Promises(-1, *rows[REDUCE]), Promises(1, *rows[INCREASE])),
             np.array([each.confidence for each in held], rows.dtype),
-            np.array([over_hours(self._correlation(f"{n}.power_kw", habitual)) for n in names]),
+            np.array([self._correlation(f"{n}.power_kw", habitual) for n in names]),
             rivals,
         )
 
@@ -130,7 +130,7 @@ def _summed(forecasts: list[Held], correlation: float, now_s: float) -> SeriesTo
             total.rows[0] += repeated(mean.sum(axis=0, dtype=float), late)
             total.rows[POWER_TERMS] += repeated(power, late)
             # The doubt about an energy grows with the hours summed, from whichever start.
-            total.rows[ENERGY_TERMS] += terms_of(energy, over_hours(correlation))
+            total.rows[ENERGY_TERMS] += terms_of(energy, over_time(correlation, DAY_S))
     return total
 
 

@@ -1,6 +1,9 @@
 """How much two sites' errors move together: a prior, until the pool's own errors tell."""
 
 from dataclasses import dataclass
+from typing import TypeVar
+
+from forecasting.arrays import Floats
 
 HABIT_PRIOR, WEATHER_PRIOR = 0.03, 0.3
 LOWEST = 0.002  # weeks without a shared error do not show that there is none
@@ -9,7 +12,9 @@ LEARNT_AFTER_STEPS = 14 * STEPS_A_DAY
 FADING = 0.5 ** (1 / (28 * STEPS_A_DAY))
 WILDEST = 6.0  # standard deviations
 # Shared errors last for hours and a site's own do not, so in a sum over time they weigh more.
-PERSISTENCE = 3.0
+OWN_LASTS_S, MOST_WEIGHT = 7200, 3.0
+
+Number = TypeVar("Number", float, Floats)
 
 
 @dataclass
@@ -50,6 +55,7 @@ class Correlation:
         return prior + trust * (min(max(self.products / self.scale, LOWEST), 1) - prior)
 
 
-def over_hours(correlation: float) -> float:
-    """That of errors summed over time, from that of single steps."""
-    return PERSISTENCE * correlation / (1 + (PERSISTENCE - 1) * correlation)
+def over_time(correlation: Number, duration_s: float) -> Number:
+    """That of errors summed over a duration, from that of single steps."""
+    weight = min(1 + duration_s / OWN_LASTS_S, MOST_WEIGHT)
+    return weight * correlation / (1 + (weight - 1) * correlation)

@@ -7,16 +7,16 @@ from statistics import NormalDist
 import numpy as np
 
 from forecasting.arrays import Floats
-from forecasting.pool.correlation import STEPS_A_DAY
+from forecasting.pool.correlation import STEPS_A_DAY, over_time
 from forecasting.pool.steps import repeated
 
 STEP_S = 900
 CONFIDENCE = 0.95
 # Rows of the terms, which are additive.
 ASSETS, POWER, SITES_FIRM, COMMON, OWN_SQUARED = range(5)
-# In standard deviations. A normal error would need 1.64, but sums of few assets are skewed.
-MARGIN = 2.0
-GROWTH = 1.0
+# In standard deviations. A normal error would need 1.64; a sum of few assets is far from normal.
+MARGIN, MARGIN_FOR_ONE = 1.7, 1.5
+RUN_S = 3600
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,9 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
         # A firm power of zero only says that the deviation is large.
         told_sd = (promises.power_kw - promises.firm_kw) / np.array(sureness)[:, None]
         told_sd[promises.firm_kw <= 0] = np.inf
+        # The less of a power is firm, the more it hangs on when the asset happens to run, and the
+        # faster the doubt grows in a shorter part of the hold.
+        timing = np.clip(1.2 * (1 - promises.firm_kw / (promises.power_kw + 1e-6)), 0, 1)
         for number, duration_s in enumerate(durations_s):
             length = duration_s // STEP_S
             usual_kw = (summed[:, length : length + steps] - summed[:, :steps]) / length
@@ -68,25 +71,27 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
                 is_in[one] &= ~both | wins
                 is_in[other] &= ~(both & wins)
             share = duration_s / np.maximum(promises.hold_s, duration_s)
-            # At worst, all the doubt about the hold's energy falls into this part of it. And
-            # nothing varies more than what is either fully on or off.
-            on_or_off = np.abs(power_kw) * np.abs(span_kw - power_kw)
-            variance = np.minimum((told_sd / share**GROWTH) ** 2, on_or_off)
+            # A part of the hold is less sure than the whole. But nothing varies more than what is
+            # either fully on or off, and that evens out over its runs.
+            on_or_off = np.abs(power_kw * (span_kw - power_kw)) / (1 + duration_s / RUN_S)
+            variance = is_in * np.minimum((told_sd / share**timing) ** 2, on_or_off)
+            # A hold that breaks does so at any moment of it, and by itself.
             breaks = (1 - assets.confidence[:, None]) * share
-            variance = is_in * (1 - breaks) * (variance + breaks * power_kw**2)
+            correlation = over_time(assets.correlation, duration_s)
             terms[way, number] = (
                 is_in.sum(axis=0),
-                (is_in * (1 - breaks) * power_kw).sum(axis=0),
+                (is_in * (1 - breaks / 2) * power_kw).sum(axis=0),
                 (is_in * promises.firm_kw).sum(axis=0, dtype=float),
-                np.sqrt(assets.correlation) @ np.sqrt(variance),
-                (1 - assets.correlation) @ variance,
+                np.sqrt(correlation) @ np.sqrt(variance),
+                (1 - correlation) @ variance + (is_in * breaks * power_kw**2).sum(axis=0) / 3,
             )
     return terms
 
 
 def firm_kw(terms: Floats) -> Floats:
     sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
-    return np.asarray(np.maximum(terms[POWER] - MARGIN * sd, 0))
+    margin = MARGIN + MARGIN_FOR_ONE / np.maximum(terms[ASSETS], 1)
+    return np.asarray(np.maximum(terms[POWER] - margin * sd, 0))
 
 
 def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
