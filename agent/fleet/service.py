@@ -24,7 +24,7 @@ from agent.site.messages import STEP_S, Message, Problem, Status, topic
 from drivers.errors import Fault
 
 SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
-REST = 5  # times as long as a sum took, so that most of the time goes to listening
+REST = 3  # times as long as a sum took, so that most of the time goes to listening
 CHECK_EVERY_S = 300.0
 LONGEST_RETRY_S = 10.0
 MANY = 1000  # sites
@@ -40,6 +40,7 @@ class Service:
         self._path = memory.path_in(folder, name)
         self._problems: dict[str, Problem] = {}
         self._published: set[str] = set()
+        self._cost_s = 0.0  # of the last sum
         self._is_heard = False
         self._own_id = f"flexcast_pool-{name}"  # no site's id starts so
         if isinstance(members, Sites):
@@ -130,16 +131,17 @@ class Service:
                 self._save()
                 check = now + CHECK_EVERY_S
             elif now >= latest or (now >= earliest and self._members.changes != seen):
-                seen, cost_s = self._members.changes, time.process_time()
+                seen = self._members.changes
                 next_step = now + STEP_S - clock.wall() % STEP_S
                 show(self._sum(link))
-                cost_s = time.process_time() - cost_s
-                earliest = time.monotonic() + max(SHORTEST_GAP_S, REST * cost_s)
+                earliest = time.monotonic() + max(SHORTEST_GAP_S, REST * self._cost_s)
                 latest = min(now + LONGEST_GAP_S, next_step)
             link.serve(0.2)
 
     def _sum(self, link: Link) -> Summary:
+        started = time.process_time()
         summary = summarise(self._name, self._members, [*self._problems.values()], clock.wall())
+        self._cost_s = time.process_time() - started
         if self._publishes:
             payloads = publications(summary)
             for gone in self._published - payloads.keys():
