@@ -39,14 +39,19 @@ def show(summary: Summary) -> None:
         start = offer.start.astimezone() + timedelta(seconds=STEP_S)
         screen.heading(f"From {start:%H:%M}: firm (expected) kW of {offer.sites} sites")
         for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
-            parts: list[Part] = [f"for {reduce.duration_s / 3600:g} h".rjust(MARGIN - 1)]
+            parts: list[Part] = [f"for {_length(reduce)}".rjust(MARGIN - 1)]
             parts += [(" reduce", "cyan"), _next(reduce), ("increase", "magenta"), _next(increase)]
             screen.line(*parts)
 
 
 def _counts(summary: Summary) -> str:
-    names = Counts.__struct_fields__
+    names = [n for n in Counts.__struct_fields__ if getattr(summary, n) or n in ("sites", "online")]
     return ", ".join(f"{getattr(summary, name)} {name.replace('_', ' ')}" for name in names)
+
+
+def _length(shift: PoolShift) -> str:
+    hours, rest_s = divmod(shift.duration_s, 3600)
+    return f"{shift.duration_s // 60}m" if rest_s else f"{hours}h"
 
 
 def _next(shift: PoolShift) -> str:
@@ -82,5 +87,5 @@ def _forecast(screen: Screen, summary: Summary) -> None:
     ):
         shift = min(shifts, key=lambda one: abs(one.duration_s - 3600))
         if any(shift.firm_kw):
-            title = f"{label} {shift.duration_s / 3600:g}h ".rjust(MARGIN)
+            title = f"{label} {_length(shift)} ".rjust(MARGIN)
             screen.line((title, "dim"), sparkline(coarser(shift.firm_kw, COLUMNS)))

@@ -14,7 +14,13 @@ from agent.fleet.members import Member, Members
 from agent.fleet.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from agent.site.messages import STEP_S, STEPS
 from forecasting.arrays import DAY_S, HOUR_S
-from forecasting.pool.correlation import HABIT_PRIOR, WEATHER_PRIOR, Correlation, over_time
+from forecasting.pool.correlation import (
+    HABIT_PRIOR,
+    OFFER_PRIOR,
+    WEATHER_PRIOR,
+    Correlation,
+    over_time,
+)
 from forecasting.pool.firm import Assets, Promises, offer_terms
 from forecasting.pool.spread import shape_of, shape_of_total, terms_of
 from forecasting.pool.steps import padded, repeated
@@ -93,9 +99,9 @@ class Sites(Members):
         super()._remove(name, kind)
         self.lessons.forget(name)
 
-    def _correlation(self, series: str, habitual: set[str]) -> float:
+    def _correlation(self, series: str, habitual: set[str], least_prior: float = 0) -> float:
         prior = HABIT_PRIOR if series.partition(".")[0] in habitual else WEATHER_PRIOR
-        return self.lessons.correlations.get(series, Correlation()).value(prior)
+        return self.lessons.correlations.get(series, Correlation()).value(max(prior, least_prior))
 
     def _assets(self, sites: list[Offers], habitual: set[str]) -> Assets:
         names: list[str] = []
@@ -111,7 +117,7 @@ class Sites(Members):
             rows[BASELINE],
             (Promises(-1, *rows[REDUCE]), Promises(1, *rows[INCREASE])),
             np.array([each.confidence for each in held], rows.dtype),
-            np.array([self._correlation(f"{n}.power_kw", habitual) for n in names]),
+            np.array([self._correlation(f"{n}.power_kw", habitual, OFFER_PRIOR) for n in names]),
             rivals,
         )
 

@@ -75,15 +75,16 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
             # either fully on or off, and that evens out over its runs.
             on_or_off = np.abs(power_kw * (span_kw - power_kw)) / (1 + duration_s / RUN_S)
             variance = is_in * np.minimum((told_sd / share**timing) ** 2, on_or_off)
-            # A hold that breaks does so at any moment of it, and by itself.
+            # A hold that breaks does so at any moment of it. On a bad day more of them break.
             breaks = (1 - assets.confidence[:, None]) * share
-            correlation = over_time(assets.correlation, duration_s)
+            lost_kw = is_in * breaks / 2 * power_kw
+            correlation = over_time(assets.correlation, duration_s)[:, None]
             terms[way, number] = (
                 is_in.sum(axis=0),
-                (is_in * (1 - breaks / 2) * power_kw).sum(axis=0),
+                (is_in * power_kw - lost_kw).sum(axis=0, dtype=float),
                 (is_in * promises.firm_kw).sum(axis=0, dtype=float),
-                np.sqrt(correlation) @ np.sqrt(variance),
-                (1 - correlation) @ variance + (is_in * breaks * power_kw**2).sum(axis=0) / 3,
+                np.sqrt(correlation * variance + lost_kw**2).sum(axis=0),
+                ((1 - correlation) * variance + 2 / 3 * lost_kw * power_kw).sum(axis=0),
             )
     return terms
 
