@@ -17,8 +17,20 @@ _PLACES: dict[str, tuple[str, str, str | None]] = {
     "features": ("features", "Features", None),
     "holt-winters": ("holt_winters", "HoltWinters", None),
     "holt-winters-weekly": ("holt_winters", "WeeklyHoltWinters", None),
+    "sarima": ("sarima", "Sarima", "models"),
+    "ffnn": ("ffnn", "Ffnn", "networks"),
+    "lstm": ("lstm", "Lstm", "networks"),
+    "arx": ("arx", "Arx", None),
     "typical-day": ("typical_day", "TypicalDay", None),
     "typical-day-slots": ("typical_day", "TypicalSlots", None),
+    "iarima": ("iarima", "Iarima", None),
+    "arimax": ("arimax", "Arimax", None),
+    "linear": ("linear", "Linear", "models"),
+    "tree": ("tree", "Tree", "models"),
+    "forest": ("forest", "Forest", "models"),
+    "svr": ("svr", "Svr", "models"),
+    "mlp": ("mlp", "Mlp", "models"),
+    "weighted-l1": ("weighted_l1", "WeightedL1", None),
 }
 NAMES = tuple(_PLACES)
 EXTRAS = {name: extra for name, (_, _, extra) in _PLACES.items() if extra}
