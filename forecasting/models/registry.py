@@ -35,7 +35,6 @@ _PLACES: dict[str, tuple[str, str, str | None]] = {
 NAMES = tuple(_PLACES)
 EXTRAS = {name: extra for name, (_, _, extra) in _PLACES.items() if extra}
 LIGHT = tuple(name for name in NAMES if name not in EXTRAS)  # the agent can run these
-MODELS = {DEFAULT_MODEL.name: DEFAULT_MODEL}
 
 
 def find_model(name: str) -> type[Model]:

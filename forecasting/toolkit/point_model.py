@@ -119,7 +119,8 @@ class PointModel(ABC, Generic[Fit]):
         if self.subject.kind in EVENTS:
             forecast = self._with_measured_paths(forecast, past, ahead)
         if self.subject.kind == "ev":
-            forecast = replace(forecast, quantiles=1.0 * (mean[:, None] > 1 - LEVELS))
+            quantiles = 1.0 * (mean[:, None] > 1 - LEVELS)
+            forecast = replace(forecast, quantiles=quantiles, paths=forecast.paths.round())
         limits = self._lowest(past), self.subject.highest
         return replace(forecast, paths=forecast.paths.clip(*limits)).within(*limits)
 

@@ -1,4 +1,4 @@
-"""Properties that every model must have."""
+"""The default model. What all models share is in test_every_model.py."""
 
 import json
 from datetime import date, datetime
@@ -11,30 +11,20 @@ import pytest
 from forecasting.calendar import Calendar
 from forecasting.least_squares import RecursiveLeastSquares
 from forecasting.models.base import Kind, Subject
-from forecasting.models.registry import DEFAULT_MODEL, LIGHT, find_model
+from forecasting.models.registry import DEFAULT_MODEL
+from tests.support.models import household, same
 from tests.support.sites import MONDAY
 
 STEP, DAY = 900, 96
 SUBJECT = Subject(STEP, usual=0.4)
-every_model = pytest.mark.parametrize("kind", [*map(find_model, LIGHT)], ids=LIGHT)
 SUBJECTS = [Subject(STEP, usual=0.4, kind=kind) for kind in get_args(Kind) if kind != "ev"]
 every_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.kind)
-
-
-def household(days, seed=0):
-    hours = np.arange(days * DAY) / 4 % 24
-    habit = 0.2 + 1.5 * ((hours >= 18) & (hours < 20))
-    return habit * np.random.default_rng(seed).gamma(4, 0.25, len(hours))
 
 
 def after(kind, values, subject=SUBJECT, start=MONDAY):
     model = kind(subject)
     model.learn(start, values)
     return model, model.forecast(start + len(values) * subject.step_s, 2 * 86400 // subject.step_s)
-
-
-def same(one, other):
-    return all(np.array_equal(vars(one)[key], value) for key, value in vars(other).items())
 
 
 @pytest.mark.parametrize("steps", [0, 1, 50, 3 * DAY, 30 * DAY])
@@ -49,31 +39,28 @@ def test_finite_and_ordered_from_the_first_day(subject, steps):
         assert (bands[:, -1] > bands[:, 0])[forecast.mean > 0.01].all()
 
 
-@every_model
-def test_how_values_are_cut_into_calls_makes_no_difference(kind):
+def test_how_values_are_cut_into_calls_makes_no_difference():
     values = household(12)
     values[300:700] = values[900:910] = np.nan
-    _, whole = after(kind, values)
-    model = kind(SUBJECT)
+    _, whole = after(DEFAULT_MODEL, values)
+    model = DEFAULT_MODEL(SUBJECT)
     for index in np.flatnonzero(np.isfinite(values)).tolist():
         model.learn(MONDAY + index * STEP, values[index : index + 1])
     model.learn(MONDAY, np.zeros(100))  # already learnt
     assert same(whole, model.forecast(MONDAY + len(values) * STEP, 192))
 
 
-@every_model
-def test_saved_state_restores_exactly_and_forecasting_changes_nothing(kind):
+def test_saved_state_restores_exactly_and_forecasting_changes_nothing():
     values = household(20)
-    model, _ = after(kind, values[:1000])
-    reborn = kind(SUBJECT)
+    model, _ = after(DEFAULT_MODEL, values[:1000])
+    reborn = DEFAULT_MODEL(SUBJECT)
     reborn.restore(json.loads(json.dumps(model.state(), allow_nan=False)))
     reborn.learn(MONDAY + 1000 * STEP, values[1000:])
-    assert same(after(kind, values)[1], reborn.forecast(MONDAY + len(values) * STEP, 192))
+    assert same(after(DEFAULT_MODEL, values)[1], reborn.forecast(MONDAY + len(values) * STEP, 192))
 
 
-@every_model
-def test_the_cheap_mean_is_the_forecasts_mean(kind):
-    model, forecast = after(kind, household(10))
+def test_the_cheap_mean_is_the_forecasts_mean():
+    model, forecast = after(DEFAULT_MODEL, household(10))
     assert np.array_equal(model.expect(MONDAY + 10 * DAY * STEP, 192), forecast.mean)
 
 
