@@ -41,7 +41,10 @@ def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
         help=f"{', '.join(NAMES)}.  [default: {DEFAULT_MODEL.name}]",
     )
     @click.option(
-        "--window", callback=_days, help="Train on this many days, such as 28d.  [default: its own]"
+        "--window",
+        callback=_days,
+        metavar="DAYS",
+        help="Train on this many days, such as 28d.  [default: the model's own]",
     )
     @click.option(
         "--train-on",

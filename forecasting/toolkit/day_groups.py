@@ -8,6 +8,11 @@ from forecasting.arrays import Flags, Ints
 from forecasting.calendar import EPOCH, SATURDAY, SUNDAY
 
 NAMES = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
+UP_TO_SUNDAY = {
+    0: "all days",
+    SATURDAY: "weekends and public holidays",
+    SUNDAY: "Sundays and public holidays",
+}
 SPANS = ((0, SUNDAY), (0, 4), (SATURDAY, SUNDAY), (0, 3), (1, 3), *((n, n) for n in range(7)))
 
 
@@ -29,7 +34,7 @@ class Group:
         if self.bridge_days:
             name = "bridge days"
         elif self.last == SUNDAY:
-            name = f"{name} and public holidays" if self.first else "all days"
+            name = UP_TO_SUNDAY[self.first]
         terms = {None: "", True: " in school holidays", False: " outside school holidays"}
         return name + terms[self.school_holidays]
 

@@ -8,7 +8,7 @@ import numpy as np
 from forecasting.arrays import Floats, Ints
 
 MOST_CELLS = 12_000  # steps x days in one batch: its rows then fit a processor's cache
-KEPT_WEIGHTS = 48
+KEPT_WEIGHTS = 24  # times of day: enough for a forecast each hour
 LEAST_RIDGE, LIGHT_RIDGE = 0.01, 0.1  # in days of evidence
 MOST_NOISE = 0.98
 SAMPLED_LEADS = 4  # one in so many is fitted lightly first, to judge the noise

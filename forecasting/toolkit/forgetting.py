@@ -12,6 +12,7 @@ from forecasting.toolkit.point_model import PointModel
 FORGETTING = 0.999
 REMEMBERED_STEPS = math.ceil(math.log(0.01) / math.log(FORGETTING))
 LONGEST_WINDOW_DAYS = 365
+BLOCK_STEPS = 1024
 STIFFNESS = 10.0  # of the starting weights, for values of about 1
 
 
@@ -26,9 +27,10 @@ class ForgettingModel(PointModel[Floats]):
 
 
 def forgetful_weights(rows: Floats, targets: Floats, start: Floats) -> Floats:
-    """Where the recursion ends, row by row from `start`. One weighted update gets there sooner."""
-    known = np.isfinite(targets)
-    roots = FORGETTING ** (np.arange(len(targets))[::-1][known] / 2)
+    """The recursion from `start`. Updating by blocks ends where updating by rows would."""
     fit = RecursiveLeastSquares(start, STIFFNESS)
-    fit.update(rows[known] * roots[:, None], targets[known] * roots, keep=1.0)
+    for first in range(0, len(targets), BLOCK_STEPS):
+        block, wanted = rows[first : first + BLOCK_STEPS], targets[first : first + BLOCK_STEPS]
+        roots = FORGETTING ** (np.arange(len(wanted))[::-1] / 2) * np.isfinite(wanted)
+        fit.update(block * roots[:, None], np.nan_to_num(wanted) * roots, FORGETTING ** len(wanted))
     return fit.weights()

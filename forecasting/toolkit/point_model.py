@@ -17,7 +17,6 @@ from forecasting.toolkit.past import PROFILE_DAYS, Past
 
 Fit = TypeVar("Fit")
 LARGEST_VALUE = 1e30  # squares of anything larger would overflow; it counts as a gap
-KEPT_FITS = 5
 # A mean plus an error is no plausible future of these: most of their values are exactly zero.
 EVENTS = ("hot-water", "ev", "charging")
 
@@ -160,7 +159,7 @@ class PointModel(ABC, Generic[Fit]):
             self._fits[day] = self._fits.pop(day)
         else:
             self._fits[day] = self.fit(past.until(day))
-            if len(self._fits) > KEPT_FITS:
+            if len(self._fits) > TRIAL_DAYS // self.refit_days + 2:  # back to the latest trial's
                 del self._fits[next(iter(self._fits))]
         return self._fits[day]
 
