@@ -148,7 +148,7 @@ def test_typical_day_finds_the_groups_and_says_so():
     assert mean == pytest.approx(working_week(7), abs=0.1)
     assert len(model.notes()) == 7
     assert not any("all days" in note for note in model.notes())
-    assert "Sundays" in model.notes()[6]
+    assert "public holidays" in model.notes()[6]
 
 
 @pytest.mark.parametrize("name", ["typical-day", "typical-day-slots"])
