@@ -2,7 +2,7 @@
 
 import zlib
 
-SPREAD_S = 0
+SPREAD_S = 45
 
 
 def delay_s(site: str) -> int:

@@ -36,8 +36,10 @@ def battery_offer(
     power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S, plan)
     tick_kwh = full_kw * TICK_S / HOUR_S
     empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
-    stock = (content[:, :steps] - empty_kwh) * one_way / tick_kwh
-    room = ((1 - TAPER) * battery.capacity_kwh - content[:, :steps]) / one_way / tick_kwh
+    stock = (content - empty_kwh) * one_way / tick_kwh
+    room = ((1 - TAPER) * battery.capacity_kwh - content) / one_way / tick_kwh
+    down, up = plan.shares(content.shape[1])
+    stock, room = _spare(stock, room, down)[:, :steps], _spare(room, stock, up)[:, :steps]
     # It is made up for when the battery would have gone the same way, or had run into a limit.
     rebound_kw = {
         sign: shares @ (np.clip(sign * demand_kw, 0, full_kw) + sign * power_kw) for sign in (-1, 1)
@@ -72,6 +74,17 @@ def blind_offer(battery: Battery, baseline_kw: Floats) -> Offer:
     return Offer(
         baseline_kw, nothing, nothing, _storage(battery, None, np.maximum(-baseline_kw, 0))
     )
+
+
+def _spare(available: Floats, other_way: Floats, taken: Floats) -> Floats:
+    """Futures x steps: without what a coming activation needs, unless a limit is met before."""
+    spare, ahead = available.copy(), np.full(len(available), np.inf)
+    for step in reversed(range(int(np.flatnonzero(taken[:-1]).max(initial=-1)) + 1)):
+        ahead = np.where(other_way[:, step + 1] <= 0, np.inf, ahead)
+        if taken[step]:
+            ahead = np.minimum(ahead, available[:, step + 1])
+        spare[:, step] = np.minimum(spare[:, step], ahead)
+    return spare
 
 
 def _storage(battery: Battery, content_kwh: float | None, discharge_kw: Floats) -> Storage:

@@ -59,6 +59,7 @@ def boiler_offer(
     starts, weights = np.arange(steps) * TICKS_PER_STEP, futures.weights
     baseline_kw = weights @ futures.power_kw
     supply_kw = tank.heater_kw * np.repeat(state.supply, TICKS_PER_STEP)
+    supply_kw *= 1 - plan.shares(len(supply_kw), TICK_S)[0]
     spare_kw = tank.heater_kw - futures.power_kw
     if rival is not None:
         spare_kw = np.maximum(

@@ -36,11 +36,13 @@ class Car:
 
 def car_offer(
     car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float, plan: Plan
-) -> Offer:
-    """The forecasts reach OVERHANG_STEPS further than the offer."""
-    there, power_kw, weights = _like_days(car, plugged, power, steps + OVERHANG_STEPS)
+) -> Offer | None:
+    """The forecasts reach OVERHANG_STEPS further than the offer. None with too few like days."""
+    there, power_kw, weights = _like_days(
+        car, plugged, power, steps + OVERHANG_STEPS, is_disturbed=plan.is_disturbed
+    )
     if len(weights) < FEWEST_DAYS or car.rate_kw < CHARGING_KW:
-        return blind_offer(power.mean[:steps])
+        return None
     shares, starts = weights / weights.sum(), np.arange(steps)
     if car.plugged and not car.is_waiting and not plan.is_disturbed:
         _continue_stay(car, there, power_kw)
@@ -95,13 +97,13 @@ def blind_offer(baseline_kw: Floats) -> Offer:
 
 
 def _like_days(
-    car: Car, plugged: Forecast, power: Forecast, steps: int
+    car: Car, plugged: Forecast, power: Forecast, steps: int, *, is_disturbed: bool
 ) -> tuple[Flags, Floats, Floats]:
     """Futures x steps: whether it is there throughout, and its power. Then their weights."""
     there = plugged.paths[:, :steps] > 0.99
     if car.plugged:
         like = there[:, :LATER_STEPS].any(axis=1)
-        if car.is_waiting:
+        if car.is_waiting and not is_disturbed:
             first = np.minimum(there.argmax(axis=1), LATER_STEPS)
             like &= power.paths[np.arange(len(there)), first] < CHARGING_KW
         there |= ~np.logical_or.accumulate(there, axis=1)

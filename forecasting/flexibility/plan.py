@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasting.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
 from forecasting.models.base import Forecast
 
 STEP_S = 900
@@ -51,8 +51,10 @@ class Plan:
         return np.asarray(np.add(*self.shares(steps)))
 
     def reached(self, steps: int) -> Flags:
-        """The steps from the first activation on."""
-        return np.logical_or.accumulate(self.taken(steps) > 0) | self.is_disturbed
+        """The steps within a day after an activation."""
+        is_taken = self.taken(steps) > 0
+        is_taken[0] |= self.is_disturbed
+        return np.convolve(is_taken, np.ones(DAY_S // STEP_S + 1))[:steps] > 0
 
 
 NO_PLAN = Plan()

@@ -1,11 +1,16 @@
 import logging
+from collections import Counter
 
 import pytest
 
 from agent.live import clock
+from agent.live.issuer import Issuer
 from agent.live.logs import Repeats
+from agent.live.spread import SPREAD_S, delay_s
 from agent.live.timekeeping import is_misdated
-from tests.support.sites import MONDAY
+from agent.site.pipeline import Pipeline
+from tests.support.controlled import notice
+from tests.support.sites import MONDAY, PUMP, site
 
 
 @pytest.mark.parametrize(
@@ -34,3 +39,20 @@ def test_repeated_lines_are_counted(caplog, monkeypatch):
             log.warning("meter: silent")
         repeats.summarise(clock.monotonic() + 3600)
     assert caplog.messages == ["meter: silent", "499 more times: meter: silent"]
+
+
+def test_a_fleet_spreads_evenly_over_the_seconds_after_the_stroke():
+    counts = Counter(delay_s(f"home-{number}") for number in range(10_000))
+    assert set(counts) == set(range(SPREAD_S + 1))
+    assert max(counts.values()) < 1.3 * 10_000 / SPREAD_S
+
+
+def test_offers_go_out_at_the_start_at_the_sites_own_second_and_on_a_notice(tmp_path):
+    pipeline, issuer = Pipeline(site(tmp_path, PUMP), MONDAY), Issuer(metered=False)
+    issued = []
+    for second in range(100, 1900):
+        if second in (1000, 1100):
+            pipeline.notify(MONDAY + second, notice(MONDAY + 3600, MONDAY + 7200, asset="pump"))
+        issued += [second] * bool(issuer.due(pipeline, second, MONDAY + second))
+    assert delay_s("home-17") == 6
+    assert issued == [100, 906, 1000, 1806]

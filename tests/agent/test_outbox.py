@@ -1,5 +1,7 @@
+import msgspec
+
 from agent.mqtt.outbox import MOST_MEASUREMENTS, Outbox
-from agent.site.messages import Measurement, Message, farewell, moment, status
+from agent.site.messages import Delivery, Measurement, Message, farewell, moment, status
 
 
 def drain(outbox):
@@ -38,3 +40,17 @@ def test_a_revision_takes_the_place_of_the_waiting_one():
     )
     outbox.put(first, second, revised)
     assert drain(outbox) == [revised.encoded(), second.encoded()]
+
+
+def test_deliveries_for_one_asset_all_wait_and_go_before_the_measurements():
+    blank = dict.fromkeys(field.name for field in msgspec.structs.fields(Delivery))
+    first, other, final = (
+        Message("d", Delivery(**blank | {"id": name, "final": final}))
+        for name, final in (("a", False), ("b", False), ("a", True))
+    )
+    outbox, measurement = Outbox(), Message("m", Measurement(moment(0), 900, {}, 0, True))
+    outbox.put(measurement, first, other, final)
+    assert not outbox.first().retained
+    assert drain(outbox) == [each.encoded() for each in (final, other, measurement)]
+    outbox.resend_retained()
+    assert drain(outbox) == []

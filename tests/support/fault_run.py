@@ -99,7 +99,7 @@ class Run:
             ):
                 return
             self.is_linked = True
-        elif "disk" not in self.out and self.unsaved_s and now_s % QUARTER_S == 0:
+        elif "disk" not in self.out and self.unsaved_s and now_s % QUARTER_S == STEP_S:
             self.unsaved_s = (
                 self.unsaved_s if any(p.subject == "store" for p in report.problems) else None
             )
@@ -137,8 +137,9 @@ class Run:
 
     def account_for_kill(self, born_s):
         now_s = int(self.dial.wall_s)
-        # A quarter hour is saved as it closes, which is certain once the clock has moved on.
-        open_s = (now_s - 1) // QUARTER_S * QUARTER_S
+        # A quarter hour is saved as it closes, a step after its end, which is certain once the
+        # clock has moved on.
+        open_s = (now_s - 1 - STEP_S) // QUARTER_S * QUARTER_S
         lost_from_s = max(born_s, open_s, now_s - LOST_BY_A_KILL_S)
         if self.unsaved_s is not None:
             lost_from_s = max(born_s, open_s)
@@ -158,7 +159,7 @@ class Run:
             for part in sorted(self.out):
                 self.toggle(part, agent)
             end_s = int(self.dial.wall_s // QUARTER_S + 1) * QUARTER_S
-            agent.live(end_s - int(self.dial.wall_s))
+            agent.live(end_s + STEP_S - int(self.dial.wall_s))
             self.subscriber.wait("measurement", lambda m: seconds(m["start"]) == end_s - 900, 90)
         return range(MONDAY, end_s - QUARTER_S, QUARTER_S)
 

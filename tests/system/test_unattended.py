@@ -24,11 +24,16 @@ from tests.support.subscriber import Subscriber
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")
 DAY = 86400
+LATE = 50  # after the stroke, by when any site has closed its quarter hour
 
 
 class Home:
     def __init__(self, folder, pump):
-        self.data, self.port, self.dial = folder / "data", free_port(), Dial(folder / "t", MONDAY)
+        self.data, self.port, self.dial = (
+            folder / "data",
+            free_port(),
+            Dial(folder / "t", MONDAY + LATE),
+        )
         self.config = write_config(folder, device("idm", pump.port), PUMP)
 
     def with_broker(self, keys=""):
@@ -60,7 +65,7 @@ def test_a_boot_behind_the_store_and_the_jump_after_it_teach_nothing(home):
         report = agent.live(100)
         assert "behind the stored history" in said(report)
         assert not report.forecasts
-        home.dial.jump_to(MONDAY + 14400)
+        home.dial.jump_to(MONDAY + 14400 + LATE)
         assert "jumped forward by 4 hours" in said(agent.live())
         report = agent.live(900)
     assert report.state == "online"
@@ -71,10 +76,10 @@ def test_a_boot_behind_the_store_and_the_jump_after_it_teach_nothing(home):
 def test_a_date_in_the_far_future_is_unlearnt_once_it_is_corrected(home):
     with home.agent() as agent:
         agent.live(900)
-        home.dial.jump_to(MONDAY + 70 * 365 * DAY)
+        home.dial.jump_to(MONDAY + 70 * 365 * DAY + LATE)
         agent.live(900)
         assert home.stored() == [0, 70 * 365 * DAY]
-        home.dial.jump_to(MONDAY + 1800)
+        home.dial.jump_to(MONDAY + 1800 + LATE)
         assert "jumped back" in said(agent.live())
         report = agent.live(900)
     assert "set aside" in said(report)
@@ -141,7 +146,7 @@ def test_after_a_week_without_broker_all_arrives_behind_the_newest_forecast(
     starts = [seconds(payload["start"]) for payload in subscriber.payloads("measurement")]
     assert starts == [*week, MONDAY, MONDAY + 900]
     (forecast,) = subscriber.payloads("forecast/pump/power_kw")
-    assert seconds(forecast["issued"]) == MONDAY + 1800 < seconds(forecast["expires"])
+    assert seconds(forecast["issued"]) == MONDAY + 1800 + LATE < seconds(forecast["expires"])
     kinds = [message.topic.split("/")[3] for message in subscriber.messages]
     assert kinds.index("forecast") < kinds.index("measurement")
 
@@ -195,7 +200,7 @@ def test_measurements_can_stay_at_home_and_a_metered_link_is_spared(home, mosqui
     assert home.stored() == [0]
     assert not subscriber.payloads("measurement")
     (forecast,) = subscriber.payloads("forecast/pump/power_kw")
-    assert seconds(forecast["expires"]) == MONDAY + 3600 + 2700
+    assert seconds(forecast["expires"]) == MONDAY + LATE + 3600 + 2700
 
 
 def test_systemd_hears_of_readiness_life_and_the_end(home):

@@ -94,14 +94,24 @@ class Account:
         )
         return min(starts, default=math.inf)
 
+    def _run_start_s(self, booking: Booking) -> int:
+        """Of the activations that lead up to it without a break, whose rebound it inherits."""
+        first_s = booking.start_s
+        for each in sorted(self.bookings, key=lambda each: -each.start_s):
+            is_alike = (each.baseline, each.sign) == (booking.baseline, booking.sign)
+            if is_alike and each.runs_in(first_s - ADJOINS_S, first_s):
+                first_s = each.start_s
+        return first_s
+
     def _calm_s(self, booking: Booking, closed_s: int) -> int | None:
         """When the asset showed that it had recovered, or had taken back what was moved."""
         if not booking.takes_place:
             return booking.end_s
-        last_s = booking.end_s + self.asset.longest_rebound_s(booking.end_s - booking.start_s)
+        first_s = self._run_start_s(booking)
+        last_s = booking.end_s + self.asset.longest_rebound_s(booking.end_s - first_s)
         is_measured = self._tally(booking, [(booking.start_s, booking.end_s)]).coverage >= 0.5
         unpaid_kwh = most_kwh = 0.0
-        for start_s, from_s, to_s in _pieces([(booking.start_s, closed_s)]):
+        for start_s, from_s, to_s in _pieces([(first_s, closed_s)]):
             piece = self._tally(booking, [(from_s, to_s)])
             unpaid_kwh += booking.sign * piece.excess_kwh
             most_kwh = max(most_kwh, unpaid_kwh)

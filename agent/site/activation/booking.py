@@ -11,7 +11,7 @@ Period = tuple[int, int]
 Stage = Literal["scheduled", "running", "rebound", "done", "cancelled"]
 
 
-class Booking(Struct):
+class Booking(Struct, eq=False):
     id: str
     asset: str
     direction: Direction

@@ -6,6 +6,7 @@ from agent.site.activation.checkpoints import Checkpoints
 from agent.site.activation.ledger import Ledger
 from agent.site.assets.base import Asset, Influence
 from agent.site.learning import Learning
+from agent.site.messages import STEP_S
 
 
 class Shield:
@@ -33,9 +34,14 @@ class Shield:
     def look_back(self, open_s: int) -> None:
         """Undo the lessons of closed quarter hours that a late notice has shown to be disturbed."""
         spoilt: dict[str, list[int]] = {}  # by asset, and by series
+        first_s = min((each.start_s for each in self._ledger.bookings), default=open_s) - STEP_S
         for name, account in self._ledger.accounts.items():
             for start_s, seen in account.trail.quarters.items():
-                if not seen.disturbed and self._ledger.influence(name, start_s):
+                if (
+                    start_s > first_s
+                    and not seen.disturbed
+                    and self._ledger.influence(name, start_s)
+                ):
                     seen.disturbed = True
                     for each in (name, *self.series([name])):
                         spoilt.setdefault(each, []).append(start_s)

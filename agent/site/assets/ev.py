@@ -110,7 +110,8 @@ class Ev(Asset):
             free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
             planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
             forecasts["power_kw"] = with_plan(power, free_kw, planned_kw)
-        return forecasts, car_offer(car, plugged, power, STEPS, self.confidence, plan)
+        offer = car_offer(car, plugged, power, STEPS, self.confidence, plan)
+        return forecasts, offer or blind_offer(forecasts["power_kw"].mean[:STEPS])
 
     def learnt(self) -> dict[str, float]:
         past_kwh = self._stays.past_kwh
