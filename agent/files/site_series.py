@@ -1,11 +1,14 @@
 """A file's values as the quarter hours of one of a site's series."""
 
+import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from agent.files import words
 from agent.files.choice import Wish, named
+from agent.files.column import Column
 from agent.files.hints import Hints
 from agent.files.reading import Reading, read_series
 from agent.files.sheet import Sheet
@@ -17,6 +20,20 @@ from forecasting.evaluation.backtest import Series
 # By the kind of asset.
 DIRECTIONS = {"pv": "production"}
 SIGNED = ("grid", "battery")
+
+
+def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
+    """Spells the columns that are named after a series as the site does."""
+    folded = {words.fold(series): series for series in known} | {series: series for series in known}
+    columns: list[Column] = []
+    for column in sheet.columns:
+        name = re.sub(r" \(column \d+\)$", "", column.name)
+        if series := folded.get(name) or folded.get(words.fold(name)):
+            if any(each.name == series for each in columns):
+                raise Fault(f"{sheet.file} has two columns named {series}", "remove one")
+            column = replace(column, name=series)
+        columns.append(column)
+    return replace(sheet, columns=columns)
 
 
 def read_for(

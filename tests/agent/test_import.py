@@ -156,7 +156,7 @@ def test_the_homes_load_follows_from_its_parts(tmp_path):
     told = done("import", history(config, [3] * 8), "--config", config, *AS_GRID).stderr
     assert "pump.power_kw has no history" in told
     assert all(0 < value < 3 for value in stored(config, "home.load_kw"))
-    columns = {"pump.power_kw": [1] * 8, "pump.outdoor_c": [-5] * 8}
+    columns = {"PUMP.POWER_KW": [1] * 8, "pump.outdoor_c": [-5] * 8}
     imported(config, write_series(tmp_path / "pump.csv", columns, 900, START))
     assert [*stored(config, "home.load_kw")] == [2] * 8
     assert [*stored(config, "pump.power_kw:outdoor_c")] == [-5] * 8

@@ -12,7 +12,7 @@ from agent.config.file import read_config
 from agent.config.site import load_site
 from agent.files.reading import Reading
 from agent.files.sheet import Sheet
-from agent.files.site_series import read_for
+from agent.files.site_series import read_for, with_series_names
 from agent.live.control import LEARNING_S, LearnRequest, ask
 from agent.site.assets.base import LARGEST_KW, Quantity
 from agent.site.description import Site
@@ -81,7 +81,7 @@ def command(
     if series and series not in ranges:
         raise Fault(f"this site has no series {series}", suggest(series, ranges))
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
-    sheet = load_sheet(file, hints)
+    sheet = with_series_names(load_sheet(file, hints), ranges)
     names = [series] if series else _named(sheet, ranges)
     found = {name: _read(sheet, hints, site, name, column, ranges[name]) for name in names}
 

@@ -1,4 +1,3 @@
-import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,9 +12,8 @@ from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.config.file import read_config
 from agent.config.site import load_site
 from agent.files import words
-from agent.files.column import Column
 from agent.files.sheet import Sheet
-from agent.files.site_series import read_for
+from agent.files.site_series import read_for, with_series_names
 from agent.files.spans import duration
 from agent.files.table import Table
 from agent.site.description import Site
@@ -62,7 +60,7 @@ def command(
     if series and series not in known:
         raise Fault(f"no asset reads {series}", suggest(series, known))
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
-    sheet = load_sheet(log, hints)
+    sheet = with_series_names(load_sheet(log, hints), known)
     table = _export(sheet, hints, site, series, column) if series else _log(sheet, hints, known)
     _note_absent(site, set(table.columns))
     for message in replay(site, _rows(table), table.spacing_s, every):
@@ -79,29 +77,17 @@ def _export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | Non
 
 
 def _log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
-    folded = {words.fold(series): series for series in known}
-    found: dict[str, Column] = {}
-    unknown = []
-    for column in sheet.columns:
-        name = re.sub(r" \(column \d+\)$", "", column.name)
-        series = name if name in known else folded.get(words.fold(name))
-        if series is None:
-            unknown.append(column.name)
-        elif series in found:
-            raise Fault(f"{sheet.file} has two columns named {series}", "remove one")
-        elif column.unit_source in (
-            "the cells",
-            "the row of units",
-        ) and column.unit != words.unit_in(series):
-            raise Fault(
-                f"{sheet.file} gives {series} in {column.unit}", "convert it, or use --series"
-            )
-        else:
-            found[series] = replace(column, name=series)
+    found = [column for column in sheet.columns if column.name in known]
+    unknown = [column.name for column in sheet.columns if column.name not in known]
+    for column in found:
+        is_stated = column.unit_source in ("the cells", "the row of units")
+        if is_stated and column.unit != words.unit_in(column.name):
+            cause = f"{sheet.file} gives {column.name} in {column.unit}"
+            raise Fault(cause, "convert it, or play it alone with --series")
     if not found:
         remedy = f"name them such as {known[0]}, or say what it holds with --series"
         raise Fault(f"{sheet.file} has no column of this site", remedy)
-    table = Table.of(list(found.values()))
+    table = Table.of(found)
     marks_ends = (hints.stamps or sheet.side) == "end"
     left_out = ", ".join(f"{n} {why}" for why, n in (sheet.left_out + table.left_out).items())
     say(
