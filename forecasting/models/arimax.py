@@ -60,7 +60,11 @@ class Arimax(PointModel[Arma]):
         whitener = Whitener.of(rest, past)
         filled, noise = np.nan_to_num(rest), whitener.noise(rest)
         rows = np.column_stack([filled[:-2], filled[1:-1], noise[1:-1]])
-        return Arma(replace(scales, slope=slope), whitener, least_squares(rows, rest[ORDER:]))
+        weights = least_squares(rows, rest[ORDER:])
+        # In nearly white noise the last value and the last noise are one, and cancel in any size.
+        if not _is_stable(weights):
+            weights = np.append(least_squares(rows[:, :ORDER], rest[ORDER:]), 0)
+        return Arma(replace(scales, slope=slope), whitener, weights)
 
     def predict(self, fit: Arma, past: Past, steps: int) -> Floats:
         origin = LEAD_IN_DAYS * past.per_day + past.end % past.per_day
@@ -90,3 +94,9 @@ class Arimax(PointModel[Arma]):
         found = references(both.swapaxes(0, 1), day_classes(past, first_day, days))
         of_load, of_price = found.swapaxes(0, 1).reshape(2, -1)
         return load - of_load, np.nan_to_num(price - of_price), of_load
+
+
+def _is_stable(weights: Floats) -> bool:
+    """Whether the autoregression dies away, and the moving average can be inverted."""
+    second, first, average = weights.tolist()
+    return bool(abs(first) < 1 - second and abs(second) < 1 and abs(average) < 1)

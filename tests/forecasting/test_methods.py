@@ -236,3 +236,9 @@ def test_other_homes_teach_a_network_but_not_with_the_days_to_come(name):
     assert mean.argmax() == 9
     if name == "ffnn":
         assert np.array_equal(taught(np.r_[other[: 63 * 12], 50 * other[63 * 12 :]])[1], mean)
+
+
+def test_arimax_stays_calm_on_white_noise():
+    for seed in range(40):
+        _, mean = expected("arimax", 5 + noise(120, 1, seed), 24, Subject(21600))
+        assert np.abs(mean - 5).max() < 2.5
