@@ -10,9 +10,19 @@ from tests.support.commands import eventually, strict_json
 class Subscriber:
     """Collects messages with paho alone. At its end, all must have kept to the contract."""
 
-    def __init__(self, port, *, lasting=False, login=None, pattern="flexcast/v1/#", checked=True):
+    def __init__(
+        self,
+        port,
+        *,
+        lasting=False,
+        login=None,
+        pattern="flexcast/v1/#",
+        checked=True,
+        bad_inputs=False,
+    ):
         """A lasting one gets what came while it was away, from a broker that keeps sessions."""
         self.messages, self._seen, self._checked = [], [], checked
+        self._bad_inputs = bad_inputs  # sent on purpose; all else is still checked
         self._ready = threading.Event()
         self._client = client = Client(
             CallbackAPIVersion.VERSION2, "subscriber" if lasting else "", clean_session=not lasting
@@ -41,7 +51,8 @@ class Subscriber:
                     contract.check(topic, strict_json(payload), retained=retained)
 
     def _on_message(self, _client, _user, message):
-        self._seen.append((message.topic, message.payload, message.retain))
+        if not (self._bad_inputs and "/input/" in message.topic):
+            self._seen.append((message.topic, message.payload, message.retain))
         self.messages.append(message)
 
     def payloads(self, suffix):

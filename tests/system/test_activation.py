@@ -25,7 +25,7 @@ def test_the_delivery_outlasts_kills_and_a_broker_outage(tmp_path, mosquitto):
         return mosquitto_on(tmp_path, port, lasting=True)
 
     def subscriber():
-        return Subscriber(port, lasting=True, checked=False)
+        return Subscriber(port, lasting=True, bad_inputs=True)
 
     def send(*payloads, retain=False):
         topic = "flexcast/v1/home-17/input/activation"

@@ -172,8 +172,7 @@ def test_it_subscribes_again_and_no_input_harms_it(home, mosquitto, tmp_path):
         for _ in range(2):
             with mosquitto_on(tmp_path, home.port), Subscriber(home.port) as subscriber:
                 assert subscriber.wait("status")["state"] == "online"
-        forecasts = "flexcast/v1/+/forecast/#"  # the inputs break the contract on purpose
-        with mosquitto_on(tmp_path, home.port), Subscriber(home.port, pattern=forecasts) as seen:
+        with mosquitto_on(tmp_path, home.port), Subscriber(home.port, bad_inputs=True) as seen:
             seen.wait("forecast/pump/power_kw")
             before = peak_kib()
             send(("pv", bytes(40_000_000)), *[("weather", b"[" * 5000)] * 300)
