@@ -23,6 +23,7 @@ PIPELINE_VERSION = "1"
 RELEARN_S = 400 * DAY_S
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 LEAP_S = DAY_S
+LONG_LESSON_S = 60 * DAY_S
 
 # A numpy scalar that has slipped into a state is a plain number too.
 _encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
@@ -63,10 +64,11 @@ class Keeper:
             self.relearn(series)
         return changed
 
-    def relearn(self, series: str, sound_until_s: int = 0) -> None:
+    def relearn(self, series: str, sound_until_s: int = 0) -> int:
         """A model cannot take older history after newer, so a fresh one learns it.
 
-        It starts from the saved model, if that has learnt nothing after `sound_until_s`.
+        It starts from the saved model, if that has learnt nothing after `sound_until_s`. Returns
+        how many seconds of history it was taught.
         """
         model, edition = self._pipeline.learning.fresh(series), self._edition(series)
         from_s = self._recall(series, model, sound_until_s)
@@ -74,6 +76,7 @@ class Keeper:
         self._pipeline.learning.adopt(series, model)
         self._editions[series] = edition
         self._models_saved_s = min(self._models_saved_s, from_s)
+        return self._store.end_s - (self._store.first_from(from_s) or self._store.end_s)
 
     def save(
         self, quarters: Iterable[Quarter] = (), letters: Mapping[int, bytes | None] | None = None
@@ -108,7 +111,8 @@ class Keeper:
             self._store.add(rows)
             learning.corrections.clear()
         for series, sound_until_s in list(learning.outdated.items()):
-            self.relearn(series, sound_until_s)
+            if self.relearn(series, sound_until_s) > LONG_LESSON_S:
+                break  # the others wait for the next save, or a slow gateway's watchdog would bite
 
     def _recall(self, series: str, model: Model, until_s: int) -> int:
         """Restore the saved model, if it fits and ends by then. Returns where to teach on from."""
