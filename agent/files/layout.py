@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from agent.files import words
@@ -92,6 +92,8 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
             re.fullmatch(r"-?\d+[.,]\d+", c) for c in filled
         )
         return "number" if mostly(is_number) and (words.VALUE(name) or varies) else "text"
+    if not has_unit and len(set(filled)) == 1 < len(filled) and _is_long_number(filled[0]):
+        return "text"  # a meter's number, under a header in another language
     if words.HOUR(name) and mostly(lambda cell: cell.isdecimal() and int(cell[:9]) <= 25):
         return "hour"
     if not has_unit and mostly(counted_time):
@@ -101,6 +103,10 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
         if has_unit or not filled or sum(map(is_number, filled)) >= len(filled) / 2
         else "text"
     )
+
+
+def _is_long_number(cell: str) -> bool:
+    return cell.isdecimal() and len(cell) >= 10
 
 
 def _points(
@@ -130,8 +136,12 @@ def _points(
     counted = [at for at in counted if words.TIME(names[at])] or counted[:1] * (not dates)
     for at in counted if not points else ():
         scale = next(filter(None, map(counted_time, columns[at])))
-        offset_s = 0 if scale[1] == 0 else point(at).offset_s
-        points.append(Point(names[at], at, counted=scale, offset_s=offset_s))
+        if scale[1] == 0:
+            points.append(Point(names[at], at, counted=scale, offset_s=0))
+            continue
+        is_whole = all(cell.isdecimal() for cell in columns[at] if counted_time(cell))
+        clocks = [each for each in of("clock") if each > at] or of("clock")
+        points.append(replace(point(at, clocks[0] if clocks and is_whole else None), counted=scale))
     return points or [point(at) for at in dates]
 
 

@@ -96,7 +96,11 @@ class Stamps:
         point, cells = self.point, columns[self.point.date]
         if point.counted:
             codes, clocks = np.zeros(len(cells), np.int64), self._counted(cells, point.counted)
-            return codes, clocks, np.full(len(cells), point.offset_s)
+            if point.clock is None:
+                return codes, clocks, np.full(len(cells), point.offset_s)
+            both = np.array([self._clocks[cell] for cell in columns[point.clock]])
+            offsets = np.where(np.isnan(both.imag), point.offset_s, both.imag)
+            return codes, clocks + both.real, offsets
         dates, times = _halves(cells) if point.clock is None else (cells, columns[point.clock])
         if point.zone is not None:
             times = [

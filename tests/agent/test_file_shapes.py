@@ -278,6 +278,14 @@ SHAPES = {
         ["Datum", "Von", "Verbrauch [kWh]"],
         lambda q: [q.start.date(), naive(q.start).time(), q.kwh],
     ),
+    "serial days beside a clock": each(
+        "Date,Time,Consumption (kWh)",
+        lambda q: f"{q.start.toordinal() - 693594},{q.start:%H:%M},{q.kwh}",
+    ),
+    "meters' numbers under foreign headers": each(
+        "Mittauspiste;Tuote;Yksikkö;Alkuaika;Määrä",
+        lambda q: f"643007574000000000;8716867000030;kWh;{q.start.isoformat()};{comma(q.kwh)}",
+    ),
     "serial days": each(
         "Date;kWh",
         lambda q: f"{naive(q.start).replace(tzinfo=UTC).timestamp() / 86400 + 25569:.8f};{q.kwh}",
