@@ -10,7 +10,7 @@ demo: .venv/ready
 	$(BIN)/flexcast demo
 
 test: .venv/ready
-	$(BIN)/pytest -n 3
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/ready
 	$(BIN)/ruff check .

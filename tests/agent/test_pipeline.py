@@ -9,12 +9,16 @@ TANK = {"boiler.tank_1_c": 58.0, "boiler.tank_2_c": 60.0}
 
 @pytest.fixture
 def run(tmp_path):
-    """Replays {minute: readings}, and gives the payloads of one topic."""
+    """Replays {minute: readings}, and gives the payloads of a topic, or of each of a list."""
 
     def run(tables, rows, topic="measurement", spacing_min=1, every_s=86400):
         timed = [(MONDAY + 60.0 * minute, readings) for minute, readings in rows.items()]
-        messages = replay(site(tmp_path, *tables), timed, 60 * spacing_min, every_s)
-        return [msgspec.json.decode(m.encoded()) for m in messages if m.topic.endswith(topic)]
+        messages = list(replay(site(tmp_path, *tables), timed, 60 * spacing_min, every_s))
+
+        def payloads(ending):
+            return [msgspec.json.decode(m.encoded()) for m in messages if m.topic.endswith(ending)]
+
+        return payloads(topic) if isinstance(topic, str) else [*map(payloads, topic)]
 
     return run
 
@@ -89,10 +93,10 @@ def test_the_home_load_is_the_grid_less_the_assets_behind_the_meter(run):
 def test_a_silent_assets_forecast_stands_in_for_learning_only(run):
     rows = {15 * n: {"grid.power_kw": 1.5, "pump.power_kw": 1.0} for n in range(96)}
     rows |= {15 * n: {"grid.power_kw": 3.0, "pump.power_kw": None} for n in range(96, 961)}
-    assert set(column(run([GRID, PUMP], rows), "home.load_kw")[96:]) == {None}
-    forecast = run([GRID, PUMP], rows, "home/load_kw")[-1]
-    assert forecast["mean"][50] == pytest.approx(2.0, abs=0.15)
-    assert run([GRID, PUMP], rows, "pump/power_kw")[-1]["quality"] == "stale"
+    measured, load, pump = run([GRID, PUMP], rows, ["measurement", "home/load_kw", "pump/power_kw"])
+    assert set(column(measured, "home.load_kw")[96:]) == {None}
+    assert load[-1]["mean"][50] == pytest.approx(2.0, abs=0.15)
+    assert pump[-1]["quality"] == "stale"
 
 
 def test_a_shower_is_found_by_the_energy_balance(run):

@@ -92,6 +92,7 @@ def test_runs_when_installed_outside_the_checkout(tmp_path, source):
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
         url = next(tmp_path.glob("dist/*.whl")).as_uri()
-    run(sys.executable, "-m", "venv", "env")
-    run("env/bin/pip", "install", "--quiet", f"flexcast[demo] @ {url}")
+    run(sys.executable, "-m", "venv", "--without-pip", "env")
+    pip = sys.executable, "-m", "pip", "--python", "env/bin/python"
+    run(*pip, "install", "--quiet", "--no-compile", f"flexcast[demo] @ {url}")
     assert "window:" in run("env/bin/flexcast", "demo")
