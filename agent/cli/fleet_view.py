@@ -8,6 +8,7 @@ import click
 from agent.cli.screen import COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.fleet.messages import Counts, PoolShift
 from agent.fleet.summary import Summary
+from agent.report.figures import counted
 from agent.site.messages import STEP_S
 
 MOST_ROWS = 6
@@ -37,7 +38,7 @@ def show(summary: Summary) -> None:
     _forecast(screen, summary)
     if offer.sites:
         start = offer.start.astimezone() + timedelta(seconds=STEP_S)
-        screen.heading(f"From {start:%H:%M}: firm (expected) kW of {offer.sites} sites")
+        screen.heading(f"From {start:%H:%M}: firm (expected) kW of {counted(offer.sites, 'site')}")
         for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
             parts: list[Part] = [f"for {_length(reduce)}".rjust(MARGIN - 1)]
             parts += [(" reduce", "cyan"), _next(reduce), ("increase", "magenta"), _next(increase)]
@@ -45,8 +46,9 @@ def show(summary: Summary) -> None:
 
 
 def _counts(summary: Summary) -> str:
-    names = [n for n in Counts.__struct_fields__ if getattr(summary, n) or n in ("sites", "online")]
-    return ", ".join(f"{getattr(summary, name)} {name.replace('_', ' ')}" for name in names)
+    names = [n for n in Counts.__struct_fields__[1:] if getattr(summary, n) or n == "online"]
+    parts = (f"{getattr(summary, name):,} {name.replace('_', ' ')}" for name in names)
+    return ", ".join([counted(summary.sites, "site"), *parts])
 
 
 def _length(shift: PoolShift) -> str:
@@ -78,7 +80,7 @@ def _forecast(screen: Screen, summary: Summary) -> None:
         return
     each = summary.forecast[name]
     basis = f"{each.correlation_basis} correlation {each.correlation:g}"
-    screen.heading(f"{name} of {each.sites} sites, {basis}")
+    screen.heading(f"{name} of {counted(each.sites, 'site')}, {basis}")
     show_chart(screen, each.mean, each.quantiles["q95"], each.unit, each.start.astimezone(), 4)
     for shifts, label in zip(
         (summary.flexibility.reduce, summary.flexibility.increase),

@@ -96,7 +96,8 @@ class TypicalDay(PointModel[Days]):
             choice = self._choice(fit, past, day)
             group = max(choice.groups, key=choice.groups.count)
             width = int(np.sort(choice.widths)[len(choice.widths) // 2])
-            window = f"within {width} days of that date" if width < NO_WINDOW else "of all seasons"
+            days = "a day" if width == 1 else f"{width} days"
+            window = f"within {days} of that date" if width < NO_WINDOW else "of all seasons"
             mostly = "mostly " if len(choice.groups) > 1 else ""
             date = EPOCH + timedelta(days=day)
             notes.append(f"For {date:%a %Y-%m-%d} it {mostly}averages {group}, {window}.")

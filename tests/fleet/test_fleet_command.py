@@ -81,7 +81,7 @@ def test_it_follows_the_sites_outlasts_its_broker_and_says_goodbye(mosquitto, tm
     with running([FLEXCAST, "fleet", "--broker", f"mqtt://127.0.0.1:{port}"], log) as process:
         with mosquitto_on(tmp_path, port):
             retain(port, {"a": home(1)})
-            eventually(lambda: "1 sites, 1 online" in log.read_text(), 60)
+            eventually(lambda: "1 site, 1 online" in log.read_text(), 60)
         with mosquitto_on(tmp_path, port):
             with Subscriber(port, pattern="flexcast/v1/pool/#") as subscriber:
                 retain(port, {"b": home(2)})

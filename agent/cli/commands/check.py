@@ -18,7 +18,7 @@ COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 @config_option
 @json_option
 def command(config_path: Path, as_json: bool) -> int:
-    """Try the configuration, every device and the broker, and name likely causes.
+    """Try the configuration, devices and broker, and name faults.
 
     Exits with 0 if there is no problem, 1 if there is one, 78 if the configuration is wrong.
     """

@@ -20,7 +20,7 @@ PIECE_BYTES = 4096
 @key_option
 @json_option
 def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
-    """Decode the bytes captured from a utility meter, whichever protocol it speaks.
+    """Decode a utility meter's captured bytes, in any protocol.
 
     CAPTURE holds them as they came, or in hexadecimal; - is standard input.
     """

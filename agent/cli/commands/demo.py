@@ -58,7 +58,7 @@ def command(
     live: bool,
     as_json: bool,
 ) -> None:
-    """Run the real agent on a simulated home, and show what a subscriber receives.
+    """Run the real agent on a simulated home, and show its messages.
 
     The home's zone is --timezone, else the files' own, else Europe/Vienna.
     """

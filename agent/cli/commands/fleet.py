@@ -87,7 +87,7 @@ def command(
     as_json: bool,
     **login: str | None,
 ) -> None:
-    """Show how many sites are doing, and publish their sum as one pool."""
+    """Watch many sites, and publish their sum as one pool."""
     for each in (name, *pools):
         check_name(each, "the pool's name", ("pool",))
     if pools and group:

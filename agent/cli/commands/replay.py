@@ -46,7 +46,7 @@ def command(
     hints: Hints,
     _json: bool,
 ) -> None:
-    """Run a log of readings through the pipeline, and print every message.
+    """Run a log through the pipeline, and print every message.
 
     The log has a time column, then one per series, such as boiler.power_kw. No store, device or
     broker is touched.

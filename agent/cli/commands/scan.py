@@ -57,7 +57,7 @@ def command(
     config_path: Path,
     as_json: bool,
 ) -> None:
-    """Find the devices at one host or serial port, and print their configuration."""
+    """Find devices at a host or port, and print their configuration."""
     convert({"profile": "any", "host": host, "port": port, "serial": serial}, DeviceSettings, "")
     progress = _Progress()
     sweep = Sweep(units, timeout_s or (TCP_TIMEOUT_S if host else SERIAL_TIMEOUT_S), progress.show)

@@ -12,7 +12,7 @@ from agent.contract.topics import CHANNELS
 @click.option("--asyncapi", "as_asyncapi", is_flag=True, help="Print the AsyncAPI document.")
 @click.option("--json", "as_json", is_flag=True, help="Print it on one line.")
 def command(name: str | None, as_asyncapi: bool, as_json: bool) -> None:
-    """Print the JSON Schema of every MQTT payload by its name, or of one."""
+    """Print the JSON Schemas of the MQTT payloads, or of one."""
     if name and as_asyncapi:
         raise click.UsageError("the AsyncAPI document has all topics, so it takes no name")
     schemas = {key: json_schema(channel) for key, channel in CHANNELS.items()}
