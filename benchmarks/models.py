@@ -1,6 +1,6 @@
 """The tables of docs/models.md: `python -m benchmarks.models DATA TABLE [MODEL...]`.
 
-TABLE is `homes`, `bands`, `region`, `tariff` or `months`. It needs the extras `models`
+TABLE is `homes`, `bands`, `region`, `tariff`, `months` or `costs`. It needs the extras `models`
 and `networks`, and prints each row as it is done.
 """
 
@@ -13,18 +13,20 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.cli.file_options import Hints, load_columns
+from agent.cli.file_options import Hints, load_columns, load_prices
 from agent.config.place import find_calendar
 from benchmarks.datasets import Case, cases
 from forecasting.arrays import Floats, Ints
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import backtest
+from forecasting.evaluation.costs import daily_profile
 from forecasting.models.base import PRICE, Subject
 from forecasting.models.registry import DEFAULT_MODEL, NAMES, find_model
 from forecasting.toolkit.archive import known_mean
 
 WARMUP_DAYS, EVERY_HOURS = 56, 25
 MONTH_DAYS, ARCHIVE_DAYS = 30, 731
+THUEMMERER = ("linear", "weighted-l1", "tree", "forest", "svr", "mlp")
 
 
 def means(name: str, case: Case, starts: Sequence[int], steps: int, subject: Subject) -> Floats:
@@ -143,8 +145,25 @@ def months(data: Path, names: Sequence[str]) -> None:
         print(f"{name:22} {np.nanmedian(daily):.2f} {np.nanmean(daily):.2f}", flush=True)
 
 
+def costs(data: Path, names: Sequence[str]) -> None:
+    """Thümmerer's BEC of day-ahead forecasts, for the German homes at German imbalance prices."""
+    prices = load_prices(data / "prices" / "rebap_de_imbalance.csv", None).series
+    german = [each for each in cases(data, "load") if str(each.calendar.zone) == "Europe/Berlin"]
+    own: dict[str, float] = {}
+    print(f"{'':22} BEC over the default model's, the mean of {len(german)} homes")
+    for name in dict.fromkeys([DEFAULT_MODEL.name, *(names or THUEMMERER)]):
+        shares = []
+        for case in german:
+            profile = daily_profile(prices, case.calendar, case.series.step_s)
+            assert profile
+            subject = replace(case.subject, error_costs=tuple(profile.prices.tolist()))
+            bec = float(np.nansum(np.abs(day_ahead(name, case, subject)[1]) * profile.prices))
+            shares.append(bec / own.setdefault(case.name, bec))
+        print(f"{name:22} {np.mean(shares):.3f}", flush=True)
+
+
 TABLES: dict[str, Callable[[Path, Sequence[str]], None]] = {
-    table.__name__: table for table in (homes, bands, region, tariff, months)
+    table.__name__: table for table in (homes, bands, region, tariff, months, costs)
 }
 
 if __name__ == "__main__":

@@ -8,15 +8,17 @@ from forecasting.arrays import Floats, Ints
 LAYERS, THERMOSTAT, PROBES = 16, 4, (0.15, 0.5, 0.85)
 COLD_C, ROOM_C, COMFORT_C, SETPOINT_C, MAX_C, COOLING_H = 11, 18, 40, 60, 75, 160
 KWH_PER_LITRE_K = 1.163e-3
+# How strongly. At this, the errors of their draw forecasts move together as measured homes' do.
+USUAL_SHARING = 0.3
 
 
 class Household:
-    def __init__(self, number: int, days: int, town: int = 0) -> None:
+    def __init__(self, number: int, days: int, town: int, sharing: float) -> None:
         dice, shared = np.random.default_rng([4, town, number]), np.random.default_rng([5, town])
         volume_l, self._heater_kw = int(dice.choice([150, 200, 300])), float(dice.choice([2, 3]))
         self._layer_kwh_per_k = volume_l * KWH_PER_LITRE_K / LAYERS
-        busy = np.exp(0.2 * spells(shared, days, 24))
-        draw_kwh = busy * _draws(dice, shared, days) * volume_l / 200
+        busy = np.exp(0.2 * sharing * spells(shared, days, 24))
+        draw_kwh = busy * _draws(dice, shared, sharing, days) * volume_l / 200
         layers, on, band_k = np.full((LAYERS, 1), float(SETPOINT_C)), False, dice.uniform(4, 8)
         self._draw_kwh = np.minimum(draw_kwh, 2.0)
         self._layers, self._power_kw = np.empty((LAYERS, len(busy))), np.empty(len(busy))
@@ -61,12 +63,14 @@ class Household:
         return ROOM_C + (layers - ROOM_C) * (1 - HOURS / COOLING_H)
 
 
-def _draws(dice: np.random.Generator, shared: np.random.Generator, days: int) -> Floats:
+def _draws(
+    dice: np.random.Generator, shared: np.random.Generator, sharing: float, days: int
+) -> Floats:
     """In kWh a tick."""
     draw_kwh = np.zeros((days, PER_DAY))
     rises, bathes = dice.normal(6.8, 0.7), dice.normal(20, 1.2)
     for day in range(days):
-        is_holiday, late_h = shared.random() < 0.06, shared.normal(0, 0.25)
+        is_holiday, late_h = shared.random() < 0.06 * sharing, shared.normal(0, 0.25 * sharing)
         if dice.random() < (0.35 if is_holiday else 0.04):  # away
             continue
         morning = rises + late_h + 1.8 * (is_holiday or day % 7 >= 5)

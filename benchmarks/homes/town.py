@@ -14,7 +14,7 @@ from agent.site.messages import Measurement
 from agent.site.replay import replay
 from benchmarks.homes import battery, house
 from benchmarks.homes.base import START_S, TICK_S, Home, clock, spells, sunshine
-from benchmarks.homes.boiler import Household
+from benchmarks.homes.boiler import USUAL_SHARING, Household
 from benchmarks.homes.car import Car, commuter
 from forecasting.arrays import HOUR_S
 from forecasting.calendar import Calendar
@@ -25,7 +25,7 @@ EVERY_S = 19 * HOUR_S
 Post = tuple[float, str, str]  # when, the topic below the site's name, and the payload
 
 
-def home_in(town: int, asset: str, number: int, days: int) -> Home:
+def home_in(town: int, asset: str, number: int, days: int, sharing: float = USUAL_SHARING) -> Home:
     dice, seed = np.random.default_rng([6, town]), 1000 * town + number
     sun = sunshine(dice, days)
     outdoor_c = 3 + 4 * spells(dice, days, 60) - 3 * np.cos((clock(days) - 3) * np.pi / 12)
@@ -38,7 +38,7 @@ def home_in(town: int, asset: str, number: int, days: int) -> Home:
             return battery.SolarBattery(seed, days)
     if asset == "car":
         return Car(seed, days, commuter(seed, days))
-    return Household(number, days, town)
+    return Household(number, days, town, sharing)
 
 
 def posts(home: Home, asset: str, kept: Path | None = None) -> list[Post]:
