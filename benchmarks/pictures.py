@@ -1,19 +1,25 @@
-"""The manual's two pictures: `python -m benchmarks.pictures DATA`. Needs the extra `bench`."""
+"""The manual's pictures: `python -m benchmarks.pictures DATA`. Needs the extra `bench`."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
+from rich.console import Console
+from rich.terminal_theme import MONOKAI
+from rich.text import Text
 
+from agent.cli.screen import BAND, BLOCKS, WIDTH
 from benchmarks.accuracy import own
 from benchmarks.datasets import cases
 
 DOCS = Path(__file__).parents[1] / "docs"
 HOME, DAY = "lcl_MAC000010.csv", 280
 TANK = "sim_ochre_electric_150l"
+DEMO_TOPICS = ("forecast/home/load_kw", "flexibility/boiler")
 
 
 def draw_forecast(data: Path) -> None:
@@ -56,6 +62,31 @@ def draw_offer(data: Path) -> None:
     figure.savefig(DOCS / "offer.png", dpi=90)
 
 
+def draw_demo() -> None:
+    """Two of the demo's messages, cell by cell as a terminal shows them."""
+    terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": str(WIDTH)}
+    output = subprocess.check_output([sys.executable, "-m", "flexcast", "demo"], env=terminal)
+    messages = output.decode().split("\n\n")
+    shown = [next(each for each in messages if topic in each) for topic in DEMO_TOPICS]
+    lines = Text.from_ansi("\n\n".join(shown)).split()
+    figure, axes = pyplot.subplots(figsize=(9, 0.22 * (len(lines) + 2)), facecolor="#14161a")
+    axes.set(position=(0, 0, 1, 1), xlim=(-2, WIDTH + 1), ylim=(-len(lines), 2))
+    axes.axis("off")
+    for row, line in enumerate(lines):
+        for column, cell in enumerate(line.plain):
+            style = line.get_style_at_offset(Console(), column)
+            ink = style.color.get_truecolor(MONOKAI).hex if style.color else "#e8e8e8"
+            alpha = 0.25 if cell == BAND else 0.6 if style.dim else 1
+            if cell in BLOCKS + BAND:
+                height = 0.92 * (BLOCKS.find(cell) % len(BLOCKS) + 1) / len(BLOCKS)
+                axes.bar(column, height, 1, -row, align="edge", color=ink, alpha=alpha, lw=0)
+            else:
+                font = {"family": "monospace", "size": 12.5, "weight": 700 if style.bold else 400}
+                axes.text(column, 0.25 - row, cell, font, color=ink, alpha=alpha)
+    figure.savefig(DOCS / "demo.png", dpi=100)
+
+
 if __name__ == "__main__":
+    draw_demo()
     draw_forecast(Path(sys.argv[1]))
     draw_offer(Path(sys.argv[1]))

@@ -6,6 +6,7 @@ from datetime import tzinfo
 import msgspec
 
 from agent.cli.screen import (
+    COLOURS,
     COLUMNS,
     MARGIN,
     Screen,
@@ -64,7 +65,7 @@ def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
     }
     for name, values in curves.items():
         line = sparkline(coarser(values, COLUMNS))
-        screen.line((f"{name} ".rjust(MARGIN), "dim"), (line, "cyan"))
+        screen.line((f"{name} ".rjust(MARGIN), "dim"), (line, COLOURS.get(name, "")))
     screen.line((time_axis(offer.start.astimezone(zone), COLUMNS), "dim"), indent=MARGIN)
     for window in offer.windows:
         screen.line("window: ", *window_parts(window, zone), indent=2)

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import click
 
-from agent.cli.screen import COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
+from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.fleet.messages import Counts, PoolShift
 from agent.fleet.summary import Summary
 from agent.report.figures import counted
@@ -41,7 +41,8 @@ def show(summary: Summary) -> None:
         screen.heading(f"From {start:%H:%M}: firm (expected) kW of {counted(offer.sites, 'site')}")
         for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
             parts: list[Part] = [f"for {_length(reduce)}".rjust(MARGIN - 1)]
-            parts += [(" reduce", "cyan"), _next(reduce), ("increase", "magenta"), _next(increase)]
+            for direction, shift in (("reduce", reduce), ("increase", increase)):
+                parts += [(f" {direction}", COLOURS[direction]), _next(shift)]
             screen.line(*parts)
 
 
@@ -90,4 +91,5 @@ def _forecast(screen: Screen, summary: Summary) -> None:
         shift = min(shifts, key=lambda one: abs(one.duration_s - 3600))
         if any(shift.firm_kw):
             title = f"{label} {_length(shift)} ".rjust(MARGIN)
-            screen.line((title, "dim"), sparkline(coarser(shift.firm_kw, COLUMNS)))
+            line = sparkline(coarser(shift.firm_kw, COLUMNS))
+            screen.line((title, "dim"), (line, COLOURS[label]))

@@ -14,6 +14,7 @@ WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart
 BLOCKS = "▁▂▃▄▅▆▇█"
 BAND = "░"
+COLOURS = {"reduce": "cyan", "increase": "magenta"}
 TO_ASCII = str.maketrans(BLOCKS + BAND + "²", "_.-:=+*#'2", "°")
 
 Part = str | tuple[str, str]  # text, or text and style
@@ -118,7 +119,7 @@ def time_axis(start: datetime, columns: int, span_s: int = STEPS * STEP_S) -> st
 def window_parts(window: Window, zone: tzinfo) -> list[Part]:
     start, end = window.start.astimezone(zone), window.end.astimezone(zone)
     return [
-        (f"{window.direction:9}", "cyan" if window.direction == "reduce" else "magenta"),
+        (f"{window.direction:9}", COLOURS[window.direction]),
         f"{start:%a %H:%M} to {end:%a %H:%M}",
         f"  {window.power_kw:5.2f} kW {window.shift_kwh:5.1f} kWh",
     ]
