@@ -6,6 +6,7 @@ import numpy as np
 
 from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
 from forecasting.dice import uniform
+from forecasting.flexibility.baseline import towards_habit, with_more
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan
@@ -48,11 +49,17 @@ class _Futures:
 
 
 def boiler_offer(
-    state: Snapshot, draw: Forecast, confidence: float, rival: Forecast | None, plan: Plan = NO_PLAN
+    state: Snapshot,
+    draw: Forecast,
+    confidence: float,
+    rival: Forecast | None,
+    plan: Plan = NO_PLAN,
+    usual_kw: Floats | None = None,
 ) -> Offer:
     """Offers for all but the last OVERHANG_STEPS of the draw forecast.
 
-    `rival` is the power that a shared compressor needs for the rooms.
+    `rival` is the power that a shared compressor needs for the rooms, and `usual_kw` the forecast
+    of the heater's own, which knows neither the state nor the plan.
     """
     tank, steps = state.tank, len(draw.mean) - OVERHANG_STEPS
     futures = _simulate(state, *_draws(tank, draw), plan)
@@ -75,15 +82,21 @@ def boiler_offer(
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
     by_step_kw = futures.power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
+    more_kw = np.zeros(len(draw.mean))
+    if usual_kw is not None:
+        more_kw = towards_habit(futures.power_kw, weights, usual_kw * (state.supply > 0))
+        more_kw *= ~plan.reached(len(more_kw))
+    reduce = shift(
+        _pauses(state, futures, starts, supply_kw),
+        futures.power_kw,
+        supply_kw - baseline_kw,
+        FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
+    )
+    increase = shift(_boosts(state, futures, starts), spare_kw, baseline_kw, 0.0)
     return Offer(
-        baseline_kw=weights @ by_step_kw[:, :steps],
-        reduce=shift(
-            _pauses(state, futures, starts, supply_kw),
-            futures.power_kw,
-            supply_kw - baseline_kw,
-            FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
-        ),
-        increase=shift(_boosts(state, futures, starts), spare_kw, baseline_kw, 0.0),
+        baseline_kw=(weights @ by_step_kw + more_kw)[:steps],
+        reduce=with_more(reduce, more_kw),
+        increase=with_more(increase, -more_kw),
         storage=_storage(
             tank,
             content_kwh,

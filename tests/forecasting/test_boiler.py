@@ -124,3 +124,20 @@ def test_prices_rank_the_windows():
     assert all((window.value or 0) <= best.value for window in rest)
     flat = windows(found, 900, np.full(STEPS, 0.3))
     assert [w.start_s for w in flat] == [w.start_s for w in windows(found, 900)]
+
+
+def test_the_baseline_follows_the_state_first_and_the_heaters_habit_afterwards():
+    usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
+    state = snapshot(Estimator(TANK), 1e9, np.full(2, 20.0), 3.0, np.zeros(STEPS, int), PATHS)
+    plain, found = (
+        boiler_offer(state, baths(VARIED), 0.95, None, usual_kw=each) for each in (None, usual_kw)
+    )
+    assert found.baseline_kw[:8] == pytest.approx(3.0)
+    assert found.baseline_kw[140:] == pytest.approx(usual_kw[140:192], abs=0.02)
+    at, steps = 150, int(found.reduce.hold_s[150] // 900)
+    assert steps >= 16
+    assert found.reduce.power_kw[at] == pytest.approx(usual_kw[at : at + steps].mean(), rel=0.1)
+    for way in ("reduce", "increase"):
+        before, after = getattr(plain, way), getattr(found, way)
+        assert (after.hold_s == before.hold_s).all()
+        assert (after.firm_kw <= np.minimum(before.firm_kw, after.power_kw)).all()

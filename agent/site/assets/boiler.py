@@ -157,11 +157,10 @@ class Boiler(Asset):
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
         hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
         state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)
-        offer = boiler_offer(state, draw, self.confidence, situation.rival, situation.plan)
+        usual_kw, plan = forecasts["power_kw"].mean, situation.plan
+        offer = boiler_offer(state, draw, self.confidence, situation.rival, plan, usual_kw)
         if offer.planned:
-            power = forecasts["power_kw"].overlaid(
-                offer.planned, situation.plan.reached(len(hours))
-            )
+            power = forecasts["power_kw"].overlaid(offer.planned, plan.reached(len(hours)))
             forecasts = forecasts | {"power_kw": power.within(0, np.inf)}
         return forecasts, offer
 

@@ -1,0 +1,42 @@
+"""What a heater is expected to do: first what its state dictates, then what is its habit.
+
+Futures are drawn broadly, for the sake of their tails, so their mean has flatter peaks than the
+household. One home hides that error in its noise. A pool adds it up.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from forecasting.arrays import HOUR_S, Floats
+from forecasting.flexibility.offer import Shift
+from forecasting.flexibility.plan import STEP_S
+
+LEAD_STEPS = 4  # or the rise to the first peak would stay flat
+
+
+def towards_habit(power_kw: Floats, weights: Floats, usual_kw: Floats) -> Floats:
+    """For each step, what to add to the mean of `power_kw`, which is futures x ticks.
+
+    A future has forgotten the present state once its thermostat has started anew.
+    """
+    is_on = power_kw > 0
+    starts = np.pad(is_on[:, 1:] & ~is_on[:, :-1], ((0, 0), (1, 0)))
+    by_step = len(weights), len(usual_kw), -1
+    forgotten = weights @ np.logical_or.accumulate(starts.reshape(by_step).any(axis=2), axis=1)
+    forgotten = np.pad(forgotten, (0, LEAD_STEPS), "edge")[LEAD_STEPS:]
+    return np.asarray(forgotten * (usual_kw - weights @ power_kw.reshape(by_step).mean(axis=2)))
+
+
+def with_more(shift: Shift, more_kw: Floats) -> Shift:
+    """One that is expected to move this much more in each step. Nothing becomes firmer."""
+    edges, starts = STEP_S * np.arange(len(more_kw) + 1), STEP_S * np.arange(len(shift.hold_s))
+    summed = np.r_[0, more_kw.cumsum() * STEP_S]
+    gained = np.interp(starts + shift.hold_s, edges, summed) - summed[: len(starts)]
+    power_kw = np.maximum(shift.power_kw + gained / np.maximum(shift.hold_s, 1), 0)
+    return replace(
+        shift,
+        power_kw=power_kw,
+        firm_kw=np.minimum(shift.firm_kw, power_kw),
+        rebound_kwh=power_kw * shift.hold_s / HOUR_S,
+    )
