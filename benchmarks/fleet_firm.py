@@ -12,17 +12,17 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.fleet.messages import PoolShift
 from agent.fleet.sites import DURATIONS_S, Sites
 from agent.fleet.totals import flexibility_payload
 from agent.site.messages import STEP_S, STEPS, topic
 from benchmarks.homes.base import START_S, TICK_S, Home
+from benchmarks.homes.boiler import USUAL_SHARING
 from benchmarks.homes.town import ASSETS, EVERY_S, Post, home_in, posts
 from forecasting.arrays import DAY_S, Floats
-from forecasting.pool.firm import firm_kw
 
 DAYS, WARMUP_DAYS, LAST_DAYS = 35, 14, 4
 TICKS_A_STEP = STEP_S // TICK_S
+FEW = 12
 WAYS = {"reduce": -1, "increase": 1}
 
 
@@ -71,24 +71,12 @@ def activations(homes: Sequence[Household]) -> Iterator[tuple[str, int, Floats]]
                         * (np.array(each[way]["power_kw"]) > 0)
                         for home, each in zip(homes, own, strict=True)
                     )
-                    rows = (
-                        shift.power_kw,
-                        shift.firm_kw,
-                        shift.sites_firm_kw,
-                        delivered,
-                        _large(shift),
-                    )
+                    rows = shift.power_kw, shift.firm_kw, shift.sites_firm_kw, delivered
                     yield way, shift.duration_s, np.array(rows)[:, 1:]
             due_s += EVERY_S
         pool.take(topic(name, kind), payload.encode(), now_s)
         if kind.startswith("flexibility/"):
             offers[name] = payload
-
-
-def _large(shift: PoolShift) -> Floats:
-    """What these homes would count for among a hundred times as many. This is not tried out."""
-    sums = 100 * np.array([shift.assets, shift.power_kw, shift.sites_firm_kw, shift.common_kw])
-    return firm_kw(np.vstack([sums, 100 * np.square(shift.own_kw)])) / 100
 
 
 def report(title: str, homes: Sequence[Household]) -> None:
@@ -97,7 +85,7 @@ def report(title: str, homes: Sequence[Household]) -> None:
         found[way, duration_s].append(rows)
     for way in WAYS:
         for duration_s in DURATIONS_S:
-            expected, firm, own, delivered, large = np.hstack(found[way, duration_s])
+            expected, firm, own, delivered = np.hstack(found[way, duration_s])
             if not firm.any():
                 continue
             kept = [
@@ -106,31 +94,33 @@ def report(title: str, homes: Sequence[Household]) -> None:
             ]
             print(
                 f"{title:10}{len(homes):3} {way:9}{duration_s / 3600:5g}{(firm > 0).sum():8}",
-                *(f"{each.mean():9.2f}" for each in (expected, delivered, firm, large, own)),
+                *(f"{each.mean():9.2f}" for each in (expected, delivered, firm, own)),
                 *(f"{each:9.3f}" for each in (*kept, np.mean((firm > own)[firm + own > 0]))),
             )
 
 
-def town(number: int, each: int, kept: Path | None) -> dict[str, list[Household]]:
-    pools = defaultdict(list)
-    for asset in ASSETS:
-        for count in range(each):
-            home, name = home_in(number, asset, count, DAYS), f"{asset}-{count}"
-            saved = kept and kept / f"{number}-{name}-{DAYS}.json"
-            pools[asset].append(Household(name, home, posts(home, asset, saved)))
-    return {"all": [home for homes in pools.values() for home in homes], **pools}
+def household(options: argparse.Namespace, asset: str, number: int) -> Household:
+    home, name = home_in(options.town, asset, number, DAYS, options.sharing), f"{asset}-{number}"
+    saved = options.keep and options.keep / f"{options.town}-{name}-{DAYS}.json"
+    return Household(name, home, posts(home, asset, saved))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--town", type=int, default=1, help="town 0 was used in tuning")
     parser.add_argument("--homes", type=int, default=12, help="with each kind of asset")
+    parser.add_argument("--boilers", type=int, default=100, help="homes with one; 15 s each")
+    parser.add_argument("--sharing", type=float, default=USUAL_SHARING, help="of hot-water habits")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the agents' payloads")
     options = parser.parse_args()
-    figures = ("expected", "delivered", "firm", "if x100", "sites'", "kept", "sites'", "larger")
+    counts = dict.fromkeys(ASSETS, options.homes) | {"boiler": options.boilers}
+    pools = {a: [household(options, a, n) for n in range(count)] for a, count in counts.items()}
+    figures = ("expected", "delivered", "firm", "sites'", "kept", "sites'", "larger")
     print(f"{'':23}{'hours':>5}{'offers':>8}", *(f"{name:>9}" for name in figures))
-    for title, homes in town(options.town, options.homes, options.keep).items():
-        report(title, homes)
+    everyone = [home for homes in pools.values() for home in homes]
+    for title, homes in (("all", everyone), *pools.items(), ("boiler", pools["boiler"][:FEW])):
+        if homes:
+            report(title, homes)
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class PoolShift(Struct):
     power_kw: Curve
     firm_kw: Curve
     sites_firm_kw: Curve
+    span_kw: Curve
     common_kw: Curve
     own_kw: Curve
 

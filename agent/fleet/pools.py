@@ -105,7 +105,8 @@ class Pools(Members):
             for duration_s in self._durations_s:
                 if not (each := by_duration.get(duration_s)):
                     raise Rejected(f"it has no offer for {duration_s // 60} minutes")
-                curves = each.assets, each.power_kw, each.sites_firm_kw, each.common_kw, each.own_kw
+                sums = each.assets, each.power_kw, each.sites_firm_kw, each.span_kw
+                curves = *sums, each.common_kw, each.own_kw
                 rows.append(self._checked(curves, offer.sites, slack=16))  # assets in a site
                 if rows[-1].min() < 0:
                     raise Rejected("a power is negative")

@@ -36,7 +36,7 @@ class Totals:
     offering: Counter[Quality] = field(default_factory=Counter)  # sites
 
     def __post_init__(self) -> None:
-        self.offer_terms = np.zeros((2, len(self.durations_s), 5, STEPS))
+        self.offer_terms = np.zeros((2, len(self.durations_s), firm.ROWS, STEPS))
 
 
 def forecast_payloads(totals: Totals, now_s: float) -> dict[str, PoolForecast]:
@@ -108,6 +108,7 @@ def _shift(duration_s: int, terms: Floats) -> PoolShift:
         power_kw=_rounded(np.maximum(terms[firm.POWER], 0)),
         firm_kw=_rounded(firm.firm_kw(terms)),
         sites_firm_kw=_rounded(terms[firm.SITES_FIRM]),
+        span_kw=_rounded(terms[firm.SPAN]),
         common_kw=_rounded(terms[firm.COMMON]),
         own_kw=_rounded(np.sqrt(terms[firm.OWN_SQUARED])),
     )

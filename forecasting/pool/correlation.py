@@ -6,7 +6,7 @@ from typing import TypeVar
 from forecasting.arrays import Floats
 
 HABIT_PRIOR, WEATHER_PRIOR = 0.03, 0.3
-OFFER_PRIOR = 0.1  # at least: too low a guess costs more in an offer than in a band
+OFFER_PRIOR = 0.05  # at least: too low a guess costs more in an offer than in a band
 LOWEST = 0.002  # weeks without a shared error do not show that there is none
 STEPS_A_DAY = 96
 LEARNT_AFTER_STEPS = 14 * STEPS_A_DAY

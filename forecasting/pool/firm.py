@@ -8,15 +8,19 @@ import numpy as np
 
 from forecasting.arrays import Floats
 from forecasting.pool.correlation import STEPS_A_DAY, over_time
+from forecasting.pool.spread import MOST_SKEW, TINY, skewed
 from forecasting.pool.steps import repeated
 
 STEP_S = 900
 CONFIDENCE = 0.95
 # Rows of the terms, which are additive.
-ASSETS, POWER, SITES_FIRM, COMMON, OWN_SQUARED = range(5)
+ROWS = 6
+ASSETS, POWER, SITES_FIRM, SPAN, COMMON, OWN_SQUARED = range(ROWS)
 # In standard deviations. A normal error would need 1.64; a sum of few assets is far from normal.
 MARGIN, MARGIN_FOR_ONE = 1.7, 1.5
 RUN_S = 3600
+FEW = 16  # assets, whose sum is too lumpy for its skewness to be trusted
+LEAST_DOUBT = 0.2  # as a relative variance: even a run that the baseline is sure of may not come
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
     ]
     span_kw = _span(assets, held_kw)
     sureness = [NormalDist().inv_cdf(each) for each in assets.confidence.clip(0.6, 0.99).tolist()]
-    terms = np.empty((2, len(durations_s), 5, steps))
+    terms = np.empty((2, len(durations_s), ROWS, steps))
     for way, (promises, running_kw) in enumerate(zip(assets.directions, held_kw, strict=True)):
         # A firm power of zero only says that the deviation is large.
         told_sd = (promises.power_kw - promises.firm_kw) / np.array(sureness)[:, None]
@@ -79,20 +83,27 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
             breaks = (1 - assets.confidence[:, None]) * share
             lost_kw = is_in * breaks / 2 * power_kw
             correlation = over_time(assets.correlation, duration_s)[:, None]
+            doubt = is_in * LEAST_DOUBT * (timing * power_kw) ** 2
+            own = np.maximum((1 - correlation) * variance, doubt) + 2 / 3 * lost_kw * power_kw
             terms[way, number] = (
                 is_in.sum(axis=0),
                 (is_in * power_kw - lost_kw).sum(axis=0, dtype=float),
                 (is_in * promises.firm_kw).sum(axis=0, dtype=float),
+                (is_in * span_kw).sum(axis=0, dtype=float),
                 np.sqrt(correlation * variance + lost_kw**2).sum(axis=0),
-                ((1 - correlation) * variance + 2 / 3 * lost_kw * power_kw).sum(axis=0),
+                own.sum(axis=0),
             )
     return terms
 
 
 def firm_kw(terms: Floats) -> Floats:
-    sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
-    margin = MARGIN + MARGIN_FOR_ONE / np.maximum(terms[ASSETS], 1)
-    return np.asarray(np.maximum(terms[POWER] - margin * sd, 0))
+    """The sum lies between nothing and the assets' span, so it is skewed as a beta distribution."""
+    sd, count = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED]), np.maximum(terms[ASSETS], 1)
+    power_kw = np.maximum(terms[POWER], 0)
+    room_kw = np.maximum(terms[SPAN] - power_kw, 0)
+    skew = 2 * (room_kw - power_kw) * sd / (power_kw * room_kw + sd**2 + TINY)
+    skew = skew.clip(-MOST_SKEW, MOST_SKEW) * count / (count + FEW)
+    return np.asarray(np.maximum(power_kw + sd * skewed(-MARGIN - MARGIN_FOR_ONE / count, skew), 0))
 
 
 def _mean_over(summed: Floats, hold_s: Floats) -> Floats:

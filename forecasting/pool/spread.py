@@ -79,11 +79,15 @@ def quantiles_of(mean: Floats, terms: Floats, levels: Floats) -> Floats:
     left = np.minimum(sd / (terms[SD] + TINY), 1)
     skew = np.clip(left * terms[SKEW] / (terms[SD] + TINY), -MOST_SKEW, MOST_SKEW)
     normal = np.array([NormalDist().inv_cdf(level) for level in levels])[:, None]
-    # Wilson and Hilferty's gamma quantile, multiplied out so that the skewness may be zero.
-    bent = (normal - skew / 6) * skew / 6
-    smooth = sd * (normal - skew / 6) * (1 + bent + bent**2 / 3)
+    smooth = sd * skewed(normal, skew)
     kept = left**4
     return np.sort(mean + kept * left * terms[OFFSETS:] + (1 - kept) * smooth, axis=0)
+
+
+def skewed(normal: Floats, skew: Floats) -> Floats:
+    """Wilson and Hilferty's gamma quantile, multiplied out so that the skewness may be zero."""
+    bent = (normal - skew / 6) * skew / 6
+    return np.asarray((normal - skew / 6) * (1 + bent + bent**2 / 3))
 
 
 def correlation_in(terms: Floats) -> float:

@@ -13,6 +13,7 @@ from agent.fleet.pools import Pools
 from agent.fleet.sites import DURATIONS_S, Sites
 from agent.fleet.summary import publications, summarise
 from drivers.errors import Fault
+from forecasting.pool.correlation import OFFER_PRIOR
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer, shift
 from tests.support.sites import MONDAY, stamp
 
@@ -183,9 +184,17 @@ def test_firm_power_is_more_than_the_sites_own_and_is_kept_though_errors_move_to
     assert hour.sites_firm_kw[5] == pytest.approx(15)
     assert 1.5 * 15 < hour.firm_kw[5] < hour.power_kw[5] < 50
     dice = np.random.default_rng(0)
-    errors = 0.3 * dice.normal(size=(4000, 1)) + 0.954 * dice.normal(size=(4000, 50))
+    shared, own = dice.normal(size=(4000, 1)), dice.normal(size=(4000, 50))
+    errors = OFFER_PRIOR**0.5 * shared + (1 - OFFER_PRIOR) ** 0.5 * own
     delivered = ((1 + 0.7 / 1.645 * errors) * (dice.random((4000, 50)) < 0.95)).sum(axis=1)
     assert 0.95 <= np.mean(delivered >= hour.firm_kw[5]) < 1
+
+
+def test_heaters_that_are_mostly_off_are_firm_only_together():
+    heater = offer(NOW, 0.8, reduce=shift(86400, 0.8, 0.2), increase=shift(3600, 2.2, 1.0))
+    few, many = (summed(alike(n, {BOILER: heater})).flexibility.reduce[HOUR] for n in (3, 300))
+    assert few.firm_kw[5] == 0
+    assert many.sites_firm_kw[5] < many.firm_kw[5] < 0.7 * many.power_kw[5]
 
 
 def test_a_long_hold_saves_only_in_the_hours_in_which_the_heater_would_run():
