@@ -97,7 +97,8 @@ def measure_running(stage: Stage) -> float:
         show("status", statistics.median(timed(*status) for _ in range(5)), "s", "(budget 0.3)")
         show("Resident memory", memory_mib("VmRSS", agent.pid), "MiB", "running")
         show("  at its peak", memory_mib("VmHWM", agent.pid), "MiB", "(budget 60)")
-    code = f"import {LIBRARIES}; print(open('/proc/self/status').read().split('VmRSS:')[1])"
+    code = "import sys; sys.modules['pandas'] = None; "  # sqlite-utils takes it where it finds it
+    code += f"import {LIBRARIES}; print(open('/proc/self/status').read().split('VmRSS:')[1])"
     kib = int(subprocess.check_output([sys.executable, "-c", code]).split()[0])
     show("  baseline", kib / 1024, "MiB", "Python with only the libraries imported")
     return share

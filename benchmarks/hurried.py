@@ -87,7 +87,7 @@ def main() -> None:
     Poller.start = lambda self: None  # type: ignore[method-assign]
     Poller.alive = True  # type: ignore[method-assign,assignment]
     agent, resident = Agent(load_setup(read_config(Path(sys.argv[1])))), []
-    slowest_s = 0.0
+    slowest_s = cycle_s = 0.0
     with agent.running(None):
         written, processor_s = written_bytes(), time.process_time()
         for now_s, shown in lines:
@@ -96,8 +96,10 @@ def main() -> None:
             agent.devices.take(0)
             started = time.perf_counter()
             agent.tick()
-            if now_s % STEP_S == 0:
-                slowest_s = max(slowest_s, time.perf_counter() - started)
+            # A cycle learns on the stroke, and forecasts a little later.
+            cycle_s = cycle_s * (now_s % STEP_S > 0) + time.perf_counter() - started
+            if now_s - start_s >= STEP_S:
+                slowest_s = max(slowest_s, cycle_s)
             if (now_s - start_s) % DAY_S == 0:
                 resident.append(memory_mib("VmRSS"))
         pings = (now_s - start_s) // 60 * PINGS_BYTES_A_MINUTE

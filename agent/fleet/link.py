@@ -41,6 +41,10 @@ class Link(Session):
         self._client.on_subscribe = self._on_reply
         self._client.on_unsubscribe = lambda c, u, mid, _codes, p: self._on_reply(c, u, mid, [], p)
 
+    @property
+    def is_quiet(self) -> bool:
+        return time.monotonic() - self._heard >= QUIET_S
+
     def listen(self, filters: Sequence[str], qos: int) -> None:
         codes = self._ask(
             lambda: self._client.subscribe([(each, qos) for each in filters])[1], None

@@ -25,6 +25,7 @@ from drivers.errors import Fault
 
 SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
 REST = 3  # times as long as a sum took, so that most of the time goes to listening
+PATIENCE_S = 30.0
 CHECK_EVERY_S = 300.0
 LONGEST_RETRY_S = 10.0
 MANY = 1000  # sites
@@ -130,7 +131,9 @@ class Service:
                 self._recover(link, is_new=False)
                 self._save()
                 check = now + CHECK_EVERY_S
-            elif now >= latest or (now >= earliest and self._members.changes != seen):
+            elif now >= latest or (
+                self._members.changes != seen and _is_time(link, now - earliest)
+            ):
                 seen = self._members.changes
                 next_step = now + STEP_S - clock.wall() % STEP_S
                 show(self._sum(link))
@@ -177,6 +180,11 @@ class Service:
                 memory.save(self._path, members.lessons.correlations)
             except Fault as fault:
                 self._problems["store"] = Problem("store", fault.cause, fault.remedy)
+
+
+def _is_time(link: Link, overdue_s: float) -> bool:
+    """A sum amid a flood of messages would only delay the one after it."""
+    return overdue_s >= (0 if link.is_quiet else PATIENCE_S)
 
 
 def _passing_id() -> str:
