@@ -140,7 +140,7 @@ def _lacking(summary: Any, sites: int, marker: float) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sites", type=int, default=200, help="up to 300, as paho uses select()")
+    parser.add_argument("--sites", type=int, default=150, help="up to 180, as paho uses select()")
     parser.add_argument("--agents", type=int, default=3)
     parser.add_argument("--kill", type=int, nargs="+", default=[0, 1, 2], metavar="NODE")
     parser.add_argument("--group", action="store_true", help="run fleet with --sites")

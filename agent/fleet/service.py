@@ -19,6 +19,7 @@ from agent.fleet.members import Members
 from agent.fleet.sites import Sites
 from agent.fleet.summary import Summary, publications, summarise
 from agent.live import clock
+from agent.mqtt.identity import Identity
 from agent.mqtt.session import Forbidden, Session
 from agent.site.messages import STEP_S, Message, Problem, Status, topic
 from drivers.errors import Fault
@@ -63,25 +64,28 @@ class Service:
     def run(
         self, stopping: threading.Event, show: Callable[[Summary], None], say: Callable[[str], None]
     ) -> None:
-        client_id = self._own_id if self._publishes else _passing_id()
+        identity = Identity(self._own_id if self._publishes else _passing_id())
         will = Message(topic("pool", self._name, "status"), Status("offline", __version__, []))
         retry_s, is_first, has_worked = 0.5, True, False
         said: set[str] = set()
         for broker in cycle(self._brokers):
             try:
-                if is_first and self._publishes:  # an earlier run may have had other sites
+                client_id, lasting = identity.client_id(), self._publishes and identity.is_own
+                if is_first and lasting:  # an earlier run may have had other sites
                     Session(broker, client_id).close()
                 is_first = False
                 own_will = will if self._publishes else None
-                link = Link(broker, client_id, self._take, own_will, lasting=self._publishes)
+                link = Link(broker, client_id, self._take, own_will, lasting=lasting)
                 self._catch_up(link, qos=1)
                 retry_s, has_worked = 0.5, True
+                identity.worked()
                 said.clear()
                 self._follow(link, stopping, show)
                 self._leave(link, broker, will)
             except Fault as fault:
                 if isinstance(fault, Forbidden) and not has_worked:  # later, a cluster may be busy
                     raise
+                identity.failed(fault)
                 if str(fault) not in said:
                     said.add(str(fault))
                     say(str(fault))

@@ -36,6 +36,10 @@ class BoundedClient(Client):
 
     discarded_bytes = 0
 
+    def release(self) -> None:
+        """paho keeps a pair of sockets until it is collected, and its select() fails past 1024."""
+        self._reset_sockets(sockpair_only=True)
+
     def _sock_recv(self, bufsize: int) -> bytes:
         packet = self._in_packet["packet"]
         if len(packet) > LARGEST_PACKET_BYTES:

@@ -1,5 +1,6 @@
 """A thread that keeps a connection to one of the brokers and empties the outbox into it."""
 
+import math
 import random
 import socket
 import threading
@@ -10,6 +11,7 @@ from itertools import cycle
 
 from agent.config.broker import Broker
 from agent.mqtt.bulletin import Bulletin
+from agent.mqtt.identity import Identity
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.session import Forbidden, Session
 from agent.site.messages import farewell, topic
@@ -21,6 +23,7 @@ IDLE_S = 5.0
 GOODBYE_S = 3.0
 ECHO_TIMEOUT_S = 10.0
 STUCK_S = 600.0
+FIRST_RESUBSCRIBE_S, LONGEST_RESUBSCRIBE_S = 5.0, 900.0
 
 
 class Publisher(threading.Thread):
@@ -66,7 +69,7 @@ class Publisher(threading.Thread):
         self.join(GOODBYE_S)
 
     def run(self) -> None:
-        retry_s = FIRST_RETRY_S
+        retry_s, identity = FIRST_RETRY_S, Identity(f"flexcast-{self._site}")
         faults: dict[str, Fault] = {}
         for broker in cycle(self._brokers):
             self._stirred = time.monotonic()
@@ -74,9 +77,9 @@ class Publisher(threading.Thread):
                 # Lasting, so that a notice of activation waits for a gateway that is away.
                 self._session = Session(
                     broker,
-                    f"flexcast-{self._site}",
+                    identity.client_id(),
                     farewell(self._site),
-                    lasting=True,
+                    lasting=identity.is_own,
                     receive_kept=self._take_input,
                 )
                 self.broker, self.connected, self.fault = broker, True, None
@@ -85,6 +88,8 @@ class Publisher(threading.Thread):
             except Fault as fault:
                 if self.connected and time.monotonic() - self._stirred >= STEADY_S:
                     retry_s = FIRST_RETRY_S
+                    identity.worked()
+                identity.failed(fault)
                 faults[str(broker)] = Fault(fault.cause, fault.remedy)
                 self.connected, self.fault = False, _together(list(faults.values()))
             pause_s = 0.0
@@ -97,7 +102,10 @@ class Publisher(threading.Thread):
 
     def _deliver(self, session: Session) -> None:
         status_topic, echo_due = topic(self._site, "status"), None
-        self._subscribe(session, status_topic)
+        self._listen_for_echo(session, status_topic)
+        wait_s = FIRST_RESUBSCRIBE_S
+        # A cluster that is electing a leader refuses what it grants a little later.
+        inputs_due = time.monotonic() + wait_s if self._listen_for_inputs(session) else math.inf
         self._outbox.resend_retained()
         self.bulletin.resend_retained()
         while (letter := self._outbox.first()) or not self._stopping.is_set():
@@ -112,6 +120,11 @@ class Publisher(threading.Thread):
                 session.publish(notice.topic, notice.payload, retain=notice.retained)
                 self.bulletin.acknowledge(notice)
                 continue
+            if time.monotonic() >= inputs_due:
+                wait_s, inputs_due = min(2 * wait_s, LONGEST_RESUBSCRIBE_S), math.inf
+                if refusal := self._listen_for_inputs(session):
+                    self._receive("weather", refusal)
+                    inputs_due = time.monotonic() + wait_s
             session.serve(IDLE_S, until_readable=self._ear)
             with suppress(BlockingIOError):
                 self._ear.recv(4096)
@@ -121,7 +134,7 @@ class Publisher(threading.Thread):
         session.publish(goodbye.topic, goodbye.encoded(), retain=True)
         session.close()
 
-    def _subscribe(self, session: Session, status_topic: str) -> None:
+    def _listen_for_echo(self, session: Session, status_topic: str) -> None:
         """A broker acknowledges even what its access list drops. Only an echo shows arrival."""
 
         def hear_echo(_topic: str, payload: bytes) -> None:
@@ -134,10 +147,13 @@ class Publisher(threading.Thread):
             session.subscribe(status_topic, hear_echo, qos=0)
         except Forbidden:
             self._has_echo = True  # there is no telling
+
+    def _listen_for_inputs(self, session: Session) -> Forbidden | None:
         try:
             session.subscribe(topic(self._site, "input", "+"), self._take_input, retained=True)
-        except Forbidden as fault:
-            self._receive("weather", fault)
+        except Forbidden as refusal:
+            return refusal
+        return None
 
     def _take_input(self, name: str, payload: bytes) -> None:
         stem, _, kind = name.rpartition("/")

@@ -34,6 +34,10 @@ class Forbidden(Fault):
     """The session goes on, but without that subscription."""
 
 
+class Unwelcome(Fault):
+    """Something listens there, but has not let the session begin."""
+
+
 class Session:
     """Every failure is a Fault. After any but Forbidden, the session is of no more use."""
 
@@ -117,7 +121,7 @@ class Session:
         if self._verdict is not None and self._verdict.is_failure:
             self._drop()
             if self._verdict.getName() == "Server unavailable":
-                raise Fault(f"{self._broker} says that it is unavailable", "check the broker")
+                raise Unwelcome(f"{self._broker} says that it is unavailable", "check the broker")
             raise Fault(
                 f"{self._broker} refuses the login ({self._verdict}): "
                 "the username or password is wrong, or not allowed",
@@ -150,11 +154,12 @@ class Session:
         if connection := self._client.socket():
             with suppress(OSError):
                 connection.close()
+        self._client.release()
 
     def _lost(self) -> Fault:
         self._drop()
         if self._verdict is None:
-            return Fault(
+            return Unwelcome(
                 f"{self._broker} does not answer as an MQTT broker",
                 "check the port, mqtt:// against mqtts://, and the client certificate",
             )
