@@ -5,6 +5,7 @@ recorded payloads. Each node is killed in one trial. `fleet` starts on the first
 """
 
 import argparse
+import gc
 import json
 import subprocess
 import tempfile
@@ -148,6 +149,7 @@ def main() -> None:
     options = parser.parse_args()
     crowd = Crowd.recorded(options.keep)
     for victim in options.kill:
+        gc.collect()  # the last gateways' sockets
         with tempfile.TemporaryDirectory() as folder:
             sizes = options.sites, options.agents
             print(
