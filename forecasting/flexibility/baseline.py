@@ -9,30 +9,28 @@ from dataclasses import replace
 import numpy as np
 
 from forecasting.arrays import HOUR_S, Floats
-from forecasting.flexibility.offer import Shift
+from forecasting.flexibility.offer import Shift, summed_over
 from forecasting.flexibility.plan import STEP_S
 
 LEAD_STEPS = 4  # or the rise to the first peak would stay flat
 
 
-def towards_habit(power_kw: Floats, weights: Floats, usual_kw: Floats) -> Floats:
-    """For each step, what to add to the mean of `power_kw`, which is futures x ticks.
+def habit_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:
+    """For each step, how far habit outweighs the mean of `power_kw`, which is futures x ticks.
 
     A future has forgotten the present state once its thermostat has started anew.
     """
     is_on = power_kw > 0
     starts = np.pad(is_on[:, 1:] & ~is_on[:, :-1], ((0, 0), (1, 0)))
-    by_step = len(weights), len(usual_kw), -1
-    forgotten = weights @ np.logical_or.accumulate(starts.reshape(by_step).any(axis=2), axis=1)
-    forgotten = np.pad(forgotten, (0, LEAD_STEPS), "edge")[LEAD_STEPS:]
-    return np.asarray(forgotten * (usual_kw - weights @ power_kw.reshape(by_step).mean(axis=2)))
+    by_step = starts.reshape(len(weights), steps, -1).any(axis=2)
+    forgotten = weights @ np.logical_or.accumulate(by_step, axis=1)
+    return np.asarray(np.pad(forgotten, (0, LEAD_STEPS), "edge")[LEAD_STEPS:])
 
 
 def with_more(shift: Shift, more_kw: Floats) -> Shift:
     """One that is expected to move this much more in each step. Nothing becomes firmer."""
-    edges, starts = STEP_S * np.arange(len(more_kw) + 1), STEP_S * np.arange(len(shift.hold_s))
-    summed = np.r_[0, more_kw.cumsum() * STEP_S]
-    gained = np.interp(starts + shift.hold_s, edges, summed) - summed[: len(starts)]
+    starts = STEP_S * np.arange(len(shift.hold_s))
+    gained = summed_over(more_kw, STEP_S, starts, starts + shift.hold_s)
     power_kw = np.maximum(shift.power_kw + gained / np.maximum(shift.hold_s, 1), 0)
     return replace(
         shift,

@@ -6,7 +6,7 @@ import numpy as np
 
 from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
 from forecasting.dice import uniform
-from forecasting.flexibility.baseline import towards_habit, with_more
+from forecasting.flexibility.baseline import habit_share, with_more
 from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan
@@ -82,10 +82,10 @@ def boiler_offer(
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
     by_step_kw = futures.power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
-    more_kw = np.zeros(len(draw.mean))
+    mean_kw, more_kw = weights @ by_step_kw, np.zeros(len(draw.mean))
     if usual_kw is not None:
-        more_kw = towards_habit(futures.power_kw, weights, usual_kw * (state.supply > 0))
-        more_kw *= ~plan.reached(len(more_kw))
+        share = habit_share(futures.power_kw, weights, len(mean_kw)) * ~plan.reached(len(mean_kw))
+        more_kw = share * (usual_kw * (state.supply > 0) - mean_kw)
     reduce = shift(
         _pauses(state, futures, starts, supply_kw),
         futures.power_kw,
@@ -94,7 +94,7 @@ def boiler_offer(
     )
     increase = shift(_boosts(state, futures, starts), spare_kw, baseline_kw, 0.0)
     return Offer(
-        baseline_kw=(weights @ by_step_kw + more_kw)[:steps],
+        baseline_kw=(mean_kw + more_kw)[:steps],
         reduce=with_more(reduce, more_kw),
         increase=with_more(increase, -more_kw),
         storage=_storage(

@@ -113,14 +113,15 @@ def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None
     return chosen
 
 
+def summed_over(values: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
+    """Values times seconds, over spans that may begin and end within a step."""
+    edges = step_s * np.arange(len(values) + 1)
+    sums = np.concatenate([[0], values.cumsum() * step_s])
+    return np.asarray(np.interp(ends, edges, sums) - np.interp(starts, edges, sums))
+
+
 def _mean_price(prices: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
     """NaN unless prices are known for nearly all of the span."""
-    edges = step_s * np.arange(len(prices) + 1)
-
-    def across(values: Floats) -> Floats:
-        sums = np.concatenate([[0], values.cumsum() * step_s])
-        return np.asarray(np.interp(ends, edges, sums) - np.interp(starts, edges, sums))
-
-    known_s = across(np.isfinite(prices).astype(float))
+    known_s = summed_over(np.isfinite(prices).astype(float), step_s, starts, ends)
     known_s[known_s <= 0.9 * (ends - starts)] = np.nan
-    return np.asarray(across(np.nan_to_num(prices)) / known_s)
+    return summed_over(np.nan_to_num(prices), step_s, starts, ends) / known_s
