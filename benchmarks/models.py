@@ -149,12 +149,12 @@ def costs(data: Path, names: Sequence[str]) -> None:
     """Thümmerer's BEC of day-ahead forecasts, for the German homes at German imbalance prices."""
     prices = load_prices(data / "prices" / "rebap_de_imbalance.csv", None).series
     german = [each for each in cases(data, "load") if str(each.calendar.zone) == "Europe/Berlin"]
+    profiles = [daily_profile(prices, each.calendar, each.series.step_s) for each in german]
     own: dict[str, float] = {}
     print(f"{'':22} BEC over the default model's, the mean of {len(german)} homes")
     for name in dict.fromkeys([DEFAULT_MODEL.name, *(names or THUEMMERER)]):
         shares = []
-        for case in german:
-            profile = daily_profile(prices, case.calendar, case.series.step_s)
+        for case, profile in zip(german, profiles, strict=True):
             assert profile
             subject = replace(case.subject, error_costs=tuple(profile.prices.tolist()))
             bec = float(np.nansum(np.abs(day_ahead(name, case, subject)[1]) * profile.prices))

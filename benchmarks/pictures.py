@@ -72,9 +72,10 @@ def draw_demo() -> None:
     figure, axes = pyplot.subplots(figsize=(9, 0.22 * (len(lines) + 2)), facecolor="#14161a")
     axes.set(position=(0, 0, 1, 1), xlim=(-2, WIDTH + 1), ylim=(-len(lines), 2))
     axes.axis("off")
+    console = Console()
     for row, line in enumerate(lines):
         for column, cell in enumerate(line.plain):
-            style = line.get_style_at_offset(Console(), column)
+            style = line.get_style_at_offset(console, column)
             ink = style.color.get_truecolor(MONOKAI).hex if style.color else "#e8e8e8"
             alpha = 0.25 if cell == BAND else 0.6 if style.dim else 1
             if cell in BLOCKS + BAND:
