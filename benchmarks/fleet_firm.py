@@ -101,7 +101,7 @@ def report(title: str, homes: Sequence[Household]) -> None:
 
 def household(options: argparse.Namespace, asset: str, number: int) -> Household:
     home, name = home_in(options.town, asset, number, DAYS, options.sharing), f"{asset}-{number}"
-    saved = options.keep and options.keep / f"{options.town}-{name}-{DAYS}.json"
+    saved = options.keep and options.keep / f"{options.town}-{options.sharing}-{name}-{DAYS}.json"
     return Household(name, home, posts(home, asset, saved))
 
 
