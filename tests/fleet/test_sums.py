@@ -13,7 +13,6 @@ from agent.fleet.pools import Pools
 from agent.fleet.sites import DURATIONS_S, Sites
 from agent.fleet.summary import publications, summarise
 from drivers.errors import Fault
-from forecasting.pool.correlation import OFFER_PRIOR
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer, shift
 from tests.support.sites import MONDAY, stamp
 
@@ -185,7 +184,7 @@ def test_firm_power_is_more_than_the_sites_own_and_is_kept_though_errors_move_to
     assert 1.5 * 15 < hour.firm_kw[5] < hour.power_kw[5] < 50
     dice = np.random.default_rng(0)
     shared, own = dice.normal(size=(4000, 1)), dice.normal(size=(4000, 50))
-    errors = OFFER_PRIOR**0.5 * shared + (1 - OFFER_PRIOR) ** 0.5 * own
+    errors = 0.05**0.5 * shared + 0.95**0.5 * own  # as docs/fleet.md says of offers
     delivered = ((1 + 0.7 / 1.645 * errors) * (dice.random((4000, 50)) < 0.95)).sum(axis=1)
     assert 0.95 <= np.mean(delivered >= hour.firm_kw[5]) < 1
 
