@@ -47,7 +47,7 @@ def converted(data, *flags):
             for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
         ),
         ("Zähler für März\n" + CLEAN).encode("cp1252"),
-        gzip.compress(CLEAN.encode("utf-16")),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -99,7 +99,7 @@ def test_it_says_how_it_read_the_file():
         (random.Random(0).randbytes(5000), "binary"),
         (b"PK\3\4\0\0", "damaged workbook"),
         (b"\xd0\xcf\x11\xe0\0\0", "save it as .xlsx"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip"),
         ("x" * 70_000, "characters long"),
         ("time" + ",a" * 2000, "over 2,000 columns"),
         (CLEAN + "2127-01-04T01:00:00+01:00,1", "over 50 years; check the times in lines 2 and 6"),
