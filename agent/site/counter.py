@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
+import msgspec
+
 from forecasting.arrays import DAY_S, HOUR_S, State
 
 COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
@@ -84,8 +86,9 @@ class Counter:
         return {key: value for key, value in asdict(self).items() if key != "max_kw"}
 
     def restore(self, state: State) -> None:
-        for key, value in state.items():
-            setattr(self, key, tuple(value) if isinstance(value, list) else value)
+        saved = msgspec.convert(state | {"max_kw": self.max_kw}, Counter)
+        for key in state:
+            setattr(self, key, getattr(saved, key))
 
     def _book(self, before: Reading, time_s: float, rise_kwh: float) -> list[Span]:
         if self.step_kwh:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from agent.site.messages import STEP_S, Direction, Instant
+from agent.site.parts import Part
 from drivers.errors import Fault
 from forecasting.arrays import DAY_S, Floats, State, from_plain, to_plain
 
@@ -164,6 +165,9 @@ class Inputs:
             ends[name] = end_s if end_s > now_s else None
         return ends
 
+    def part(self) -> Part:
+        return Part.of(self, dict[str, tuple[int, list[float | None], list[float | None]]])
+
     def state(self) -> State:
         return {
             name: [curve.start_s, to_plain(curve.values), to_plain(curve.expires_s)]
@@ -171,6 +175,8 @@ class Inputs:
         }
 
     def restore(self, state: State) -> None:
+        if any(len(values) != len(expires_s) for _, values, expires_s in state.values()):
+            raise ValueError("an input has not one expiry for each value")
         self._curves = {
             name: _Curve(start_s, from_plain(values), from_plain(expires_s))
             for name, (start_s, values, expires_s) in state.items()

@@ -2,18 +2,26 @@
 
 from collections.abc import Mapping
 
+import msgspec
+
 from agent.site.assets.base import Asset
 from agent.site.counter import Counter
 from agent.site.messages import STEP_S, Problem
+from agent.site.parts import Part
 from agent.site.quarters import Bin, Quarters
 from agent.site.stuck import Watch
-from agent.site.track import NO_VALUE, Doubt, Track
+from agent.site.track import LEARNT, NO_VALUE, Doubt, Track
 from forecasting.arrays import State
 
 FAILING_AFTER_S = 60
 UNBELIEVED = Doubt(
     "has jumped or run backwards",
     "a replaced meter is adopted by itself; else flexcast check tests the word order",
+)
+_SavedTrack = msgspec.defstruct(
+    "_SavedTrack",
+    [("stuck", tuple[str, str] | None), *((key, float, 0.0) for key in LEARNT)],
+    forbid_unknown_fields=True,
 )
 
 
@@ -130,31 +138,23 @@ class Intake:
             a.series("power_kw"): self._power_kw(a, closed) for a in self._assets
         }
 
-    def state(self) -> State:
+    def parts(self) -> dict[str, Part]:
+        latest = dict[str, tuple[float, float]]
         return {
-            "quarters": self.quarters.state(),
-            "latest": self.latest,
-            "counters": {series: each.state() for series, each in self._counters.items()},
-            "tracks": {series: each.state() for series, each in self._tracks.items()},
-            "watches": {name: each.state() for name, each in self._watches.items()},
+            "open quarters": Part.of(self.quarters),
+            "latest readings": Part(self, lambda: self.latest, self._restore_latest, latest),
+            **{f"{name} counter": Part.of(each) for name, each in self._counters.items()},
+            **{f"{name} track": Part.of(each, _SavedTrack) for name, each in self._tracks.items()},
+            **{f"{n} watch": Part.of(each, dict[str, float]) for n, each in self._watches.items()},
         }
 
-    def restore(self, state: State) -> None:
-        self.quarters.restore(state["quarters"])
+    def _restore_latest(self, state: State) -> None:
         self.latest = {
             series: (time_s, value)
-            for series, (time_s, value) in state["latest"].items()
+            for series, (time_s, value) in state.items()
             if series in self._tracks
         }
         self._offered.update(self.latest)
-        parts: dict[str, Mapping[str, Counter | Track | Watch]] = {
-            "counters": self._counters,
-            "tracks": self._tracks,
-            "watches": self._watches,
-        }
-        for kind, named in parts.items():
-            for name, part in named.items():
-                part.restore(state.get(kind, {}).get(name, {}))
 
     def _has_power(self, asset: Asset) -> bool:
         series = asset.series("power_kw")

@@ -1,6 +1,7 @@
 """A site's models: what each is taught, what it is told of the future, and how it has fared."""
 
 from collections.abc import Callable, Collection, Mapping
+from typing import TypedDict
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from agent.site.assets.base import Guess
 from agent.site.description import Site
 from agent.site.inputs import Inputs
 from agent.site.messages import STEP_S, STEPS
+from agent.site.parts import Part
 from forecasting.arrays import DAY_S, Floats, State
 from forecasting.dice import uniform
 from forecasting.evaluation.scorecard import Scorecard
@@ -17,6 +19,12 @@ from forecasting.models.registry import DEFAULT_MODEL
 # Stored beside a series: that an activation disturbed a value, and what was learnt instead.
 DISTURBED, INSTEAD = "disturbed", "instead"
 PER_DAY = DAY_S // STEP_S
+
+
+class _SavedLessons(TypedDict):
+    market: str | None
+    corrections: dict[int, dict[str, float]]
+    outdated: dict[str, int]
 
 
 def stored_input(series: str, name: str) -> str:
@@ -135,24 +143,21 @@ class Learning:
         for series, forecast in forecasts.items():
             self.scorecards[series].issued(start_s, forecast, STEPS)
 
-    def state(self) -> dict[str, State]:
-        states = {series: card.state() for series, card in self.scorecards.items()}
+    def parts(self) -> dict[str, Part]:
+        parts = {"lessons": Part.of(self, _SavedLessons)}
+        for series, card in self.scorecards.items():
+            parts[f"{series} scores"], parts[f"{series} scored forecasts"] = _score_parts(card)
+        return parts
+
+    def state(self) -> State:
         return {
-            "scores": {series: each[0] for series, each in states.items()},
-            "scored forecasts": {series: each[1] for series, each in states.items()},
-            "lessons": {
-                "market": self._market,
-                "corrections": dict(self.corrections),
-                "outdated": dict(self.outdated),
-            },
+            "market": self._market,
+            "corrections": dict(self.corrections),
+            "outdated": dict(self.outdated),
         }
 
-    def restore(self, parts: Mapping[str, State]) -> None:
+    def restore(self, lessons: State) -> None:
         """Before any model is restored."""
-        for series, running in parts.get("scores", {}).items():
-            if series in self.scorecards:
-                self.scorecards[series].restore(running, parts["scored forecasts"][series])
-        lessons = parts["lessons"]
         if lessons["market"]:
             self._market = lessons["market"]
             for series in self._guesses:
@@ -191,6 +196,19 @@ class Learning:
         row = np.searchsorted(mass, mass[-1] * uniform(start_s // DAY_S, 1, 1)[0, 0])
         path: Floats = forecast.paths[skipped_days + row]
         return np.clip(path, guess.lowest, guess.highest).round(4)
+
+
+def _score_parts(card: Scorecard) -> tuple[Part, Part]:
+    """Return the running sums and the forecasts still to score, which change at different rates."""
+    return (
+        Part(card, lambda: card.state()[0], lambda saved: card.restore(saved, card.state()[1])),
+        Part(
+            card,
+            lambda: card.state()[1],
+            lambda saved: card.restore(card.state()[0], saved),
+            dict[int, list[float | None]],
+        ),
+    )
 
 
 def _stored(series: str, name: str, market: str | None) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from agent.site.activation.ledger import Ledger
 from agent.site.activation.shield import Shield
@@ -11,10 +12,11 @@ from agent.site.description import HOME_LOAD, Site, guesses
 from agent.site.inputs import Inputs
 from agent.site.intake import Intake
 from agent.site.learning import Learning
+from agent.site.losses import Losses
 from agent.site.messages import STEP_S, Measurement, Message, Problem, moment, topic
 from agent.site.outlook import STALE_AFTER_S, Lookout
+from agent.site.parts import Part
 from agent.site.revisions import Quarter, Revisions
-from forecasting.arrays import State
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
 
@@ -31,6 +33,7 @@ class Pipeline:
         self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
         self._revisions = Revisions()
         self.ledger = Ledger(site, self._assets)
+        self.losses = Losses()
         self._shield = Shield(self._assets, self.ledger, self.learning)
         self._outlook = Lookout(
             site, self._assets, self._intake, self.inputs, self.learning, self.ledger
@@ -97,38 +100,27 @@ class Pipeline:
         return self._outlook.visible(now_s)
 
     def problems(self, now_s: float) -> list[Problem]:
-        """Readings that arrive, but are of no use."""
-        return self._intake.problems(now_s)
+        """Readings that arrive, but are of no use, and saved state that was lost."""
+        return self._intake.problems(now_s) + self.losses.problems(now_s)
 
     def learnt(self) -> dict[str, dict[str, float]]:
         """What each asset has found out about itself."""
         return {asset.name: facts for asset in self._assets if (facts := asset.learnt())}
 
-    def state(self) -> dict[str, State]:
-        """All but the models, in parts that change at different rates."""
-        return (
-            self.learning.state()
-            | self.ledger.state()
-            | {
-                "intake": self._intake.state(),
-                "assets": {a.name: [a.identity, a.state()] for a in self._assets},
-                "inputs": self.inputs.state(),
-                "revisions": self._revisions.state(),
-                "large": {asset.name: asset.large_state() for asset in self._assets},
-            }
-        )
-
-    def restore(self, parts: Mapping[str, State]) -> None:
-        self._intake.restore(parts["intake"])
-        self.inputs.restore(parts["inputs"])
-        self.learning.restore(parts)
-        self.ledger.restore(parts)
-        self._revisions.restore(parts["revisions"])
-        for asset in self._assets:
-            identity, own = parts["assets"].get(asset.name, (None, None))
-            if identity == asset.identity:
-                asset.restore(own)
-                asset.restore_large(parts["large"][asset.name])
+    def parts(self) -> dict[str, Part]:
+        """Return all state but the models. The names are stored, so they never change."""
+        return {
+            **self._intake.parts(),
+            **self.learning.parts(),
+            **self.ledger.parts(),
+            "inputs": self.inputs.part(),
+            "revisions": self._revisions.part(),
+            "losses": Part.of(self.losses, dict[str, float]),
+        } | {
+            f"{asset.name} {name}": replace(part, identity=asset.identity)
+            for asset in self._assets
+            for name, part in asset.parts().items()
+        }
 
     def _close_and_revise(self, now_s: float) -> list[Quarter]:
         self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)

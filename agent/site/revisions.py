@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from agent.site.parts import Part
 from forecasting.arrays import State
 
 # A smaller change waits for the final message.
@@ -58,6 +59,10 @@ class Revisions:
                 revised.append(quarter)
                 self._sent[start_s] = quarter
         return revised
+
+    def part(self) -> Part:
+        values = dict[str, float | None]
+        return Part.of(self, dict[int, tuple[values, int, list[str], values]])
 
     def state(self) -> State:
         return {

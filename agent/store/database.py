@@ -84,10 +84,10 @@ class Store:
     def save(
         self,
         quarters: Iterable[Quarter],
-        states: Mapping[str, tuple[str, bytes]],
+        states: Mapping[str, tuple[str, bytes] | None],
         letters: Mapping[int, bytes | None] | None = None,
     ) -> None:
-        """All or nothing. A state is its version and its JSON; a letter of None was delivered."""
+        """All or nothing. A state is its version and its JSON. None deletes a state or letter."""
         with self._db:
             self._insert(map(Row.of, quarters))
             self._set_states(states)
@@ -118,10 +118,21 @@ class Store:
             self._set_states({name: (EDITION_VERSION, text) for name, text in states.items()})
 
     def state(self, name: str, version: str) -> State | None:
-        query = "SELECT json FROM states WHERE name = ? AND version = ?"
-        row = self._db.execute(query, [name, version]).fetchone()
-        text = _unpacked(row[0]) if row else None
-        return msgspec.json.decode(text, type=State) if text else None
+        saved = self.saved_state(name)
+        return saved[1] if saved and saved[0] == version else None
+
+    def saved_state(self, name: str) -> tuple[str, State | None] | None:
+        """Return a row's version and state, if it exists. An unreadable state is None."""
+        row = self._db.execute("SELECT version, json FROM states WHERE name = ?", [name]).fetchone()
+        if not row:
+            return None
+        try:
+            return row[0], msgspec.json.decode(_unpacked(row[1]) or b"", type=State)
+        except (ValueError, RecursionError, msgspec.DecodeError):
+            return row[0], None
+
+    def state_names(self) -> list[str]:
+        return [str(name) for (name,) in self._db.execute("SELECT name FROM states")]
 
     def letters(self) -> dict[int, bytes]:
         rows = self._db.execute("SELECT start, payload FROM outbox")
@@ -219,8 +230,12 @@ class Store:
                 sorted((row.start_s, ids[name], *cell) for name, cell in cells.items()),
             )
 
-    def _set_states(self, states: Mapping[str, tuple[str, bytes]]) -> None:
-        for name, (version, state) in states.items():
+    def _set_states(self, states: Mapping[str, tuple[str, bytes] | None]) -> None:
+        for name, saved in states.items():
+            if saved is None:
+                self._db.execute("DELETE FROM states WHERE name = ?", [name])
+                continue
+            version, state = saved
             self._db.execute(
                 """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
                    DO UPDATE SET version = excluded.version, json = excluded.json""",

@@ -8,25 +8,24 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
-import msgspec
+import numpy as np
 
 from agent.site.messages import STEP_S, Problem
+from agent.site.parts import encode
 from agent.site.pipeline import Pipeline, Quarter
 from agent.store.backup import Backup
 from agent.store.database import EDITION_VERSION, STORE_ERRORS, Row, Store, is_damage
 from agent.store.schema import FILE_NAME
+from agent.store.states import note_loss, restore_parts, row_names, rows_of
 from agent.store.unsaved import Unsaved
-from forecasting.arrays import DAY_S
+from forecasting.arrays import DAY_S, State
 from forecasting.models.base import SPREAD, Model
+from forecasting.models.registry import DEFAULT_MODEL
 
-PIPELINE_VERSION = "1"
 RELEARN_S = 400 * DAY_S
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 LEAP_S = DAY_S
 LONG_LESSON_S = 60 * DAY_S
-
-# A numpy scalar that has slipped into a state is a plain number too.
-_encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 
 
 class Keeper:
@@ -36,17 +35,15 @@ class Keeper:
         self._store = store
         self._pipeline = pipeline
         self._unsaved = unsaved or Unsaved()
-        self._saved: dict[str, bytes] = {}
+        self._saved: dict[str, tuple[str, bytes]] = {}
+        self._started_s = pipeline.open_s
         self._editions: dict[str, list[int] | None] = {}  # as each model has learnt them
         self._saved_open_s = pipeline.open_s
         self._models_saved_s = self._tidied_s = 0
 
     def restore(self) -> None:
-        """Raises one of STORE_ERRORS, or whatever a state that does not fit provokes."""
-        parts = {name: self._store.state(name, PIPELINE_VERSION) for name in self._pipeline.state()}
-        if parts["intake"]:
-            fresh = self._pipeline.state()
-            self._pipeline.restore({name: part or fresh[name] for name, part in parts.items()})
+        """Restore all that fits into a fresh pipeline. Raises only STORE_ERRORS."""
+        restore_parts(self._store, self._pipeline, self._started_s)
         self._models_saved_s = self._saved_open_s = self._pipeline.open_s
         for series, model in self._pipeline.models.items():
             self._editions[series] = self._edition(series)
@@ -84,13 +81,15 @@ class Keeper:
         """Whether they reached the store. If not, they wait for the next try, with a `problem`."""
         self._unsaved.extend(quarters)
         open_s, is_stored = self._pipeline.open_s, False
-        parts = {name: _encode(part) for name, part in self._pipeline.state().items()}
-        changed = {
-            name: (PIPELINE_VERSION, text)
-            for name, text in parts.items()
-            if self._saved.get(name) != text
+        parts = rows_of(self._pipeline)
+        changed: dict[str, tuple[str, bytes] | None] = {
+            name: row for name, row in parts.items() if self._saved.get(name) != row
         }
         try:
+            if (
+                not self._saved
+            ):  # Rows of an older layout, or of a removed asset, go with this save.
+                changed |= dict.fromkeys(row_names(self._store) - parts.keys())
             if open_s - self._saved_open_s > LEAP_S:  # the date may be wrong
                 self._store.keep_states_before_leap()
             failure: Exception | None = self._unsaved.write(self._store, changed, letters)
@@ -118,11 +117,30 @@ class Keeper:
         """Restore the saved model, if it fits and ends by then. Returns where to teach on from."""
         open_s = self._pipeline.open_s
         from_s = min(open_s, self._store.end_s or open_s) - RELEARN_S
-        saved = self._store.state(f"model {series}", self._version(series)) if until_s else None
-        if saved and saved.get("edition") == self._edition(series) and saved["until_s"] <= until_s:
-            model.restore(saved["model"])
-            from_s = max(from_s, saved["until_s"])
-        return from_s
+        row = self._store.saved_state(name := f"model {series}") if until_s else None
+        if not row or row[0] != self._version(series):
+            return from_s
+        saved, edition = row[1] or {}, self._edition(series)
+        try:
+            if saved["edition"] != edition or saved["until_s"] > until_s:
+                return from_s
+            self._try_model(series, saved)
+        except Exception as error:  # A wrong shape can provoke any error.
+            note_loss(self._pipeline, name, error, max(self._started_s, open_s))
+            return from_s
+        model.restore(saved["model"])
+        return max(from_s, int(saved["until_s"]))
+
+    def _try_model(self, series: str, saved: State) -> None:
+        """Raise if a saved model does not fit. A spare one takes the risk."""
+        spare = self._pipeline.learning.fresh(series)
+        if saved["model"].keys() != spare.state().keys():
+            raise ValueError("its keys are not the expected ones")
+        spare.restore(saved["model"])
+        if isinstance(spare, DEFAULT_MODEL):  # Others would be trained for this, which is slow.
+            unknown = {name: np.full(1, np.nan) for name in spare.inputs}
+            spare.forecast(saved["until_s"], 1, unknown)
+            spare.learn(saved["until_s"], np.zeros(1), unknown)
 
     def _teach(self, series: str, model: Model, from_s: int) -> None:
         until_s = self._pipeline.taught_s(series)
@@ -138,11 +156,10 @@ class Keeper:
     def _edition(self, series: str) -> list[int] | None:
         """The series' last import, and whether all of it lies where the model has got to."""
         found = self._store.state(edition_name(series), EDITION_VERSION)
-        return (
-            [found["number"], int(found["until_s"] <= self._pipeline.taught_s(series))]
-            if found
-            else None
-        )
+        match found:
+            case {"number": int(number), "until_s": int(until_s) | float(until_s)}:
+                return [number, int(until_s <= self._pipeline.taught_s(series))]
+        return None
 
     def _daily(self, open_s: int) -> None:
         if open_s - self._models_saved_s >= DAY_S:
@@ -152,7 +169,7 @@ class Keeper:
                     "until_s": self._pipeline.taught_s(series),
                     "edition": self._editions.get(series),
                 }
-                state = _encode(taught | {"model": model.state()})
+                state = encode(taught | {"model": model.state()})
                 self._store.save((), {f"model {series}": (self._version(series), state)})
             self._models_saved_s = open_s
         if open_s - self._tidied_s >= DAY_S:

@@ -31,7 +31,7 @@ class Unsaved:
     def write(
         self,
         store: Store,
-        states: Mapping[str, tuple[str, bytes]],
+        states: Mapping[str, tuple[str, bytes] | None],
         letters: Mapping[int, bytes | None] | None,
     ) -> OSError | None:
         """Returns what kept them from the backup, which is no reason to leave the store behind."""

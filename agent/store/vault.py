@@ -1,6 +1,5 @@
 """The running agent's hold on its store: whatever the disk does, there is a pipeline to run."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -14,8 +13,6 @@ from agent.store.folder import Mark
 from agent.store.keeper import KEPT_QUARTERS, Keeper, unusable
 from agent.store.recovery import open_store
 from agent.store.unsaved import Unsaved
-
-log = logging.getLogger("flexcast")
 
 
 class Vault:
@@ -129,22 +126,12 @@ class Vault:
             self._fail(error)
 
     def _load(self, store: Store, now_s: float) -> None:
-        try:
-            self._restore(store, now_s)
-        except STORE_ERRORS:
-            raise
-        except Exception as error:  # it would fail again at every start
-            log.warning("store: a saved state does not fit (%r); learning the series again", error)
-            store.drop_states()
-            self._restore(store, now_s)
-        sent_until_s = max(store.end_s, self._delivered.read() + STEP_S)
-        self._sent_before = range(self.pipeline.open_s, sent_until_s)
-
-    def _restore(self, store: Store, now_s: float) -> None:
         pipeline = Pipeline(self._site, max(now_s, store.end_s))
         keeper = Keeper(store, pipeline, self._unsaved)
         keeper.restore()
         self.pipeline, self._keeper = pipeline, keeper
+        sent_until_s = max(store.end_s, self._delivered.read() + STEP_S)
+        self._sent_before = range(self.pipeline.open_s, sent_until_s)
 
     def _fail(self, error: Exception) -> None:
         self.close()

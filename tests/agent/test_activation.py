@@ -145,7 +145,7 @@ def test_a_pause_is_not_taken_for_the_tanks_thermostat(homes, delay):
     (span,), told, untold = trial.spans, trial.warm.fork(), trial.warm.fork()
     trial.tell(told.until(trial.log, span.start + delay), span)
     before, own, spoilt = (
-        np.array(run.until(trial.log, end).pipeline.state()["large"]["it"]["thermostat"]["misses"])
+        np.array(run.until(trial.log, end).pipeline.parts()["it thermostat"].state()["misses"])
         for run, end in (
             (trial.warm.fork(), span.start),
             (told, span.stop + 12),

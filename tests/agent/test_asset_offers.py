@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 
+from agent.site.parts import restore_all, states_of
 from agent.site.pipeline import Pipeline
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.house import House
@@ -83,11 +84,14 @@ def test_stale_readings_leave_an_offer_of_nothing(tmp_path, kind):
 def test_neither_an_outlook_nor_a_restart_changes_an_offer(tmp_path, kind):
     tables, rows = LOGS[kind]
     pipeline = lived(tmp_path, tables, rows())
-    saved = json.dumps(pipeline.state(), allow_nan=False)
+    saved = json.dumps(states_of(pipeline.parts()), allow_nan=False)
     before = offer(pipeline)
-    assert json.loads(json.dumps(pipeline.state()["assets"])) == json.loads(saved)["assets"]
+    for own in (
+        name for name in pipeline.parts() if name.startswith("it ") and "baselines" not in name
+    ):
+        assert json.loads(json.dumps(pipeline.parts()[own].state())) == json.loads(saved)[own]
     reborn = Pipeline(pipeline.site, pipeline.open_s)
-    reborn.restore(json.loads(saved))
+    restore_all(reborn.parts(), json.loads(saved))
     reborn.models.update(pipeline.models)
     assert offer(reborn) == before
     assert reborn.learnt() == pipeline.learnt() != {}

@@ -6,6 +6,7 @@ import random
 import pytest
 
 from agent.site.intake import Intake
+from agent.site.parts import restore_all, states_of
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 
@@ -19,8 +20,11 @@ class Log:
         for minute in range(minutes + 1):
             now_s = MONDAY + 60 * minute
             if minute == restart_at:
-                state, intake = json.dumps(intake.state(), allow_nan=False), Intake(assets, now_s)
-                intake.restore(json.loads(state))
+                state, intake = (
+                    json.dumps(states_of(intake.parts()), allow_nan=False),
+                    Intake(assets, now_s),
+                )
+                restore_all(intake.parts(), json.loads(state))
             taken = intake.observe(now_s, row(minute), 900)
             self.refused += [(minute, series) for series, v in taken.items() if v is None]
             while intake.quarters.open_s + 900 <= now_s:

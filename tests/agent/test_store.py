@@ -6,7 +6,7 @@ import pytest
 from agent.site.pipeline import Pipeline
 from agent.store.backup import Backup
 from agent.store.database import Row, Store
-from agent.store.keeper import PIPELINE_VERSION, Keeper
+from agent.store.keeper import Keeper
 from agent.store.recovery import open_store
 from agent.store.vault import Vault
 from forecasting.models.rls import RlsModel
@@ -105,6 +105,6 @@ def test_retention_counts_quarters_and_the_backup_follows_it(tmp_path):
 def test_a_state_that_does_not_fit_is_learnt_again(tmp_path):
     live(tmp_path, range(30))
     with closing(Store(tmp_path)) as store:
-        store.save((), {"intake": (PIPELINE_VERSION, b'{"odd": 1}')})
+        store.save((), {"intake": ("1", b'{"odd": 1}')})
     with closing(Vault(tmp_path, site(tmp_path, GRID), MONDAY + 9000)) as vault:
         assert vault.pipeline.models["grid.power_kw"].history_days > 0

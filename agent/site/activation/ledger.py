@@ -1,7 +1,6 @@
 """A site's activations: notices in, in any order and any number of times, and deliveries out."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -21,6 +20,7 @@ from agent.site.assets.base import Asset, FlexibleSettings, Influence
 from agent.site.description import Site
 from agent.site.inputs import Activation, Cancellation
 from agent.site.messages import STEP_S, Delivery
+from agent.site.parts import Part
 from forecasting.arrays import State
 from forecasting.flexibility.plan import Plan, Span
 
@@ -112,28 +112,32 @@ class Ledger:
                     _put(self._spent, booking.id, booking.versions, MOST_SPENT)
             account.trail.forget_before(needed_s)
 
-    def state(self) -> dict[str, State]:
-        accounts = self.accounts.items()
-        return {
-            "activations": {
-                "bookings": msgspec.to_builtins(self.bookings),
-                "spent": dict(self._spent),
-                "unsent": msgspec.to_builtins(self.unsent),
-            },
-            "baselines": {name: each.baselines.state(_frozen(each)) for name, each in accounts},
-            "trails": {name: each.trail.state() for name, each in accounts},
+    def parts(self) -> dict[str, Part]:
+        plain, spent = msgspec.to_builtins, dict[str, list[int]]
+        parts = {
+            "bookings": Part(self, lambda: plain(self.bookings), self._restore_bookings, list),
+            "deliveries": Part(self, lambda: plain(self.unsent), self._restore_unsent, dict),
+            "spent ids": Part(self, lambda: dict(self._spent), self._spent.update, spent),
         }
+        for name, account in self.accounts.items():
+            parts[f"{name} baselines"] = _baselines_part(account)
+            parts[f"{name} trail"] = Part.of(account.trail)
+        return parts
 
-    def restore(self, parts: Mapping[str, State]) -> None:
-        saved = parts["activations"]
-        self._spent = saved["spent"]
-        self.unsent = msgspec.convert(saved["unsent"], dict[str, Delivery])
-        bookings = msgspec.convert(saved["bookings"], list[Booking])
+    def forget_missing_baselines(self) -> None:
+        """Unlink bookings from baselines that were lost, whose numbers will be given anew."""
+        for account in self.accounts.values():
+            for booking in account.bookings:
+                if booking.baseline not in account.baselines.numbered:
+                    booking.baseline = None
+
+    def _restore_bookings(self, state: list[Any]) -> None:
+        bookings = msgspec.convert(state, list[Booking])
         for name, account in self.accounts.items():
             account.bookings = [each for each in bookings if each.asset == name]
-            if name in parts["baselines"] and name in parts["trails"]:
-                account.baselines.restore(parts["baselines"][name])
-                account.trail.restore(parts["trails"][name])
+
+    def _restore_unsent(self, state: State) -> None:
+        self.unsent = msgspec.convert(state, dict[str, Delivery])
 
     def _book(self, now_s: float, notice: Activation, booking: Booking | None) -> bool:
         version, issued_s = fingerprint(notice), notice.issued and notice.issued.timestamp()
@@ -191,6 +195,11 @@ class Ledger:
         baselines = self.accounts[booking.asset].baselines
         if now_s <= booking.start_s and booking.baseline:
             baselines.instead = min(baselines.instead or booking.baseline, booking.baseline)
+
+
+def _baselines_part(account: Account) -> Part:
+    own, layout = account.baselines, dict[int, tuple[float, list[float]]]
+    return Part(own, lambda: own.state(_frozen(account)), own.restore, layout)
 
 
 def _frozen(account: Account) -> set[int | None]:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import msgspec
 from msgspec import Meta, Struct
 
+from agent.site.parts import Part
 from agent.site.quarters import Bin
 from forecasting.arrays import DAY_S, Floats, State
 from forecasting.calendar import Calendar
@@ -162,12 +163,9 @@ class Asset:
     def restore(self, state: State) -> None:
         pass
 
-    def large_state(self) -> State:
-        """Saved apart, because it changes only when a quarter hour closes."""
-        return {}
-
-    def restore_large(self, state: State) -> None:
-        pass
+    def parts(self) -> dict[str, Part]:
+        """Return what it saves, by name. Things that are learnt apart should be saved apart."""
+        return {"state": Part.of(self)}
 
 
 def load_quantities(highest_kw: float) -> dict[str, Quantity]:

@@ -18,6 +18,7 @@ from agent.site.assets.base import (
     load_quantities,
 )
 from agent.site.messages import STEP_S, STEPS
+from agent.site.parts import Part
 from agent.site.quarters import Bin
 from agent.site.tank_log import TankLog
 from drivers.errors import SettingsFault
@@ -172,17 +173,18 @@ class Boiler(Asset):
         tank = self._tank
         return str((tank.volume_l, tank.heater_kw, tank.setpoint_c, tank.cop, tank.sensor_heights))
 
-    def state(self) -> State:
-        return self._log.state()
+    def parts(self) -> dict[str, Part]:
+        return {
+            "state": Part.of(self._log),
+            "tank": Part(self._estimator, self._tank_state, self._restore_tank),
+            "thermostat": Part.of(self._estimator.thermostat),
+        }
 
-    def restore(self, state: State) -> None:
-        self._log.restore(state)
+    def _tank_state(self) -> State:
+        return {key: each for key, each in self._estimator.state().items() if key != "thermostat"}
 
-    def large_state(self) -> State:
-        return self._estimator.state()
-
-    def restore_large(self, state: State) -> None:
-        self._estimator.restore(state)
+    def _restore_tank(self, state: State) -> None:
+        self._estimator.restore(state | {"thermostat": self._estimator.thermostat.state()})
 
     def _celsius(self, gauges: Floats) -> Floats:
         """A stored heat becomes the tank's mean temperature."""

@@ -1,6 +1,6 @@
 """A heat pump that heats rooms. A tank that it also heats is a boiler of its own."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
@@ -16,6 +16,7 @@ from agent.site.assets.base import (
     load_quantities,
 )
 from agent.site.messages import STEP_S, STEPS
+from agent.site.parts import Part
 from agent.site.quarters import Bin
 from drivers.errors import SettingsFault
 from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints, State
@@ -159,20 +160,16 @@ class HeatPump(Asset):
             facts["electric_w_per_k"] = round(1000 * self._building.kw_per_k)
         return facts if facts["full_power_kw"] else {}
 
-    def state(self) -> State:
+    def parts(self) -> dict[str, Part]:
         return {
-            "building": self._building.state(),
-            "compressor": self._compressor.state(),
-            "indoors": self._indoors.state(),
-            "seen": [self._outdoor_c, self._indoor_seen_s],
+            "building": Part.of(self._building),
+            "compressor": Part.of(self._compressor),
+            "indoors": Part.of(self._indoors),
+            "seen": Part(self, lambda: [self._outdoor_c, self._indoor_seen_s], self._restore_seen),
         }
 
-    def restore(self, state: State) -> None:
-        if state:
-            self._building.restore(state["building"])
-            self._compressor.restore(state["compressor"])
-            self._indoors.restore(state["indoors"])
-            self._outdoor_c, self._indoor_seen_s = state["seen"]
+    def _restore_seen(self, seen: list[Any]) -> None:
+        self._outdoor_c, self._indoor_seen_s = seen
 
     @property
     def _lately_c(self) -> float:

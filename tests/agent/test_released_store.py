@@ -1,0 +1,177 @@
+"""What release 0.1.0 stored comes back whole, and a part that does not fit costs no other."""
+
+import json
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from agent.config.file import read_config
+from agent.config.site import load_site
+from agent.ecosystem import exports
+from agent.fleet import memory
+from agent.site.parts import encode, states_of
+from agent.site.pipeline import Pipeline
+from agent.store.database import Store
+from agent.store.states import RELEASED_ROWS, restore_parts, rows_of
+from agent.store.vault import Vault
+from forecasting.tank.thermostat import Thermostat
+
+RELEASE = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+END_S = EXPECTED["end_s"]
+SITE = load_site(read_config(RELEASE / "site.toml"))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    shutil.copy(RELEASE / "flexcast.db", tmp_path)
+    return tmp_path
+
+
+def plain(value):
+    return msgspec.json.decode(encode(value))
+
+
+def start(folder):
+    """Return the pipeline of an agent that starts, saves and stops."""
+    with closing(Vault(folder, SITE, END_S)) as vault:
+        vault.save(END_S, (), {})
+        assert vault.problem is None
+        return vault.pipeline
+
+
+def losses(pipeline, now_s=END_S):
+    problems = pipeline.losses.problems(now_s)
+    return [name for each in problems for name in each.message.partition(": ")[2].split(", ")]
+
+
+def change(folder, name, edit):
+    with closing(Store(folder)) as store:
+        version, state = store.saved_state(name)
+        edit(state)
+        store.save((), {name: (version, encode(state))})
+
+
+def test_all_comes_back_from_the_released_rows_and_then_from_the_new_ones(folder):
+    for _ in range(2):
+        with closing(Vault(folder, SITE, END_S)) as vault:
+            pipeline, ledger = vault.pipeline, vault.pipeline.ledger
+            waiting = {str(at_s): each.decode() for at_s, each in vault.found_letters.items()}
+            vault.save(END_S, (), {})
+        assert pipeline.problems(END_S) == []
+        assert waiting == EXPECTED["waiting"]
+        assert pipeline.learnt() == EXPECTED["learnt"]
+        assert {s: m.history_days for s, m in pipeline.models.items()} == EXPECTED["history_days"]
+        assert plain(ledger.bookings) == EXPECTED["bookings"]
+        assert plain(ledger.unsent) == EXPECTED["unsent"] != {}
+        frozen = ledger.accounts["pump"].baselines.numbered[ledger.bookings[-1].baseline]
+        assert frozen.power_kw.tolist() == EXPECTED["frozen_baseline_kw"]
+        (score,) = (each for each in pipeline.outlook(END_S) if each.topic.endswith("/score"))
+        assert plain(score.payload) == EXPECTED["score"]
+    states, fresh = states_of(pipeline.parts()), states_of(Pipeline(SITE, END_S).parts())
+    for name in ("inputs", "grid.import_kwh counter", "car state", "pump compressor", "pump trail"):
+        assert plain(states[name]) != plain(fresh[name]), name
+    with closing(Store(folder)) as store:
+        assert not set(RELEASED_ROWS) & set(store.state_names())
+        assert (
+            store.series("grid.power_kw", EXPECTED["start_s"], END_S).tolist()
+            == EXPECTED["grid_kw"]
+        )
+
+
+def test_the_released_pool_folder_comes_back():
+    (correlation,) = memory.load(memory.path_in(RELEASE, "town")).values()
+    assert correlation.is_learnt
+    assert correlation.value(0.03) == EXPECTED["pool_correlation"]
+
+
+def test_each_damaged_part_costs_only_itself(folder):
+    whole, fresh = rows_of(start(folder)), rows_of(Pipeline(SITE, END_S))
+    with closing(Store(folder)) as store:
+        store._db.execute("PRAGMA synchronous = OFF")
+        # Of the many series and assets that are saved alike, one is enough.
+        alike = ("track", "counter", "watch", "scores", "forecasts", "baselines", "trail")
+        rows = [row for row in whole if not row.endswith(alike) or row.startswith("part pump")]
+        for number, row in enumerate(rows):
+            version, text = whole[row]
+            odd = encode(json.loads(text) | {"state": {"odd": "text"}})
+            store.save((), {row: [("99", text), (version, text[:-9]), (version, odd)][number % 3]})
+            restore_parts(store, pipeline := Pipeline(SITE, END_S), END_S)
+            store.save((), {row: whole[row]})
+            assert losses(pipeline) == [row.removeprefix("part ")]
+            found = rows_of(pipeline)
+            # Bookings refer to baselines by number.
+            linked = {
+                "part bookings": "part pump baselines",
+                "part pump baselines": "part bookings",
+            }
+            changed = {name for name in whole if found[name] != whole[name]}
+            assert changed <= {row, "part losses", linked.get(row)}
+            assert row == "part losses" or found[row] == fresh[row]
+            assert row == "part bookings" or len(pipeline.ledger.bookings) == 2
+
+
+@pytest.mark.parametrize(
+    ("row", "edit", "lost"),
+    [
+        ("large", lambda s: s["boiler"].pop("owed_kwh"), "boiler tank"),
+        ("large", lambda s: s["boiler"]["thermostat"].update(full_kw="3"), "boiler thermostat"),
+        (
+            "intake",
+            lambda s: s["counters"]["grid.import_kwh"].update(more=1),
+            "grid.import_kwh counter",
+        ),
+        ("assets", lambda s: s["pump"][1]["building"]["fit"]["evidence"].pop(), "pump building"),
+        ("baselines", lambda s: s.update(pump=[]), "pump baselines"),
+        (
+            "model pv.power_kw",
+            lambda s: s["model"]["learners"][0]["fits"][0]["evidence"].pop(),
+            "model pv.power_kw",
+        ),
+    ],
+)
+def test_a_loss_in_a_released_row_is_named_for_a_week_and_the_agent_goes_on(
+    folder, row, edit, lost
+):
+    change(folder, row, edit)
+    assert losses(start(folder)) == [lost]
+    pipeline = start(folder)
+    assert lost in pipeline.problems(END_S)[0].message
+    assert losses(pipeline, END_S + 6 * 86400) == [lost]
+    assert losses(pipeline, END_S + 8 * 86400) == []
+    assert plain(pipeline.ledger.unsent) == EXPECTED["unsent"]
+    assert [each.id for each in pipeline.ledger.bookings] == ["finished", "booked"]
+    assert pipeline.models["pv.power_kw"].history_days == EXPECTED["history_days"]["pv.power_kw"]
+    assert pipeline.outlook(END_S)
+    assert pipeline.advance(END_S + 3 * 3600)
+
+
+def test_an_older_version_is_upgraded_step_by_step(folder, monkeypatch):
+    def upgrade(version, state):
+        return state | {"full_kw": 10 * state["full_kw"] if version == 2 else 0.25}
+
+    monkeypatch.setattr(Thermostat, "state_version", 3, raising=False)
+    monkeypatch.setattr(Thermostat, "upgrade_state", staticmethod(upgrade), raising=False)
+    for _ in range(2):
+        assert start(folder).parts()["boiler thermostat"].state()["full_kw"] == 2.5
+
+
+@pytest.mark.parametrize("row", [each for each in RELEASED_ROWS if each != "activations"])
+def test_an_unreadable_released_row_spares_bookings_and_deliveries(folder, row):
+    with closing(Store(folder)) as store:
+        store.save((), {row: ("1", b'{"torn')})
+        restore_parts(store, pipeline := Pipeline(SITE, END_S), END_S)
+    assert row in losses(pipeline)
+    assert [each.id for each in pipeline.ledger.bookings] == ["finished", "booked"]
+    assert plain(pipeline.ledger.unsent) == EXPECTED["unsent"]
+    assert pipeline.advance(END_S + 3 * 3600)
+
+
+def test_an_export_works_on_a_store_with_a_part_that_does_not_fit(folder):
+    change(folder, "large", lambda state: state["boiler"].pop("owed_kwh"))
+    issue, known_s = exports._from_store(folder, SITE, END_S)
+    assert known_s == END_S
+    assert msgspec.to_builtins(exports.emhass(issue, None))
