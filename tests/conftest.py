@@ -1,10 +1,28 @@
 import os
+import time
+from pathlib import Path
 
 import pytest
 
-from agent.demo.processes import find_mosquitto, free_port, local_broker
+from agent.demo.processes import find_mosquitto, local_broker
 
 pytest.register_assert_rewrite("tests.support")
+
+from tests.support.ports import free_port  # noqa: E402
+from tests.support.sites import TEST_START_S  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def fixed_date(monkeypatch):
+    """Start `time.time()` at the same moment in every test, and in the processes that it starts.
+
+    So no test meets a holiday, a change of the clocks or the end of a quarter hour by chance.
+    """
+    shift_s = TEST_START_S - time.time_ns() / 1e9
+    monkeypatch.setattr(time, "time", lambda: time.time_ns() / 1e9 + shift_s)
+    monkeypatch.setenv("FLEXCAST_TEST_SHIFT_S", str(shift_s))
+    startup = Path(__file__).parent / "support" / "startup"
+    monkeypatch.setenv("PYTHONPATH", str(startup), prepend=os.pathsep)
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import json
 import re
 import subprocess
 import sys
-import time
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -125,7 +125,7 @@ def test_the_documented_subscriber_prints_the_windows_that_have_not_expired(brok
 
         def send(power_kw, life_s):
             offer["expires"], offer["windows"][0]["power_kw"] = (
-                stamp(time.time() + life_s),
+                stamp(datetime.now(UTC).timestamp() + life_s),  # -I gives it the true date
                 power_kw,
             )
             session.publish(topic, json.dumps(offer).encode(), retain=True)

@@ -4,7 +4,6 @@ import json
 import os
 import sqlite3
 import tempfile
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -21,10 +20,19 @@ from forecasting.models.rls import RlsModel
 from tests.support.commands import agent, eventually, status, succeeds
 from tests.support.modbus import TcpServer, sdm630
 from tests.support.piped import done, refused
-from tests.support.sites import BOILER, GRID, PUMP, device, stamp, write_config, write_series
+from tests.support.sites import (
+    BOILER,
+    GRID,
+    PUMP,
+    TEST_START_S,
+    device,
+    stamp,
+    write_config,
+    write_series,
+)
 
 DAY = 86400
-TODAY = int(time.time()) // DAY * DAY
+TODAY = TEST_START_S // DAY * DAY
 START = TODAY - 21 * DAY
 # Three weeks with 3 kW from 18:00 to 19:00 UTC, and else about 0.3 kW.
 HABIT = np.tile(np.where(np.arange(96) // 4 == 18, 3.0, 0.3), 21) + np.arange(96 * 21) % 7 / 100

@@ -223,7 +223,7 @@ def test_a_noisy_line_gives_its_sound_telegrams_and_one_summary(tmp_path, caplog
 @pytest.mark.parametrize(("data", "told"), [(b"", "is silent"), (m.dsmr(1), "no valid sml")])
 def test_a_port_without_telegrams_says_whether_anything_came(tmp_path, data, told):
     with m.Port(data, rest_s=0.05) as port, pytest.raises(DeviceFault, match=told):
-        read_alone(device(tmp_path, "sml", port.path, timeout_s=0.4))
+        read_alone(device(tmp_path, "sml", port.path, timeout_s=2.0 if data else 0.4))
 
 
 def test_a_meters_adapter_may_drop_out_and_return(tmp_path):

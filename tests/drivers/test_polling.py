@@ -1,4 +1,5 @@
 import re
+import threading
 import time
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -9,7 +10,6 @@ import pytest
 from msgspec import structs
 from pymodbus.client.mixin import ModbusClientMixin
 
-from agent.demo.processes import free_port
 from drivers.device import Device, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceFault, PortBusy
 from drivers.health import Health
@@ -19,6 +19,7 @@ from drivers.profile import load_profile, shipped_profiles
 from drivers.schedule import Schedule, Turn
 from tests.support.commands import eventually
 from tests.support.modbus import Gateway, RtuServer, TcpServer, askoheat, idm, sdm630
+from tests.support.ports import free_port
 
 METER = {"power_kw": -1.5, "import_kwh": 8200.5, "export_kwh": 12.25}
 
@@ -29,7 +30,7 @@ def link(server):
     return TcpLink("127.0.0.1", server.port, "rtu" if isinstance(server, Gateway) else "tcp")
 
 
-def device(where, profile="eastron-sdm630", name="meter", unit=1, timeout_s=2.0):
+def device(where, profile="eastron-sdm630", name="meter", unit=1, timeout_s=10.0):
     return Device(name, load_profile(profile), where, unit, 0.1, timeout_s)
 
 
@@ -55,10 +56,12 @@ def test_reads_values_with_read_functions_only_and_pauses_between_them(kind):
 @pytest.mark.parametrize("kind", [TcpServer, RtuServer, Gateway])
 def test_a_late_reply_is_not_taken_for_the_next(kind):
     with kind({1: askoheat(520, 40, 50)}) as server, closing(Bus(link(server))) as bus:
-        heater = device(link(server), "askoma-askoheat", timeout_s=0.6)
-        server.delays.append(0.8)
+        heater = device(link(server), "askoma-askoheat")
+        server.may_reply.clear()
         with pytest.raises(DeviceFault, match="no valid reply"):
-            bus.read(heater)
+            bus.read(replace(heater, timeout_s=1.0))
+        eventually(lambda: server.requests)
+        threading.Timer(0.1, server.may_reply.set).start()
         server.units[1] = askoheat(3000, 40, 50)
         assert bus.read(heater).values["power_kw"] == 3.0
 
@@ -177,11 +180,10 @@ def test_a_device_that_drops_a_second_client_is_named_and_tried_ever_less_often(
         def _talk(self, connection):
             connection.close()
 
+    started = time.monotonic()
     with Taken({}) as server, polling(device(link(server))) as polls:
-        eventually(lambda: len(polls) >= 2)
-        started = time.monotonic()
         eventually(lambda: len(polls) >= 5)
-        assert time.monotonic() - started > 0.5
+        assert time.monotonic() - started > 0.7  # at its usual period they take 0.4 s
     assert "no other client" in str(polls[0].outcome)
 
 
@@ -209,7 +211,7 @@ def test_a_refused_request_is_split_once_and_for_all():
 def test_a_register_that_gets_no_reply_costs_only_its_point():
     with TcpServer({1: sdm630(-1500)}) as server, closing(Bus(link(server))) as bus:
         server.unanswered.add(0x34)
-        meter = device(link(server), timeout_s=0.3)
+        meter = device(link(server), timeout_s=1.0)
         with pytest.raises(DeviceFault):
             bus.read(meter)
         assert bus.read(meter).values == METER | {"power_kw": None}

@@ -81,8 +81,8 @@ def test_the_other_word_order_is_noticed():
     assert (match.word_order, match.values["energy_kwh"]) == ("low-first", 19.15)
 
 
-def sweep(units=None):
-    return Sweep(units, 0.1, lambda _: None)
+def sweep(units=None, timeout_s=1.0):
+    return Sweep(units, timeout_s, lambda _: None)
 
 
 def summary(finds):
@@ -113,7 +113,7 @@ def test_a_serial_lines_speed_is_found(monkeypatch):
     monkeypatch.setattr("drivers.scan.sweep.SERIAL_PAUSE_S", 0)
     with RtuServer({3: sdm630(500)}) as server:
         server.speed = termios.B2400
-        (find,) = sweep([2, 3]).serial(server.path, None)
+        (find,) = sweep([2, 3], timeout_s=0.3).serial(server.path, None)
     assert (find.link.baud, find.unit, find.match.profile.name) == (2400, 3, "eastron-sdm630")
 
 

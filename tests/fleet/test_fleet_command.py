@@ -7,15 +7,16 @@ import pytest
 from click.testing import CliRunner
 
 from agent.cli import cli
-from agent.demo.processes import free_port, running
+from agent.demo.processes import running
 from benchmarks import brokers
 from benchmarks.brokers import DEPLOY, Node
 from benchmarks.crowd import Crowd
 from benchmarks.fleet_cluster import trial
 from benchmarks.fleet_scale import send
-from tests.support.commands import FLEXCAST, eventually, strict_json
+from tests.support.commands import FLEXCAST, PATIENCE_S, eventually, strict_json
 from tests.support.mosquitto import mosquitto_on
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer
+from tests.support.ports import free_port
 from tests.support.subscriber import Subscriber
 from tests.system.test_security import certify, logins
 
@@ -81,16 +82,16 @@ def test_it_follows_the_sites_outlasts_its_broker_and_says_goodbye(mosquitto, tm
     with running([FLEXCAST, "fleet", "--broker", f"mqtt://127.0.0.1:{port}"], log) as process:
         with mosquitto_on(tmp_path, port):
             retain(port, {"a": home(1)})
-            eventually(lambda: "1 site, 1 online" in log.read_text(), 60)
+            eventually(lambda: "1 site, 1 online" in log.read_text())
         with mosquitto_on(tmp_path, port):
             with Subscriber(port, pattern="flexcast/v1/pool/#") as subscriber:
                 retain(port, {"b": home(2)})
-                eventually(lambda: pool_has(3), 60)
+                eventually(lambda: pool_has(3))
                 retain(port, {"a": {"status": OFFLINE}})
                 eventually(lambda: pool_has(2))
                 process.send_signal(signal.SIGTERM)
                 subscriber.wait("pool/all/status", lambda status: status["state"] == "offline")
-            assert process.wait(30) == 0
+            assert process.wait(PATIENCE_S) == 0
     assert "Traceback" not in log.read_text()
 
 

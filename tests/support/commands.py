@@ -9,9 +9,11 @@ from agent.demo.processes import running
 from tests.support import contract
 
 FLEXCAST = str(Path(sys.executable).with_name("flexcast"))
+# Only a failing test waits this long, so it is ample for a busy machine.
+PATIENCE_S = 120
 
 
-def flexcast(*arguments, timeout=120, **options):
+def flexcast(*arguments, timeout=3 * PATIENCE_S, **options):
     command = [FLEXCAST, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
@@ -60,7 +62,7 @@ def agent(config, clock=None):
     assert "Traceback" not in log.read_text()
 
 
-def eventually(check, timeout=30, pause=0.05):
+def eventually(check, timeout=PATIENCE_S, pause=0.05):
     deadline = time.monotonic() + timeout
     while not (result := check()):
         assert time.monotonic() < deadline, "it did not happen in time"

@@ -11,7 +11,7 @@ import msgspec
 
 from agent.live.control import StatusRequest, ask
 from agent.live.report import Report
-from tests.support.commands import eventually
+from tests.support.commands import PATIENCE_S, eventually
 
 STEP_S = 50  # a reading holds for 60
 
@@ -36,10 +36,10 @@ class Dial:
 
 
 class DialledAgent:
-    """Leaving it kills it."""
+    """Leaving it kills it. Its time moves on only when all of `devices` have been read."""
 
-    def __init__(self, config, dial, *, disk_full=False, env=None):
-        self._folder, self._dial = config.with_name("data"), dial
+    def __init__(self, config, dial, *, devices=("idm",), disk_full=False, env=None):
+        self._folder, self._dial, self._devices = config.with_name("data"), dial, devices
         launcher = [sys.executable, "-P", Path(__file__).with_name("fast_clock.py"), dial.path]
         # Through a pipe, which a full disk does not touch.
         self.process = subprocess.Popen(
@@ -66,15 +66,17 @@ class DialledAgent:
         resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
 
     def report(self):
-        answer = ask(self._folder, StatusRequest(), 30)
+        answer = ask(self._folder, StatusRequest(), PATIENCE_S)
         return answer and msgspec.json.decode(answer, type=Report)
 
-    def caught_up(self, device="idm"):
-        """Its report, if it has taken a reading at the present time."""
+    def caught_up(self, *devices):
+        """Its report, if it has read the devices at the present time."""
         report = self.report()
-        heard = report and report.devices and report.devices[device].last_reply
-        now_s = self._dial.wall_s
-        return report if heard and heard.timestamp() == report.time.timestamp() == now_s else None
+        if not (report and report.devices):
+            return None
+        heard = [report.devices[name].last_reply for name in devices or self._devices]
+        times = {each and each.timestamp() for each in (*heard, report.time)}
+        return report if times == {self._dial.wall_s} else None
 
     def live(self, seconds=0):
         """Returns its report at the end."""

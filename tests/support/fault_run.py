@@ -14,12 +14,13 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from agent.demo.processes import find_mosquitto, free_port
+from agent.demo.processes import find_mosquitto
 from agent.store.database import Store
 from tests.support.commands import eventually
 from tests.support.dial import STEP_S, Dial, DialledAgent
 from tests.support.modbus import TcpServer, idm
 from tests.support.mosquitto import mosquitto_on
+from tests.support.ports import free_port
 from tests.support.sites import MONDAY, PUMP, device, mqtt, seconds, write_config
 from tests.support.subscriber import Subscriber
 

@@ -61,7 +61,8 @@ class Server:
         self.functions = {4}  # that read them: 4 for input registers, 3 for holding
         self.unanswered = set()  # addresses at which a request gets no reply
         self.requests = []  # time, unit, function, address, count
-        self.delays = []  # for the next replies
+        self.may_reply = threading.Event()  # a test clears it to make a reply late
+        self.may_reply.set()
         self.closed = threading.Event()
 
     def __enter__(self):
@@ -71,6 +72,7 @@ class Server:
 
     def __exit__(self, *_):
         self.closed.set()
+        self.may_reply.set()
         self._thread.join()
 
     def serving(self, *functions):
@@ -87,7 +89,7 @@ class Server:
         if unit not in self.units or address in self.unanswered:
             return None
         words = [self.units[unit].get(at) for at in range(address, address + count)]
-        time.sleep(self.delays.pop(0) if self.delays else 0)
+        self.may_reply.wait()
         if function not in self.functions or None in words:
             return bytes([function | 0x80, 2])
         return struct.pack(f">BB{count}H", function, 2 * count, *words)

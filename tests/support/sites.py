@@ -4,6 +4,8 @@ from agent.config.file import read_config
 from agent.config.site import load_site
 
 MONDAY = int(datetime(2027, 1, 4, tzinfo=UTC).timestamp())
+# What the clock shows when a test begins: an ordinary Tuesday, early in a quarter hour.
+TEST_START_S = int(datetime(2026, 11, 17, 10, 1, tzinfo=UTC).timestamp())
 SITE = '[site]\nid = "home-17"\ntimezone = "Europe/Vienna"\nholidays = "AT-4"\n'
 GRID = '[assets.grid]\nkind = "grid"\ndevice = "meter"\n'
 PUMP = '[assets.pump]\nkind = "heat_pump"\ndevice = "idm"\n'

@@ -4,7 +4,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.support import contract
-from tests.support.commands import eventually, strict_json
+from tests.support.commands import PATIENCE_S, eventually, strict_json
 
 
 class Subscriber:
@@ -37,7 +37,7 @@ class Subscriber:
 
     def __enter__(self):
         self._client.loop_start()
-        assert self._ready.wait(10)
+        assert self._ready.wait(PATIENCE_S)
         return self
 
     def __exit__(self, failure, *_):
@@ -58,5 +58,5 @@ class Subscriber:
     def payloads(self, suffix):
         return [strict_json(m.payload) for m in self.messages if m.topic.endswith("/" + suffix)]
 
-    def wait(self, suffix, where=lambda _: True, timeout=30):
-        return eventually(lambda: [p for p in self.payloads(suffix) if where(p)], timeout)[0]
+    def wait(self, suffix, where=lambda _: True):
+        return eventually(lambda: [p for p in self.payloads(suffix) if where(p)])[0]

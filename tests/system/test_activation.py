@@ -5,12 +5,12 @@ import sys
 import pytest
 from paho.mqtt.publish import multiple
 
-from agent.demo.processes import free_port
 from tests.support.commands import eventually, flexcast
 from tests.support.controlled import notice
 from tests.support.dial import Dial, DialledAgent
 from tests.support.modbus import TcpServer, idm
 from tests.support.mosquitto import mosquitto_on
+from tests.support.ports import free_port
 from tests.support.sites import MONDAY, PUMP, device, mqtt, seconds, write_config
 from tests.support.subscriber import Subscriber
 

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
-from agent.demo.processes import free_port
 from tests.support.commands import flexcast, refusal, strict_json, succeeds
 from tests.support.modbus import TcpServer, askoheat
+from tests.support.ports import free_port
 from tests.support.sites import BOILER, GRID, MONDAY, seconds, write_config, write_series
 
 LOAD = np.random.default_rng(0).gamma(2, 0.3, 10 * 96).round(3)

@@ -15,7 +15,6 @@ from agent.config.file import read_config
 from agent.config.setup import load_setup
 from agent.config.wiring import readings
 from agent.demo.home import PROFILES
-from agent.demo.processes import free_port
 from agent.demo.servers import SimulatedDevice, serving
 from agent.live.devices import Devices
 from agent.mqtt.session import Session
@@ -34,6 +33,7 @@ from tests.support.commands import (
     succeeds,
 )
 from tests.support.modbus import RtuServer, TcpServer, askoheat, registers, sdm630
+from tests.support.ports import free_port
 from tests.support.sites import BOILER, GRID, PUMP, device, mqtt, write_config
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from agent.demo.processes import free_port, local_broker
+from agent.demo.processes import local_broker
 from tests.support import contract
-from tests.support.commands import flexcast, strict_json, succeeds
+from tests.support.commands import PATIENCE_S, flexcast, strict_json, succeeds
+from tests.support.ports import free_port
 from tests.support.sites import seconds
 
 ROOT = Path(__file__).parents[2]
@@ -73,7 +74,7 @@ def test_plays_measured_series_at_their_own_weekdays_and_clock_times(tmp_path):
 def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
     client = shutil.which("mosquitto_sub") or pytest.skip("needs mosquitto_sub")
     succeeds("demo", "--broker", f"mqtt://127.0.0.1:{broker}")
-    options = ["-h", "127.0.0.1", "-p", str(broker), "-C", "1", "-W", "10"]
+    options = ["-h", "127.0.0.1", "-p", str(broker), "-C", "1", "-W", str(PATIENCE_S)]
     offer = subprocess.check_output([client, *options, "-t", "flexcast/v1/+/flexibility/boiler"])
     contract.check("flexcast/v1/demo/flexibility/boiler", strict_json(offer))
     assert strict_json(offer)["quality"] == "good"

@@ -7,7 +7,6 @@ import pytest
 
 from agent.config.broker import Broker, load_uplink
 from agent.config.file import read_config
-from agent.demo.processes import free_port
 from agent.ecosystem.exports import exported
 from agent.mqtt.bulletin import Bulletin, Notice
 from agent.mqtt.outbox import Outbox
@@ -18,6 +17,7 @@ from drivers.errors import SettingsFault
 from tests.support.commands import agent, eventually
 from tests.support.modbus import TcpServer, askoheat, sdm630
 from tests.support.mosquitto import logins, mosquitto_on
+from tests.support.ports import free_port
 from tests.support.sites import BOILER, GRID, MONDAY, device, mqtt, write_config
 from tests.support.subscriber import Subscriber
 

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from agent.config.broker import Broker
-from agent.demo.processes import free_port
 from agent.mqtt import publisher
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.session import Session
@@ -17,6 +16,7 @@ from agent.site import messages
 from drivers.errors import Fault
 from tests.support.commands import agent, eventually, status
 from tests.support.mosquitto import logins, mosquitto_on
+from tests.support.ports import free_port
 from tests.support.sites import GRID, device, mqtt, write_config
 from tests.support.subscriber import Subscriber
 

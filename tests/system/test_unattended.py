@@ -12,13 +12,13 @@ from contextlib import closing
 import pytest
 from paho.mqtt.publish import multiple
 
-from agent.demo.processes import free_port
 from agent.store.database import Store
-from tests.support.commands import eventually, flexcast, status, strict_json, succeeds
+from tests.support.commands import PATIENCE_S, eventually, flexcast, status, strict_json, succeeds
 from tests.support.dial import Dial, DialledAgent
 from tests.support.fault_run import fault_run
 from tests.support.modbus import TcpServer, idm
 from tests.support.mosquitto import mosquitto_on
+from tests.support.ports import free_port
 from tests.support.sites import MONDAY, PUMP, device, mqtt, seconds, stamp, write_config
 from tests.support.subscriber import Subscriber
 
@@ -142,7 +142,7 @@ def test_after_a_week_without_broker_all_arrives_behind_the_newest_forecast(
         Subscriber(home.port, lasting=True) as subscriber,
         home.agent(),
     ):
-        subscriber.wait("measurement", lambda m: seconds(m["start"]) == MONDAY + 900, 60)
+        subscriber.wait("measurement", lambda m: seconds(m["start"]) == MONDAY + 900)
     starts = [seconds(payload["start"]) for payload in subscriber.payloads("measurement")]
     assert starts == [*week, MONDAY, MONDAY + 900]
     (forecast,) = subscriber.payloads("forecast/pump/power_kw")
@@ -206,14 +206,14 @@ def test_systemd_hears_of_readiness_life_and_the_end(home):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         name = f"flexcast-test-{os.getpid()}"
         systemd.bind(f"\0{name}")
-        systemd.settimeout(60)
+        systemd.settimeout(PATIENCE_S)
         env = os.environ | {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "400000"}
         with home.agent(env=env) as agent:
             assert systemd.recv(99) == b"READY=1\nSTATUS=online"
             assert [systemd.recv(99) for _ in range(3)] == [b"WATCHDOG=1"] * 3
             agent.process.send_signal(signal.SIGTERM)
             eventually(lambda: systemd.recv(99) == b"STOPPING=1", pause=0)
-            assert agent.process.wait(30) == 0
+            assert agent.process.wait(PATIENCE_S) == 0
 
 
 def test_a_newer_store_is_refused_untouched_and_status_says_so(home):
