@@ -1,5 +1,6 @@
 """`flexcast run` as a process, against devices and a broker."""
 
+import math
 import os
 import shutil
 import signal
@@ -11,9 +12,10 @@ from contextlib import closing
 import pytest
 import serial
 
-from agent.demo.processes import free_port, local_broker
+from agent.demo.processes import local_broker
 from agent.store.database import Store
 from tests.support.commands import (
+    PATIENCE_S,
     agent,
     eventually,
     flexcast,
@@ -22,11 +24,24 @@ from tests.support.commands import (
     strict_json,
     succeeds,
 )
+from tests.support.dial import STEP_S, Dial, DialledAgent
 from tests.support.make_store import END_S, FIXTURES, WAITING, grid_kw
 from tests.support.modbus import RtuServer, TcpServer, askoheat, idm, sdm630
-from tests.support.sites import BOILER, GRID, MONDAY, PUMP, device, mqtt, seconds, write_config
+from tests.support.ports import free_port
+from tests.support.sites import (
+    BOILER,
+    GRID,
+    MONDAY,
+    PUMP,
+    device,
+    mqtt,
+    seconds,
+    write_config,
+    write_series,
+)
 from tests.support.subscriber import Subscriber
 
+SETTLED_S = 3 * 3600  # for so long a draw may be revised
 RETAINED = {
     f"flexcast/v1/home-17/{name}"
     for name in (
@@ -43,9 +58,20 @@ RETAINED = {
 }
 
 
-def fast_clock():
-    """A quarter hour in 15 s."""
-    return 60, time.time(), MONDAY
+def replayed(folder, seconds_on, seconds_off=0):
+    """Return the measurements that `replay` makes of the served heater's readings."""
+    served = {"boiler.power_kw": 3.0, "boiler.tank_1_c": 42.5, "boiler.tank_2_c": 58.0}
+    on, off = seconds_on // STEP_S + 1, seconds_off // STEP_S
+    columns = {name: [value] * on + [math.nan] * off for name, value in served.items()}
+    folder.mkdir(exist_ok=True)
+    log = write_series(folder / "log.csv", columns, STEP_S)
+    output = succeeds("replay", log, "--config", write_config(folder, BOILER), "--every", "1d")
+    messages = map(strict_json, output.splitlines())
+    return [each["payload"] for each in messages if each["topic"].endswith("/measurement")]
+
+
+def final_draws(measurements):
+    return [each["values"]["boiler.draw_kw"] for each in measurements if each["final"]]
 
 
 @pytest.fixture
@@ -63,15 +89,27 @@ def home(tmp_path, broker):
         yield write_config(tmp_path, mqtt(broker), *devices, GRID, BOILER, PUMP), meter, heater
 
 
+def test_the_final_draws_of_a_tank_that_stands_still_add_up_to_its_heating(tmp_path):
+    """All 3 kW leave it, 0.05 of them as standing loss.
+
+    The estimator explains that by single taps, so only the sum over quarter hours is known. In the
+    first half hour it still takes the heat to be warming the water between the probes.
+    """
+    draws = final_draws(replayed(tmp_path, 6 * 3600))[2:24]
+    assert sum(draws) / 22 == pytest.approx(2.95, abs=0.1)
+
+
 def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, broker):
-    (config, *_), clock = home, fast_clock()
-    with Subscriber(broker) as subscriber, agent(config, clock) as process:
-        assert subscriber.wait("forecast/home/load_kw", timeout=15)["quality"] == "prior"
-        values = subscriber.wait("measurement", lambda m: m["values"]["boiler.draw_kw"], 60)[
-            "values"
-        ]
-        # The heater's power leaves a tank whose temperatures stand still. This is a first estimate.
-        assert values.pop("boiler.draw_kw") == pytest.approx(2.95, abs=1.5)
+    config, *_ = home
+    dial, devices = Dial(config.with_name("clock"), MONDAY), ("meter", "heater", "idm")
+    expected = replayed(config.with_name("replay"), 1900, SETTLED_S)
+    with Subscriber(broker) as subscriber, DialledAgent(config, dial, devices=devices) as running:
+        running.live()
+        assert subscriber.wait("forecast/home/load_kw")["quality"] == "prior"
+        running.live(1900)
+        values = subscriber.wait("measurement")["values"]
+        first_draw_kw = expected[0]["values"]["boiler.draw_kw"]
+        assert values.pop("boiler.draw_kw") == pytest.approx(first_draw_kw, abs=0.03)
         assert values == {
             **{"grid.power_kw": 5.75, "grid.import_kwh": 8200.5, "grid.export_kwh": 12.25},
             **{"boiler.power_kw": 3.0, "boiler.tank_1_c": 42.5, "boiler.tank_2_c": 58.0},
@@ -82,19 +120,27 @@ def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, brok
         starts = sorted({seconds(p["start"]) for p in subscriber.payloads("flexibility/boiler")})
         assert starts[:3] == [MONDAY, MONDAY + 900, MONDAY + 1800]
         eventually(lambda: subscriber.payloads("status")[-1]["state"] == "online")
-        process.kill()
+        running.process.kill()
         subscriber.wait("status", lambda payload: payload["state"] == "offline")
 
     with Subscriber(broker) as late:
         eventually(lambda: {m.topic for m in late.messages if m.retain} == RETAINED)
         assert {message.qos for message in late.messages} == {1}
         late.messages.clear()
-        with agent(config, clock):
-            forecast = late.wait("forecast/home/load_kw", timeout=15)
+        with DialledAgent(config, dial, devices=devices) as running:
+            running.live()
+            forecast = late.wait("forecast/home/load_kw")
             assert forecast["quality"] == "learning"
             assert forecast["mean"][0] == pytest.approx(1.25, abs=0.1)
             late.wait("status", lambda payload: payload["state"] == "online")
-        late.wait("status", lambda payload: payload["state"] == "offline")
+            dial.advance(SETTLED_S)
+            running.live(100)
+            final = late.wait("measurement", lambda each: each["final"])
+            assert seconds(final["start"]) == MONDAY
+            assert final_draws([final]) == pytest.approx(final_draws(expected)[:1], abs=0.03)
+            late.messages.clear()
+            running.process.terminate()
+            late.wait("status", lambda payload: payload["state"] == "offline")
 
 
 def screen(config, **environment):
@@ -136,11 +182,15 @@ def test_dead_devices_degrade_it_but_do_not_stop_it(tmp_path, broker):
         devices = device("meter", meter.port), device("heater", silent.port) + "timeout_s = 10"
         unplugged = device("idm", str(tmp_path / "ttyUSB0"))
         config = write_config(tmp_path, mqtt(broker), *devices, unplugged, GRID, BOILER, PUMP)
-        with Subscriber(broker) as subscriber, agent(config, fast_clock()):
-            assert set(subscriber.wait("flexibility/boiler", timeout=15)["reduce"]["hold_s"]) == {0}
+        dial = Dial(tmp_path / "clock", MONDAY)
+        with (
+            Subscriber(broker) as subscriber,
+            DialledAgent(config, dial, devices=["meter"]) as running,
+        ):
+            running.live(950)
+            assert set(subscriber.wait("flexibility/boiler")["reduce"]["hold_s"]) == {0}
             values = subscriber.wait("measurement")["values"]
             assert (values["grid.power_kw"], values["home.load_kw"]) == (0.8, None)
-            # On this fast clock a busy second makes the live meter look silent for a moment too.
             settled = subscriber.wait(
                 "status", lambda p: [each["subject"] for each in p["problems"]] == ["heater", "idm"]
             )
@@ -216,6 +266,6 @@ def test_it_exits_when_its_publisher_dies(tmp_path):
     config = write_config(tmp_path, mqtt(free_port()), device("meter", "absent"), GRID)
     code = "import flexcast, agent.mqtt.publisher as p; p.Session = None; flexcast.main()"
     command = [sys.executable, "-c", code, "run", "--config", config]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S)
     assert result.returncode == 1
     assert "publishing has died" in result.stderr
