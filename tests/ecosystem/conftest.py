@@ -39,6 +39,7 @@ def home(tmp_path_factory):
         config=stage.config,
         setup=setup,
         outlook=pipeline.outlook(NOW),
+        learnt=pipeline.learnt(),
         measurements=[pipeline.measurement(each) for each in quarters[-100:]],
     )
 

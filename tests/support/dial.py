@@ -36,7 +36,10 @@ class Dial:
 
 
 class DialledAgent:
-    """Leaving it kills it. Its time moves on only when all of `devices` have been read."""
+    """Leaving it kills it. Its time moves on only when all of `devices` have been read.
+
+    So its first offers wait for the first readings, however long a busy machine takes over them.
+    """
 
     def __init__(self, config, dial, *, devices=("idm",), disk_full=False, env=None):
         self._folder, self._dial, self._devices = config.with_name("data"), dial, devices

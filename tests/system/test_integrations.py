@@ -15,10 +15,11 @@ from agent.mqtt.session import Session
 from agent.site import messages
 from drivers.errors import SettingsFault
 from tests.support.commands import agent, eventually
+from tests.support.dial import Dial, DialledAgent
 from tests.support.modbus import TcpServer, askoheat, sdm630
 from tests.support.mosquitto import logins, mosquitto_on
 from tests.support.ports import free_port
-from tests.support.sites import BOILER, GRID, MONDAY, device, mqtt, write_config
+from tests.support.sites import BOILER, GRID, MONDAY, TEST_START_S, device, mqtt, write_config
 from tests.support.subscriber import Subscriber
 
 DISCOVERY = "homeassistant/device/home-17/flexcast/config"
@@ -39,7 +40,8 @@ def test_both_settings_and_the_export_work_under_the_shipped_access_list(
     ):
         devices = device("meter", meter.port), device("heater", heater.port)
         config = write_config(tmp_path, mqtt(port) + keys, *devices, GRID, BOILER)
-        with agent(config):
+        dial = Dial(tmp_path / "clock", TEST_START_S)
+        with DialledAgent(config, dial, devices=("meter", "heater")):
             level = subscriber.wait("s2/boiler/storage_status")["present_fill_level"]
             model = exported("flexmeasures", config, None)["flex-model"]
             offers = subscriber.payloads("flexibility/boiler")

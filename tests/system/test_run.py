@@ -33,6 +33,7 @@ from tests.support.sites import (
     GRID,
     MONDAY,
     PUMP,
+    TEST_START_S,
     device,
     mqtt,
     seconds,
@@ -150,7 +151,10 @@ def screen(config, **environment):
 def test_status_while_it_runs_hangs_and_after_it_has_died(home):
     config, *_ = home
     assert status(config)[0] == 2
-    with agent(config) as process:
+    dial = Dial(config.with_name("clock"), TEST_START_S)
+    with DialledAgent(config, dial, devices=("meter", "heater", "idm")) as running:
+        process = running.process
+        running.live()
         eventually(lambda: "reduce" in screen(config) and "connected" in screen(config))
         code, report = status(config)
         assert (code, report["state"], report["problems"]) == (0, "online", [])
