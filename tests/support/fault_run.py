@@ -124,11 +124,11 @@ class Run:
             del server.requests[:]
         with DialledAgent(self.config, self.dial, disk_full="disk" in self.out) as agent:
             for _ in range(0 if is_brief else steps):
-                self.step(agent, lambda check: eventually(check, 90, 0.005))
+                self.step(agent, lambda check: eventually(check, pause=0.005))
             deadline = time.monotonic() + delay_s
 
             def until_the_kill(check):
-                eventually(lambda: time.monotonic() > deadline or check(), 90, 0.002)
+                eventually(lambda: time.monotonic() > deadline or check(), pause=0.002)
                 return time.monotonic() <= deadline
 
             while time.monotonic() < deadline:
@@ -161,7 +161,7 @@ class Run:
                 self.toggle(part, agent)
             end_s = int(self.dial.wall_s // QUARTER_S + 1) * QUARTER_S
             agent.live(end_s + STEP_S - int(self.dial.wall_s))
-            self.subscriber.wait("measurement", lambda m: seconds(m["start"]) == end_s - 900, 90)
+            self.subscriber.wait("measurement", lambda m: seconds(m["start"]) == end_s - 900)
         return range(MONDAY, end_s - QUARTER_S, QUARTER_S)
 
     def verdict(self, starts):

@@ -164,6 +164,7 @@ def test_status_while_it_runs_hangs_and_after_it_has_died(home):
         assert "\x1b[" in screen(config, FORCE_COLOR="1", TERM="xterm", NO_COLOR="")
         assert screen(config, PYTHONIOENCODING="ascii").isascii()
         process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)  # until it has really stopped
         assert "does not answer" in status(config)[1]["problems"][0]["message"]
         process.kill()
         process.wait()
