@@ -8,7 +8,6 @@ from forecasting.models.rls import RlsModel
 DEFAULT_MODEL: type[Model] = RlsModel
 # Each model's module and class, and the extra that it needs.
 _PLACES: dict[str, tuple[str, str, str | None]] = {
-    "rls": ("rls", "RlsModel", None),
     "persistence": ("persistence", "Persistence", None),
     "persistence-days": ("persistence", "LastDays", None),
     "persistence-yesterday": ("persistence", "Yesterday", None),
@@ -32,13 +31,15 @@ _PLACES: dict[str, tuple[str, str, str | None]] = {
     "mlp": ("mlp", "Mlp", "models"),
     "weighted-l1": ("weighted_l1", "WeightedL1", None),
 }
-NAMES = tuple(_PLACES)
+NAMES = (DEFAULT_MODEL.name, *_PLACES)
 EXTRAS = {name: extra for name, (_, _, extra) in _PLACES.items() if extra}
 LIGHT = tuple(name for name in NAMES if name not in EXTRAS)  # the agent can run these
 
 
 def find_model(name: str) -> type[Model]:
     """Raises ImportError if its extra is not installed."""
+    if name == DEFAULT_MODEL.name:
+        return DEFAULT_MODEL
     module, kind, _ = _PLACES[name]
     model: type[Model] = getattr(import_module(f"forecasting.models.{module}"), kind)
     return model
