@@ -14,11 +14,11 @@ import numpy as np
 
 from benchmarks.boosting import boosted
 from benchmarks.datasets import KINDS, Case, cases
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.model import LEVELS
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import Trial, backtest
-from forecasting.models.base import LEVELS
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 
 WARMUP_DAYS, EVERY_HOURS = 56, 25
 

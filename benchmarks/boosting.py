@@ -6,9 +6,9 @@ import lightgbm
 import numpy as np
 
 from benchmarks.datasets import Case
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.model import LEVELS
 from forecasting.evaluation.backtest import Trial
-from forecasting.models.base import LEVELS
 
 REFIT_DAYS, TREES = 30, 60
 SETTINGS = {

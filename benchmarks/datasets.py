@@ -11,9 +11,9 @@ import numpy as np
 from agent.config.place import find_calendar
 from agent.files.series import as_series
 from agent.files.table import read_table
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.evaluation.backtest import Series
-from forecasting.models.base import Inputs, Kind, Subject
 
 KINDS: dict[str, Kind] = {
     "load": "load",

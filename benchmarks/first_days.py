@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.datasets import KINDS, Case, cases
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
 from forecasting.evaluation.backtest import Series, backtest
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 
 DAYS, AFRESH_DAYS = 28, 60
 SHOWN = (2, 3, 4, 5, 7, 14, 21, 28)

@@ -17,8 +17,8 @@ from agent.fleet.totals import forecast_payloads
 from agent.site.messages import STEP_S, STEPS, Measurement, moment, topic
 from agent.site.payloads import forecast_payload
 from benchmarks.datasets import Case, cases
-from forecasting.arrays import DAY_S, HOUR_S, Floats
-from forecasting.models.rls import RlsModel
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.rls.model import RlsModel
 
 SERIES, EVERY_S, WARMUP_S = "home.load_kw", 25 * HOUR_S, 28 * DAY_S
 METHODS = ("prior", "learnt", "sum of quantiles", "independence")

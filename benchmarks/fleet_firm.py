@@ -18,7 +18,7 @@ from agent.site.messages import STEP_S, STEPS, topic
 from benchmarks.homes.base import START_S, TICK_S, Home
 from benchmarks.homes.boiler import USUAL_SHARING
 from benchmarks.homes.town import ASSETS, EVERY_S, Post, home_in, posts
-from forecasting.arrays import DAY_S, Floats
+from forecasting.core.arrays import DAY_S, Floats
 
 DAYS, WARMUP_DAYS, LAST_DAYS = 35, 14, 4
 TICKS_A_STEP = STEP_S // TICK_S

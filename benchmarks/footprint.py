@@ -27,7 +27,7 @@ from agent.store.database import Row, Store
 from agent.store.keeper import KEPT_QUARTERS
 from agent.store.vault import Vault
 from benchmarks.hurried import memory_mib
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 LIVED_DAYS, STORED_DAYS = 28, 365
 SAMPLE_S = 60

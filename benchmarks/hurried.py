@@ -19,7 +19,7 @@ from agent.site.messages import STEP_S, Measurement, Message, Status
 from agent.site.pipeline import Pipeline
 from drivers.device import Reading
 from drivers.poller import Poll, Poller
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 HEADER_BYTES = 8  # of a PUBLISH at QoS 1, at most
 PINGS_BYTES_A_MINUTE = 2

@@ -22,8 +22,8 @@ from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S, Home
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.car import Car, commuter, drivers
 from benchmarks.homes.house import House
-from forecasting.arrays import HOUR_S, Floats
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.calendar import Calendar
 
 DAYS, DRIVER_DAYS, WARMUP_DAYS, LAST_DAYS = 70, 126, 28, 4
 EVERY_S = 19 * HOUR_S

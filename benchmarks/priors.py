@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.datasets import Case, cases
-from forecasting.arrays import Floats
-from forecasting.habits import priors
-from forecasting.habits.bands import band_columns
-from forecasting.habits.history import History
-from forecasting.habits.kinds import HABITS
-from forecasting.habits.learner import DENSITIES, Habit, View, band_pulls, lesson_scale
-from forecasting.models.base import LEVELS
+from forecasting.core.arrays import Floats
+from forecasting.core.model import LEVELS
+from forecasting.rls import priors
+from forecasting.rls.bands import band_columns
+from forecasting.rls.history import History
+from forecasting.rls.kinds import HABITS
+from forecasting.rls.learner import DENSITIES, Habit, View, band_pulls, lesson_scale
 
 EVERY_HOURS, FIRST_DAY = 19, 10
 RIDGE, CROWD_RIDGE = 150.0, 20.0

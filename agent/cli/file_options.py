@@ -20,7 +20,7 @@ from agent.files.hints import Hints
 from agent.files.reading import Reading, read_series
 from agent.files.sheet import Sheet, read_sheet
 from drivers.errors import Fault
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
 from forecasting.evaluation.backtest import Series
 
 __all__ = ["Columns", "Hints", "file_options", "load_columns", "load_prices", "load_sheet", "tell"]

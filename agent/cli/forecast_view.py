@@ -12,8 +12,8 @@ from agent.cli.series_options import Task
 from agent.files.forecasts import PARTS
 from agent.report.figures import amount, duration
 from agent.site.messages import moment
-from forecasting.arrays import DAY_S, HOUR_S, Floats
-from forecasting.models.base import LEVEL_NAMES, Forecast, Model
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.model import LEVEL_NAMES, Forecast, Model
 
 CHART_ROWS = 10
 

@@ -11,11 +11,11 @@ import click
 from agent.cli.common import FILE, duration_s, say
 from agent.cli.file_options import Hints, load_columns
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.model import Model, Subject
 from forecasting.evaluation.backtest import Series
-from forecasting.models.base import Model, Subject
-from forecasting.models.registry import DEFAULT_MODEL, EXTRAS, NAMES, find_model
-from forecasting.toolkit.point_model import PointModel, Setup
+from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, NAMES, find_model
+from forecasting.reference.shared.point_model import PointModel, Setup
 
 LONGEST_WINDOW_DAYS = 1461
 MOST_OTHER_HOMES = 200

@@ -15,7 +15,7 @@ from agent.cli.file_options import Columns, Hints, load_prices
 from agent.cli.series_options import Task
 from agent.report.facts import WATTS, Pricing
 from drivers.errors import Fault
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
 from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resampled
 
 WATT_HOURS = {f"{unit}h".lower(): size for unit, size in WATTS.items()}

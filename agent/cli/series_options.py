@@ -15,11 +15,11 @@ from agent.cli.file_options import Columns, Hints, file_options, load_columns
 from agent.config.place import find_calendar
 from agent.report.facts import WATTS, Source
 from drivers.errors import Fault
-from forecasting.analysis.days import Days
-from forecasting.arrays import Floats
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import Floats
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Inputs, Kind, Subject
+from forecasting.evaluation.analysis.days import Days
 from forecasting.evaluation.backtest import Series
-from forecasting.models.base import Inputs, Kind, Subject
 
 KINDS = ("load", "hot-water", "heat-pump", "pv", "ev")
 

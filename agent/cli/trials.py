@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from agent.cli.progress import progress
 from agent.cli.series_options import Task
 from agent.report.facts import Backtest, Pricing
+from forecasting.core.model import Model
 from forecasting.evaluation.backtest import Trial, backtest
 from forecasting.evaluation.comparison import compare
 from forecasting.evaluation.costs import Valuation
 from forecasting.evaluation.outcomes import Outcomes
-from forecasting.models.base import Model
 
 
 def try_models(

@@ -6,7 +6,7 @@ from datetime import date, tzinfo
 from agent.config.zone import find_zone
 from drivers.errors import SettingsFault
 from drivers.settings import suggest
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
 
 
 def find_calendar(zone: str | tzinfo, region: str | None) -> Calendar:

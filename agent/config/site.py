@@ -9,8 +9,8 @@ from agent.site.assets.base import AssetSettings
 from agent.site.description import Site, guesses
 from drivers.errors import SettingsFault
 from drivers.settings import convert, suggest
-from forecasting.models.base import Model
-from forecasting.models.registry import LIGHT, NAMES, find_model
+from forecasting.core.model import Model
+from forecasting.reference.registry import LIGHT, NAMES, find_model
 
 # `home` holds the derived load; the others are subjects of problems.
 RESERVED = ("home", "broker", "clock", "store")

@@ -7,7 +7,7 @@ from agent.files.hints import Hints
 from agent.files.reading import read_series
 from agent.files.sheet import Sheet
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 WEEK_S = 7 * DAY_S
 

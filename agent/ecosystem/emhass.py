@@ -10,8 +10,8 @@ from agent.ecosystem.stores import HOURS, Reservoir, reservoir
 from agent.site.assets.boiler import BoilerSettings
 from agent.site.messages import STEP_S, STEPS
 from drivers.errors import Fault
-from forecasting.arrays import HOUR_S, Floats
-from forecasting.tank.physics import Tank
+from forecasting.assets.tank.physics import Tank
+from forecasting.core.arrays import HOUR_S, Floats
 
 DENSITY_KG_M3, HEAT_CAPACITY_KJ_KG_K = 997, 4.184
 SCHEDULED_KINDS = ("boiler", "battery")

@@ -6,7 +6,7 @@ from typing import Any
 from agent import __version__
 from agent.ecosystem.issue import Issue
 from agent.site.messages import STEP_S, Outlook, topic
-from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.core.arrays import DAY_S, HOUR_S
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
 MOST_PROBLEMS, LONGEST_PROBLEM = 10, 300

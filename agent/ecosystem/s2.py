@@ -12,7 +12,7 @@ from uuid import UUID, uuid4, uuid5
 from agent.ecosystem.issue import Issue
 from agent.site.assets.heat_pump import HeatPumpSettings
 from agent.site.messages import STEP_S, STEPS, Flexibility, Forecast, Storage, topic
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
 
 # The agent does not know a device's phases. This quantity is their sum.
 POWER = "ELECTRIC.POWER.3_PHASE_SYMMETRIC"

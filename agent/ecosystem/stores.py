@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from agent.ecosystem.issue import Issue
 from agent.site.messages import STEP_S, STEPS
 from drivers.errors import Fault
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
 
 HOURS = STEP_S / HOUR_S
 RELIED_ON = 0.95  # of its power, which leaves room for rounding

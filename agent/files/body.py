@@ -19,7 +19,7 @@ from agent.files.reshape import padded
 from agent.files.stamps import Dates, Stamps
 from agent.files.text import Row
 from drivers.errors import Fault
-from forecasting.arrays import Ints
+from forecasting.core.arrays import Ints
 
 BATCH_CELLS = 4000
 MOST_FOOTERS = 100

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from agent.files.limits import YEARS
 from agent.files.words import UNITS, fold
-from forecasting.calendar import EPOCH
+from forecasting.core.calendar import EPOCH
 
 NO_DAY = -1
 LONGEST_CELL = 100

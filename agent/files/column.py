@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.errors import Fault
-from forecasting.arrays import Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from agent.files import words
 from agent.files.column import Column
 from agent.files.spans import Spans, find_steps, usual_of
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 
 # A home would have to draw this much for a value to be one interval's energy.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0

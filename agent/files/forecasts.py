@@ -7,8 +7,8 @@ from typing import TextIO
 
 import numpy as np
 
+from forecasting.core.model import LEVEL_NAMES
 from forecasting.evaluation.backtest import Series, Trial
-from forecasting.models.base import LEVEL_NAMES
 
 COLUMNS = ("issued", "time", "mean", *LEVEL_NAMES)
 PARTS = ("uninfluenced", "response")  # of the mean

@@ -12,7 +12,7 @@ from agent.files.sheet import Sheet
 from agent.files.spans import QUARTER_S, Spans, duration, find_steps, snapped, usual_of
 from agent.files.zones import Zone
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 
 LONGEST_STATE_S = 7 * DAY_S
 

@@ -9,7 +9,7 @@ from agent.files.cells import read_number
 from agent.files.limits import LARGEST_VALUE
 from agent.files.words import ENERGIES, FACTORS
 from drivers.errors import Fault
-from forecasting.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 
 # A column whose plain numbers are this large can be expected to pass a thousand.
 LARGE = 50

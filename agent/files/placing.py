@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.files.zones import Zone, wall
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from agent.files.sheet import Sheet
 from agent.files.spans import QUARTER_S, Spans, duration
 from agent.files.zones import Zone, offset_name, wall
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 from forecasting.evaluation.backtest import Series
 
 SHORTEST_STEP_S = 60  # for a model

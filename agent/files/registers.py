@@ -6,7 +6,7 @@ from agent.files import words
 from agent.files.body import Labels
 from agent.files.limits import MOST_REGISTERS
 from drivers.errors import Fault
-from forecasting.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 
 # A few rows that share a time are conflicts or the autumn hour. This share of them is a layout.
 SHARED_TIMES = 0.2

@@ -23,7 +23,7 @@ from agent.files.source import opened
 from agent.files.text import Row, Rows
 from agent.files.zones import offset_name
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import DAY_S, Floats, Ints
 
 FEW_COLUMNS = 8
 

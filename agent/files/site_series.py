@@ -14,7 +14,7 @@ from agent.files.reading import Reading, read_series
 from agent.files.sheet import Sheet
 from agent.files.spans import QUARTER_S
 from drivers.errors import Fault
-from forecasting.arrays import Flags
+from forecasting.core.arrays import Flags
 from forecasting.evaluation.backtest import Series
 
 # By the kind of asset.

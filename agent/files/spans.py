@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.files.limits import MOST_STEPS
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S, Flags, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats
 from forecasting.evaluation.backtest import Series
 
 QUARTER_S = 900

@@ -13,7 +13,7 @@ from agent.files.cells import NO_DAY, Date, counted_time, cut, read_clock, read_
 from agent.files.head import unreadable
 from agent.files.layout import Point
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
 
 MOST_REMEMBERED = 200_000
 ORDERS = ("day first", "month first", "year first")

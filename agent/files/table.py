@@ -13,7 +13,7 @@ from agent.files.hints import Hints
 from agent.files.sheet import read_sheet
 from drivers.errors import Fault
 from drivers.settings import suggest
-from forecasting.arrays import Flags, Floats
+from forecasting.core.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.files.zones import offset_name
-from forecasting.arrays import DAY_S, Floats
-from forecasting.calendar import EPOCH
+from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.calendar import EPOCH
 
 DECIMALS = 6
 BATCH_ROWS = 20_000

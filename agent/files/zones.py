@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, Flags, Floats
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import DAY_S, Flags, Floats
+from forecasting.core.calendar import Calendar
 
 WEEK_S = 7 * DAY_S
 

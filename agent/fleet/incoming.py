@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from agent.site import messages
 from agent.site.messages import STEP_S, STEPS, Curve, Instant, Quality
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 
 LARGEST_BYTES = 256 * 1024
 ROUNDING = 0.002

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.fleet.incoming import MEAN, QUANTILES, Held, Measurement
 from agent.site.messages import STEP_S, STEPS
-from forecasting.arrays import HOUR_S, Floats
+from forecasting.core.arrays import HOUR_S, Floats
 from forecasting.pool.correlation import Correlation, Step
 from forecasting.pool.spread import shape_of
 

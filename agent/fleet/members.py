@@ -9,7 +9,7 @@ from agent.fleet.incoming import Held, Rejected
 from agent.fleet.messages import Counts
 from agent.fleet.totals import Totals
 from agent.site.messages import STEP_S
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
 
 MOST_MEMBERS = 50_000
 MOST_TOPICS_EACH = 64

@@ -10,8 +10,8 @@ from agent.fleet.members import Member, Members
 from agent.fleet.messages import Counts, PoolFlexibility, PoolForecast, PoolStatus, Spread
 from agent.fleet.totals import ENERGY_NAMES, ENERGY_TERMS, MOST_SERIES, SeriesTotal, Totals
 from agent.site.messages import STEPS
-from forecasting.arrays import Floats
-from forecasting.models.base import LEVEL_NAMES
+from forecasting.core.arrays import Floats
+from forecasting.core.model import LEVEL_NAMES
 from forecasting.pool.steps import padded, repeated
 
 MOST_SITES = 100_000_000

@@ -13,7 +13,7 @@ from agent.fleet.lessons import Lessons
 from agent.fleet.members import Member, Members
 from agent.fleet.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from agent.site.messages import STEP_S, STEPS
-from forecasting.arrays import DAY_S, HOUR_S
+from forecasting.core.arrays import DAY_S, HOUR_S
 from forecasting.pool.correlation import (
     HABIT_PRIOR,
     OFFER_PRIOR,

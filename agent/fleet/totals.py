@@ -9,8 +9,8 @@ import numpy as np
 
 from agent.fleet.messages import PoolFlexibility, PoolForecast, PoolShift, Spread
 from agent.site.messages import STEP_S, STEPS, Quality, moment
-from forecasting.arrays import HOUR_S, Floats
-from forecasting.models.base import LEVEL_NAMES, LEVELS, TOTAL_LEVELS
+from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.model import LEVEL_NAMES, LEVELS, TOTAL_LEVELS
 from forecasting.pool import firm, spread
 
 LIFE_S = 900

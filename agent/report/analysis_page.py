@@ -15,8 +15,8 @@ from agent.report.heat_map import heat_map
 from agent.report.markup import Html
 from agent.report.page import opening, page, section, side_by_side, table
 from agent.report.time_axes import DAY_HOURS, hours_axis
-from forecasting.analysis.days import DAY_TYPES, SEASONS
-from forecasting.arrays import HOUR_S, from_plain
+from forecasting.core.arrays import HOUR_S, from_plain
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS
 
 
 def analysis_page(found: Analysis) -> str:

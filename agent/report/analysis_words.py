@@ -5,8 +5,8 @@ import numpy as np
 from agent.report.backtest_words import BASELINE
 from agent.report.facts import Analysis
 from agent.report.figures import Verdict, amount, duration, percent
-from forecasting.analysis.dependence import Dependence
-from forecasting.arrays import DAY_S, from_plain
+from forecasting.core.arrays import DAY_S, from_plain
+from forecasting.evaluation.analysis.dependence import Dependence
 from forecasting.evaluation.metrics import Scores
 
 # The least R² for each grade.

@@ -11,11 +11,11 @@ from agent.report.facts import Backtest
 from agent.report.figures import in_unit, number, smallest
 from agent.report.markup import Html, tag
 from agent.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
-from forecasting.analysis.days import WHOLE, group_means, known_mean
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
+from forecasting.core.model import LEVELS
+from forecasting.evaluation.analysis.days import WHOLE, group_means, known_mean
 from forecasting.evaluation.breakdown import Breakdown, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
-from forecasting.models.base import LEVELS
 
 MOST_LINES, MOST_IN_EXAMPLES, MOST_DAYS = 6, 3, 400
 HORIZON_POINTS, MOST_DAYS_IN_FULL = 8, 14

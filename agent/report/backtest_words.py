@@ -2,7 +2,7 @@
 
 from agent.report.facts import Backtest
 from agent.report.figures import Verdict, amount, counted, duration, listed, p_is, percent
-from forecasting.analysis.distributions import SIGNIFICANT
+from forecasting.evaluation.analysis.distributions import SIGNIFICANT
 from forecasting.evaluation.comparison import Result
 
 BASELINE = "the mean of the last three same weekdays"

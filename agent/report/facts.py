@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 
-from forecasting.analysis.days import Days
-from forecasting.analysis.portrait import Portrait
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
+from forecasting.evaluation.analysis.days import Days
+from forecasting.evaluation.analysis.portrait import Portrait
 from forecasting.evaluation.backtest import Series
 from forecasting.evaluation.comparison import Comparison
 

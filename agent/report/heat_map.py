@@ -7,8 +7,8 @@ from agent.report.facts import Source
 from agent.report.figures import number
 from agent.report.markup import Html, tag
 from agent.report.time_axes import DAY_HOURS, dates_axis
-from forecasting.analysis.days import group_means
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
+from forecasting.evaluation.analysis.days import group_means
 
 SHADES, MOST_COLUMNS = 9, 550
 CLIPPED = 0.02  # at each end, so that one spike does not wash out the rest

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from agent.site.assets import KINDS
 from agent.site.assets.base import Asset, AssetSettings, Guess
 from agent.site.assets.grid import USUAL_HOME_KW, Grid
-from forecasting.calendar import Calendar
-from forecasting.models.base import Model
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Model
 
 HOME_LOAD = "home.load_kw"
 

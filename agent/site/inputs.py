@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 from agent.site.messages import STEP_S, Direction, Instant
 from agent.site.parts import Part
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, Floats, State, from_plain, to_plain
+from forecasting.core.arrays import DAY_S, Floats, State, from_plain, to_plain
 
 LARGEST_BYTES = 256 * 1024
 KEPT_STEPS = 10 * DAY_S // STEP_S

@@ -11,7 +11,7 @@ from agent.site.parts import Part
 from agent.site.quarters import Bin, Quarters
 from agent.site.stuck import Watch
 from agent.site.track import LEARNT, NO_VALUE, Doubt, Track
-from forecasting.arrays import State
+from forecasting.core.arrays import State
 
 FAILING_AFTER_S = 60
 UNBELIEVED = Doubt(

@@ -10,11 +10,11 @@ from agent.site.description import Site
 from agent.site.inputs import Inputs
 from agent.site.messages import STEP_S, STEPS
 from agent.site.parts import Part
-from forecasting.arrays import DAY_S, Floats, State
-from forecasting.dice import uniform
+from forecasting.core.arrays import DAY_S, Floats, State
+from forecasting.core.model import PRICE, Forecast, Model, Subject
+from forecasting.core.random import uniform
 from forecasting.evaluation.scorecard import Scorecard
-from forecasting.models.base import PRICE, Forecast, Model, Subject
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 
 # Stored beside a series: that an activation disturbed a value, and what was learnt instead.
 DISTURBED, INSTEAD = "disturbed", "instead"

@@ -11,8 +11,8 @@ from agent.site.intake import Intake
 from agent.site.learning import Learning
 from agent.site.messages import STEP_S, STEPS, Message, Quality, topic
 from agent.site.payloads import flexibility_payload, forecast_payload, score_payload
+from forecasting.core.model import Forecast
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.models.base import Forecast
 
 STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14

@@ -6,10 +6,10 @@ import numpy as np
 
 from agent.site import messages
 from agent.site.messages import STEP_S, STEPS, Quality, moment
-from forecasting.arrays import HOUR_S, Floats
+from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.model import LEVEL_NAMES, Forecast
 from forecasting.evaluation.scorecard import Tally
 from forecasting.flexibility.offer import Offer, Shift, windows
-from forecasting.models.base import LEVEL_NAMES, Forecast
 
 FORECAST_LIFE_S = 3600
 OFFER_LIFE_S = 1800

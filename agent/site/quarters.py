@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from agent.site.messages import STEP_S
-from forecasting.arrays import State
+from forecasting.core.arrays import State
 
 
 @dataclass

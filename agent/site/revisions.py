@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from agent.site.parts import Part
-from forecasting.arrays import State
+from forecasting.core.arrays import State
 
 # A smaller change waits for the final message.
 WORTH_SENDING_KW = 0.25

@@ -10,7 +10,7 @@ from agent.site.assets.base import Asset
 from agent.site.counter import BATCH_S, Counter
 from agent.site.messages import STEP_S
 from agent.site.track import STANDBY_KW, Doubt, Track
-from forecasting.arrays import HOUR_S, State
+from forecasting.core.arrays import HOUR_S, State
 
 SHORTEST_S = 1800
 REMEDY = "check the sensor, and restart its device"

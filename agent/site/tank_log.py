@@ -6,8 +6,8 @@ import numpy as np
 
 from agent.site.messages import STEP_S
 from agent.site.quarters import Quarters
-from forecasting.arrays import Floats, State
-from forecasting.tank.physics import TICK_S
+from forecasting.assets.tank.physics import TICK_S
+from forecasting.core.arrays import Floats, State
 
 
 class TankLog:

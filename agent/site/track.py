@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agent.site.assets.base import STANDBY_ERROR_KW, Quantity
 from agent.site.counter import CONFIRMATIONS, HOUSEHOLD_KW
-from forecasting.arrays import State
+from forecasting.core.arrays import State
 
 POWER_ON_C = 85.0  # what a DS18B20 shows until it has measured
 NEAR_K = 5.0

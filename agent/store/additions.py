@@ -11,7 +11,7 @@ from agent.site.messages import STEP_S
 from agent.site.pipeline import HOME_LOAD, Pipeline
 from agent.store.database import ESTIMATED, IMPORTED, MEASURED, SPREAD, Cell
 from agent.store.history import ABSENT, History
-from forecasting.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
 
 DECIMALS = 6
 PER_DAY = DAY_S // STEP_S

@@ -17,8 +17,8 @@ import msgspec
 
 from agent.store.database import Row, Store
 from agent.store.folder import write_whole
-from forecasting.arrays import DAY_S
-from forecasting.calendar import EPOCH
+from forecasting.core.arrays import DAY_S
+from forecasting.core.calendar import EPOCH
 
 FOLDER_NAME = "backup"
 OPEN_DAYS = 2  # today, and yesterday for its late revisions

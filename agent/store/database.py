@@ -15,7 +15,7 @@ from agent.site.messages import STEP_S
 from agent.site.pipeline import Quarter
 from agent.store import schema
 from agent.store.schema import FILE_NAME, NewerStore
-from forecasting.arrays import Floats, State
+from forecasting.core.arrays import Floats, State
 
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0

@@ -12,7 +12,7 @@ from agent.site.messages import STEP_S
 from agent.store import schema
 from agent.store.database import STORE_ERRORS, is_damage
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import DAY_S, Floats, Ints
 
 ABSENT = -1  # the origin of a gap
 PIECE_S = 30 * DAY_S  # a reader holds up the agent's writes, so it reads this much at a time

@@ -18,7 +18,7 @@ from agent.store.folder import AlreadyRunning, owning
 from agent.store.history import explaining
 from agent.store.keeper import edition_name
 from agent.store.recovery import open_store
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 
 def become_owner(folder: Path) -> None:

@@ -18,9 +18,9 @@ from agent.store.database import EDITION_VERSION, STORE_ERRORS, Row, Store, is_d
 from agent.store.schema import FILE_NAME
 from agent.store.states import note_loss, restore_parts, row_names, rows_of
 from agent.store.unsaved import Unsaved
-from forecasting.arrays import DAY_S, State
-from forecasting.models.base import SPREAD, Model
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.core.arrays import DAY_S, State
+from forecasting.core.model import SPREAD, Model
+from forecasting.reference.registry import DEFAULT_MODEL
 
 RELEARN_S = 400 * DAY_S
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S

@@ -8,7 +8,7 @@ from agent.site.messages import STEP_S
 from agent.site.pipeline import Quarter
 from agent.store.backup import Backup
 from agent.store.database import Row, Store
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 MOST_UNSAVED = 7 * DAY_S // STEP_S
 

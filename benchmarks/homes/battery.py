@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.homes.base import HOURS, PER_DAY, clock, spells, sunshine
-from forecasting.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 
 STANDBY_KW, DEAD_BAND_KW = 0.015, 0.03
 

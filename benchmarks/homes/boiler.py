@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.homes.base import HOURS, PER_DAY, clock, spells
-from forecasting.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 
 LAYERS, THERMOSTAT, PROBES = 16, 4, (0.15, 0.5, 0.85)
 COLD_C, ROOM_C, COMFORT_C, SETPOINT_C, MAX_C, COOLING_H = 11, 18, 40, 60, 75, 160

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.homes.base import HOURS, PER_DAY, clock, spells, sunshine
-from forecasting.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 
 SETPOINT_C, LOWEST_C, HIGHEST_C = 21.0, 19.5, 23.0
 AFTERMATH, DAILY_BLOCK = PER_DAY // 6, PER_DAY // 4

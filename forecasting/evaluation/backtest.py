@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from forecasting.arrays import Floats
-from forecasting.models.base import NO_INPUTS, Inputs, Model
+from forecasting.core.arrays import Floats
+from forecasting.core.model import NO_INPUTS, Inputs, Model
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from forecasting.analysis.days import DAY_TYPES, SEASONS, Days
-from forecasting.arrays import HOUR_S, Ints
+from forecasting.core.arrays import HOUR_S, Ints
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, Days
 from forecasting.evaluation.outcomes import Outcomes
 
 SPANS_H, MOST_SPANS = (1, 6, 24, 168), 96

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.analysis.days import WHOLE, Days
-from forecasting.analysis.whiteness import Whiteness, whiteness
+from forecasting.evaluation.analysis.days import WHOLE, Days
+from forecasting.evaluation.analysis.whiteness import Whiteness, whiteness
 from forecasting.evaluation.breakdown import Breakdown, break_down
 from forecasting.evaluation.costs import Costs, Valuation
 from forecasting.evaluation.metrics import Scores, measure

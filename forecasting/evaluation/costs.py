@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.analysis.days import Days, group_means
-from forecasting.arrays import DAY_S, Floats
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.calendar import Calendar
+from forecasting.evaluation.analysis.days import Days, group_means
 from forecasting.evaluation.backtest import Series
 
 QUARTER_S, QUARTERS = 900, 96

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.analysis.correlation import varies
-from forecasting.analysis.days import WHOLE, known_mean
-from forecasting.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.model import LEVEL_NAMES, LEVELS
+from forecasting.evaluation.analysis.correlation import varies
+from forecasting.evaluation.analysis.days import WHOLE, known_mean
 from forecasting.evaluation.backtest import Series, Trial
 from forecasting.evaluation.outcomes import Outcomes
-from forecasting.models.base import LEVEL_NAMES, LEVELS
 
 SUMMED_HOURS = (1, 4, 24)
 RELATIVE_LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9, "q95": 0.95}

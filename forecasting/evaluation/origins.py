@@ -2,7 +2,7 @@
 
 from datetime import datetime, time, timedelta, tzinfo
 
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
 from forecasting.evaluation.backtest import Series
 
 

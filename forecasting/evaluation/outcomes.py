@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
 from forecasting.evaluation.backtest import Series, Trial
 
 

@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from forecasting.analysis.distributions import SIGNIFICANT
-from forecasting.analysis.mean_test import MeanTest, mean_test
+from forecasting.evaluation.analysis.distributions import SIGNIFICANT
+from forecasting.evaluation.analysis.mean_test import MeanTest, mean_test
 from forecasting.evaluation.outcomes import Outcomes
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from forecasting.arrays import HOUR_S, Floats
+from forecasting.core.arrays import HOUR_S, Floats
 from forecasting.flexibility.offer import Shift, summed_over
 from forecasting.flexibility.plan import STEP_S
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from forecasting.arrays import HOUR_S, Floats
-from forecasting.battery import Battery, follow
+from forecasting.assets.battery import Battery, follow
+from forecasting.core.arrays import HOUR_S, Floats
 from forecasting.flexibility.caution import filled_up, only
-from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
+from forecasting.flexibility.scenarios import promise
 
 STEP_S, TICK_S = 900, 300
 TICKS_PER_STEP = STEP_S // TICK_S

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
-from forecasting.dice import uniform
+from forecasting.assets.tank import physics
+from forecasting.assets.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
+from forecasting.assets.tank.snapshot import Snapshot
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.core.model import Forecast
+from forecasting.core.random import uniform
 from forecasting.flexibility.baseline import habit_share, with_more
-from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.models.base import Forecast
-from forecasting.tank import physics
-from forecasting.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
-from forecasting.tank.snapshot import Snapshot
+from forecasting.flexibility.scenarios import promise
 
 STEP_S = 900
 TICKS_PER_STEP = STEP_S // TICK_S

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.arrays import HOUR_S, Flags, Floats, Ints
-from forecasting.charging import CHARGING_KW, SMALLEST_STAY_KWH, Stays
+from forecasting.assets.car import CHARGING_KW, SMALLEST_STAY_KWH, Stays
+from forecasting.core.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.core.model import Forecast
 from forecasting.flexibility.caution import lots, only
-from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan, carried_out, recovering
-from forecasting.models.base import Forecast
+from forecasting.flexibility.scenarios import promise
 
 STEP_S = 900
 HOURS = STEP_S / HOUR_S

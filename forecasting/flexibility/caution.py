@@ -4,7 +4,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from forecasting.arrays import Flags, Floats
+from forecasting.core.arrays import Flags, Floats
 from forecasting.flexibility.offer import Shift
 
 ENOUGH_FUTURES = 20

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.arrays import Flags, Floats
-from forecasting.building import HOURS, STEP_S, Building, relative_cop
+from forecasting.assets.building import HOURS, STEP_S, Building, relative_cop
+from forecasting.core.arrays import Flags, Floats
+from forecasting.core.model import Forecast
 from forecasting.flexibility.caution import filled_up, lots, only
-from forecasting.flexibility.futures import promise
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan, carried_out, recovering
-from forecasting.models.base import Forecast
+from forecasting.flexibility.scenarios import promise
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints
-from forecasting.models.base import Forecast
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.core.model import Forecast
 
 LONGEST_HOLD_S = DAY_S
 WINDOWS_EACH_WAY = 3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasting.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
-from forecasting.models.base import Forecast
+from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.model import Forecast
 
 STEP_S = 900
 HOURS = STEP_S / HOUR_S

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
 
 HABIT_PRIOR, WEATHER_PRIOR = 0.03, 0.3
 OFFER_PRIOR = 0.05  # at least: too low a guess costs more in an offer than in a band

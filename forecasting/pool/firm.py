@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from forecasting.arrays import Floats
+from forecasting.core.arrays import Floats
 from forecasting.pool.correlation import STEPS_A_DAY, over_time
 from forecasting.pool.spread import MOST_SKEW, TINY, skewed
 from forecasting.pool.steps import repeated

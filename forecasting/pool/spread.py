@@ -9,8 +9,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from forecasting.arrays import Floats
-from forecasting.models.base import LEVELS, TOTAL_LEVELS
+from forecasting.core.arrays import Floats
+from forecasting.core.model import LEVELS, TOTAL_LEVELS
 
 # Rows of the terms. One for each quantile's distance from the mean follows.
 SD, COMMON, OWN_SQUARED, SKEW, OFFSETS = range(5)

@@ -14,7 +14,7 @@ from agent.site.pipeline import Pipeline
 from agent.store.database import Row, Store
 from agent.store.keeper import Keeper
 from drivers.errors import SettingsFault
-from forecasting.models.registry import LIGHT, NAMES
+from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site, stamp, write_config, write_series
 

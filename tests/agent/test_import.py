@@ -16,7 +16,7 @@ from agent.store import schema
 from agent.store.database import Row, Store
 from agent.store.recovery import open_store
 from agent.store.vault import Vault
-from forecasting.models.rls import RlsModel
+from forecasting.rls.model import RlsModel
 from tests.support.commands import agent, eventually, status, succeeds
 from tests.support.modbus import TcpServer, sdm630
 from tests.support.piped import done, refused

@@ -17,7 +17,7 @@ from agent.site.pipeline import Pipeline
 from agent.store.database import Store
 from agent.store.states import RELEASED_ROWS, restore_parts, rows_of
 from agent.store.vault import Vault
-from forecasting.tank.thermostat import Thermostat
+from forecasting.controllers.thermostat import Thermostat
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())

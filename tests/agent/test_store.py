@@ -9,7 +9,7 @@ from agent.store.database import Row, Store
 from agent.store.keeper import Keeper
 from agent.store.recovery import open_store
 from agent.store.vault import Vault
-from forecasting.models.rls import RlsModel
+from forecasting.rls.model import RlsModel
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 TICK = 300

@@ -4,11 +4,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from forecasting.analysis.days import Days
-from forecasting.analysis.periodicity import Periodicity
-from forecasting.analysis.portrait import portray
-from forecasting.analysis.predictability import expected_error
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
+from forecasting.evaluation.analysis.days import Days
+from forecasting.evaluation.analysis.periodicity import Periodicity
+from forecasting.evaluation.analysis.portrait import portray
+from forecasting.evaluation.analysis.predictability import expected_error
 from forecasting.evaluation.backtest import Series
 from tests.support.sites import MONDAY
 

@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from forecasting.dice import uniform
+from forecasting.assets.tank import physics
+from forecasting.assets.tank.estimator import Estimator
+from forecasting.assets.tank.mixing import VOLUMES, displacements
+from forecasting.assets.tank.physics import LAYERS, Tank
+from forecasting.assets.tank.snapshot import snapshot
+from forecasting.core.model import PATHS, Forecast
+from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
-from forecasting.flexibility.futures import assured
 from forecasting.flexibility.offer import windows
-from forecasting.models.base import PATHS, Forecast
-from forecasting.tank import physics
-from forecasting.tank.estimator import Estimator
-from forecasting.tank.mixing import VOLUMES, displacements
-from forecasting.tank.physics import LAYERS, Tank
-from forecasting.tank.snapshot import snapshot
+from forecasting.flexibility.scenarios import assured
 
 TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS

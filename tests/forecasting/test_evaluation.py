@@ -4,16 +4,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from forecasting.analysis.days import Days
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Subject
 from forecasting.evaluation import origins
+from forecasting.evaluation.analysis.days import Days
 from forecasting.evaluation.backtest import Series, Trial, backtest
 from forecasting.evaluation.comparison import compare
 from forecasting.evaluation.costs import Valuation, daily_profile, resampled
 from forecasting.evaluation.metrics import score
 from forecasting.evaluation.outcomes import Outcomes
-from forecasting.models.base import Subject
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.sites import MONDAY
 
 

@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from forecasting.calendar import Calendar
-from forecasting.models.base import PATHS, Subject
-from forecasting.models.registry import LIGHT, NAMES
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import PATHS, Subject
+from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.models import expected, household, installed, same
 from tests.support.sites import MONDAY
 
@@ -149,12 +149,12 @@ def test_bands_from_past_errors_hold_what_they_claim():
 
 
 def test_a_module_is_imported_only_with_its_model_and_light_ones_need_numpy_alone():
-    code = """import sys; from forecasting.models import registry; print(*sys.modules)
+    code = """import sys; from forecasting.reference import registry; print(*sys.modules)
 [registry.find_model(name) for name in registry.LIGHT]; print(*sys.modules)"""
     output = subprocess.check_output(
         [sys.executable, "-c", code], text=True, cwd=Path(__file__).parents[2]
     )
     before, after = (set(line.split()) for line in output.splitlines())
-    assert not {"forecasting.toolkit", "forecasting.models.arx"} & before
-    assert "forecasting.models.arx" in after
+    assert not {"forecasting.reference.shared", "forecasting.reference.arx"} & before
+    assert "forecasting.reference.arx" in after
     assert not {"scipy", "sklearn", "statsmodels", "torch", "numpy.random"} & after

@@ -5,10 +5,10 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Forecast, Subject
 from forecasting.evaluation.scorecard import Scorecard
-from forecasting.models.base import Forecast, Subject
-from forecasting.models.rls import RlsModel
+from forecasting.rls.model import RlsModel
 from tests.support.sites import MONDAY
 
 HOURS = np.arange(24 * 400)

@@ -5,16 +5,16 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from forecasting.calendar import EPOCH, Calendar
+from forecasting.core.calendar import EPOCH, Calendar
+from forecasting.core.model import Subject
 from forecasting.evaluation.backtest import Series
-from forecasting.models.base import Subject
-from forecasting.models.features import day_features
-from forecasting.models.holt_winters import smooth
-from forecasting.models.weighted_l1 import least_absolute
-from forecasting.toolkit.elasticity import Elasticities
-from forecasting.toolkit.forgetting import FORGETTING, STIFFNESS, forgetful_weights
-from forecasting.toolkit.point_model import Setup
-from forecasting.toolkit.seasons import calendar_terms, summer_index
+from forecasting.reference.features import day_features
+from forecasting.reference.holt_winters import smooth
+from forecasting.reference.shared.elasticity import Elasticities
+from forecasting.reference.shared.forgetting import FORGETTING, STIFFNESS, forgetful_weights
+from forecasting.reference.shared.point_model import Setup
+from forecasting.reference.shared.seasons import calendar_terms, summer_index
+from forecasting.reference.weighted_l1 import least_absolute
 from tests.support.models import expected, household, installed
 from tests.support.sites import MONDAY
 

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from forecasting.calendar import Calendar
-from forecasting.least_squares import RecursiveLeastSquares
-from forecasting.models.base import Kind, Subject
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.core.calendar import Calendar
+from forecasting.core.least_squares import RecursiveLeastSquares
+from forecasting.core.model import Kind, Subject
+from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.models import household, same
 from tests.support.sites import MONDAY
 

@@ -6,10 +6,10 @@ from datetime import date
 import numpy as np
 import pytest
 
-from forecasting.calendar import Calendar
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Subject
 from forecasting.evaluation.backtest import Series, backtest
-from forecasting.models.base import Subject
-from forecasting.models.rls import RlsModel
+from forecasting.rls.model import RlsModel
 from tests.support.sites import MONDAY
 
 HOURS = np.arange(150 * 24)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from forecasting.analysis import distributions
-from forecasting.analysis.correlation import autocorrelation, partial_autocorrelation
-from forecasting.analysis.mean_test import mean_test
-from forecasting.analysis.unit_root import unit_root
-from forecasting.analysis.whiteness import whiteness
+from forecasting.evaluation.analysis import distributions
+from forecasting.evaluation.analysis.correlation import autocorrelation, partial_autocorrelation
+from forecasting.evaluation.analysis.mean_test import mean_test
+from forecasting.evaluation.analysis.unit_root import unit_root
+from forecasting.evaluation.analysis.whiteness import whiteness
 from forecasting.evaluation.costs import savitzky_golay
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from forecasting.models.base import Subject
-from forecasting.models.registry import EXTRAS, find_model
+from forecasting.core.model import Subject
+from forecasting.reference.registry import EXTRAS, find_model
 from tests.support.sites import MONDAY
 
 LIBRARIES = {"models": ("sklearn", "statsmodels"), "networks": ("torch",)}

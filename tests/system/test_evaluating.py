@@ -12,7 +12,7 @@ from agent.cli.commands import backtest
 from agent.cli.price_options import price_unit
 from agent.files.forecasts import write_forecasts
 from forecasting.evaluation.backtest import Series, Trial
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.commands import strict_json
 from tests.support.piped import done, refused
 from tests.support.sites import MONDAY, write_series

@@ -79,7 +79,7 @@ def test_a_wrong_option_gets_its_remedy(home, arguments, words):
 )
 def test_a_missing_extra_gives_the_install_command(home, monkeypatch, name, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, f"forecasting.models.{name}", raising=False)
+    monkeypatch.delitem(sys.modules, f"forecasting.reference.{name}", raising=False)
     result = run("backtest", home, "--model", name, "--warmup", "7d")
     assert result.exit_code != 0
     assert f"pip install '.[{extra}]'" in result.stderr

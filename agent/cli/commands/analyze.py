@@ -14,12 +14,12 @@ from agent.cli.trials import try_models
 from agent.files.outputs import check_outputs, writing
 from agent.report.analysis_page import analysis_page
 from agent.report.facts import Analysis, Backtest
-from forecasting.analysis.portrait import portray
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
+from forecasting.core.model import OUTDOOR, PRICE
 from forecasting.evaluation import origins
+from forecasting.evaluation.analysis.portrait import portray
 from forecasting.evaluation.backtest import Series
-from forecasting.models.base import OUTDOOR, PRICE
-from forecasting.models.registry import DEFAULT_MODEL
+from forecasting.reference.registry import DEFAULT_MODEL
 
 # The trial of the default model, in days. It takes the end of a longer series.
 HORIZON, SHORTEST_WARMUP, WARMUP, LONGEST_TRIAL = 2, 7, 56, 56 + 365

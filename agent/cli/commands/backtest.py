@@ -16,7 +16,7 @@ from agent.files.forecasts import write_forecasts
 from agent.files.outputs import check_outputs, writing
 from agent.report.backtest_page import backtest_page
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 from forecasting.evaluation import origins
 
 MOST_FORECAST_STEPS = 20_000_000  # of all models together

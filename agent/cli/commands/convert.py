@@ -10,7 +10,7 @@ from agent.cli.progress import showing
 from agent.files.choice import Wish
 from agent.files.reading import read_series
 from agent.files.writing import BATCH_ROWS, csv_text, rounded, stamps
-from forecasting.arrays import DAY_S, HOUR_S, to_plain
+from forecasting.core.arrays import DAY_S, HOUR_S, to_plain
 
 
 @click.command("convert")

@@ -31,8 +31,8 @@ from agent.mqtt.session import Session
 from agent.site.messages import topic
 from agent.site.pipeline import Pipeline
 from drivers.errors import Fault
-from forecasting.arrays import DAY_S, HOUR_S
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.calendar import Calendar
 
 HISTORY_DAYS = 28
 DEFAULT_ZONE = "Europe/Vienna"

@@ -18,7 +18,7 @@ from agent.store.database import ESTIMATED
 from agent.store.history import History, reading
 from drivers.errors import Fault
 from drivers.settings import suggest
-from forecasting.arrays import Floats, to_plain
+from forecasting.core.arrays import Floats, to_plain
 
 
 def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datetime | None:

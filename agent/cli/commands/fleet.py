@@ -13,7 +13,7 @@ from agent.fleet.service import Service
 from agent.fleet.sites import DURATIONS_S, MOST_KW, Sites
 from agent.fleet.summary import Summary
 from agent.site.messages import STEP_S
-from forecasting.arrays import DAY_S
+from forecasting.core.arrays import DAY_S
 
 MOST_DURATIONS = 8
 

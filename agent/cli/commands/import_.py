@@ -24,9 +24,9 @@ from agent.store.database import IMPORTED, SPREAD
 from agent.store.keeper import KEPT_QUARTERS
 from drivers.errors import Fault
 from drivers.settings import suggest
-from forecasting.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import DAY_S, Floats, Ints
 from forecasting.evaluation.backtest import Series
-from forecasting.habits.history import WINDOW_DAYS
+from forecasting.rls.history import WINDOW_DAYS
 
 WORDS = {
     "added": "added",

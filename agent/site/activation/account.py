@@ -10,7 +10,7 @@ from agent.site.activation.trail import Seen, Trail
 from agent.site.assets.base import Asset, Condition
 from agent.site.messages import STEP_S, Delivery, moment
 from agent.site.quarters import Bin
-from forecasting.arrays import HOUR_S
+from forecasting.core.arrays import HOUR_S
 
 SHORTEST_REBOUND_S = 1800
 UNPAID_SHARE, UNPAID_KWH = 0.1, 0.02  # what may be left when a rebound counts as over

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.site.activation.notices import LATEST_S
 from agent.site.messages import STEP_S, STEPS
-from forecasting.arrays import DAY_S, HOUR_S, Floats, State
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats, State
 
 # The latest few are all kept. Before them, one in each period serves a notice that is very late.
 LATEST, PERIOD_S = 10, 2 * HOUR_S

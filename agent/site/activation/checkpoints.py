@@ -9,7 +9,7 @@ from collections import deque
 import msgspec
 
 from agent.site.activation.notices import LATEST_S
-from forecasting.arrays import HOUR_S, State
+from forecasting.core.arrays import HOUR_S, State
 
 EVERY_S = 2 * HOUR_S
 

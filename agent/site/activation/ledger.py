@@ -21,7 +21,7 @@ from agent.site.description import Site
 from agent.site.inputs import Activation, Cancellation
 from agent.site.messages import STEP_S, Delivery
 from agent.site.parts import Part
-from forecasting.arrays import State
+from forecasting.core.arrays import State
 from forecasting.flexibility.plan import Plan, Span
 
 MOST_OPEN = 256

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from agent.site.assets.base import Condition
 from agent.site.messages import STEP_S
-from forecasting.arrays import HOUR_S, Floats, State
+from forecasting.core.arrays import HOUR_S, Floats, State
 
 KNOT_EVERY_S = 10
 KNOTTED_S = HOUR_S

@@ -10,11 +10,11 @@ from msgspec import Meta, Struct
 
 from agent.site.parts import Part
 from agent.site.quarters import Bin
-from forecasting.arrays import DAY_S, Floats, State
-from forecasting.calendar import Calendar
+from forecasting.core.arrays import DAY_S, Floats, State
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Forecast, Kind
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
-from forecasting.models.base import Forecast, Kind
 
 STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0

@@ -17,11 +17,11 @@ from agent.site.assets.base import (
 )
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
-from forecasting import battery
-from forecasting.arrays import HOUR_S, State
+from forecasting.assets import battery
+from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.model import Forecast
 from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
 from forecasting.flexibility.offer import Offer
-from forecasting.models.base import Forecast
 
 FULL_PCT, READING_ERROR_PCT = 99, 1
 

@@ -22,13 +22,13 @@ from agent.site.parts import Part
 from agent.site.quarters import Bin
 from agent.site.tank_log import TankLog
 from drivers.errors import SettingsFault
-from forecasting.arrays import HOUR_S, Floats, Ints, State, to_plain
+from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
+from forecasting.assets.tank.physics import Tank
+from forecasting.assets.tank.snapshot import learnt, snapshot
+from forecasting.core.arrays import HOUR_S, Floats, Ints, State, to_plain
+from forecasting.core.model import PATHS, Forecast
 from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
 from forecasting.flexibility.offer import Offer
-from forecasting.models.base import PATHS, Forecast
-from forecasting.tank.estimator import SETTLES_S, Estimator, Readings
-from forecasting.tank.physics import Tank
-from forecasting.tank.snapshot import learnt, snapshot
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
 OVERSHOOT_K = 2.0  # of any thermostat

@@ -18,12 +18,12 @@ from agent.site.assets.base import (
 )
 from agent.site.messages import STEP_S, STEPS
 from agent.site.quarters import Bin
-from forecasting.arrays import HOUR_S, State
-from forecasting.charging import CHARGING_KW, Stays
+from forecasting.assets.car import CHARGING_KW, Stays
+from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.model import Forecast
 from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer, planned_power
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import with_plan
-from forecasting.models.base import Forecast
 
 USUAL_KW = 0.3
 USUAL_CHARGER_KW = 3.7

@@ -13,7 +13,7 @@ from agent.site.assets.base import (
     Quantity,
     Situation,
 )
-from forecasting.models.base import Forecast
+from forecasting.core.model import Forecast
 
 USUAL_HOME_KW = 0.4
 

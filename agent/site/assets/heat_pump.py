@@ -19,9 +19,11 @@ from agent.site.messages import STEP_S, STEPS
 from agent.site.parts import Part
 from agent.site.quarters import Bin
 from drivers.errors import SettingsFault
-from forecasting.arrays import DAY_S, HOUR_S, Floats, Ints, State
-from forecasting.building import Building
-from forecasting.compressor import RUNNING_KW, Compressor
+from forecasting.assets.building import Building
+from forecasting.assets.compressor import RUNNING_KW, Compressor
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints, State
+from forecasting.core.hourly_profile import Routine
+from forecasting.core.model import OUTDOOR, Forecast
 from forecasting.flexibility.heat_pump import (
     OVERHANG_STEPS,
     Limit,
@@ -32,8 +34,6 @@ from forecasting.flexibility.heat_pump import (
 )
 from forecasting.flexibility.offer import Offer, Shift
 from forecasting.flexibility.plan import with_plan
-from forecasting.models.base import OUTDOOR, Forecast
-from forecasting.routine import Routine
 
 USUAL_KW = 0.6
 HIGHEST_KW = 100.0

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from agent.site.assets.base import LARGEST_KW, Asset, Guess, LoadSettings, load_quantities
-from forecasting.models.base import IRRADIANCE, OUTSIDE_PV
+from forecasting.core.model import IRRADIANCE, OUTSIDE_PV
 
 USUAL_PEAK_KW = 5.0
 YIELD_SHARE = 0.12  # of the peak power, as a mean over the year

@@ -1,0 +1,1 @@
+"""What a device is: its physics, its limits, and estimates of its state."""

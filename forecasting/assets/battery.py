@@ -1,0 +1,98 @@
+"""A battery that runs for self-consumption: it takes what is left over, and covers what lacks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.core.arrays import Floats, State
+from forecasting.core.least_squares import RecursiveLeastSquares
+from forecasting.flexibility.plan import NO_PLAN, Plan
+
+STIFFNESS, HALF_LIFE_H = 0.02, 60 * 24
+RECALIBRATION = 0.1  # a larger jump in the charge is the battery correcting its own estimate
+IDLE_KW = 0.05
+# One that stops discharging below this share, and then rests, has reached a floor of its own.
+HIGHEST_FLOOR, EMPTY_AFTER_H = 0.35, 2.0
+
+
+@dataclass(frozen=True)
+class Battery:
+    capacity_kwh: float
+    max_kw: float
+    reserve_kwh: float
+    efficiency: float  # of a round trip
+    standby_kw: float = 0.0
+
+    @property
+    def one_way(self) -> float:
+        return float(np.sqrt(self.efficiency))
+
+
+def follow(
+    battery: Battery, content_kwh: float, demand_kw: Floats, hours: float, plan: Plan = NO_PLAN
+) -> tuple[Floats, Floats]:
+    """For futures x steps of the home's demand: its power, and its content at each step's start."""
+    power, content = np.empty_like(demand_kw), np.empty_like(demand_kw)
+    level = np.full(len(demand_kw), content_kwh)
+    wanted = np.clip(-demand_kw, -battery.max_kw, battery.max_kw)
+    if plan:
+        down, up = plan.shares(demand_kw.shape[1])
+        wanted = (1 - down - up) * wanted + (up - down) * battery.max_kw
+    for step in range(demand_kw.shape[1]):
+        room = (battery.capacity_kwh - level) / battery.one_way / hours
+        stock = np.maximum(level - battery.reserve_kwh, 0) * battery.one_way / hours
+        content[:, step], power[:, step] = level, np.clip(wanted[:, step], -stock, room)
+        stored = np.minimum(power[:, step] * battery.one_way, power[:, step] / battery.one_way)
+        level = np.maximum(level + (stored - battery.standby_kw) * hours, 0)
+    return power, content
+
+
+class Ledger:
+    """Learns what the rating plate leaves out: wear, losses, and a floor of its own."""
+
+    def __init__(self, rated: Battery, hours: float) -> None:
+        self._rated, self._hours = rated, hours
+        # The share of the capacity gained for each share charged, discharged, and in a day.
+        prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
+        self._fit = RecursiveLeastSquares(prior, STIFFNESS)
+        self._soc: float | None = None
+        self._rested_h: float | None = None  # since it last discharged
+        self.floor = 0.0
+
+    def learn(self, power_kw: float | None, soc: float | None, *, disturbed: bool = False) -> None:
+        """One step's mean power, and the share of charge at its end. None for a gap."""
+        before, self._soc = self._soc, soc
+        if power_kw is None or soc is None or before is None:
+            self._rested_h = None
+            return
+        moved = power_kw * self._hours / self._rated.capacity_kwh
+        if abs(soc - before - moved) < RECALIBRATION and max(soc, before) < 1:
+            row = np.array([[max(moved, 0), min(moved, 0), -self._hours / 24]])
+            self._fit.update(row, np.array([soc - before]), 0.5 ** (self._hours / HALF_LIFE_H))
+        if disturbed:  # where another controller stops is no floor of its own
+            self._rested_h = None
+        elif power_kw < -IDLE_KW:
+            self._rested_h, self.floor = 0.0, min(self.floor, soc)
+        elif power_kw > IDLE_KW or soc > HIGHEST_FLOOR:
+            self._rested_h = None
+        elif self._rested_h is not None:
+            self._rested_h += self._hours
+            if self._rested_h >= EMPTY_AFTER_H:
+                self._rested_h, self.floor = None, soc
+
+    def battery(self) -> Battery:
+        """As it behaves, but never better than rated."""
+        rated = self._rated
+        gained, spent, daily = np.clip(self._fit.weights(), (0.5, 0.5, 0), (3, 3, 0.5)).tolist()
+        capacity_kwh = rated.capacity_kwh * min((gained * spent) ** -0.5, 1.0)
+        floor = max(rated.reserve_kwh / rated.capacity_kwh, self.floor)
+        efficiency = float(np.clip(gained / spent, 0.5, rated.efficiency))
+        standby_kw = daily * capacity_kwh / 24
+        return Battery(capacity_kwh, rated.max_kw, floor * capacity_kwh, efficiency, standby_kw)
+
+    def state(self) -> State:
+        return {"fit": self._fit.state(), "seen": [self._soc, self._rested_h, self.floor]}
+
+    def restore(self, state: State) -> None:
+        self._fit.restore(state["fit"])
+        self._soc, self._rested_h, self.floor = state["seen"]

@@ -1,0 +1,44 @@
+"""What a car takes at its wallbox: in the present stay, and in the last ones."""
+
+from forecasting.core.arrays import State
+
+KEPT_STAYS, RECENT_STAYS = 60, 5
+CHARGING_KW = 0.5  # the least that a car charges with is 1.4 kW
+SMALLEST_STAY_KWH = 0.5
+
+
+class Stays:
+    def __init__(self, hours: float) -> None:
+        self._hours = hours
+        self.past_kwh: list[float] = []
+        self.charged_kwh = 0.0  # since it was plugged in
+        self._peaks_kw: list[float] = []
+        self._peak_kw = 0.0
+
+    def learn(self, power_kw: float, plugged: bool) -> None:
+        """One step's mean power, and whether the car was there at its end."""
+        self.charged_kwh += max(power_kw, 0) * self._hours
+        self._peak_kw = max(self._peak_kw, power_kw)
+        if plugged:
+            return
+        if self.charged_kwh >= SMALLEST_STAY_KWH:
+            self.past_kwh = [*self.past_kwh, round(self.charged_kwh, 2)][-KEPT_STAYS:]
+        # A shorter charge may not have filled any one step.
+        if self._peak_kw > CHARGING_KW and self.charged_kwh >= 2 * self._peak_kw * self._hours:
+            self._peaks_kw = [*self._peaks_kw, round(self._peak_kw, 2)][-RECENT_STAYS:]
+        self.lose_track()
+
+    def lose_track(self) -> None:
+        self.charged_kwh = self._peak_kw = 0.0
+
+    @property
+    def rate_kw(self) -> float:
+        """What the car usually reaches, which may be less than its wallbox gives. 0 if unknown."""
+        peaks = sorted(self._peaks_kw)
+        return peaks[(len(peaks) - 1) // 2] if peaks else self._peak_kw
+
+    def state(self) -> State:
+        return {"stays": [self.past_kwh, self.charged_kwh, self._peaks_kw, self._peak_kw]}
+
+    def restore(self, state: State) -> None:
+        self.past_kwh, self.charged_kwh, self._peaks_kw, self._peak_kw = state["stays"]

@@ -1,0 +1,110 @@
+"""A stratified tank as a stack of equal layers. Temperatures are layers (bottom up) x cases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.core.arrays import HOUR_S, Flags, Floats, Ints
+
+LAYERS = 20
+HEIGHTS = (np.arange(LAYERS) + 0.5) / LAYERS
+TICK_S = 300
+TICK_HOURS = TICK_S / HOUR_S
+WATER_KWH_PER_LITRE_K = 1.163e-3
+# Of still water, in a tank 1.2 m high.
+CONDUCTION = 1.5e-7 * TICK_S / (1.2 / LAYERS) ** 2
+_NUMBERS = np.arange(LAYERS)[:, None]
+
+
+@dataclass(frozen=True)
+class Tank:
+    """The rating plate. Without sensor heights, its one probe is the mean temperature."""
+
+    volume_l: float
+    heater_kw: float  # electric
+    setpoint_c: float
+    max_c: float
+    comfort_c: float = 40.0
+    cop: float = 1.0
+    sensor_heights: tuple[float, ...] = ()
+    # Typical values: no rating plate gives these.
+    cold_c: float = 10.0
+    room_c: float = 18.0
+
+    @property
+    def kwh_per_k(self) -> float:
+        return self.volume_l * WATER_KWH_PER_LITRE_K
+
+    @property
+    def loss_kw_per_k(self) -> float:
+        """About 0.06 kW for 200 litres at 60 degrees, growing with the surface."""
+        return float(1.45e-3 * (self.volume_l / 200) ** (2 / 3))
+
+    def content_kwh(self, mean_c: float) -> float:
+        """Heat above that of cold water."""
+        return (mean_c - self.cold_c) * self.kwh_per_k
+
+
+def probe_weights(tank: Tank, working: Flags | None = None) -> tuple[Floats, Floats]:
+    """How probes read the layers (probes x layers), and layers follow probes (layers x probes)."""
+    if not tank.sensor_heights:
+        return np.full((1, LAYERS), 1 / LAYERS), np.ones((LAYERS, 1))
+    heights = np.array(tank.sensor_heights)[slice(None) if working is None else working]
+    sense = np.array([np.interp(heights, HEIGHTS, layer) for layer in np.eye(LAYERS)]).T
+    return sense, np.array([np.interp(HEIGHTS, heights, probe) for probe in np.eye(len(heights))]).T
+
+
+def plausible_layers(tank: Tank, probes: Floats, lots: Floats) -> Floats:
+    """A state for each lot between 0 and 1, with more or less cold water hidden at the bottom."""
+    seen = np.isfinite(probes)
+    if not tank.sensor_heights:
+        hot_c = np.maximum(probes[0], tank.setpoint_c - 10 * lots)
+        cold_share = (hot_c - probes[0]) / (hot_c - tank.cold_c)
+        shape = np.clip(cold_share * LAYERS - _NUMBERS, 0, 1)
+        return np.asarray(hot_c - shape * (hot_c - tank.cold_c))
+    layers = (probe_weights(tank, seen)[1] @ probes[seen])[:, None]
+    lowest = np.array(tank.sensor_heights)[seen][0]
+    cold = np.clip((lots**2 * (lowest - 0.5 / LAYERS)) * LAYERS - _NUMBERS, 0, 1)
+    return np.sort(layers - 0.8 * cold * np.maximum(layers - tank.cold_c, 0), axis=0)
+
+
+def draw(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
+    """Hot water leaves at the top and pushes the stack up over incoming cold water."""
+    layer_kwh_per_k = tank.kwh_per_k / LAYERS
+    layers, left = layers - tank.cold_c, heat_kwh
+    for _ in range(2 * LAYERS):
+        # Below comfort the tap is wide open, so colder water does not make it run faster.
+        size_kwh = np.maximum(layers[-1], tank.comfort_c - tank.cold_c) * layer_kwh_per_k
+        share = np.minimum(left / size_kwh, 0.6)
+        rising = share * layers
+        layers -= rising
+        layers[1:] += rising[:-1]
+        left = left - share * size_kwh
+        if left.max() < 1e-9:
+            break
+    return layers + tank.cold_c
+
+
+def heat(tank: Tank, layers: Floats, heat_kwh: Floats | float, heater: Ints | int) -> Floats:
+    """Warm water rises from the heater's layer, and lifts the coldest ones above to one level."""
+    above = heater <= _NUMBERS
+    sums = (layers * above).cumsum(axis=0) + heat_kwh * (LAYERS / tank.kwh_per_k)
+    level = np.where(above, sums / np.maximum(_NUMBERS + 1 - heater, 1), np.inf).min(axis=0)
+    return np.where(above, np.maximum(layers, level), layers)
+
+
+def heat_through_wall(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
+    """A condenser wrapped round the tank gives each layer the more, the colder it is."""
+    pull = layers[-1] + 1 - layers
+    return np.asarray(layers + pull * (heat_kwh / (pull.mean(axis=0) * tank.kwh_per_k)))
+
+
+def cool(
+    tank: Tank, layers: Floats, loss_kw_per_k: Floats | float, conduction: Floats | float
+) -> Floats:
+    """One tick of standing loss, and of conduction between layers."""
+    flow = CONDUCTION * conduction * (layers[1:] - layers[:-1])
+    layers = layers - (layers - tank.room_c) * (loss_kw_per_k * TICK_HOURS / tank.kwh_per_k)
+    layers[:-1] += flow
+    layers[1:] -= flow
+    return layers

@@ -1,0 +1,1 @@
+"""What all forecasting shares: arrays, time, least squares and the Model interface."""

@@ -1,0 +1,60 @@
+"""The household's clock and calendar: habits follow these, not UTC."""
+
+from collections.abc import Container
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+
+import numpy as np
+
+from forecasting.core.arrays import DAY_S, Ints
+
+SATURDAY, SUNDAY = 5, 6
+EPOCH, ONE_DAY = date(1970, 1, 1), timedelta(days=1)
+
+
+class Calendar:
+    def __init__(
+        self,
+        zone: tzinfo = UTC,
+        holidays: Container[date] = (),
+        school_holidays: Container[date] = (),
+    ) -> None:
+        self.zone = zone
+        self._holidays = holidays
+        self._school_holidays = school_holidays
+
+    def offset_s(self, time_s: float) -> int:
+        offset = datetime.fromtimestamp(time_s, self.zone).utcoffset()
+        return int(offset.total_seconds()) if offset else 0
+
+    def by_the_sun(self) -> "Calendar":
+        """The zone's standard time all year, without holidays."""
+        seasons = (datetime(2025, month, 1, tzinfo=UTC).timestamp() for month in (1, 7))
+        return Calendar(timezone(timedelta(seconds=min(map(self.offset_s, seasons)))))
+
+    def local_steps(self, start_s: int, count: int, step_s: int) -> Ints:
+        """Number each step by the local clock, so that 07:00 is one slot of the day all year."""
+        times = start_s + step_s * np.arange(count)
+        end_s = start_s + step_s * count
+        # No zone changes its clocks twice in a week, so weekly probes find every change.
+        offsets = {self.offset_s(probe) for probe in (*range(start_s, end_s, 7 * DAY_S), end_s)}
+        if len(offsets) == 1:
+            times += offsets.pop()
+        else:
+            times += np.array([self.offset_s(time) for time in times.tolist()])
+        return times // step_s
+
+    def describe(self, day: int) -> tuple[int, bool]:
+        """The weekday that a day behaves like (Monday is 0), and whether schools are on holiday.
+
+        A public holiday counts as a Sunday, and a bridge day as a Saturday. Days count from 1970.
+        """
+        on = EPOCH + timedelta(days=day)
+        weekday = on.weekday()
+        if on in self._holidays:
+            weekday = SUNDAY
+        elif weekday < SATURDAY and self._free(on - ONE_DAY) and self._free(on + ONE_DAY):
+            weekday = SATURDAY
+        return weekday, on in self._school_holidays
+
+    def _free(self, on: date) -> bool:
+        return on.weekday() >= SATURDAY or on in self._holidays

@@ -1,0 +1,62 @@
+"""How a series goes with another, and with its own past. NaN is a gap throughout."""
+
+import numpy as np
+
+from forecasting.core.arrays import Floats
+
+FEWEST_PAIRS = 3
+
+
+def varies(values: Floats) -> bool:
+    """By more than rounding."""
+    known = values[np.isfinite(values)]
+    return len(known) > 1 and bool(np.ptp(known) > 1e-9 * np.abs(known).max())
+
+
+def pearson(first: Floats, second: Floats) -> float | None:
+    both = np.isfinite(first + second)
+    if both.sum() < FEWEST_PAIRS or not (varies(first[both]) and varies(second[both])):
+        return None
+    return float(np.corrcoef(first[both], second[both])[0, 1])
+
+
+def centred(values: Floats) -> Floats:
+    """Less their mean, with zero in gaps."""
+    return np.nan_to_num(values - np.nanmean(values))
+
+
+def autocovariance(values: Floats, lags: int) -> Floats:
+    """From lag 0. A gap adds nothing to any sum, which keeps the sequence positive definite."""
+    size = 1 << (len(values) + lags).bit_length()
+    power = np.abs(np.fft.rfft(centred(values), size)) ** 2
+    return np.asarray(np.fft.irfft(power)[: lags + 1] / np.isfinite(values).sum())
+
+
+def autocorrelation(values: Floats, lags: int) -> Floats:
+    """From lag 0, of values that vary."""
+    covariance = autocovariance(values, lags)
+    return np.asarray(covariance / covariance[0])
+
+
+def partial_autocorrelation(plain: Floats) -> Floats:
+    """From the plain one, by the Durbin-Levinson recursion."""
+    partial, weights, unexplained = np.zeros(len(plain)), np.empty(0), 1.0
+    partial[0] = 1
+    for lag in range(1, len(plain)):
+        if unexplained < 1e-12:
+            break
+        partial[lag] = last = (plain[lag] - weights @ plain[lag - 1 : 0 : -1]) / unexplained
+        weights = np.append(weights - last * weights[::-1], last)
+        unexplained *= 1 - last**2
+    return partial
+
+
+def lagged_correlation(values: Floats, lag: int) -> float | None:
+    """Deeg's equation 3.4: unlike the autocorrelation, it does not shrink with the lag."""
+    deviations = values - np.nanmean(values)
+    early, late = deviations[:-lag], deviations[lag:]
+    both = np.isfinite(early + late)
+    early, late = early[both], late[both]
+    if len(early) < max(lag / 4, FEWEST_PAIRS) or not (varies(early) and varies(late)):
+        return None
+    return float(early @ late / np.sqrt((early @ early) * (late @ late)))

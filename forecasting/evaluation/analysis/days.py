@@ -1,0 +1,74 @@
+"""A series laid out by the home's clock and calendar."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.calendar import SATURDAY, Calendar
+from forecasting.evaluation.backtest import Series
+
+DAY_TYPES = ("workday", "saturday", "sunday")
+# Named by their months, which holds on both sides of the equator.
+SEASONS = ("dec-feb", "mar-may", "jun-aug", "sep-nov")
+WHOLE = 0.9  # a span with this share of its values counts as measured
+
+
+@dataclass(frozen=True)
+class Days:
+    step_s: int
+    first: int  # counted from 1970
+    # For each step of the series:
+    day: Ints  # counted from the first
+    slot: Ints
+    # For each day:
+    day_type: Ints
+    season: Ints
+    school_holiday: Flags
+
+    @classmethod
+    def of(cls, series: Series, calendar: Calendar) -> "Days":
+        local = calendar.local_steps(series.start_s, len(series.values), series.step_s)
+        day, slot = np.divmod(local, DAY_S // series.step_s)
+        numbers = np.arange(day.min(), day.max() + 1)
+        weekday, school = np.array([calendar.describe(each) for each in numbers.tolist()]).T
+        month = numbers.astype("datetime64[D]").astype("datetime64[M]").astype(int)
+        day_type, season = np.maximum(weekday - SATURDAY + 1, 0), (month + 1) % 12 // 3
+        first = int(numbers[0])
+        return cls(series.step_s, first, day - first, slot, day_type, season, school > 0)
+
+    @property
+    def count(self) -> int:
+        return len(self.day_type)
+
+    @property
+    def per_day(self) -> int:
+        return DAY_S // self.step_s
+
+    @property
+    def hour(self) -> Ints:
+        return self.slot * self.step_s // HOUR_S
+
+    def grid(self, values: Floats) -> Floats:
+        """Days x slots. The hour that comes twice in autumn is averaged."""
+        cells = self.day * self.per_day + self.slot
+        return group_means(values, cells, self.count * self.per_day).reshape(self.count, -1)
+
+    def daily_means(self, values: Floats) -> Floats:
+        return known_mean(self.grid(values), axis=1, least=WHOLE)
+
+
+def group_means(values: Floats, groups: Ints, count: int) -> Floats:
+    """NaN for a group without a value."""
+    known = np.isfinite(values)
+    sizes = np.bincount(groups[known], minlength=count)
+    return np.asarray(
+        np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
+    )
+
+
+def known_mean(values: Floats, axis: int, least: float = 0.0) -> Floats:
+    """NaN where nothing is known, or less than the share `least`."""
+    count = np.isfinite(values).sum(axis=axis)
+    enough = (count > 0) & (count >= least * values.shape[axis])
+    return np.asarray(np.nansum(values, axis=axis) / np.where(enough, count, np.nan))

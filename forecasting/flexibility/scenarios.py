@@ -1,0 +1,80 @@
+"""From what each plausible future would allow, to what can be promised."""
+
+import numpy as np
+
+from forecasting.core.arrays import HOUR_S, Floats, Ints, weighted_quantiles
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
+from forecasting.flexibility.plan import Plan
+
+SHARP_STARTS = 12  # the reach of neighbours grows by one for this many starts
+NEIGHBOUR_SCATTER = 1.25
+
+
+def assured(samples: Floats, weights: Floats, confidence: float) -> Floats:
+    """Futures x cases: for each case, what a new future reaches with that probability.
+
+    A new future falls below the least of n samples once in n + 1 times, so few samples must
+    be read further out in their tail.
+    """
+    count = weights.sum() ** 2 / (weights**2).sum()
+    level = max((1 - confidence) * (count + 1) / count - 0.5 / count, 1e-9)
+    return weighted_quantiles(samples.T, weights, np.array([level]))[:, 0]
+
+
+def promise(
+    longest: Floats,
+    moved_kw: Floats,
+    rebound_kw: Floats,
+    starts: Ints,
+    weights: Floats,
+    confidence: float,
+    tick_s: int,
+    plan: Plan,
+    neighbours: int = 0,
+) -> Shift:
+    """One direction of an offer. Time runs in ticks, and the weights add up to 1.
+
+    `longest` is futures x starts: how many ticks an activation could last.
+    `moved_kw` is futures x ticks: by how much it would differ from the baseline.
+    `rebound_kw` is per tick: how fast that can be undone afterwards.
+    A hold is cut so that it is undone before the next activation in the `plan`.
+    `neighbours` starts on either side also count as futures, beyond the first hours: what
+    happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
+    """
+    hours = tick_s / HOUR_S
+    numbers = np.arange(len(starts))
+    reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
+    near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
+    weights = np.tile(weights, len(near)) / len(near)
+    # Neighbours scatter more than one start's own futures do, so their tail is read further in.
+    confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
+    possible = assured(np.vstack([longest[:, each] for each in near]), weights, confidence)
+    holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
+    summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
+    np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
+    undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
+
+    def outcome(holds: Ints) -> tuple[Floats, Ints]:
+        """Each future's mean power, and when what they move on average has been undone."""
+        moved = np.vstack(
+            [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
+        )
+        ends, moved_kwh = starts + holds, np.maximum(weights @ moved, 0) * hours
+        recovered = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
+        return moved / np.maximum(holds, 1), np.maximum(recovered, ends)
+
+    if plan.spans:
+        until, fitting = plan.free_until(starts, tick_s), np.zeros_like(holds)
+        for bit in reversed(range(int(holds.max()).bit_length())):
+            tried = np.minimum(fitting + 2**bit, holds)
+            fitting = np.where(outcome(tried)[1] <= until, tried, fitting)
+        holds = fitting
+    mean_kw, recovered = outcome(holds)
+    power_kw = np.maximum(weights @ mean_kw, 0)
+    return Shift(
+        hold_s=holds * float(tick_s),
+        power_kw=power_kw,
+        firm_kw=np.clip(assured(mean_kw, weights, confidence), 0, power_kw),
+        rebound_kwh=power_kw * holds * hours,
+        recovery_s=(recovered - starts - holds) * float(tick_s),
+    )

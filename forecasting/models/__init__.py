@@ -1,1 +1,0 @@
-"""Forecast models, one per file."""

@@ -1,0 +1,1 @@
+"""Published models, one per file, for comparison with the default."""

@@ -1,0 +1,141 @@
+"""RegModHarz 6: a regression for each time of day and horizon, on lags, calendar and weather."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.model import OUTDOOR
+from forecasting.reference.shared.archive import known_mean
+from forecasting.reference.shared.direct import Equations, Origins, evaluate, regress, trailing_mean
+from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.point_model import PointModel
+from forecasting.reference.shared.seasons import (
+    DAY_TYPES,
+    UNUSUAL_TERMS,
+    calendar_terms,
+    day_type_effects,
+    summer_index,
+)
+
+FEWEST_DAYS = 14
+LEAD_IN_DAYS = 9  # the lags reach a week before the step before the origin
+AHEAD_DAYS = 64  # a fit's calendar covers the longest horizon from its last day of use
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Whole days of load, and what is known beside it."""
+
+    load: Floats  # over its usual size, less its day type's effect, with gaps filled
+    day_means: Floats  # of the 24 hours up to each step
+    week_means: Floats  # of the seven days up to each step, at its time of day
+    warmth: Floats | None  # the mean of the 24 hours up to each step, less the usual
+    calendar: Floats  # terms x days
+
+    @classmethod
+    def of(cls, load: Floats, warmth: Floats | None, calendar: Floats, per_day: int) -> "Stretch":
+        sums = load.reshape(-1, per_day).cumsum(axis=0)
+        sums[7:] -= sums[:-7].copy()
+        warmth = None if warmth is None else trailing_mean(np.nan_to_num(warmth), per_day)
+        return cls(load, trailing_mean(load, per_day), sums.ravel() / 7, warmth, calendar)
+
+    def terms(self, origins: Origins, leads: Ints) -> tuple[Floats, list[Floats]]:
+        """A base, and the terms that correct it. Each is leads x origins, or one row for all."""
+        day, week = origins.per_day, 7 * origins.per_day
+        # The latest known step at the same time of day, and on the same weekday too.
+        latest, weekly, last = leads % day - day, leads % week - week, np.array([-1])
+        base = origins.at(self.week_means, latest)
+        terms = [
+            base,
+            *(origins.at(self.load, lag) - base for lag in (latest, latest - day, weekly)),
+        ]
+        for series in (self.load, self.day_means):
+            now = origins.at(series, last)
+            terms += [now - origins.at(series, last - back) for back in (day, week)]
+        terms.append(origins.at(self.load, last) - origins.at(self.week_means, last - day))
+        if self.warmth is not None:
+            terms += [origins.at(self.warmth, lag) for lag in (leads, last)]
+        # A lag on an unusual day misleads, unless the equation knows of it.
+        for lag in (latest, weekly):
+            terms += origins.on(self.calendar[:UNUSUAL_TERMS], lag)
+        return base, terms + origins.on(self.calendar, leads)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    first_day: int
+    days: int  # of origins
+    stretch: Stretch
+    targets: Floats
+    effects: Floats  # day types x slots
+    size: float
+    usual_c: float | None
+    equations: Equations
+
+    def regress(self, slot: int, per_day: int, leads: Ints) -> Floats:
+        origins = Origins(LEAD_IN_DAYS * per_day + slot, self.days, per_day)
+        base, terms = self.stretch.terms(origins, leads)
+        return regress(terms, origins.at(self.targets, leads) - base)
+
+
+class Arx(PointModel[Calibration]):
+    name: ClassVar[str] = "arx"
+    usual_window_days: ClassVar[int] = 731
+    refit_days: ClassVar[int] = 7
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (OUTDOOR,) if OUTDOOR in self.subject.inputs else ()
+
+    def fit(self, past: Past) -> Calibration | None:
+        known_days = past.known_days(self.window_days + 7)
+        if known_days < FEWEST_DAYS:
+            return None
+        days = known_days - 7
+        first_day, count = past.today - days - LEAD_IN_DAYS, LEAD_IN_DAYS + days + AHEAD_DAYS
+        span = first_day * past.per_day, count * past.per_day
+        size = size_of(past.values(*span))
+        targets = past.values(*span) / size
+        means = known_mean(targets.reshape(count, -1), axis=1)[:-AHEAD_DAYS]
+        calendar = calendar_terms(past.describe, first_day, count)
+        summer = summer_index(past.describe, first_day, means, count)
+        if summer.any():
+            calendar = np.vstack([calendar, summer])
+        usual_c, warmth = None, None
+        if self.inputs and np.isfinite(outdoor := past.input(OUTDOOR, *span)).any():
+            usual_c = float(known_mean(outdoor))
+            warmth = _held(outdoor - usual_c)
+        types = DAY_TYPES[past.weekdays(first_day, count)]
+        effects = day_type_effects(targets.reshape(count, -1)[:-AHEAD_DAYS], types[:-AHEAD_DAYS])
+        targets -= effects[types].ravel()
+        stretch = Stretch.of(_filled(targets, past, size), warmth, calendar, past.per_day)
+        return Calibration(first_day, days, stretch, targets, effects, size, usual_c, Equations())
+
+    def predict(self, fit: Calibration, past: Past, steps: int) -> Floats:
+        per_day, slot = past.per_day, past.end % past.per_day
+        first_day, count = past.today - LEAD_IN_DAYS, LEAD_IN_DAYS + steps // per_day + 2
+        calendar = fit.stretch.calendar[:, first_day - fit.first_day :][:, :count]
+        if first_day < fit.first_day or calendar.shape[1] < count:  # after a gap of weeks
+            return np.full(steps, np.nan)
+        span = first_day * per_day, count * per_day
+        warmth = None if fit.usual_c is None else _held(past.input(OUTDOOR, *span) - fit.usual_c)
+        effects = fit.effects[DAY_TYPES[past.weekdays(first_day, count)]].ravel()
+        load = _filled(past.values(*span) / fit.size - effects, past, fit.size)
+        stretch = Stretch.of(load, warmth, calendar, per_day)
+        origin = Origins(LEAD_IN_DAYS * per_day + slot, 1, per_day)
+        base, terms = stretch.terms(origin, np.arange(steps))
+        weights = fit.equations.weights(slot, steps, fit.days, partial(fit.regress, slot, per_day))
+        forecast = effects[origin.first :][:steps] + base[:, 0] + evaluate(weights, terms)
+        return past.tamed(forecast * fit.size)
+
+
+def _filled(days: Floats, past: Past, size: float) -> Floats:
+    return np.where(np.isnan(days), np.resize(past.profile / size, len(days)), days)
+
+
+def _held(values: Floats) -> Floats:
+    """A missing temperature is taken to stay as it last was."""
+    return values[np.maximum.accumulate(np.isfinite(values) * np.arange(len(values)))]

@@ -1,0 +1,45 @@
+"""The models that can be chosen by name. A module is imported only when its model is chosen."""
+
+from importlib import import_module
+
+from forecasting.core.model import Model
+from forecasting.rls.model import RlsModel
+
+DEFAULT_MODEL: type[Model] = RlsModel
+# Each model's module and class, and the extra that it needs.
+_PLACES: dict[str, tuple[str, str, str | None]] = {
+    "persistence": ("persistence", "Persistence", None),
+    "persistence-days": ("persistence", "LastDays", None),
+    "persistence-yesterday": ("persistence", "Yesterday", None),
+    "ar": ("ar", "Ar", None),
+    "ar-persistence": ("ar_persistence", "ArPersistence", None),
+    "features": ("features", "Features", None),
+    "holt-winters": ("holt_winters", "HoltWinters", None),
+    "holt-winters-weekly": ("holt_winters", "WeeklyHoltWinters", None),
+    "sarima": ("sarima", "Sarima", "models"),
+    "ffnn": ("ffnn", "Ffnn", "networks"),
+    "lstm": ("lstm", "Lstm", "networks"),
+    "arx": ("arx", "Arx", None),
+    "typical-day": ("typical_day", "TypicalDay", None),
+    "typical-day-slots": ("typical_day", "TypicalSlots", None),
+    "iarima": ("iarima", "Iarima", None),
+    "arimax": ("arimax", "Arimax", None),
+    "linear": ("linear", "Linear", "models"),
+    "tree": ("tree", "Tree", "models"),
+    "forest": ("forest", "Forest", "models"),
+    "svr": ("svr", "Svr", "models"),
+    "mlp": ("mlp", "Mlp", "models"),
+    "weighted-l1": ("weighted_l1", "WeightedL1", None),
+}
+NAMES = (DEFAULT_MODEL.name, *_PLACES)
+EXTRAS = {name: extra for name, (_, _, extra) in _PLACES.items() if extra}
+LIGHT = tuple(name for name in NAMES if name not in EXTRAS)  # the agent can run these
+
+
+def find_model(name: str) -> type[Model]:
+    """Raises ImportError if its extra is not installed."""
+    if name == DEFAULT_MODEL.name:
+        return DEFAULT_MODEL
+    module, kind, _ = _PLACES[name]
+    model: type[Model] = getattr(import_module(f"forecasting.reference.{module}"), kind)
+    return model

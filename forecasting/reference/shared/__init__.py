@@ -1,0 +1,1 @@
+"""The parts that the published methods in `forecasting.reference` share."""

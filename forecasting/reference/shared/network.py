@@ -1,0 +1,167 @@
+"""How the Flex+ networks are fed and trained: two weeks in, 48 hours out, by the hour."""
+
+import copy
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.reference.shared.archive import known_mean
+from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.point_model import PointModel
+
+READ_DAYS, GIVEN_DAYS = 14, 2
+CALENDAR_TERMS = 2 + 7 * (GIVEN_DAYS + 1)  # the time of day, and the weekday of each day reached
+BATCH, UNITS, DROPOUT = 64, 64, 0.2
+HELD_OUT = 0.2  # the latest share of each home's origins decides when to stop
+CHECK_EVERY, PATIENCE, MOST_BATCHES, MOST_CHECKED = 20, 3, 400, 512
+FEWEST_ORIGINS = 48
+UNSEEN_DAYS = 365  # other homes' days from a training on: they would give its future away
+LARGEST_INPUT = 100.0
+
+
+@dataclass(frozen=True)
+class Home:
+    """Whole days of values over their usual size."""
+
+    values: Floats
+    weekdays: Ints  # of those days and the next few
+
+    def samples(self, origins: Ints, per_day: int) -> tuple[Floats, Floats]:
+        """Origins x days x slots of what came before each, and origins x calendar terms."""
+        days, slots = np.divmod(origins, per_day)
+        cells = origins[:, None] + np.arange(-READ_DAYS * per_day, 0)
+        before = self.values[cells].reshape(len(origins), READ_DAYS, per_day)
+        usual = np.nan_to_num(known_mean(before, axis=1), nan=1.0)[:, None]
+        angles = 2 * np.pi * slots / per_day
+        weekdays = [np.eye(7)[self.weekdays[days + n]] for n in range(GIVEN_DAYS + 1)]
+        calendar = np.column_stack([np.sin(angles), np.cos(angles), *weekdays])
+        return np.where(np.isnan(before), usual, before), calendar
+
+    def origins(self, per_day: int) -> Ints:
+        """Those with most of the weeks before, and some of the days after, known."""
+        known = np.r_[0, np.isfinite(self.values).cumsum()]
+        read, given = READ_DAYS * per_day, GIVEN_DAYS * per_day
+        at = np.arange(read, len(self.values) - given + 1)
+        usable = (known[at] - known[at - read] >= read / 2) & (known[at + given] > known[at])
+        return read + np.flatnonzero(usable)
+
+
+class Network(PointModel[Any]):
+    usual_window_days: ClassVar[int] = 365
+    refit_days: ClassVar[int] = 64
+    working_step_s: ClassVar[int] = 3600
+    learns_from_other_homes: ClassVar[bool] = True
+    learning_rate: ClassVar[float]
+
+    @abstractmethod
+    def build(self) -> Any:
+        """A module from the two parts of `Home.samples` to the coming steps."""
+
+    def fit(self, past: Past) -> Any:
+        days = self.window_days + READ_DAYS
+        own = past.values(past.end - days * past.per_day, days * past.per_day)
+        homes = [Home(_sized(own), past.weekdays(past.today - days, days + GIVEN_DAYS))]
+        for first_day, values, weekdays in self._other_homes:
+            since = np.arange(len(values)) // past.per_day + first_day - past.today
+            hidden = (since >= 0) & (since < UNSEEN_DAYS)
+            homes.append(Home(_sized(np.where(hidden, np.nan, values)), weekdays))
+        origins = [home.origins(past.per_day) for home in homes]
+        if sum(map(len, origins)) < FEWEST_ORIGINS:
+            return None
+        places = [np.column_stack([np.full(len(at), n), at]) for n, at in enumerate(origins)]
+        parts = [np.split(each, [round(len(each) * (1 - HELD_OUT))]) for each in places]
+        taught, held = (np.concatenate(each) for each in zip(*parts, strict=True))
+        torch.set_num_threads(1)  # these layers are too small to gain from more
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            return self._train(homes, taught, held) if len(held) else None
+
+    def predict(self, fit: Any, past: Past, steps: int) -> Floats:
+        """Beyond 48 hours it reads its own forecast."""
+        read, given = READ_DAYS * past.per_day, GIVEN_DAYS * past.per_day
+        origin = read + past.end % past.per_day
+        days = READ_DAYS + steps // past.per_day + 2 * GIVEN_DAYS + 1
+        first = past.end - origin
+        size = size_of(
+            past.values(past.end - self.window_days * past.per_day, self.window_days * past.per_day)
+        )
+        values = (past.filled(first, days * past.per_day) / size).clip(
+            -LARGEST_INPUT, LARGEST_INPUT
+        )
+        home = Home(values, past.weekdays(past.today - READ_DAYS, days))
+        with torch.no_grad():
+            for at in range(origin, origin + steps, given):
+                seen = home.samples(np.array([at]), past.per_day)
+                values[at : at + given] = fit(*map(_tensor, seen))[0].numpy()
+        return past.tamed(values[origin : origin + steps] * size)
+
+    def explain(self, fit: Any, past: Past) -> list[str]:
+        count = len(self.setup.other_homes)
+        return [f"It was also trained on {count} other series."] if count else []
+
+    @cached_property
+    def _other_homes(self) -> list[tuple[int, Floats, Ints]]:
+        """Each one's first day, its whole days at the working step, and their weekdays."""
+        homes, calendar = [], self.subject.calendar
+        for series in self.setup.other_homes:
+            local = calendar.local_steps(series.start_s, len(series.values), series.step_s)
+            steps = local * series.step_s * self.per_day // DAY_S
+            first_day, last_day = (int(each) // self.per_day for each in (steps[0], steps[-1]))
+            known, length = np.isfinite(series.values), (last_day + 1 - first_day) * self.per_day
+            places = (steps[known] - first_day * self.per_day).clip(0, length - 1)
+            counts = np.bincount(places, minlength=length)
+            means = np.bincount(places, series.values[known], length) / np.where(
+                counts, counts, np.nan
+            )
+            days = range(first_day, last_day + 1 + GIVEN_DAYS)
+            homes.append((first_day, means, np.array([calendar.describe(day)[0] for day in days])))
+        return homes
+
+    def _train(self, homes: list[Home], taught: Ints, held: Ints) -> Any:
+        network, dice = self.build(), np.random.default_rng(0)
+        optimiser = torch.optim.Adam(network.parameters(), lr=self.learning_rate, fused=True)
+        checks = self._batch(homes, held[:: len(held) // MOST_CHECKED + 1])
+        best, least, waited = network, np.inf, 0
+        for _ in range(MOST_BATCHES // CHECK_EVERY):
+            network.train()
+            drawn = taught[dice.integers(len(taught), size=CHECK_EVERY * BATCH)]
+            tensors = self._batch(homes, drawn)
+            for rows in torch.randperm(len(drawn)).split(BATCH):
+                optimiser.zero_grad()
+                _loss(network, *(each[rows] for each in tensors)).backward()
+                optimiser.step()
+            network.eval()
+            with torch.no_grad():
+                loss = float(_loss(network, *checks))
+            if loss < least:
+                best, least, waited = copy.deepcopy(network), loss, 0
+            elif (waited := waited + 1) == PATIENCE:
+                break
+        return best
+
+    def _batch(self, homes: list[Home], places: Ints) -> list[Any]:
+        parts = []
+        for number in np.unique(places[:, 0]).tolist():
+            home, origins = homes[number], places[places[:, 0] == number, 1]
+            after = home.values[origins[:, None] + np.arange(GIVEN_DAYS * self.per_day)]
+            parts.append((*home.samples(origins, self.per_day), after))
+        return [_tensor(np.concatenate(each)) for each in zip(*parts, strict=True)]
+
+
+def _sized(values: Floats) -> Floats:
+    return (values / size_of(values)).clip(-LARGEST_INPUT, LARGEST_INPUT)
+
+
+def _tensor(values: Floats) -> Any:
+    return torch.from_numpy(values.astype(np.float32))
+
+
+def _loss(network: Any, before: Any, calendar: Any, after: Any) -> Any:
+    """Squared, since the absolute error teaches a network to forecast no draw at all."""
+    errors = (network(before, calendar) - after.nan_to_num()) * after.isfinite()
+    return errors.square().mean()

@@ -1,0 +1,213 @@
+"""Makes a whole model of a method that forecasts only a mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from forecasting.core.arrays import DAY_S, Floats, Ints, State
+from forecasting.core.model import LEVELS, NO_INPUTS, Forecast, Inputs, Subject
+from forecasting.evaluation.backtest import Series
+from forecasting.reference.shared.archive import Archive, cut
+from forecasting.reference.shared.error_bands import DAYS_BACK, TRIAL_DAYS, days_back, with_bands
+from forecasting.reference.shared.past import PROFILE_DAYS, Past
+
+Fit = TypeVar("Fit")
+LARGEST_VALUE = 1e30  # squares of anything larger would overflow; it counts as a gap
+# A mean plus an error is no plausible future of these: most of their values are exactly zero.
+EVENTS = ("hot-water", "ev", "charging")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the user chose, beyond the method."""
+
+    window_days: int | None = None
+    other_homes: tuple[Series, ...] = ()
+
+
+class PointModel(ABC, Generic[Fit]):
+    """Its state is the series' recent past and nothing else.
+
+    Fits and past errors are functions of that past. They are worked out when a forecast first
+    needs them, so learning costs next to nothing and a restart changes nothing.
+    """
+
+    name: ClassVar[str]
+    version: ClassVar[int] = 1
+    usual_window_days: ClassVar[int] = 56
+    refit_days: ClassVar[int] = 1
+    working_step_s: ClassVar[int] = 900  # a finer series is forecast as means over about this
+    longest_horizon_days: ClassVar[int] = 14
+    has_window: ClassVar[bool] = True
+    learns_from_other_homes: ClassVar[bool] = False
+    weighs_errors: ClassVar[bool] = False
+
+    def __init__(self, subject: Subject, setup: Setup | None = None) -> None:
+        self.subject, self.setup = subject, setup or Setup()
+        self._per_day = DAY_S // subject.step_s
+        most = max(self.working_step_s // subject.step_s, 1)
+        self._merged = max(n for n in range(1, most + 1) if self._per_day % n == 0)
+        self.per_day = self._per_day // self._merged
+        kept_days = self.window_days + self.refit_days + DAYS_BACK + PROFILE_DAYS
+        self._archive = Archive(self._per_day, kept_days)
+        self._inputs = {name: Archive(self._per_day, kept_days) for name in self.inputs}
+        self._calendar = subject.calendar.by_the_sun() if subject.kind == "pv" else subject.calendar
+        self._describe = lru_cache(kept_days + 1000)(self._calendar.describe)
+        self._end_s: int | None = None
+        self._first_day: int | None = None
+        self._fits: dict[int, Fit | None] = {}
+        self._errors: dict[int, Floats] = {}
+
+    @abstractmethod
+    def fit(self, past: Past) -> Fit | None:
+        """From a midnight, and at most `window_days` and two weeks back. None if it is too soon."""
+
+    @abstractmethod
+    def predict(self, fit: Fit, past: Past, steps: int) -> Floats:
+        """The steps from `past.end`. For any that is NaN, the mean of its time of day stands in."""
+
+    def explain(self, fit: Fit, past: Past) -> list[str]:
+        return []
+
+    @property
+    def window_days(self) -> int:
+        return self.setup.window_days or self.usual_window_days
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def history_days(self) -> float:
+        return self._archive.days
+
+    def notes(self) -> list[str]:
+        past = self._past(self._archive.end)
+        with np.errstate(all="ignore"):
+            fit = self.fit_for(past)
+            if fit is None:
+                return ["It has too little history, so it gives the mean of each time of day."]
+            return self.explain(fit, past)
+
+    def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
+        step_s = self.subject.step_s
+        learnt = 0 if self._end_s is None else max((self._end_s - start_s) // step_s, 0)
+        if learnt >= len(values):
+            return
+        steps = self._calendar.local_steps(start_s, len(values), step_s)[learnt:]
+        fresh = _usable(values[learnt:])
+        if self._first_day is None and np.isfinite(fresh).any():
+            self._first_day = int(steps[np.isfinite(fresh)][0]) // self._per_day
+        self._archive.write(steps, fresh)
+        for name in self._inputs.keys() & inputs.keys():
+            self._inputs[name].write(steps, _usable(inputs[name][learnt:]))
+        self._end_s = start_s + len(values) * step_s
+
+    def forecast(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Forecast:
+        past, at = self.seen_from(start_s, steps, inputs)
+        mean, today = self._mean(past, at), self._last_day(past)
+        ahead = at + past.origin % self._per_day
+        self._errors = {d: each for d, each in self._errors.items() if d >= today - DAYS_BACK}
+        forecast = with_bands(
+            mean, ahead, self._per_day, lambda back: self._trial(today - back), self.subject.usual
+        )
+        if self.subject.kind in EVENTS:
+            forecast = self._with_measured_paths(forecast, past, ahead)
+        if self.subject.kind == "ev":
+            quantiles = 1.0 * (mean[:, None] > 1 - LEVELS)
+            forecast = replace(forecast, quantiles=quantiles, paths=forecast.paths.round())
+        limits = self._lowest(past), self.subject.highest
+        return replace(forecast, paths=forecast.paths.clip(*limits)).within(*limits)
+
+    def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
+        return self._mean(*self.seen_from(start_s, steps, inputs))
+
+    def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
+        return None
+
+    def state(self) -> State:
+        archives = [each.state() for each in (self._archive, *self._inputs.values())]
+        return {"end_s": self._end_s, "first_day": self._first_day, "archives": archives}
+
+    def restore(self, state: State) -> None:
+        self._end_s, self._first_day = state["end_s"], state["first_day"]
+        archives = self._archive, *self._inputs.values()
+        for archive, saved in zip(archives, state["archives"], strict=True):
+            archive.restore(saved)
+        self._fits, self._errors = {}, {}
+
+    def seen_from(self, start_s: int, steps: int, inputs: Inputs) -> tuple[Past, Ints]:
+        """The past, and how far after its origin each step lies on the local clock."""
+        local = self._calendar.local_steps(start_s, steps, self.subject.step_s)
+        origin = int(local.min())
+        coming = {}
+        for name in self._inputs.keys() & inputs.keys():
+            coming[name] = np.full(int(local.max()) + 1 - origin, np.nan)
+            coming[name][local - origin] = _usable(cut(inputs[name], 0, steps))
+        return self._past(origin, coming), local - origin
+
+    def fit_for(self, past: Past) -> Fit | None:
+        """The latest that was due. A young series is refitted sooner, as it grows by half."""
+        if self._first_day is None or (age := self._last_day(past) - self._first_day) < 1:
+            return None
+        day = self._first_day + age - age % min(self.refit_days, 1 << max(age.bit_length() - 2, 0))
+        if day in self._fits:
+            self._fits[day] = self._fits.pop(day)
+        else:
+            self._fits[day] = self.fit(past.until(day))
+            if len(self._fits) > TRIAL_DAYS // self.refit_days + 2:  # back to the latest trial's
+                del self._fits[next(iter(self._fits))]
+        return self._fits[day]
+
+    def _past(self, origin: int, coming: Mapping[str, Floats] = NO_INPUTS) -> Past:
+        archives = self._archive, self._inputs
+        return Past(*archives, self._describe, self.per_day, self._merged, origin, coming)
+
+    def _last_day(self, past: Past) -> int:
+        """The days before it are over, and nothing more will be learnt of them."""
+        return min(past.origin, self._archive.end) // self._per_day
+
+    def _lowest(self, past: Past) -> float:
+        """A series that has hardly ever been negative is not forecast to be."""
+        signed = (past.latest < 0).sum() > 0.005 * np.isfinite(past.latest).sum()
+        return self.subject.lowest if signed else max(self.subject.lowest, 0.0)
+
+    def _mean(self, past: Past, at: Ints) -> Floats:
+        steps = (past.origin + at) // past.merged
+        mean = np.nan_to_num(past.profile[steps % past.per_day], nan=self.subject.usual)
+        with np.errstate(all="ignore"):  # whatever overflows is replaced
+            fit = self.fit_for(past)
+            if fit is not None:
+                own = self.predict(fit, past, int(steps.max()) + 1 - past.end)[steps - past.end]
+                mean = np.where(np.abs(own) <= LARGEST_VALUE, own, mean)
+        return mean.clip(self._lowest(past), self.subject.highest)
+
+    def _trial(self, day: int) -> Floats:
+        """The errors of the forecast that it would have issued as that day began."""
+        if day not in self._errors:
+            first, count = day * self._per_day, TRIAL_DAYS * self._per_day
+            actual = self._archive.read(first, count)
+            if self._first_day is None or day <= self._first_day or np.isnan(actual).all():
+                return np.full(count, np.nan)
+            coming = {name: each.read(first, count) for name, each in self._inputs.items()}
+            self._errors[day] = actual - self._mean(self._past(first, coming), np.arange(count))
+        return self._errors[day]
+
+    def _with_measured_paths(self, forecast: Forecast, past: Past, ahead: Ints) -> Forecast:
+        per_day, length = self._per_day, DAYS_BACK * self._per_day
+        values = self._archive.read(self._last_day(past) * per_day - length, length + per_day)
+        values[length + past.origin % per_day :] = np.nan
+        back = days_back(ahead, per_day)
+        cells = ahead[0] + (ahead - ahead[0]) % (back[0] * per_day) - back[:, None] * per_day
+        paths = values[length + cells]
+        usable = np.isfinite(paths).mean(axis=1) >= 0.8
+        paths = np.where(np.isnan(paths), forecast.mean, paths)
+        return replace(forecast, paths=paths, path_weights=usable.astype(float))
+
+
+def _usable(values: Floats) -> Floats:
+    return np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan)

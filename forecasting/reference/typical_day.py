@@ -1,0 +1,153 @@
+"""Deeg 4.2 and 7.1: the mean of those past days that scatter least."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import ClassVar
+
+import numpy as np
+
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.calendar import EPOCH
+from forecasting.reference.shared.day_groups import Group, groups_of
+from forecasting.reference.shared.past import Past
+from forecasting.reference.shared.point_model import PointModel
+
+YEAR_DAYS = 365.25
+WIDEST_DAYS, NO_WINDOW = 70, 183
+SMOOTHED_WIDTHS = 5
+FEWEST_DAYS = 4  # a single day has no dispersion, and would always win
+WIDTHS = np.arange(1, WIDEST_DAYS + 1)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A day's forecast, and how it came about: once, or for each time of day."""
+
+    profile: Floats
+    groups: list[Group]
+    widths: Ints
+
+
+@dataclass(frozen=True)
+class Days:
+    """The archive, without the days that are mostly gaps."""
+
+    numbers: Ints
+    table: Floats  # days x slots
+    weekdays: Ints
+    school_holidays: Flags
+    choices: dict[int, Choice] = field(default_factory=dict)
+    dispersions: dict[Group, Floats] = field(default_factory=dict)
+
+    def members(self, group: Group) -> Flags:
+        return group.holds(self.numbers, self.weekdays, self.school_holidays)
+
+    def distances(self, day: int) -> Floats:
+        """From the same date, in whichever year."""
+        return np.abs((self.numbers - day + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2).round()
+
+    def overall(self, group: Group) -> Floats:
+        if group not in self.dispersions:
+            self.dispersions[group] = dispersion(self.table[self.members(group)])
+        return self.dispersions[group]
+
+    def by_width(self, group: Group, day: int) -> Floats:
+        """Widths x slots: the dispersion, smoothed over neighbouring widths (algorithm 3)."""
+        distances = np.where(self.members(group), self.distances(day), np.inf)
+        order = np.argsort(distances, kind="stable")
+        counts = np.searchsorted(distances[order], WIDTHS, side="right")
+        nearest = self.table[order[: counts[-1]]]
+        sums, enough = nearest.cumsum(axis=0), counts >= FEWEST_DAYS
+        smoothed = np.full((len(WIDTHS), self.table.shape[1]), np.inf)
+        if enough.any():
+            sizes, places = np.unique(counts[enough], return_inverse=True)
+            raw = [np.abs(nearest[:n] - sums[n - 1] / n).sum(axis=0) / (n - 1) for n in sizes]
+            ranks = np.arange(len(places))
+            near = 1.0 * (np.abs(ranks - ranks[:, None]) <= SMOOTHED_WIDTHS // 2)
+            smoothed[enough] = near @ np.array(raw)[places] / near.sum(axis=1)[:, None]
+        return smoothed
+
+
+class TypicalDay(PointModel[Days]):
+    name: ClassVar[str] = "typical-day"
+    usual_window_days: ClassVar[int] = 731
+    longest_horizon_days: ClassVar[int] = 366
+
+    def fit(self, past: Past) -> Days | None:
+        count = past.known_days(self.window_days)
+        numbers = np.arange(past.today - count, past.today)
+        stretch = past.end - count * past.per_day, count * past.per_day
+        whole = np.isfinite(past.values(*stretch)).reshape(count, past.per_day).mean(axis=1) >= 0.8
+        if whole.sum() < FEWEST_DAYS:
+            return None
+        table = past.filled(*stretch).reshape(count, past.per_day)[whole]
+        weekdays, school = np.array([past.describe(day) for day in numbers[whole].tolist()]).T
+        return Days(numbers[whole], table, weekdays, school > 0)
+
+    def predict(self, fit: Days, past: Past, steps: int) -> Floats:
+        slot = past.end % past.per_day
+        days = range(past.today, past.today + (slot + steps - 1) // past.per_day + 1)
+        profiles = [self._choice(fit, past, day).profile for day in days]
+        return np.concatenate(profiles)[slot : slot + steps]
+
+    def explain(self, fit: Days, past: Past) -> list[str]:
+        notes = []
+        for day in range(past.today, past.today + 7):
+            choice = self._choice(fit, past, day)
+            group = max(choice.groups, key=choice.groups.count)
+            width = int(np.sort(choice.widths)[len(choice.widths) // 2])
+            days = "a day" if width == 1 else f"{width} days"
+            window = f"within {days} of that date" if width < NO_WINDOW else "of all seasons"
+            mostly = "mostly " if len(choice.groups) > 1 else ""
+            date = EPOCH + timedelta(days=day)
+            notes.append(f"For {date:%a %Y-%m-%d} it {mostly}averages {group}, {window}.")
+        return notes
+
+    def choose(self, days: Days, groups: list[Group], day: int) -> Choice:
+        """Algorithm 1: the group, its window, the group within that window, and its window."""
+
+        def best_width(group: Group) -> int:
+            smoothed = days.by_width(group, day).sum(axis=1)
+            better = smoothed.min() < days.overall(group).sum()
+            return int(WIDTHS[smoothed.argmin()]) if better else NO_WINDOW
+
+        group = min(groups, key=lambda each: days.overall(each).sum())
+        width, distances = best_width(group), days.distances(day)
+        near = distances <= width
+        revised = min(groups, key=lambda g: dispersion(days.table[days.members(g) & near]).sum())
+        if revised != group:
+            group, width = revised, best_width(revised)
+        chosen = days.table[days.members(group) & (distances <= width)]
+        return Choice(chosen.mean(axis=0), [group], np.array([width]))
+
+    def _choice(self, days: Days, past: Past, day: int) -> Choice:
+        if day not in days.choices:
+            days.choices[day] = self.choose(days, groups_of(day, *past.describe(day)), day)
+        return days.choices[day]
+
+
+class TypicalSlots(TypicalDay):
+    """Section 7.1: a group, and then a window, for each time of day."""
+
+    name: ClassVar[str] = "typical-day-slots"
+    refit_days: ClassVar[int] = 7
+
+    def choose(self, days: Days, groups: list[Group], day: int) -> Choice:
+        best = np.argmin([days.overall(group) for group in groups], axis=0)
+        profile, widths = np.empty(len(best)), np.empty(len(best), dtype=np.int64)
+        distances = days.distances(day)[:, None]
+        for number in np.unique(best).tolist():
+            group, slots = groups[number], best == number
+            smoothed = days.by_width(group, day)[:, slots]
+            better = smoothed.min(axis=0) < days.overall(group)[slots]
+            widths[slots] = np.where(better, WIDTHS[smoothed.argmin(axis=0)], NO_WINDOW)
+            chosen = days.members(group)[:, None] & (distances <= widths[slots])
+            profile[slots] = (days.table[:, slots] * chosen).sum(axis=0) / chosen.sum(axis=0)
+        return Choice(profile, [groups[number] for number in best], widths)
+
+
+def dispersion(table: Floats) -> Floats:
+    """Equation 3.1 for each slot, over one day fewer: else small groups would look tighter."""
+    if len(table) < FEWEST_DAYS:
+        return np.full(table.shape[1], np.inf)
+    return np.asarray(np.abs(table - table.mean(axis=0)).sum(axis=0) / (len(table) - 1))

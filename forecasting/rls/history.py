@@ -1,0 +1,165 @@
+"""The last weeks of a series, as a table of local days by time of day."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from forecasting.core.arrays import DAY_S, Floats, Ints, State, from_plain, to_plain
+from forecasting.core.calendar import Calendar
+
+WINDOW_DAYS = 112
+# Training looks at the window as it stood two days ago.
+KEPT_DAYS = WINDOW_DAYS + 4
+
+
+@dataclass(frozen=True)
+class Window:
+    """What was known at an origin, and where the steps after it fall on the local clock."""
+
+    values: Floats  # days x slots, today last; NaN in gaps and from the origin on
+    weekdays: Ints  # of each row, and then of each later day that the steps reach
+    school_holidays: Ints  # likewise, 1 or 0
+    today: int  # days since 1970
+    slot: int  # of the origin
+    step_days: Ints  # of each step, counted from today
+    step_slots: Ints
+    coming: Floats  # for an input: its forecast for each step
+    fine_steps: int = 10**9  # since the last value that was spread from a coarser step
+    likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `profiles.alike`
+
+    @property
+    def per_day(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def steps(self) -> int:
+        return len(self.step_slots)
+
+    @property
+    def step_hours(self) -> float:
+        return 24 / self.per_day
+
+    @property
+    def slot_hours(self) -> Floats:
+        """The middle of each slot, on the clock."""
+        return (np.arange(self.per_day) + 0.5) * self.step_hours
+
+    @cached_property
+    def known(self) -> Floats:
+        """1 where there is a value, else 0."""
+        return np.isfinite(self.values).astype(float)
+
+    @cached_property
+    def fine(self) -> Floats:
+        """As `known`, but 0 where values may have been spread, and so be too smooth."""
+        fine = self.known.copy()
+        fine.ravel()[: max(self.origin - self.fine_steps, 0)] = 0
+        return fine
+
+    @property
+    def fine_days(self) -> float:
+        return float(self.fine.sum() / self.per_day)
+
+    @cached_property
+    def filled(self) -> Floats:
+        """With 0 in the gaps."""
+        return np.where(np.isfinite(self.values), self.values, 0.0)
+
+    @property
+    def origin(self) -> int:
+        """Index of the origin among the flattened values."""
+        return self.values.size - self.per_day + self.slot
+
+    def recent(self, table: Floats, days: int) -> Floats:
+        """The cells of a table like `values` that lead up to the origin, newest first."""
+        return table.ravel()[self.origin - days * self.per_day : self.origin][::-1]
+
+    def stretches(self, count: int) -> tuple[Ints, Ints]:
+        """Past stretches that match the steps on the clock: their cells, and how many days back."""
+        ahead = self.step_days * self.per_day + self.step_slots - self.slot
+        nearest = int(ahead.max()) // self.per_day + 1
+        back = np.minimum(np.arange(nearest, nearest + count), len(self.values) - 3)
+        return self.origin - back[:, None] * self.per_day + ahead, back
+
+    def pick(self, table: Floats) -> Floats:
+        """Each step's cell, from a table of coming days x slots."""
+        return table[self.step_days, self.step_slots]
+
+
+class History:
+    """Of the repeated autumn hour it keeps the second; the skipped spring hour is a gap."""
+
+    def __init__(self, step_s: int, calendar: Calendar) -> None:
+        self._step_s = step_s
+        self._per_day = DAY_S // step_s
+        self._calendar = calendar
+        self._last_day = 0
+        self._values = np.full(KEPT_DAYS * self._per_day, np.nan)
+        self._described = range(0), np.empty((2, 0), dtype=np.int64)
+
+    @property
+    def days(self) -> float:
+        """How much is known, gaps not counted."""
+        return float(np.isfinite(self._values).sum() / self._per_day)
+
+    def write(self, start_s: int, values: Floats) -> None:
+        steps = self._calendar.local_steps(start_s, len(values), self._step_s)
+        last_day = int(steps.max()) // self._per_day
+        if last_day > self._last_day:
+            self._values = self._days_until(last_day, KEPT_DAYS)
+            self._last_day = last_day
+        at = steps - self._first_step
+        self._values[at[at >= 0]] = values[at >= 0]
+
+    def read(self, start_s: int, count: int) -> Floats:
+        at = self._calendar.local_steps(start_s, count, self._step_s) - self._first_step
+        inside = (at >= 0) & (at < len(self._values))
+        return np.where(inside, self._values[at * inside], np.nan)
+
+    def window(self, origin_s: int, count: int, coming: Floats | None = None) -> Window:
+        steps = self._calendar.local_steps(origin_s, count, self._step_s)
+        today, slot = divmod(int(steps[0]), self._per_day)
+        values = self._days_until(today, WINDOW_DAYS).reshape(WINDOW_DAYS, self._per_day)
+        values[-1, slot:] = np.nan
+        # Where clocks go back at midnight, a step can fall on the day before the origin's.
+        step_days = np.maximum(steps // self._per_day - today, 0)
+        weekdays, school_holidays = self._describe(
+            range(today - WINDOW_DAYS + 1, today + step_days.max() + 1)
+        )
+        return Window(
+            values=values,
+            weekdays=weekdays,
+            school_holidays=school_holidays,
+            today=today,
+            slot=slot,
+            step_days=step_days,
+            step_slots=steps % self._per_day,
+            coming=np.empty(0) if coming is None else coming,
+        )
+
+    def state(self) -> State:
+        return {"last_day": self._last_day, "values": to_plain(self._values)}
+
+    def restore(self, state: State) -> None:
+        self._last_day, self._values = state["last_day"], from_plain(state["values"])
+
+    @property
+    def _first_step(self) -> int:
+        return (self._last_day + 1 - KEPT_DAYS) * self._per_day
+
+    def _days_until(self, last_day: int, days: int) -> Floats:
+        result = np.full(days * self._per_day, np.nan)
+        shift = (last_day + 1 - days) * self._per_day - self._first_step
+        low, high = max(shift, 0), min(shift + len(result), len(self._values))
+        if low < high:
+            result[low - shift : high - shift] = self._values[low:high]
+        return result
+
+    def _describe(self, days: range) -> Ints:
+        known, table = self._described
+        if days[0] not in known or days[-1] not in known:
+            known = range(days[0] - 7, days[-1] + 60)
+            table = np.array([self._calendar.describe(day) for day in known]).T
+            self._described = known, table
+        return table[:, days.start - known.start : days.stop - known.start]

@@ -1,1 +1,0 @@
-"""The parts that the published methods in `forecasting.models` share."""
