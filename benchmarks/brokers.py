@@ -11,9 +11,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.config.broker import Broker
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker
 from agent.demo.processes import find_mosquitto, free_port, running
-from agent.mqtt.session import Session
 from drivers.errors import Fault
 
 DEPLOY = Path(__file__).parents[1] / "deploy"

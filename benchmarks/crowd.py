@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from agent.site.messages import STEP_S, moment, topic
+from agent.common.contract.site import STEP_S, moment, topic
 from benchmarks.homes.town import home_in, posts
 
 DAYS = 16

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.config.place import find_calendar
-from agent.files.series import as_series
-from agent.files.table import read_table
+from agent.analyst.files.series import as_series
+from agent.analyst.files.table import read_table
+from agent.gateway.config.place import find_calendar
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.evaluation.backtest import Series

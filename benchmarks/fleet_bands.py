@@ -12,10 +12,10 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from agent.fleet.sites import Sites
-from agent.fleet.totals import forecast_payloads
-from agent.site.messages import STEP_S, STEPS, Measurement, moment, topic
-from agent.site.payloads import forecast_payload
+from agent.aggregator.sites import Sites
+from agent.aggregator.totals import forecast_payloads
+from agent.common.contract.site import STEP_S, STEPS, Measurement, moment, topic
+from agent.gateway.pipeline.payloads import forecast_payload
 from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 from forecasting.rls.model import RlsModel

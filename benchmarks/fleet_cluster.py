@@ -19,10 +19,10 @@ from typing import Any
 
 import msgspec
 
+from agent.common.contract.site import Message
 from agent.demo.processes import agent_command, free_port, running
-from agent.mqtt.outbox import Outbox
-from agent.mqtt.publisher import Publisher
-from agent.site.messages import Message
+from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.publisher import Publisher
 from benchmarks.brokers import PASSWORD, Node, nats_cluster, wait_for
 from benchmarks.crowd import Crowd, site_name
 from benchmarks.fleet_scale import FLEET, newest

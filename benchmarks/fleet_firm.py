@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.fleet.sites import DURATIONS_S, Sites
-from agent.fleet.totals import flexibility_payload
-from agent.site.messages import STEP_S, STEPS, topic
+from agent.aggregator.sites import DURATIONS_S, Sites
+from agent.aggregator.totals import flexibility_payload
+from agent.common.contract.site import STEP_S, STEPS, topic
 from benchmarks.homes.base import START_S, TICK_S, Home
 from benchmarks.homes.boiler import USUAL_SHARING
 from benchmarks.homes.town import ASSETS, EVERY_S, Post, home_in, posts

@@ -17,15 +17,15 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from agent.common.contract.site import STEP_S
 from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
 from agent.demo.stage import Stage, staged
-from agent.live.report import read_report
-from agent.site.messages import STEP_S
-from agent.store.backup import Backup
-from agent.store.database import Row, Store
-from agent.store.keeper import KEPT_QUARTERS
-from agent.store.vault import Vault
+from agent.gateway.runtime.report import read_report
+from agent.gateway.store.backup import Backup
+from agent.gateway.store.database import Row, Store
+from agent.gateway.store.keeper import KEPT_QUARTERS
+from agent.gateway.store.vault import Vault
 from benchmarks.hurried import memory_mib
 from forecasting.core.arrays import DAY_S
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import msgspec
 
-from agent.config.file import read_config
-from agent.config.setup import load_setup
-from agent.live import clock, heap
-from agent.live.agent import Agent
-from agent.live.uplink import Uplink
-from agent.mqtt.metered import spaced_out
-from agent.site.messages import STEP_S, Measurement, Message, Status
-from agent.site.pipeline import Pipeline
+from agent.common import clock, heap
+from agent.common.contract.site import STEP_S, Measurement, Message, Status
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.agent import Agent
+from agent.gateway.uplink.metered import spaced_out
+from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Reading
 from drivers.poller import Poll, Poller
 from forecasting.core.arrays import DAY_S

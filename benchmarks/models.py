@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.cli.file_options import Hints, load_columns, load_prices
-from agent.config.place import find_calendar
+from agent.gateway.config.place import find_calendar
 from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import PRICE, Subject

@@ -13,11 +13,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agent.files.table import read_table
-from agent.site.assets import KINDS
-from agent.site.description import Site
-from agent.site.messages import STEP_S, STEPS, Flexibility
-from agent.site.replay import replay
+from agent.analyst.files.table import read_table
+from agent.common.contract.site import STEP_S, STEPS, Flexibility
+from agent.gateway.pipeline.assets import KINDS
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.replay import replay
 from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S, Home
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.car import Car, commuter, drivers

@@ -13,9 +13,9 @@ from click.testing import CliRunner
 from jsonschema import Draft202012Validator
 
 from agent.cli import cli
-from agent.config.broker import Broker
-from agent.contract.topics import CHANNELS
-from agent.mqtt.session import Session
+from agent.common.contract.channels import CHANNELS
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker
 from tests.support import contract
 from tests.support.commands import strict_json
 from tests.support.sites import stamp

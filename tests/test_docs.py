@@ -7,13 +7,14 @@ import msgspec
 import pytest
 
 from agent.cli import COMMANDS
-from agent.config.broker import UplinkSettings
-from agent.config.file import SiteSettings, read_config
-from agent.config.setup import load_setup
-from agent.config.weather import WeatherSettings
-from agent.fleet import messages as pool
-from agent.site import inputs, messages
-from agent.site.assets import KINDS
+from agent.common.contract import pool
+from agent.common.contract import site as messages
+from agent.common.mqtt.settings import UplinkSettings
+from agent.gateway.config.file import SiteSettings, read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.config.weather import WeatherSettings
+from agent.gateway.pipeline import inputs
+from agent.gateway.pipeline.assets import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -59,7 +59,17 @@ def test_the_core_opens_no_file_and_reads_no_clock(folder):
 @pytest.mark.parametrize(
     ("command", "heavy"),
     [
-        ("run", {"rich", "amqtt", "pandas", "scipy", "agent.ecosystem", "agent.contract"}),
+        (
+            "run",
+            {
+                "rich",
+                "amqtt",
+                "pandas",
+                "scipy",
+                "agent.gateway.integrations",
+                "agent.common.contract",
+            },
+        ),
         ("status", {"numpy", "pymodbus", "rich"}),
     ],
 )

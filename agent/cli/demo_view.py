@@ -16,7 +16,7 @@ from agent.cli.screen import (
     time_axis,
     window_parts,
 )
-from agent.site.messages import STEPS, Flexibility, Forecast, Measurement, Score, Status
+from agent.common.contract.site import STEPS, Flexibility, Forecast, Measurement, Score, Status
 
 CHART_ROWS = 4
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from agent.cli.common import DEFAULT_CONFIG
-from agent.config.file import read_config
+from agent.gateway.config.file import read_config
 from drivers.meters.keys import parse_keys
 
 key_option = click.option(

@@ -10,15 +10,15 @@ from typing import Any
 
 import click
 
+from agent.analyst.files import words
+from agent.analyst.files.choice import Wish
+from agent.analyst.files.hints import Hints
+from agent.analyst.files.reading import Reading, read_series
+from agent.analyst.files.sheet import Sheet, read_sheet
 from agent.cli.common import say
 from agent.cli.progress import showing
 from agent.cli.units import split_unit
-from agent.config.zone import find_zone
-from agent.files import words
-from agent.files.choice import Wish
-from agent.files.hints import Hints
-from agent.files.reading import Reading, read_series
-from agent.files.sheet import Sheet, read_sheet
+from agent.gateway.config.zone import find_zone
 from drivers.errors import Fault
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.backtest import Series

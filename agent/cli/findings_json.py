@@ -1,8 +1,8 @@
 """What `backtest --json` and `analyze --json` print."""
 
-from agent.report import analysis_words, backtest_words
-from agent.report.facts import WATTS, Analysis, Backtest, Source
-from agent.site.messages import moment
+from agent.analyst.report import analysis_words, backtest_words
+from agent.analyst.report.facts import WATTS, Analysis, Backtest, Source
+from agent.common.contract.site import moment
 
 Json = dict[str, object]
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len, set_cell_size
 
+from agent.analyst.report import analysis_tables, analysis_words, backtest_tables, backtest_words
+from agent.analyst.report.facts import Analysis, Backtest
+from agent.analyst.report.figures import Table, Verdict
 from agent.cli.common import printable
 from agent.cli.screen import Screen
-from agent.report import analysis_tables, analysis_words, backtest_tables, backtest_words
-from agent.report.facts import Analysis, Backtest
-from agent.report.figures import Table, Verdict
 
 INDENT, GAP, LONGEST_NAME = 2, 2, 20
 MOST_BROKEN_DOWN = 3

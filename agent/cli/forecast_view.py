@@ -6,12 +6,12 @@ from datetime import datetime
 import click
 import numpy as np
 
+from agent.analyst.files.forecasts import PARTS
+from agent.analyst.report.figures import amount, duration
 from agent.cli.common import say
 from agent.cli.screen import Screen, show_chart
 from agent.cli.series_options import Task
-from agent.files.forecasts import PARTS
-from agent.report.figures import amount, duration
-from agent.site.messages import moment
+from agent.common.contract.site import moment
 from forecasting.core.arrays import DAY_S, HOUR_S, Floats
 from forecasting.core.model import LEVEL_NAMES, Forecast, Model
 

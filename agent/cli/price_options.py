@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
+from agent.analyst.report.facts import WATTS, Pricing
 from agent.cli.common import FILE
 from agent.cli.file_options import Columns, Hints, load_prices
 from agent.cli.series_options import Task
-from agent.report.facts import WATTS, Pricing
 from drivers.errors import Fault
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resampled

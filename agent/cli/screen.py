@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.text import Text
 
 from agent.cli.common import printable
-from agent.site.messages import STEP_S, STEPS, Window
+from agent.common.contract.site import STEP_S, STEPS, Window
 
 WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart

@@ -10,10 +10,10 @@ from typing import Any
 import click
 import numpy as np
 
+from agent.analyst.report.facts import WATTS, Source
 from agent.cli.common import FILE, say
 from agent.cli.file_options import Columns, Hints, file_options, load_columns
-from agent.config.place import find_calendar
-from agent.report.facts import WATTS, Source
+from agent.gateway.config.place import find_calendar
 from drivers.errors import Fault
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar

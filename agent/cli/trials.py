@@ -3,9 +3,9 @@
 import time
 from collections.abc import Mapping, Sequence
 
+from agent.analyst.report.facts import Backtest, Pricing
 from agent.cli.progress import progress
 from agent.cli.series_options import Task
-from agent.report.facts import Backtest, Pricing
 from forecasting.core.model import Model
 from forecasting.evaluation.backtest import Trial, backtest
 from forecasting.evaluation.comparison import compare

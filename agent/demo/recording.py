@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from agent.files.choice import Wish, named
-from agent.files.hints import Hints
-from agent.files.reading import read_series
-from agent.files.sheet import Sheet
+from agent.analyst.files.choice import Wish, named
+from agent.analyst.files.hints import Hints
+from agent.analyst.files.reading import read_series
+from agent.analyst.files.sheet import Sheet
 from drivers.errors import Fault
 from forecasting.core.arrays import DAY_S
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-from agent.config.file import read_config
-from agent.config.setup import Setup, load_setup
-from agent.config.wiring import readings
+from agent.common.contract.site import STEP_S
 from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
-from agent.site.messages import STEP_S
-from agent.site.pipeline import Pipeline
-from agent.store.database import Store
-from agent.store.keeper import Keeper
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import Setup, load_setup
+from agent.gateway.config.wiring import readings
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.database import Store
+from agent.gateway.store.keeper import Keeper
 from drivers.errors import Fault
 from drivers.profile import load_profile
 

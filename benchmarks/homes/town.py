@@ -8,10 +8,10 @@ from unittest import mock
 import msgspec
 import numpy as np
 
-from agent.site.assets import KINDS
-from agent.site.description import Site
-from agent.site.messages import Measurement
-from agent.site.replay import replay
+from agent.common.contract.site import Measurement
+from agent.gateway.pipeline.assets import KINDS
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.replay import replay
 from benchmarks.homes import battery, house
 from benchmarks.homes.base import START_S, TICK_S, Home, clock, spells, sunshine
 from benchmarks.homes.boiler import USUAL_SHARING, Household

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from agent.site.parts import restore_all, states_of
-from agent.site.pipeline import Pipeline
+from agent.gateway.pipeline.parts import restore_all, states_of
+from agent.gateway.pipeline.pipeline import Pipeline
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.house import House
 from benchmarks.offers import published, tally

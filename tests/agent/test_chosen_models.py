@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 from agent.cli.commands.replay import command as replay
-from agent.site.messages import Flexibility, Forecast
-from agent.site.pipeline import Pipeline
-from agent.store.database import Row, Store
-from agent.store.keeper import Keeper
+from agent.common.contract.site import Flexibility, Forecast
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.database import Row, Store
+from agent.gateway.store.keeper import Keeper
 from drivers.errors import SettingsFault
 from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows

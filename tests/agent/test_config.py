@@ -1,9 +1,9 @@
 import pytest
 
-from agent.config.file import read_config
-from agent.config.setup import load_setup
-from agent.config.wiring import readings
-from agent.site.pipeline import Pipeline
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.config.wiring import readings
+from agent.gateway.pipeline.pipeline import Pipeline
 from drivers.errors import SettingsFault
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, SITE, device, mqtt
 

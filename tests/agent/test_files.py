@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from agent.analyst.files import limits, source
+from agent.analyst.files.cells import read_number
+from agent.analyst.files.words import unit_in
 from agent.cli.file_options import Hints, load_columns, load_prices
-from agent.files import limits, source
-from agent.files.cells import read_number
-from agent.files.words import unit_in
 from tests.support.piped import done, refused, run
 from tests.support.sites import GRID, MONDAY, stamp, write_config
 

@@ -5,10 +5,10 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from agent.site.inputs import Inputs
-from agent.site.pipeline import Pipeline
-from agent.store.database import Store
-from agent.store.keeper import Keeper
+from agent.gateway.pipeline.inputs import Inputs
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.database import Store
+from agent.gateway.store.keeper import Keeper
 from drivers.errors import Fault
 from tests.support.sites import MONDAY, PUMP, site, stamp
 

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from agent.site.intake import Intake
-from agent.site.parts import restore_all, states_of
+from agent.gateway.pipeline.intake import Intake
+from agent.gateway.pipeline.parts import restore_all, states_of
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 

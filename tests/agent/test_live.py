@@ -3,12 +3,12 @@ from collections import Counter
 
 import pytest
 
-from agent.live import clock
-from agent.live.issuer import Issuer
-from agent.live.logs import Repeats
-from agent.live.spread import SPREAD_S, delay_s
-from agent.live.timekeeping import is_misdated
-from agent.site.pipeline import Pipeline
+from agent.common import clock
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.issuer import Issuer
+from agent.gateway.runtime.logs import Repeats
+from agent.gateway.runtime.spread import SPREAD_S, delay_s
+from agent.gateway.runtime.timekeeping import is_misdated
 from tests.support.controlled import notice
 from tests.support.sites import MONDAY, PUMP, site
 

@@ -7,11 +7,11 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from agent.live.inbox import MOST_NOTICES, Inbox
-from agent.site.activation.ledger import MOST_OPEN
-from agent.site.activation.notices import Refused
-from agent.store.database import Store
-from agent.store.keeper import Keeper
+from agent.gateway.pipeline.activation.ledger import MOST_OPEN
+from agent.gateway.pipeline.activation.notices import Refused
+from agent.gateway.store.database import Store
+from agent.gateway.store.keeper import Keeper
+from agent.gateway.uplink.inbox import MOST_NOTICES, Inbox
 from tests.support.controlled import PER_DAY, Run, notice
 from tests.support.sites import BOILER, MONDAY, PUMP, site, stamp
 

@@ -1,7 +1,7 @@
 import msgspec
 
-from agent.mqtt.outbox import MOST_MEASUREMENTS, Outbox
-from agent.site.messages import Delivery, Measurement, Message, farewell, moment, status
+from agent.common.contract.site import Delivery, Measurement, Message, farewell, moment, status
+from agent.gateway.uplink.outbox import MOST_MEASUREMENTS, Outbox
 
 
 def drain(outbox):

@@ -1,7 +1,7 @@
 import msgspec
 import pytest
 
-from agent.site.replay import replay
+from agent.gateway.pipeline.replay import replay
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 TANK = {"boiler.tank_1_c": 58.0, "boiler.tank_2_c": 60.0}

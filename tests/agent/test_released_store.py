@@ -8,15 +8,15 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agent.config.file import read_config
-from agent.config.site import load_site
-from agent.ecosystem import exports
-from agent.fleet import memory
-from agent.site.parts import encode, states_of
-from agent.site.pipeline import Pipeline
-from agent.store.database import Store
-from agent.store.states import RELEASED_ROWS, restore_parts, rows_of
-from agent.store.vault import Vault
+from agent.aggregator import memory
+from agent.gateway.config.file import read_config
+from agent.gateway.config.site import load_site
+from agent.gateway.integrations import exports
+from agent.gateway.pipeline.parts import encode, states_of
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.database import Store
+from agent.gateway.store.states import RELEASED_ROWS, restore_parts, rows_of
+from agent.gateway.store.vault import Vault
 from forecasting.controllers.thermostat import Thermostat
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"

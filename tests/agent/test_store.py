@@ -3,12 +3,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from agent.site.pipeline import Pipeline
-from agent.store.backup import Backup
-from agent.store.database import Row, Store
-from agent.store.keeper import Keeper
-from agent.store.recovery import open_store
-from agent.store.vault import Vault
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.backup import Backup
+from agent.gateway.store.database import Row, Store
+from agent.gateway.store.keeper import Keeper
+from agent.gateway.store.recovery import open_store
+from agent.gateway.store.vault import Vault
 from forecasting.rls.model import RlsModel
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from agent.site.messages import Flexibility, Measurement
-from agent.site.pipeline import Pipeline
-from agent.site.replay import replay
+from agent.common.contract.site import Flexibility, Measurement
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.pipeline.replay import replay
 from tests.support.sites import BOILER, MONDAY, site
 from tests.support.tank import showers, tank_rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from agent.site.replay import replay
+from agent.gateway.pipeline.replay import replay
 from tests.support.sites import GRID, MONDAY, site
 
 ASSETS = """

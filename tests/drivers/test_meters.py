@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from agent.config.devices import DeviceSettings, build_device
+from agent.gateway.config.devices import DeviceSettings, build_device
 from drivers.errors import DeviceFault
 from drivers.meters import port as meter_port
 from drivers.meters.keys import Keys

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from agent.config.devices import DeviceSettings, build_device
+from agent.gateway.config.devices import DeviceSettings, build_device
 from drivers.errors import DeviceFault
 from drivers.onewire import temperature_c
 from drivers.reader import read_alone

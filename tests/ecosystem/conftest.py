@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import msgspec
 import pytest
 
-from agent.config.wiring import readings
+from agent.common.contract.site import Message
 from agent.demo import habits
 from agent.demo.stage import staged
-from agent.ecosystem.issue import Issue
-from agent.site.messages import Message
-from agent.store.vault import Vault
+from agent.gateway.config.wiring import readings
+from agent.gateway.integrations.issue import Issue
+from agent.gateway.store.vault import Vault
 from tests.support.sites import MONDAY
 
 NOW = MONDAY + 14 * 86400 + 18 * 3600  # an evening on which the car is charging

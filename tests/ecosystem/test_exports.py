@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 import pytest
 
-from agent.ecosystem import exports
-from agent.ecosystem.emhass import emhass
-from agent.ecosystem.flexmeasures import flexmeasures
-from agent.ecosystem.stores import reservoir
+from agent.gateway.integrations import exports
+from agent.gateway.integrations.emhass import emhass
+from agent.gateway.integrations.flexmeasures import flexmeasures
+from agent.gateway.integrations.stores import reservoir
 from drivers.errors import Fault
 from tests.support.make_store import END_S, FIXTURES
 from tests.support.sites import BOILER, GRID, write_config

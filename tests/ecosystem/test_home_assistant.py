@@ -10,8 +10,8 @@ import pytest
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from agent.ecosystem.translator import translated
-from agent.site.messages import Message, Problem, farewell, status
+from agent.common.contract.site import Message, Problem, farewell, status
+from agent.gateway.integrations.translator import translated
 
 compiled = cache(ImmutableSandboxedEnvironment(undefined=StrictUndefined).from_string)
 # The units and state classes that Home Assistant allows for each device class.

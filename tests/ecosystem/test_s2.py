@@ -4,7 +4,7 @@ from statistics import NormalDist
 import msgspec
 import pytest
 
-from agent.ecosystem.s2 import s2_messages
+from agent.gateway.integrations.s2 import s2_messages
 
 parser = pytest.importorskip("s2python.s2_parser", reason="needs s2-python").S2Parser
 STORE = ("system_description", "storage_status", "usage_forecast", "leakage_behaviour")

@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 import pytest
 
-from agent.fleet import members, memory
-from agent.fleet.group import read_group
-from agent.fleet.pools import Pools
-from agent.fleet.sites import DURATIONS_S, Sites
-from agent.fleet.summary import publications, summarise
+from agent.aggregator import members, memory
+from agent.aggregator.group import read_group
+from agent.aggregator.pools import Pools
+from agent.aggregator.sites import DURATIONS_S, Sites
+from agent.aggregator.summary import publications, summarise
 from drivers.errors import Fault
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer, shift
 from tests.support.sites import MONDAY, stamp

@@ -5,8 +5,8 @@ from functools import cache
 
 from jsonschema import Draft202012Validator, validators
 
-from agent.contract.schemas import json_schema
-from agent.contract.topics import CHANNELS
+from agent.common.contract.channels import CHANNELS
+from agent.common.contract.schemas import json_schema
 
 _items = Draft202012Validator.VALIDATORS["items"]
 

@@ -8,8 +8,8 @@ from copy import deepcopy
 
 import numpy as np
 
-from agent.site.messages import Flexibility, Forecast
-from agent.site.pipeline import Pipeline
+from agent.common.contract.site import Flexibility, Forecast
+from agent.gateway.pipeline.pipeline import Pipeline
 from benchmarks.homes.house import House
 from tests.support.sites import BOILER, GRID, MONDAY, stamp
 from tests.support.tank import showers, tank_rows

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import flexcast
-from agent.live import clock
+from agent.common import clock
 
 clock.synchronised = lambda: None
 if Path(sys.argv[1]).is_file():

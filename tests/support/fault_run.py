@@ -15,7 +15,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from agent.demo.processes import find_mosquitto
-from agent.store.database import Store
+from agent.gateway.store.database import Store
 from tests.support.commands import eventually
 from tests.support.dial import STEP_S, Dial, DialledAgent
 from tests.support.modbus import TcpServer, idm

@@ -1,7 +1,7 @@
 from datetime import UTC, datetime
 
-from agent.config.file import read_config
-from agent.config.site import load_site
+from agent.gateway.config.file import read_config
+from agent.gateway.config.site import load_site
 
 MONDAY = int(datetime(2027, 1, 4, tzinfo=UTC).timestamp())
 # What the clock shows when a test begins: an ordinary Tuesday, early in a quarter hour.

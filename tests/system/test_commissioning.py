@@ -9,15 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from agent.config.broker import Broker
-from agent.config.devices import DeviceSettings
-from agent.config.file import read_config
-from agent.config.setup import load_setup
-from agent.config.wiring import readings
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker
 from agent.demo.home import PROFILES
 from agent.demo.servers import SimulatedDevice, serving
-from agent.live.devices import Devices
-from agent.mqtt.session import Session
+from agent.gateway.config.devices import DeviceSettings
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.config.wiring import readings
+from agent.gateway.runtime.devices import Devices
 from drivers.device import SerialLink
 from drivers.errors import DeviceFault, SettingsFault
 from drivers.ports import open_serial

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from agent.analyst.files.forecasts import write_forecasts
 from agent.cli.commands import backtest
 from agent.cli.price_options import price_unit
-from agent.files.forecasts import write_forecasts
 from forecasting.evaluation.backtest import Series, Trial
 from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.commands import strict_json

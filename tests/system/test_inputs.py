@@ -9,9 +9,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from paho.mqtt.publish import single
 
-from agent.config.weather import WeatherSource
-from agent.live.open_meteo import fetch
-from agent.site.inputs import Inputs
+from agent.gateway.config.weather import WeatherSource
+from agent.gateway.pipeline.inputs import Inputs
+from agent.gateway.uplink.open_meteo import fetch
 from drivers.errors import Fault
 from tests.support.commands import agent, eventually, flexcast, status
 from tests.support.sites import MONDAY, PUMP, device, mqtt, stamp, write_config

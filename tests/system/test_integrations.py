@@ -5,14 +5,14 @@ from contextlib import closing
 
 import pytest
 
-from agent.config.broker import Broker, load_uplink
-from agent.config.file import read_config
-from agent.ecosystem.exports import exported
-from agent.mqtt.bulletin import Bulletin, Notice
-from agent.mqtt.outbox import Outbox
-from agent.mqtt.publisher import Publisher
-from agent.mqtt.session import Session
-from agent.site import messages
+from agent.common.contract import site as messages
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker, load_uplink
+from agent.gateway.config.file import read_config
+from agent.gateway.integrations.exports import exported
+from agent.gateway.uplink.bulletin import Bulletin, Notice
+from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.publisher import Publisher
 from drivers.errors import SettingsFault
 from tests.support.commands import agent, eventually
 from tests.support.dial import Dial, DialledAgent

@@ -13,7 +13,7 @@ import pytest
 import serial
 
 from agent.demo.processes import local_broker
-from agent.store.database import Store
+from agent.gateway.store.database import Store
 from tests.support.commands import (
     PATIENCE_S,
     agent,
@@ -269,7 +269,7 @@ def test_a_deep_data_folder_still_has_a_socket(tmp_path):
 
 def test_it_exits_when_its_publisher_dies(tmp_path):
     config = write_config(tmp_path, mqtt(free_port()), device("meter", "absent"), GRID)
-    code = "import flexcast, agent.mqtt.publisher as p; p.Session = None; flexcast.main()"
+    code = "import flexcast, agent.gateway.uplink.publisher as p; p.Session = None; flexcast.main()"
     command = [sys.executable, "-c", code, "run", "--config", config]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S)
     assert result.returncode == 1

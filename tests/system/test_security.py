@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from agent.config.broker import Broker
-from agent.mqtt import publisher
-from agent.mqtt.outbox import Outbox
-from agent.mqtt.session import Session
-from agent.site import messages
+from agent.common.contract import site as messages
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker
+from agent.gateway.uplink import publisher
+from agent.gateway.uplink.outbox import Outbox
 from drivers.errors import Fault
 from tests.support.commands import agent, eventually, status
 from tests.support.mosquitto import logins, mosquitto_on

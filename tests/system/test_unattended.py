@@ -12,7 +12,7 @@ from contextlib import closing
 import pytest
 from paho.mqtt.publish import multiple
 
-from agent.store.database import Store
+from agent.gateway.store.database import Store
 from tests.support.commands import PATIENCE_S, eventually, flexcast, status, strict_json, succeeds
 from tests.support.dial import Dial, DialledAgent
 from tests.support.fault_run import fault_run

@@ -5,15 +5,15 @@ from typing import Any
 import click
 import numpy as np
 
+from agent.analyst.files.outputs import check_outputs, writing
+from agent.analyst.report.analysis_page import analysis_page
+from agent.analyst.report.facts import Analysis, Backtest
 from agent.cli.common import json_option, print_json, say
 from agent.cli.findings_json import analysis_json
 from agent.cli.findings_view import show_analysis
 from agent.cli.price_options import load_markets, price_options
 from agent.cli.series_options import Task, load_task, report_option, series_options
 from agent.cli.trials import try_models
-from agent.files.outputs import check_outputs, writing
-from agent.report.analysis_page import analysis_page
-from agent.report.facts import Analysis, Backtest
 from forecasting.core.arrays import DAY_S
 from forecasting.core.model import OUTDOOR, PRICE
 from forecasting.evaluation import origins

@@ -5,6 +5,9 @@ from typing import Any
 import click
 import numpy as np
 
+from agent.analyst.files.forecasts import write_forecasts
+from agent.analyst.files.outputs import check_outputs, writing
+from agent.analyst.report.backtest_page import backtest_page
 from agent.cli.common import FILE, duration_s, json_option, print_json
 from agent.cli.findings_json import backtest_json
 from agent.cli.findings_view import show_backtest
@@ -12,9 +15,6 @@ from agent.cli.model_options import Choice, build_models, model_options
 from agent.cli.price_options import load_markets, price_options, valuation, with_error_costs
 from agent.cli.series_options import Task, load_task, report_option, series_options, steps_in
 from agent.cli.trials import try_models
-from agent.files.forecasts import write_forecasts
-from agent.files.outputs import check_outputs, writing
-from agent.report.backtest_page import backtest_page
 from drivers.errors import Fault
 from forecasting.core.arrays import DAY_S
 from forecasting.evaluation import origins

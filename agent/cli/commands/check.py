@@ -4,10 +4,10 @@ import click
 
 from agent.cli.common import config_option, json_option, print_json, printable, say
 from agent.cli.units import with_unit
-from agent.commission.findings import Finding, about_assets, about_device
-from agent.commission.trials import read_all, try_brokers, try_folder
-from agent.config.file import read_config
-from agent.config.setup import load_setup
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.tools.findings import Finding, about_assets, about_device
+from agent.gateway.tools.trials import read_all, try_brokers, try_folder
 from drivers.device import Reading, Values
 from drivers.errors import SettingsFault
 

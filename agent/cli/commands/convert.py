@@ -4,12 +4,12 @@ from pathlib import Path
 import click
 import numpy as np
 
+from agent.analyst.files.choice import Wish
+from agent.analyst.files.reading import read_series
+from agent.analyst.files.writing import BATCH_ROWS, csv_text, rounded, stamps
 from agent.cli.common import FILE, json_option, print_json
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.cli.progress import showing
-from agent.files.choice import Wish
-from agent.files.reading import read_series
-from agent.files.writing import BATCH_ROWS, csv_text, rounded, stamps
 from forecasting.core.arrays import DAY_S, HOUR_S, to_plain
 
 

@@ -14,8 +14,9 @@ from agent.cli.common import FILE, json_option, print_json, say, stop_on_signal
 from agent.cli.demo_view import show_message
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.cli.screen import Screen
-from agent.config.broker import MqttSettings, build_brokers
-from agent.config.zone import find_zone
+from agent.common.contract.site import topic
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.demo import habits
 from agent.demo.processes import (
     agent_command,
@@ -27,9 +28,8 @@ from agent.demo.processes import (
 )
 from agent.demo.recording import Recording
 from agent.demo.stage import SITE, Stage, split_login, staged
-from agent.mqtt.session import Session
-from agent.site.messages import topic
-from agent.site.pipeline import Pipeline
+from agent.gateway.config.zone import find_zone
+from agent.gateway.pipeline.pipeline import Pipeline
 from drivers.errors import Fault
 from forecasting.core.arrays import DAY_S, HOUR_S
 from forecasting.core.calendar import Calendar

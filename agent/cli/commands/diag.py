@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from agent.cli.common import FILE, config_option, json_option, print_json, printable
-from agent.diagnosis.collect import collect
+from agent.gateway.tools.diag import collect
 from drivers.errors import Fault
 
 

@@ -8,14 +8,14 @@ import click
 import msgspec
 import numpy as np
 
+from agent.analyst.files.writing import csv_text, rounded, stamps
+from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
-from agent.config.file import read_config
-from agent.config.zone import find_zone
-from agent.files.writing import csv_text, rounded, stamps
-from agent.files.zones import Zone
-from agent.site.messages import STEP_S
-from agent.store.database import ESTIMATED
-from agent.store.history import History, reading
+from agent.common.contract.site import STEP_S
+from agent.gateway.config.file import read_config
+from agent.gateway.config.zone import find_zone
+from agent.gateway.store.database import ESTIMATED
+from agent.gateway.store.history import History, reading
 from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, to_plain
@@ -67,7 +67,7 @@ def command(
     if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
         raise Fault(f"--output would overwrite {output}", "choose another file")
     if format_name != "csv":
-        from agent.ecosystem.exports import exported  # it loads the whole pipeline
+        from agent.gateway.integrations.exports import exported
 
         _write(_json(exported(format_name, config_path, asset)), output)
         return

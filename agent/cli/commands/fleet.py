@@ -3,16 +3,16 @@ from pathlib import Path
 
 import click
 
+from agent.aggregator.group import read_group
+from agent.aggregator.members import Members
+from agent.aggregator.pools import Pools
+from agent.aggregator.service import Service
+from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
+from agent.aggregator.summary import Summary
 from agent.cli.common import FILE, duration_s, json_option, print_json, say, stop_on_signal
-from agent.config.broker import MqttSettings, build_brokers
-from agent.config.file import check_name
-from agent.fleet.group import read_group
-from agent.fleet.members import Members
-from agent.fleet.pools import Pools
-from agent.fleet.service import Service
-from agent.fleet.sites import DURATIONS_S, MOST_KW, Sites
-from agent.fleet.summary import Summary
-from agent.site.messages import STEP_S
+from agent.common.contract.site import STEP_S
+from agent.common.mqtt.settings import MqttSettings, build_brokers
+from agent.gateway.config.file import check_name
 from forecasting.core.arrays import DAY_S
 
 MOST_DURATIONS = 8

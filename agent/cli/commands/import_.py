@@ -6,22 +6,22 @@ from pathlib import Path
 import click
 import numpy as np
 
+from agent.analyst.files.reading import Reading
+from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.site_series import read_for, with_series_names
 from agent.cli.common import FILE, config_option, json_option, print_json, printable, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
-from agent.config.file import read_config
-from agent.config.site import load_site
-from agent.files.reading import Reading
-from agent.files.sheet import Sheet
-from agent.files.site_series import read_for, with_series_names
-from agent.live.control import LEARNING_S, LearnRequest, ask
-from agent.site.assets.base import LARGEST_KW, Quantity
-from agent.site.description import Site
-from agent.site.messages import STEP_S, moment
-from agent.site.pipeline import HOME_LOAD
-from agent.store import history, importing
-from agent.store.additions import Plan
-from agent.store.database import IMPORTED, SPREAD
-from agent.store.keeper import KEPT_QUARTERS
+from agent.common.contract.site import STEP_S, moment
+from agent.gateway.config.file import read_config
+from agent.gateway.config.site import load_site
+from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.pipeline import HOME_LOAD
+from agent.gateway.runtime.control import LEARNING_S, LearnRequest, ask
+from agent.gateway.store import history, importing
+from agent.gateway.store.additions import Plan
+from agent.gateway.store.database import IMPORTED, SPREAD
+from agent.gateway.store.keeper import KEPT_QUARTERS
 from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.arrays import DAY_S, Floats, Ints

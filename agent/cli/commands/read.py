@@ -7,9 +7,9 @@ import click
 from agent.cli.common import config_option, json_option, print_json, say
 from agent.cli.device_options import agent_folder, key_option
 from agent.cli.units import with_unit
-from agent.commission.trials import through_agent
-from agent.config.devices import DeviceSettings, build_device
-from agent.live.control import ReadRequest
+from agent.gateway.config.devices import DeviceSettings, build_device
+from agent.gateway.runtime.control import ReadRequest
+from agent.gateway.tools.trials import through_agent
 from drivers.device import Raw
 from drivers.errors import DeviceFault
 from drivers.meters.keys import Keys

@@ -7,18 +7,18 @@ import click
 import msgspec
 import numpy as np
 
+from agent.analyst.files import words
+from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.site_series import read_for, with_series_names
+from agent.analyst.files.spans import duration
+from agent.analyst.files.table import Table
 from agent.cli.common import FILE, config_option, duration_s, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
-from agent.config.file import read_config
-from agent.config.site import load_site
-from agent.files import words
-from agent.files.sheet import Sheet
-from agent.files.site_series import read_for, with_series_names
-from agent.files.spans import duration
-from agent.files.table import Table
-from agent.site.description import Site
-from agent.site.messages import STEP_S
-from agent.site.replay import Row, replay
+from agent.common.contract.site import STEP_S
+from agent.gateway.config.file import read_config
+from agent.gateway.config.site import load_site
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.replay import Row, replay
 from drivers.errors import Fault
 from drivers.settings import suggest
 

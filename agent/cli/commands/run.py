@@ -4,10 +4,10 @@ from pathlib import Path
 import click
 
 from agent.cli.common import config_option, printable, stop_on_signal
-from agent.config.file import read_config
-from agent.config.setup import load_setup
-from agent.config.weather import load_weather
-from agent.live.agent import run
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.config.weather import load_weather
+from agent.gateway.runtime.agent import run
 
 
 class _OneLine(logging.Formatter):

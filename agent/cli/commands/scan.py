@@ -8,9 +8,9 @@ import msgspec
 from agent.cli.common import config_option, json_option, print_json, printable, say
 from agent.cli.device_options import agent_folder, key_option
 from agent.cli.units import with_unit
-from agent.commission.snippet import configuration, settings_of
-from agent.config.devices import DeviceSettings
-from agent.live.control import StatusRequest, ask
+from agent.gateway.config.devices import DeviceSettings
+from agent.gateway.runtime.control import StatusRequest, ask
+from agent.gateway.tools.snippet import configuration, settings_of
 from drivers.device import TcpLink
 from drivers.errors import DeviceFault
 from drivers.meters.keys import Keys

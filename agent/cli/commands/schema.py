@@ -2,9 +2,9 @@ import click
 import msgspec
 
 from agent.cli.common import print_json
-from agent.contract.asyncapi import asyncapi
-from agent.contract.schemas import json_schema
-from agent.contract.topics import CHANNELS
+from agent.common.contract.asyncapi import asyncapi
+from agent.common.contract.channels import CHANNELS
+from agent.common.contract.schemas import json_schema
 
 
 @click.command("schema", epilog="\n  ".join(["\b\nNames:", *CHANNELS]))

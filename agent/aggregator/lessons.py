@@ -1,0 +1,66 @@
+"""Learns each series' correlation, by setting the sites' measurements against their forecasts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agent.aggregator.incoming import MEAN, QUANTILES, Held, Measurement
+from agent.common.contract.site import STEP_S, STEPS
+from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.pool.correlation import Correlation, Step
+from forecasting.pool.spread import shape_of
+
+OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
+MOST_SERIES = 1024
+
+
+@dataclass(slots=True)
+class _Trial:
+    """One forecast is followed to its end, so that errors of every lead time count."""
+
+    start_s: int
+    rows: Floats  # its mean and its standard deviation
+    next_s: int = 0
+
+
+@dataclass
+class Lessons:
+    correlations: dict[str, Correlation] = field(default_factory=dict)
+    _trials: dict[str, dict[str, _Trial]] = field(default_factory=dict)  # by site and series
+    _open: dict[int, dict[str, Step]] = field(default_factory=dict)
+
+    def learn(
+        self, site: str, measurement: Measurement, outlooks: Mapping[str, Held], now_s: float
+    ) -> None:
+        start_s = int(measurement.start.timestamp())
+        if not measurement.final or start_s % STEP_S or not 0 <= now_s - start_s <= OPEN_S:
+            return
+        if start_s not in self._open:
+            self._open = {s: each for s, each in self._open.items() if now_s - s <= OPEN_S}
+        steps, trials = self._open.setdefault(start_s, {}), self._trials.setdefault(site, {})
+        for series, value in measurement.values.items():
+            trial = trials.get(series)
+            if trial is None or start_s >= trial.start_s + STEPS * STEP_S:
+                forecast = outlooks.get("forecast/" + series.replace(".", "/"))
+                if not forecast or not forecast.counts_at(now_s) or forecast.quality == "prior":
+                    continue
+                trial = trials[series] = _trial(forecast)
+            if value is None or start_s < trial.next_s or not self._has_room(series):
+                continue
+            mean, sd = trial.rows[:, (start_s - trial.start_s) // STEP_S].tolist()
+            trial.next_s = start_s + STEP_S
+            correlation = self.correlations.setdefault(series, Correlation())
+            correlation.learn(steps.setdefault(series, Step()), value - mean, sd)
+
+    def forget(self, site: str) -> None:
+        self._trials.pop(site, None)
+
+    def _has_room(self, series: str) -> bool:
+        return series in self.correlations or len(self.correlations) < MOST_SERIES
+
+
+def _trial(forecast: Held) -> _Trial:
+    rows = forecast.rows[None]
+    sd = shape_of(rows[:, MEAN], rows[:, QUANTILES]).sd[0]
+    return _Trial(forecast.start_s, np.array([rows[0, MEAN], sd]), forecast.start_s)

@@ -1,0 +1,166 @@
+"""One pass over the rows below the header, which turns them into arrays."""
+
+import gc
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import compress, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.analyst.files import words
+from agent.analyst.files.cells import bare, is_number
+from agent.analyst.files.head import Head
+from agent.analyst.files.layout import Layout
+from agent.analyst.files.limits import MOST_CELLS, MOST_REGISTERS
+from agent.analyst.files.numbers import Numbers
+from agent.analyst.files.reshape import padded
+from agent.analyst.files.stamps import Dates, Stamps
+from agent.analyst.files.text import Row
+from drivers.errors import Fault
+from forecasting.core.arrays import Ints
+
+BATCH_CELLS = 4000
+MOST_FOOTERS = 100
+
+
+class Labels:
+    """A column of text, as codes. One with very many different texts is given up."""
+
+    def __init__(self) -> None:
+        self.texts: dict[str, int] = {}
+        self._spellings: dict[tuple[str, bool], str] = {}
+        self._codes: list[NDArray[np.int32]] = []
+
+    @property
+    def is_usable(self) -> bool:
+        return len(self.texts) <= MOST_REGISTERS
+
+    def add(self, cells: Sequence[str]) -> None:
+        if self.is_usable:
+            found = {cell: self._code(bare(cell)) for cell in dict.fromkeys(cells)}
+            self._codes.append(np.fromiter(map(found.__getitem__, cells), np.int32, len(cells)))
+
+    def _code(self, text: str) -> int:
+        """Letter case and punctuation make no other register, but a sign does."""
+        key = words.fold(text), "+" in text
+        return self.texts.setdefault(self._spellings.setdefault(key, text), len(self.texts))
+
+    def codes(self) -> Ints:
+        return np.concatenate(self._codes, dtype=np.int64)
+
+
+class Body:
+    def __init__(self, file: str, head: Head, layout: Layout, separator: str) -> None:
+        self.dates = Dates()
+        self.stamps = [Stamps(each, self.dates) for each in (layout.time, layout.end) if each]
+        self.numbers = {at: Numbers(file) for at in layout.values}
+        self.labels = {at: Labels() for at in layout.labels}
+        self.left_out: Counter[str] = Counter()
+        self._file, self._width = file, len(layout.names)
+        self._heads = {"".join(row) for row in (*head.titles, head.names, head.units)}
+        # Beyond the header, a comma-separated row has what an unquoted decimal comma cut off.
+        named = max((at + 1 for at, name in enumerate(head.names) if name), default=self._width)
+        self._named = named if separator == "," else None
+        self._header_width = len(head.names)
+        self._lines: list[Ints] = []
+        self._footers: list[tuple[int, Fault]] = []  # unless data follows them
+        self._cells = 0
+
+    def read(self, rows: Iterable[Row]) -> Ints:
+        """Returns the line of each row that is kept."""
+        rows = iter(rows)
+        gc.disable()  # rows hold no cycles, and searching them for some takes a fifth of the time
+        try:
+            while batch := list(islice(rows, max(100, BATCH_CELLS // self._width))):
+                self._take(*zip(*batch, strict=True))
+        finally:
+            gc.enable()
+        if not any(map(len, self._lines)):
+            raise (
+                self._footers[0][1]
+                if self._footers
+                else Fault(f"{self._file} has no rows of data", "export a period with data")
+            )
+        self.left_out["below the table"] += len(self._footers)
+        return np.concatenate(self._lines)
+
+    def _take(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
+        widths = set(map(len, rows))
+        if len(widths) > 1 and self._named is not None:
+            self._check_shifts(lines, rows)
+        if widths != {self._width}:
+            rows = [padded(cells, max(self._width, *widths)) for cells in rows]
+        columns: list[Sequence[str]] = list(zip(*rows, strict=True))
+        read = [each.read(columns) for each in self.stamps]
+        timed = ~np.isnan(read[0][1])
+        for at in np.flatnonzero(~timed).tolist():
+            self._pass_over(lines[at], rows[at])
+        if not timed.any():
+            return
+        if not timed.all():
+            columns = [list(compress(cells, timed)) for cells in columns]
+            lines = list(compress(lines, timed))
+        if self._footers and (self._footers[0][0] < lines[-1]):
+            raise self._footers[0][1]
+        self._check_width(lines, columns)
+        for stamps, found in zip(self.stamps, read, strict=True):
+            stamps.keep(found, timed)
+        for at, numbers in self.numbers.items():
+            numbers.add(columns[at], lines)
+        for at, labels in self.labels.items():
+            labels.add(columns[at])
+        self._lines.append(np.array(lines))
+        self._cells += len(lines) * len(self.numbers)
+        if self._cells > MOST_CELLS:
+            raise too_many_cells(self._file)
+
+    def _pass_over(self, line: int, cells: list[str]) -> None:
+        """A row without a time is left out only if it cannot be a row of data."""
+        time = self.stamps[0]
+        text, stamp = "".join(map(bare, cells)), bare(cells[time.point.date])
+        has_values = any(cells[at].strip() for at in self.numbers)
+        if not text or not (stamp or has_values or cells[0].strip()):
+            return
+        if text in self._heads:
+            self.left_out["repeating the header"] += 1
+        elif not stamp and not has_values and time.point.date:
+            pass  # a longer table beside this one
+        elif text.startswith("#"):
+            self.left_out["of comment"] += 1
+        elif words.TOTAL(stamp) or (not stamp and any(map(words.TOTAL, cells))):
+            self.left_out["of totals"] += 1
+        else:
+            fault = time.fault(self._file, line, cells)
+            self._footers.append((line, fault))
+            is_data = stamp[:1].isdigit() and not re.search(r"[^\W\d]{4}", stamp)
+            is_data |= bool(re.search(r"\d:\d\d", stamp)) and any(
+                is_number(cells[at]) for at in self.numbers
+            )
+            if is_data or len(self._footers) > MOST_FOOTERS:
+                raise self._footers[0][1]
+
+    def _check_width(self, lines: Sequence[int], columns: list[Sequence[str]]) -> None:
+        if self._named is None or len(columns) <= self._named:
+            return
+        for line, cell in zip(lines, columns[self._named], strict=True):
+            if cell and re.match(r"\d+(?!\d|[-:/])", cell):
+                raise self._split_number(line)
+
+    def _check_shifts(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
+        """Such a comma may also push its digits into a column that is mostly empty."""
+        usual = max(self._header_width, Counter(map(len, rows)).most_common(1)[0][0])
+        for line, cells in zip(lines, rows, strict=True):
+            if len(cells) > usual and any(
+                re.fullmatch(r"-?\d+,[\d.]+", ",".join(cells[at : at + 2])) for at in self.numbers
+            ):
+                raise self._split_number(line)
+
+    def _split_number(self, line: int) -> Fault:
+        cause = f"{self._file} line {line}: it has more cells than the header"
+        return Fault(cause, "is a decimal or thousands comma not in quotes?")
+
+
+def too_many_cells(file: str) -> Fault:
+    return Fault(f"{file} has over {MOST_CELLS:,} numbers", "name one --column, or split it")

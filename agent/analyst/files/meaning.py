@@ -1,0 +1,188 @@
+"""What a column's rows stand for: intervals, readings of a counter, or changes of state."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from agent.analyst.files import words
+from agent.analyst.files.column import Column
+from agent.analyst.files.counters import counted, is_counter, rises_like_counter
+from agent.analyst.files.hints import Hints
+from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.spans import QUARTER_S, Spans, duration, find_steps, snapped, usual_of
+from agent.analyst.files.zones import Zone
+from drivers.errors import Fault
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+
+LONGEST_STATE_S = 7 * DAY_S
+
+
+@dataclass(frozen=True)
+class Meaning:
+    spans: Spans  # energy has become kW; anything else keeps its unit
+    form: str  # of the values, in words
+    stamps: str  # likewise
+    holds: bool = False  # whether a value holds until the next row
+    notes: list[str] = field(default_factory=list)
+
+
+def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool) -> Meaning:
+    """The parts are in order of time, and have one unit. A level is never taken for energy."""
+    first = parts[0]
+    is_energy = first.unit in words.ENERGIES and not is_level
+    of_changes = hints.stamps == "instant" or (words.CHANGE(sheet.time_name) and not hints.stamps)
+    if is_energy and is_counter(parts, hints.stamps or ("instant" if of_changes else None)):
+        column, notes = _summed(parts, "counter"), list[str]()
+        column = replace(column, values=column.values * words.ENERGIES[first.unit])
+        # Beside a start and an end, a counter is read at the end.
+        times = column.times if column.lengths is None else _stated(column).ends
+        spans = counted(column, snapped(times) if len(times) > 1 else times, notes)
+        return Meaning(spans, "a rising counter", "when the counter was read", notes=notes)
+    column = _summed(parts, "state" if of_changes else "interval")
+    if column.lengths is not None and not np.isnan(column.lengths).all():
+        meaning = Meaning(_stated(column), "", "start and end")
+    else:
+        meaning = _spaced(sheet, column, hints, is_energy=is_energy, of_changes=of_changes)
+    if not is_energy:
+        return meaning
+    spans = meaning.spans
+    power = spans.values * (words.ENERGIES[first.unit] * HOUR_S) / (spans.ends - spans.starts)
+    return replace(meaning, spans=replace(spans, values=power), form="energy per interval")
+
+
+def is_own_format(sheet: Sheet) -> bool:
+    """As flexcast writes files, whose stamps are starts wherever the file begins."""
+    has_energy = any(
+        each.unit in words.ENERGIES and not words.is_series(each.name) for each in sheet.columns
+    )
+    return words.fold(sheet.time_name) == "time" and sheet.is_placed and not has_energy
+
+
+def _summed(parts: list[Column], kind: str) -> Column:
+    if len(parts) == 1:
+        return parts[0]
+    times, firsts = np.unique(np.concatenate([each.times for each in parts]), return_index=True)
+    table = np.full((len(parts), len(times)), np.nan)
+    for row, part in zip(table, parts, strict=True):
+        row[np.searchsorted(times, part.times)] = part.values
+        known = ~np.isnan(part.values)
+        if kind == "counter" and known.any() and len(part.times) < len(times):
+            row[:] = np.interp(times, part.times[known], part.values[known])
+        elif kind == "state":
+            latest = np.searchsorted(part.times, times, side="right") - 1
+            row[:] = np.where(latest >= 0, part.values[latest], np.nan)
+    if kind == "interval" and all(words.TARIFF(each.name) for each in parts):
+        table[np.isnan(table) & ~np.isnan(table).all(axis=0)] = 0  # it is the other tariff's turn
+
+    def joined(name: str) -> Floats:
+        return np.asarray(np.concatenate([getattr(each, name) for each in parts])[firsts])
+
+    return replace(
+        parts[0],
+        times=times,
+        offsets=joined("offsets"),
+        lengths=None if parts[0].lengths is None else joined("lengths"),
+        lines=joined("lines").astype(np.int64),
+        values=table.sum(axis=0),
+    )
+
+
+def _stated(column: Column) -> Spans:
+    assert column.lengths is not None
+    starts, known = column.times, ~np.isnan(column.lengths)
+    usual_s = usual_of(column.lengths[known]) if known.any() else QUARTER_S
+    ends = starts + np.where(known, column.lengths, usual_s)
+    if (overlaps := ends[:-1] > starts[1:] + 1).any():
+        raise column.clash(int(overlaps.argmax()) + 1, "overlap")
+    ends[:-1] = np.minimum(ends[:-1], starts[1:])
+    is_even = (ends - starts == usual_s).mean() >= 0.5 or not (ends % QUARTER_S).any()
+    return Spans(column.file, starts, ends, column.values, usual_s if is_even else None)
+
+
+def _spaced(
+    sheet: Sheet, column: Column, hints: Hints, *, is_energy: bool, of_changes: bool
+) -> Meaning:
+    if len(column.times) < 2:
+        if words.is_series(column.name) and is_own_format(sheet):  # from `export`
+            lone = replace(column, lengths=np.array([QUARTER_S], float))
+            return Meaning(_stated(lone), "", "start")
+        raise Fault(f"{column.file} has only one row, so its step is unknown", "give more rows")
+    times = snapped(column.times)
+    steps = None if of_changes else find_steps(times)
+    if steps is None and not is_energy:
+        return _held(column, of_changes=of_changes)
+    side, why, notes = _side(sheet, column, hints, times, steps)
+    if steps is None:
+        return Meaning(_uneven_energy(column, side if why else ""), "", f"{side}{why}")
+    if side == "end":
+        steps = find_steps(times, marks_ends=True) if np.ptp(steps) else steps
+        if steps is None:
+            return Meaning(_uneven_energy(column, side), "", f"{side}{why}")
+    step_s = usual_of(steps)
+    if step_s > DAY_S + HOUR_S and is_energy:
+        cause = f"{column.file} has rows {duration(step_s)} apart"
+        raise Fault(cause, "export a value a day or finer, or each row's start and end")
+    if step_s == DAY_S and hints.zone and not sheet.is_placed:  # two days a year are not 24 hours
+        zone, way = Zone(hints.zone, times[0], times[-1]), -1 if side == "end" else 1
+        day_s = DAY_S + way * (zone.offsets(times) - zone.offsets(times + way * DAY_S))
+        steps = np.where(steps == DAY_S, day_s, steps)
+    starts, ends = (times - steps, times) if side == "end" else (times, times + steps)
+    spans = Spans(column.file, starts, ends, column.values, step_s)
+    return Meaning(spans, "", f"{side}{why}", notes=notes)
+
+
+def _side(
+    sheet: Sheet, column: Column, hints: Hints, times: Floats, steps: Floats | None
+) -> tuple[str, str, list[str]]:
+    """What the stamps mark, and the reason if there is one."""
+    if hints.stamps:
+        return hints.stamps, ", by --stamps", []
+    if sheet.side:
+        return sheet.side, ", as the header says", []
+    if steps is None or steps[0] >= DAY_S - HOUR_S:
+        return "start", "", []
+    clocks = [column.offsets[[0, -1]]]
+    if hints.zone and not column.offsets.any():
+        clocks.append(Zone(hints.zone, times[0], times[-1]).offsets(times[[0, -1]]))
+    if any(((times[[0, -1]] + each) % DAY_S == [steps[0], 0]).all() for each in clocks):
+        why = "it runs from one step past midnight to midnight"
+        if is_own_format(sheet):
+            return "start", "", [f"{why}: if its stamps mark ends, give --stamps end"]
+        return "end", f", since {why}", []
+    if column.unit in words.ENERGIES or not column.unit:
+        for other in sheet.columns:
+            if _counts_up(other, column):
+                return "end", f", as the counter {other.name} shows", []
+    return "start", "", []
+
+
+def _counts_up(counter: Column, column: Column) -> bool:
+    """Whether a row's value is what the counter has gained since the row before."""
+    if counter.name == column.name or not np.array_equal(counter.times, column.times):
+        return False
+    gains, values = np.diff(counter.values), column.values
+    since, until = (np.isclose(gains, each, atol=1e-6).mean() for each in (values[1:], values[:-1]))
+    return bool(since > 0.9 > until) and rises_like_counter(counter)
+
+
+def _uneven_energy(column: Column, side: str) -> Spans:
+    gaps = np.diff(column.times)
+    if not side:
+        line = column.lines[1 + int((gaps % usual_of(gaps) != 0).argmax())]
+        cause = f"{column.file} line {line} breaks the step of {duration(usual_of(gaps))}"
+        raise Fault(cause, "correct it, or say with --stamps whether rows start or end there")
+    edges = column.times
+    usual_s = np.median(gaps)
+    edges = np.r_[edges[0] - usual_s, edges] if side == "end" else np.r_[edges, edges[-1] + usual_s]
+    return Spans(column.file, edges[:-1], edges[1:], column.values, None)
+
+
+def _held(column: Column, *, of_changes: bool) -> Meaning:
+    times, gaps = column.times, np.diff(column.times)
+    usual_s = float(np.median(gaps))
+    # A logger that writes at a steady pace, and then does not, has failed. A state just stays.
+    is_paced = not of_changes and (np.abs(gaps - usual_s) <= usual_s / 2).mean() >= 0.7
+    hold_s = max(QUARTER_S, 2 * round(usual_s)) if is_paced else LONGEST_STATE_S
+    ends = times + np.append(np.minimum(gaps, hold_s), usual_s if is_paced else 1e-3)
+    stamps = f"when a value began to hold, until the next row or for {duration(hold_s)}"
+    return Meaning(Spans(column.file, times, ends, column.values, None), "", stamps, holds=True)

@@ -1,0 +1,187 @@
+"""Reads a file of any shape into its series, row by row."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from agent.analyst.files import words
+from agent.analyst.files.body import Body, too_many_cells
+from agent.analyst.files.column import Column
+from agent.analyst.files.head import Head, find_head
+from agent.analyst.files.hints import Hints, Progress
+from agent.analyst.files.layout import Layout, find_layout
+from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS, SAMPLE_ROWS
+from agent.analyst.files.placing import Clocks, lengths_of, place
+from agent.analyst.files.registers import find_registers, is_unit_column
+from agent.analyst.files.reshape import by_interval, padded, span_column, with_span_cut
+from agent.analyst.files.source import opened
+from agent.analyst.files.text import Row, Rows
+from agent.analyst.files.zones import offset_name
+from drivers.errors import Fault
+from forecasting.core.arrays import DAY_S, Floats, Ints
+
+FEW_COLUMNS = 8
+
+
+@dataclass(frozen=True)
+class Sheet:
+    file: str
+    columns: list[Column]
+    time_name: str
+    side: str  # what the header says that the stamps mark: start, end or nothing
+    zone: str  # in words
+    is_placed: bool  # whether the stamps need no zone
+    is_listed: bool  # whether it is a time and then columns of values, without registers
+    left_out: Counter[str]
+    notes: list[str]
+
+
+def read_sheet(
+    path: Path, hints: Hints, wanted: Sequence[str] = (), progress: Progress = lambda _: None
+) -> Sheet:
+    """If a wide header has all the `wanted` names, other columns are passed over."""
+    with opened(path, progress) as source:
+        head, layout, rows = _survey(source, wanted)
+        names = {layout.names[at] for at in layout.values}
+        if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
+            layout = replace(
+                layout, values=[at for at in layout.values if layout.names[at] in wanted]
+            )
+        if source.count * len(layout.values) > MOST_CELLS:
+            raise too_many_cells(source.name)
+        body = Body(source.name, head, layout, source.separator)
+        lines = body.read(rows)
+    notes = [*source.notes, *layout.notes]
+    clocks = _clocks(source.name, body, lines, hints, notes)
+    body.left_out["above the header"] = len(head.titles)
+    columns, has_registers = _columns(source, head, layout, body, clocks, lines, hints)
+    is_placed = not np.isnan(clocks[0].offsets).any()
+    zone = f"{hints.zone}, for its local times"
+    if not math.isnan(offset_s := layout.time.offset_s):
+        zone = f"UTC{offset_name(offset_s) if offset_s else ''}"
+        zone += ", as Unix time is" if layout.time.counted else ", as the header says"
+    elif is_placed:
+        zone = "as each stamp says"
+    return Sheet(
+        source.name,
+        columns,
+        layout.time.name,
+        layout.time.side,
+        zone,
+        is_placed,
+        not has_registers and layout.time.date < layout.values[0],
+        body.left_out,
+        notes,
+    )
+
+
+def _survey(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable[Row]]:
+    def sampled(rows: Iterable[Row]) -> tuple[list[Row], Iterable[Row]]:
+        rows = iter(rows)
+        sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE_ROWS))
+        return sample, chain(sample, rows)
+
+    sample, rows = sampled(source.rows)
+    head = find_head(source.name, sample)
+    head, rows = by_interval(source.name, head, islice(rows, head.first, None))
+    sample, rows = sampled(rows)
+    if (at := span_column(sample)) is not None:
+        head, rows = with_span_cut(head, rows, at)
+        sample, rows = sampled(rows)
+    return head, find_layout(source.name, head, sample, next(iter(wanted), None)), rows
+
+
+def _clocks(file: str, body: Body, lines: Ints, hints: Hints, notes: list[str]) -> list[Clocks]:
+    """Of the rows' times, and of their ends if they have any."""
+    found = [each.finish() for each in body.stamps]
+    codes = np.concatenate([np.where(each[0] < 0, found[0][0], each[0]) for each in found])
+    days, order = body.dates.days(file, codes, np.tile(lines, len(found)), hints.day_first)
+    if order:
+        notes.append(f"dates are read {order}")
+    clocks = [Clocks(days[codes] * DAY_S + clock, offsets) for codes, clock, offsets in found]
+    local = clocks[0].local
+    if np.ptp(local) > MOST_YEARS * 365.25 * DAY_S:
+        ends = f"lines {lines[local.argmin()]} and {lines[local.argmax()]}"
+        raise Fault(f"{file} spans over {MOST_YEARS} years", f"check the times in {ends}")
+    return clocks
+
+
+def _columns(
+    source: Rows,
+    head: Head,
+    layout: Layout,
+    body: Body,
+    clocks: list[Clocks],
+    lines: Ints,
+    hints: Hints,
+) -> tuple[list[Column], bool]:
+    file, names = source.name, layout.names
+    labels = {names[at]: each for at, each in body.labels.items()}
+    unit_columns = [name for name in labels if is_unit_column(name, list(labels[name].texts))]
+    registers = find_registers(file, labels, clocks[0].local)
+    values: dict[int, Floats] = {}
+    for at, numbers in body.numbers.items():
+        elsewhere = {mark for each in body.numbers.values() for mark in each.decimals}
+        likely = hints.unit or _unit(head, names[at], at, "", registers[0][0].values())[0]
+        values[at] = numbers.finish(source.separator, likely, elsewhere)
+    # A column that was empty in the sample may have turned out to be one of remarks.
+    idle = [
+        at for at, each in values.items() if np.isnan(each).all() and not words.unit_in(names[at])
+    ]
+    if len(idle) < len(values):
+        for at in idle:
+            if len(registers) > 1 or body.numbers[at].fault:
+                del values[at]
+    columns = []
+    for texts, rows in registers:
+        own = {at: each[rows] for at, each in values.items()}
+        starts, lengths = clocks[0][rows], None
+        offsets, never = place(file, starts, lines[rows], list(own.values()), hints.zone)
+        if layout.end:
+            same_date = layout.end.date == layout.time.date
+            lengths = lengths_of(starts, offsets, clocks[1][rows], hints.zone, same_date=same_date)
+        body.left_out["in the hour that the clocks skip"] += int(never.sum())
+        label = " ".join(text for name, text in texts.items() if text and name not in unit_columns)
+        times, numbered = starts.local - offsets, lines[rows]
+        for at, cells in own.items():
+            name = f"{label} {names[at]}".strip() if len(own) > 1 or not label else label
+            unit, where = _unit(head, names[at], at, body.numbers[at].unit, texts.values())
+            column = Column(
+                file,
+                name,
+                names[at],
+                unit,
+                where,
+                times,
+                offsets,
+                lengths,
+                numbered,
+                cells,
+                body.numbers[at].fault,
+            )
+            columns.append(column.take(~never) if never.any() else column)
+    return [each for each in columns if len(each.times)], len(registers) > 1
+
+
+def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> tuple[str, str]:
+    """And where it is stated. The nearer to the value, the more it counts."""
+    stated = {
+        "the cells": [suffix],
+        "the row of units": [words.unit_in(padded(head.units, at + 1)[at])],
+        "the header": [words.unit_in(name)],
+    }
+    if not (words.FOREIGN(name) or words.PRICE(name)):
+        stated["the rows"] = [words.unit_in(text) for text in texts]
+        # Where rows have their own, a title's unit is that of the electricity alone.
+        titles = [] if any(map(words.FOREIGN, texts)) else head.titles
+        stated["the title above it"] = [words.unit_in_title(padded(r, at + 1)[at]) for r in titles]
+        stated["the title"] = [words.unit_in_title(cell) for row in titles for cell in row]
+    for where, units in stated.items():
+        if found := set(units) - {""}:
+            return (found.pop(), where) if len(found) == 1 else ("", "")
+    return "", ""

@@ -1,0 +1,96 @@
+"""A file's values as the quarter hours of one of a site's series."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from agent.analyst.files import words
+from agent.analyst.files.choice import Wish, named
+from agent.analyst.files.column import Column
+from agent.analyst.files.hints import Hints
+from agent.analyst.files.reading import Reading, read_series
+from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.spans import QUARTER_S
+from drivers.errors import Fault
+from forecasting.core.arrays import Flags
+from forecasting.evaluation.backtest import Series
+
+# By the kind of asset.
+DIRECTIONS = {"pv": "production"}
+SIGNED = ("grid", "battery")
+
+
+def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
+    """Spells the columns that are named after a series as the site does."""
+    folded = {words.fold(series): series for series in known} | {series: series for series in known}
+    columns: list[Column] = []
+    for column in sheet.columns:
+        name = re.sub(r" \(column \d+\)$", "", column.name)
+        if series := folded.get(name) or folded.get(words.fold(name)):
+            if any(each.name == series for each in columns):
+                raise Fault(f"{sheet.file} has two columns named {series}", "remove one")
+            column = replace(column, name=series)
+        columns.append(column)
+    return replace(sheet, columns=columns)
+
+
+def read_for(
+    sheet: Sheet, hints: Hints, name: str, kind: str, column: str | None
+) -> tuple[Reading, Series, Flags]:
+    """Also gives the quarter hours that are spread from a coarser step."""
+    quantity = name.partition(".")[2]
+    wish = Wish(column, (name, quantity), DIRECTIONS.get(kind, "import"))
+    is_named = any(named(sheet.columns, each) for each in wish.usual)
+    if not is_named and not column and (other := _other_series(sheet)):
+        raise Fault(
+            f"{sheet.file} holds {other}, not {name}", f"if it is meant, give --column {other}"
+        )
+    if not quantity.endswith("_kw"):
+        reading = _level(sheet, hints, wish, name, is_named=is_named)
+    else:
+        reading = read_series(sheet, hints, wish).in_kw()
+    series = reading.in_quarters()
+    if kind in SIGNED and quantity == "power_kw" and not (column or is_named):
+        reading, series = _net(sheet, hints, reading, series)
+    return reading, series, reading.spans.is_spread(series) & (not reading.holds)
+
+
+def _other_series(sheet: Sheet) -> str | None:
+    """In a file from `export`, each column says what it is."""
+    names = [each.name for each in sheet.columns]
+    is_exported = sheet.is_listed and all(map(words.is_series, names))
+    return names[0] if is_exported and sheet.time_name == "time" else None
+
+
+def _level(sheet: Sheet, hints: Hints, wish: Wish, name: str, *, is_named: bool) -> Reading:
+    """A temperature, a share, or a counter's last reading."""
+    reading = read_series(sheet, replace(hints, unit=None), wish, is_level=True)
+    is_energy = name.endswith("_kwh")
+    if is_energy and not (is_named and reading.spans.common_step_s == QUARTER_S):
+        remedy = f"import a portal's file as {name.partition('.')[0]}.power_kw"
+        raise Fault(f"{name} takes only quarter hours as `export` writes them", remedy)
+    if hints.unit or (reading.rows.unit and not is_energy):
+        raise Fault(f"{reading.name} is a power or energy, and {name} is not", "check --series")
+    return reading
+
+
+def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[Reading, Series]:
+    """The agent measures import less export, so that is what history must be."""
+    exports = [each for each in sheet.columns if words.EXPORT(each.name)]
+    if words.EXPORT(reading.name):
+        note = "the file holds export only, so its values count as negative"
+        return replace(reading, notes=[*reading.notes, note]), replace(
+            series, values=-np.abs(series.values)
+        )
+    if not any(each.fault or (np.abs(each.values) > 0).any() for each in exports):
+        return reading, series
+    export = read_series(replace(sheet, columns=exports), hints, Wish(None, (), "export")).in_kw()
+    # Some portals write export as negative.
+    exported = np.abs(export.spans.on(series.start_s, QUARTER_S, len(series.values)))
+    facts = reading.facts | {"column": f"{reading.name}, less {export.name}"}
+    notes = [note for note in reading.notes if "import only" not in note]
+    values = series.values - np.nan_to_num(exported)
+    values = np.where(np.isnan(series.values) & (exported > 0), -exported, values)
+    return replace(reading, facts=facts, notes=notes), replace(series, values=values)

@@ -1,0 +1,73 @@
+"""The parts that both reports are made of."""
+
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+
+from agent import __version__
+from agent.analyst.report.facts import Source
+from agent.analyst.report.figures import NOTHING, Table, Verdict
+from agent.analyst.report.markup import Html, join, tag
+
+# The page has no script, and may fetch nothing.
+POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+
+
+def page(command: str, source: Source, scope: str, *parts: Html) -> str:
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
+        tag("title", f"{source.column} in {source.file}: flexcast {command}"),
+        tag("style", Html(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
+    )
+    top = tag("p.source", tag("b", f"flexcast {command}"), tag("span", source.file))
+    foot = tag("footer", f"{scope}. Times are in {source.zone}. Made by flexcast {__version__}.")
+    body = tag("body", tag("main", top, *parts, foot))
+    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def opening(verdict: Verdict, scope: str, tiles: Mapping[str, str], caveats: Sequence[str]) -> Html:
+    figures = (
+        tag("div", tag("dt", name), tag("dd", value))
+        for name, value in tiles.items()
+        if value != NOTHING
+    )
+    return tag(
+        "header",
+        tag("h1", verdict.headline),
+        tag("p.lead", " ".join(verdict.sentences)),
+        tag("dl.tiles", *figures),
+        tag("p.note", f"{scope}."),
+        bullets("caveats", caveats),
+        id="verdict",
+    )
+
+
+def section(name: str, title: str, about: str, *parts: Html) -> Html:
+    return tag("section", tag("h2", title), tag("p.about", about) if about else "", *parts, id=name)
+
+
+def side_by_side(*parts: Html) -> Html:
+    return tag("div.pair", *parts)
+
+
+def bullets(style: str, items: Sequence[str]) -> Html:
+    return tag(f"ul.{style}", *(tag("li", item) for item in items)) if items else join()
+
+
+def table(content: Table) -> Html:
+    header = tag("tr", *(tag("th", cell, scope="col") for cell in content.header))
+    labels = content.header[1:] or ("",)  # a phone shows them above each figure
+
+    def row(name: str, *cells: str) -> Html:
+        figures = (
+            tag("td", each, data_label=label) for each, label in zip(cells, labels, strict=True)
+        )
+        return tag("tr", tag("th", name, scope="row"), *figures)
+
+    rows = (row(*each) for each in content.rows)
+    parts = tag("thead", header) if content.header else "", tag("tbody", *rows)
+    grid = tag("table.figures" if content.header else "table.facts", *parts)
+    note = tag("p.note", content.note) if content.note else ""
+    return tag("div.table", tag("h3", content.title), tag("div.scroll", grid), note)

@@ -1,0 +1,1 @@
+"""What the gateway, the aggregator and the analyst share."""

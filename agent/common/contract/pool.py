@@ -1,0 +1,72 @@
+"""What a pool publishes. These types are the contract that docs/fleet.md describes."""
+
+from typing import Annotated, Literal
+
+from msgspec import Struct
+
+from agent.common.contract.site import (
+    EACH_STEP,
+    Count,
+    Curve,
+    Energies,
+    Outlook,
+    Quantiles,
+    Share,
+    Status,
+)
+
+
+class Counts(Struct):
+    sites: Count = 0
+    online: Count = 0
+    degraded: Count = 0
+    offline: Count = 0
+    stale: Count = 0
+    badly_forecast: Count = 0
+    rejected: Count = 0
+
+
+class PoolStatus(Status, omit_defaults=True):
+    counts: Counts | None = None  # the last will has none
+
+
+class Spread(Struct):
+    """Sums over the sites, from which a pool of pools works out its own bands."""
+
+    sd: Curve
+    common: Curve
+    own: Curve
+    skew: Curve
+    offsets: dict[str, Curve]
+
+
+class PoolForecast(Outlook, omit_defaults=True):
+    unit: Literal["kW", "count"]
+    model: str
+    sites: Count
+    correlation: Share
+    correlation_basis: Literal["prior", "learnt"]
+    mean: Curve
+    quantiles: Quantiles
+    spread: Spread
+    energy_kwh: Energies | None = None
+    energy_spread: Spread | None = None
+
+
+class PoolShift(Struct):
+    duration_s: Count
+    assets: Annotated[list[Count], EACH_STEP]
+    power_kw: Curve
+    firm_kw: Curve
+    sites_firm_kw: Curve
+    span_kw: Curve
+    common_kw: Curve
+    own_kw: Curve
+
+
+class PoolFlexibility(Outlook):
+    sites: Count
+    confidence: Share
+    baseline_kw: Curve
+    reduce: list[PoolShift]
+    increase: list[PoolShift]

@@ -1,0 +1,139 @@
+"""The [mqtt] table."""
+
+import re
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from msgspec import Struct
+
+from agent.gateway.config.file import ConfigFile, blaming
+from drivers.errors import SettingsFault
+from drivers.settings import convert
+
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+LONGEST_PASSWORD_BYTES = 16 * 1024
+
+
+class MqttSettings(Struct, frozen=True):
+    url: str | list[str]
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.url:
+            raise SettingsFault("url is empty", "give one such as mqtt://host:1883")
+        if self.password_file and not self.username:
+            raise SettingsFault("password_file needs a username", "add it")
+        if self.key_file and not self.cert_file:
+            raise SettingsFault("key_file needs a cert_file", "add it")
+
+
+class UplinkSettings(MqttSettings, frozen=True):
+    """The site's own table. A device's broker has no use for these keys."""
+
+    measurements: bool = True
+    metered: bool = False
+    home_assistant: bool = False
+    discovery_prefix: str = "homeassistant"
+    s2: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64}){0,7}", self.discovery_prefix, re.ASCII):
+            remedy = "use letters, digits, - and _, with / between levels"
+            raise SettingsFault(
+                f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy
+            )
+        if self.s2 and self.metered:
+            raise SettingsFault("s2 sends more than a metered link allows", "drop one of the two")
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str
+    port: int
+    tls: ssl.SSLContext | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
+    if config.tables.mqtt is None:
+        return None, []
+    with blaming(config.path):
+        settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
+        return settings, build_brokers(settings, config.folder)
+
+
+def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:
+    urls = [settings.url] if isinstance(settings.url, str) else settings.url
+    addresses = [_address(url) for url in urls]
+    tls = _tls(settings, folder) if any(secure for _, _, secure in addresses) else None
+    if tls is None and (settings.ca_file or settings.cert_file):
+        raise SettingsFault("certificates are given, but the url is not encrypted", "use mqtts://")
+    password = (
+        read_secret(folder / settings.password_file, "password_file")
+        if settings.password_file
+        else None
+    )
+    return [
+        Broker(host, port, tls if secure else None, settings.username, password)
+        for host, port, secure in addresses
+    ]
+
+
+def _address(url: str) -> tuple[str, int, bool]:
+    """No message here repeats the URL: it may hold a password."""
+    if "@" in url:
+        raise SettingsFault("the broker's url holds a user name", "use username and password_file")
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in PORTS and parts.hostname and parts.path in ("", "/"):
+            return parts.hostname, parts.port or PORTS[parts.scheme], parts.scheme == "mqtts"
+    except ValueError:
+        pass
+    raise SettingsFault(
+        "the broker's url is not valid", "write mqtt://host:port or mqtts://host:port"
+    )
+
+
+def read_secret(path: Path, key: str) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LONGEST_PASSWORD_BYTES + 1)
+        if len(data) > LONGEST_PASSWORD_BYTES:
+            raise SettingsFault(f"{key} {path} is over 16 KiB", "keep only the secret in it")
+        return data.decode("utf-8-sig").rstrip("\r\n")
+    except OSError as error:
+        cause = f"cannot read {key} {path}: {error.strerror}"
+        raise SettingsFault(cause, "check its path and permissions") from None
+    except ValueError:
+        raise SettingsFault(f"{key} {path} is not UTF-8 text", "save it as UTF-8") from None
+
+
+def _tls(settings: MqttSettings, folder: Path) -> ssl.SSLContext:
+    key, name = "ca_file", settings.ca_file
+    try:
+        context = ssl.create_default_context(cafile=folder / name if name else None)
+        if settings.cert_file:
+            key, name = "cert_file or key_file", settings.cert_file
+            key_file = folder / settings.key_file if settings.key_file else None
+            # Without a password OpenSSL would ask for one on the terminal.
+            context.load_cert_chain(folder / name, key_file, password="")
+    except (OSError, ValueError) as error:
+        reason = (
+            "not usable PEM"
+            if isinstance(error, ssl.SSLError)
+            else getattr(error, "strerror", error)
+        )
+        raise SettingsFault(f"cannot load {key} ({name}): {reason}", "check the file") from None
+    return context

@@ -1,1 +1,0 @@
-"""What `diag` gathers for support."""

@@ -1,0 +1,194 @@
+"""The [devices] tables."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, structs
+
+from agent.gateway.config.file import ConfigFile, blaming, check_name
+from drivers.device import Device, FeedLink, Framing, Link, ProbeLink, SerialLink, TcpLink
+from drivers.errors import SettingsFault
+from drivers.meters.keys import Keys, parse_keys
+from drivers.point import WordOrder
+from drivers.profile import (
+    METER_PROTOCOLS,
+    Baud,
+    Parity,
+    Period,
+    Port,
+    Profile,
+    Unit,
+    check_point_names,
+    load_profile,
+)
+from drivers.settings import convert
+
+Text = Annotated[str, Meta(pattern=r"^[^\x00-\x1f]+$")]
+LONGEST_KEY_FILE_BYTES = 1024
+
+_MODBUS = {"host", "port", "framing", "serial", "unit", "baud", "parity", "stop_bits", "reversed"}
+KEYS_BY_PROTOCOL = {
+    "modbus": _MODBUS | {"word_order"},
+    "sunspec": _MODBUS,
+    **{protocol: {"serial", "baud", "parity", "reversed"} for protocol in ("sml", "iec62056")},
+    **{each: {"serial", "baud", "parity", "reversed", "key_file"} for each in ("dsmr", "dlms")},
+    "1-wire": {"probes"},
+    "mqtt": {"points", "broker", "reversed"},
+}
+# Period and timeout. A meter sends every ten seconds at the slowest, Tasmota every five minutes.
+PACE_S = {
+    **dict.fromkeys(METER_PROTOCOLS, (1.0, 12.0)),
+    "iec62056": (10.0, 12.0),
+    "1-wire": (15.0, 1.0),
+    "mqtt": (300.0, 10.0),
+}
+
+
+class DeviceSettings(Struct, frozen=True):
+    """What is left out comes from the profile."""
+
+    profile: Text
+    host: Text | None = None
+    port: Port | None = None
+    framing: Framing | None = None
+    serial: Text | None = None
+    unit: Unit | None = None
+    baud: Baud | None = None
+    parity: Parity | None = None
+    stop_bits: Literal[1, 2] | None = None
+    period_s: Period | None = None
+    timeout_s: Annotated[float, Meta(ge=0.05, le=25)] | None = None
+    word_order: WordOrder | None = None
+    reversed: bool | None = None
+    key_file: Text | None = None
+    probes: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=16)] | None = None
+    points: dict[str, Any] | None = None
+    broker: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.host and self.serial:
+            raise SettingsFault("both host and serial are given", "give either host or serial")
+        if self.serial and (self.port or self.framing):
+            key = "port" if self.port else "framing"
+            raise SettingsFault(f"{key} has no meaning with serial", "remove it")
+        if self.host and (self.baud or self.parity or self.stop_bits):
+            raise SettingsFault("line settings have no meaning with host", "remove them")
+        if self.host and (self.host.count(":") == 1 or "/" in self.host):
+            raise SettingsFault("host is not a plain name or address", "give the port separately")
+
+
+def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
+    profile = load_profile(settings.profile, folder)
+    allowed = KEYS_BY_PROTOCOL[profile.protocol] | {"profile", "period_s", "timeout_s"}
+    for key, value in structs.asdict(settings).items():
+        if value is not None and key not in allowed:
+            raise SettingsFault(
+                f"{key} has no meaning with the profile {profile.name}", "remove it"
+            )
+    if settings.word_order:
+        profile = profile.changed(word_order=settings.word_order)
+    link: Link
+    if profile.protocol == "1-wire":
+        profile, link = _probes(profile, settings, folder)
+    elif profile.protocol == "mqtt":
+        if not settings.points:
+            remedy = 'list them in the configuration, as points.power_kw = { topic = "..." }'
+            raise SettingsFault("the profile mqtt has no points of its own", remedy)
+        check_point_names(list(settings.points))
+        profile, link = replace(profile, points=tuple(settings.points)), FeedLink("MQTT")
+    else:
+        link = _wire(profile, settings, folder)
+    period_s, timeout_s = PACE_S.get(profile.protocol, (profile.modbus.period_s, 1.0))
+    return Device(
+        *(name, profile, link),
+        unit=profile.modbus.unit if settings.unit is None else settings.unit,
+        period_s=settings.period_s or period_s,
+        timeout_s=settings.timeout_s or timeout_s,
+        reversed=bool(settings.reversed),
+        keys=_keys(settings.key_file, folder) if settings.key_file else None,
+        given_line=(settings.baud, settings.parity),
+    )
+
+
+def _wire(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:
+    usual = profile.modbus
+    if settings.host:
+        return TcpLink(settings.host, settings.port or usual.port, settings.framing or "tcp")
+    if not settings.serial:
+        remedy = "give either host or serial" if profile.is_modbus else "give serial"
+        raise SettingsFault("the address is missing", remedy)
+    if settings.unit == 0:
+        raise SettingsFault("unit 0 is for broadcasts, which no device answers", "give its unit")
+    return SerialLink(
+        str(folder / settings.serial),
+        settings.baud or usual.baud,
+        settings.parity or usual.parity,
+        settings.stop_bits or usual.stop_bits,
+    )
+
+
+def _probes(profile: Profile, settings: DeviceSettings, folder: Path) -> tuple[Profile, Link]:
+    from drivers.onewire import FOLDER
+
+    if not settings.probes:
+        remedy = "list them from the bottom up; flexcast read --profile ds18b20 shows their ids"
+        raise SettingsFault("probes is missing", remedy)
+    folders = tuple(str((folder if "/" in each else FOLDER) / each) for each in settings.probes)
+    if len(set(folders)) < len(folders):
+        raise SettingsFault("probes names one probe twice", "list each once")
+    points = tuple(f"tank_{number + 1}_c" for number in range(len(folders)))
+    return replace(profile, points=points), ProbeLink(folders)
+
+
+def _keys(name: str, folder: Path) -> Keys:
+    try:
+        with (folder / name).open("rb") as file:
+            data = file.read(LONGEST_KEY_FILE_BYTES)
+    except OSError as error:
+        if re.search(r"(?:[0-9A-Fa-f][ :-]?){24}", name):
+            raise SettingsFault("key_file holds a key", "put it in a file, and name that") from None
+        cause = f"cannot read key_file {folder / name}: {error.strerror}"
+        raise SettingsFault(cause, "check its path and permissions") from None
+    # Leaves the digits of UTF-8 and UTF-16 alike, with or without a byte-order mark.
+    return parse_keys(data.replace(b"\0", b"").decode("ascii", "ignore"))
+
+
+def load_devices(config: ConfigFile) -> dict[str, Device]:
+    devices: dict[str, Device] = {}
+    with blaming(config.path):
+        for name, table in config.tables.devices.items():
+            check_name(name, "the device name", reserved=("broker", "clock", "store"))
+            settings = convert(table, DeviceSettings, f"devices.{name}")
+            with blaming(f"devices.{name}"):
+                device = build_device(name, settings, config.folder)
+            for other in devices.values():
+                _check_neighbours(other, device)
+            devices[name] = device
+    return devices
+
+
+def _check_neighbours(one: Device, other: Device) -> None:
+    def line(link: Link) -> object:
+        if isinstance(link, SerialLink):
+            return link.baud, link.parity, link.stop_bits
+        return link.framing if isinstance(link, TcpLink) else None
+
+    if one.link.identity != other.link.identity or isinstance(one.link, FeedLink):
+        return
+    if not (one.profile.is_modbus and other.profile.is_modbus):
+        raise SettingsFault(
+            f"devices {one.name} and {other.name} share {one.link}, which only Modbus units can",
+            "give each its own port",
+        )
+    if isinstance(one.link, TcpLink) and line(one.link) != line(other.link):
+        raise SettingsFault(
+            f"devices {one.name} and {other.name} share {one.link} with different framing",
+            "give both the same framing",
+        )
+    if line(one.link) != line(other.link):
+        raise SettingsFault(
+            f"devices {one.name} and {other.name} share {one.link} with different line settings",
+            "give both the same baud, parity and stop_bits",
+        )

@@ -1,0 +1,102 @@
+"""Which device's point feeds which asset's series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from agent.gateway.pipeline.assets.base import Asset
+from agent.gateway.pipeline.description import Site
+from drivers.device import Device, Values
+from drivers.errors import SettingsFault
+from drivers.settings import suggest
+
+MODE = "hot_water"
+
+
+@dataclass(frozen=True)
+class Wire:
+    device: str
+    point: str
+    series: str
+    # For a shared compressor: the value of the device's mode in which the power is this asset's.
+    mode: float | None = None
+
+
+def readings(wires: list[Wire], device: str, values: Values) -> Values:
+    def value(wire: Wire) -> float | None:
+        if wire.mode is None or values.get(MODE) == wire.mode:
+            return values[wire.point]
+        return None if values.get(MODE) is None or values[wire.point] is None else 0.0
+
+    return {w.series: value(w) for w in wires if w.device == device and w.point in values}
+
+
+def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
+    wires = []
+    for asset in site.build_assets():
+        sources, mode = _sources(asset, devices), None
+        if partners := site.sharing_compressor(asset.name):
+            mode = float(asset.settings.kind == "boiler")
+            sources.pop("energy_kwh", None)  # it counts for both
+            if "power_kw" in sources and MODE not in devices[sources["power_kw"][0]].profile.points:
+                raise SettingsFault(
+                    f"assets {asset.name} and {partners[0]} take the same power, and the device "
+                    f"has no {MODE} point to split it by",
+                    "give one of them its own points.power_kw",
+                )
+        for group in asset.needs:
+            if not any(quantity in sources for quantity in group):
+                raise SettingsFault(f"assets.{asset.name} gets no {group[0]}", _remedy(group[0]))
+        wires += [
+            Wire(device, point, asset.series(quantity), mode if quantity == "power_kw" else None)
+            for quantity, (device, point) in sources.items()
+        ]
+    return wires
+
+
+def _remedy(quantity: str) -> str:
+    if quantity == "stored_kwh":
+        return "list the tank's probes in sensor_heights"
+    return f'name a device that has it, or set points.{quantity} = "device.point"'
+
+
+def _point_for(kind: str, quantity: str, points: tuple[str, ...]) -> str | None:
+    """An inverter serves several kinds of asset, and names its points after them."""
+    names = [f"{kind}_{quantity}", quantity]
+    if quantity == "energy_kwh" and kind != "pv" and "energy_kwh" not in points:
+        names.append("import_kwh")  # a meter in front of a load
+    return next((name for name in names if name in points), None)
+
+
+def _sources(asset: Asset, devices: Mapping[str, Device]) -> dict[str, tuple[str, str]]:
+    where, settings = f"assets.{asset.name}", asset.settings
+
+    def points_of(device: str) -> tuple[str, ...]:
+        if device not in devices:
+            raise SettingsFault(
+                f"{where} names the unknown device {device}", suggest(device, devices)
+            )
+        return devices[device].profile.points
+
+    own = points_of(settings.device) if settings.device is not None else ()
+    sources = {
+        quantity: (settings.device, point)
+        for quantity in asset.reads
+        if (point := _point_for(settings.kind, quantity, own))
+    }
+    if "power_kw" in settings.points and "energy_kwh" in sources:
+        # The counter belongs with the power that was replaced, and may cover other things.
+        del sources["energy_kwh"]
+    for quantity, source in settings.points.items():
+        if quantity not in asset.reads:
+            raise SettingsFault(
+                f"unknown key {where}.points.{quantity}", suggest(quantity, asset.reads)
+            )
+        device, dot, point = source.partition(".")
+        if not dot:
+            raise SettingsFault(f"{where}.points.{quantity} names no point", 'write "device.point"')
+        if point not in points_of(device):
+            raise SettingsFault(
+                f"{where}: {device} has no point {point}", suggest(point, points_of(device))
+            )
+        sources[quantity] = (device, point)
+    return sources

@@ -1,0 +1,121 @@
+"""What `flexcast export` gives other optimisers, from the running agent or from its store."""
+
+import sqlite3
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+
+import msgspec
+
+from agent.cli.common import say
+from agent.common.contract.site import STEP_S, Flexibility, Forecast, Message, moment
+from agent.gateway.config.file import read_config
+from agent.gateway.config.site import load_site
+from agent.gateway.integrations.emhass import emhass
+from agent.gateway.integrations.flexmeasures import flexmeasures
+from agent.gateway.integrations.issue import Issue
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
+from agent.gateway.runtime.control import NoAnswer, OutlookRequest, ask
+from agent.gateway.store import schema
+from agent.gateway.store.database import Store
+from agent.gateway.store.history import explaining
+from agent.gateway.store.keeper import Keeper
+from drivers.errors import Fault
+from drivers.settings import suggest
+
+ANSWER_TIMEOUT_S = 3.0
+
+
+def exported(format_name: str, config_path: Path, asset: str | None) -> object:
+    """The body to post. Whatever is doubtful about it is said on standard error."""
+    config, now_s = read_config(config_path), time.time()
+    site = load_site(config)
+    if not site.assets:
+        raise Fault("the site has no assets", f"add them to {config_path}")
+    issue, notes = _asked(config.data_dir, site, now_s), list[str]()
+    if issue is None:
+        issue, known_s = _from_store(config.data_dir, site, now_s)
+        notes.append(_age(known_s, now_s))
+    if asset is not None and asset not in issue.offers:
+        raise Fault(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
+    if format_name == "emhass":
+        body = emhass(issue, asset)
+    else:
+        stores = [asset] if asset else [name for name in site.assets if name in issue.offers]
+        if not stores:
+            raise Fault("the site has no flexible asset", "add a boiler, heat pump, battery or car")
+        asset, *others = stores
+        body = flexmeasures(issue, asset)
+        if others:
+            notes.append(f"This is the flex-model of {asset}. --asset gives {', '.join(others)}.")
+    for note in (*notes, *_doubts(issue, asset)):
+        say(note)
+    return msgspec.to_builtins(body)
+
+
+def _asked(folder: Path, site: Site, now_s: float) -> Issue | None:
+    """None unless a running agent has issued them for this quarter hour and these assets."""
+    with suppress(NoAnswer, msgspec.DecodeError):
+        answer = ask(folder, OutlookRequest(), ANSWER_TIMEOUT_S) or b"{}"
+        messages = []
+        for topic, raw in msgspec.json.decode(answer, type=dict[str, msgspec.Raw]).items():
+            if topic.split("/")[3] == "forecast":
+                messages.append(Message(topic, msgspec.json.decode(raw, type=Forecast)))
+            else:
+                messages.append(Message(topic, msgspec.json.decode(raw, type=Flexibility)))
+        issue = Issue.of(site, messages)
+        is_same_site = issue.powers().keys() - {"home"} == site.assets.keys()
+        if is_same_site and now_s < issue.first.start.timestamp() + STEP_S:
+            return issue
+    return None
+
+
+def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
+    """Also where the store's history ends. It works on a copy, which an agent cannot change."""
+    path = folder / schema.FILE_NAME
+    with explaining(folder):
+        if not path.exists():
+            raise Fault(f"there is no store in {folder}", "start the agent, or import a history")
+        schema.refuse_newer(folder)
+        with tempfile.TemporaryDirectory(prefix="flexcast-") as scratch:
+            copy = Path(scratch, schema.FILE_NAME)
+            with (
+                closing(schema.read_only(path)) as source,
+                closing(sqlite3.connect(copy)) as target,
+            ):
+                source.execute("SELECT count(*) FROM sqlite_master")  # backup waits on a lock
+                source.backup(target)
+            with closing(Store(copy.parent)) as store:
+                known_s = store.end_s
+                pipeline = Pipeline(site, max(now_s, known_s))
+                Keeper(store, pipeline).restore()
+    if pipeline.open_s > now_s:
+        cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
+        raise Fault(cause, "check this machine's clock")
+    pipeline.advance(now_s)
+    return Issue.of(site, pipeline.outlook(now_s)), known_s
+
+
+def _age(known_s: int, now_s: float) -> str:
+    origin = "No agent has a current forecast, so this one is worked out from the store"
+    if not known_s:
+        return f"{origin}, which has no history yet."
+    verdict = "The data is stale. " if now_s - known_s > STALE_AFTER_S else ""
+    return f"{verdict}{origin}, whose history ends at {_minute(known_s)}."
+
+
+def _doubts(issue: Issue, asset: str | None) -> Iterator[str]:
+    for quality, meaning in (("stale", "stale readings"), ("prior", "no history yet")):
+        if names := [name for name, each in issue.powers().items() if each.quality == quality]:
+            yield f"These have {meaning}: {', '.join(names)}."
+    for name, offer in issue.offers.items():
+        is_unknown = offer.storage and offer.storage.content_kwh is None
+        if is_unknown and issue.kind(name) != "ev" and asset in (None, name):
+            yield f"The content of {name} is not known, so it is given as the least allowed."
+
+
+def _minute(time_s: float) -> str:
+    return f"{moment(time_s):%Y-%m-%d %H:%M} UTC"

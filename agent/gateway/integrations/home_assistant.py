@@ -1,0 +1,149 @@
+"""Home Assistant's device discovery. Its sensors read the ordinary topics, through templates."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from agent import __version__
+from agent.common.contract.site import STEP_S, Outlook, topic
+from agent.gateway.integrations.issue import Issue
+from forecasting.core.arrays import DAY_S, HOUR_S
+
+# Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
+MOST_PROBLEMS, LONGEST_PROBLEM = 10, 300
+
+# By the last word of a series: device class, unit and state class.
+CLASSES = {
+    "kw": ("power", "kW", "measurement"),
+    "kwh": ("energy", "kWh", "total_increasing"),
+    "c": ("temperature", "°C", "measurement"),
+    "pct": ("battery", "%", "measurement"),
+}
+STORED = ("energy_storage", "kWh", "measurement")
+LABELS = {"soc": "state of charge", "stored": "measured heat"}
+CONTENTS = {"boiler": "stored heat", "ev": "charged in this stay"}
+
+CURVE = (
+    "{% set v = value_json %}{{ {'start': v.start, 'step_s': v.step_s, 'quality': v.quality, "
+    "'mean_kw': v.mean, 'q05_kw': v.quantiles.q05, 'q95_kw': v.quantiles.q95} | tojson }}"
+)
+PROBLEMS = (
+    f'{{"problems": [{{% for p in value_json.problems[:{MOST_PROBLEMS}] %}}'
+    f"{{{{ (p.subject ~ ': ' ~ p.message ~ '; ' ~ p.remedy)[:{LONGEST_PROBLEM}] | tojson }}}}"
+    "{{ '' if loop.last else ',' }}{% endfor %}]}"
+)
+
+Sensor = dict[str, Any]
+
+
+def discovery_topic(prefix: str, site: str) -> str:
+    """The site has a level of its own, which is what an access list can match."""
+    return f"{prefix}/device/{site}/flexcast/config"
+
+
+def discovery(issue: Issue, measured: Iterable[str], *, finals_only: bool) -> dict[str, Any]:
+    """`measured` are the series in `measurement`, of which a metered link sends `finals_only`."""
+    site = issue.site.id
+    availability = {
+        "availability_topic": topic(site, "status"),
+        "availability_template": "{{ 'offline' if value_json.state == 'offline' else 'online' }}",
+    }
+    sensors = {series: _measurement(site, series, finals_only) for series in measured}
+    sensors |= dict(_forecasts(issue)) | dict(_offers(issue))
+    sensors = {key: sensor | availability for key, sensor in sensors.items()}
+    sensors["health"] = _health(site)
+    return {
+        "device": {
+            "identifiers": [f"flexcast-{site}"],
+            "name": f"flexcast {site}",
+            "model": "flexcast",
+            "sw_version": __version__,
+        },
+        "origin": {"name": "flexcast", "sw_version": __version__},
+        "qos": 1,
+        # No name holds a dot, so these ids cannot collide.
+        "components": {
+            key: {"platform": "sensor", "unique_id": f"flexcast.{site}.{key}"} | sensor
+            for key, sensor in sensors.items()
+        },
+    }
+
+
+def _measurement(site: str, series: str, finals_only: bool) -> Sensor:
+    quantity = series.partition(".")[2]
+    classes = STORED if quantity == "stored_kwh" else CLASSES.get(quantity.rpartition("_")[2])
+    value = f"{{{{ value_json['values'].get('{series}') }}}}"
+    # A revision is of an earlier quarter hour, and would turn counters back. An empty result
+    # leaves a numeric sensor as it is.
+    first = f"{{% if value_json.revision == 0 %}}{value}{{% endif %}}"
+    return {
+        "name": _label(series) + ("" if classes else " share"),
+        "state_topic": topic(site, "measurement"),
+        "value_template": value if finals_only else first,
+        "expire_after": HOUR_S,
+    } | (_classed(*classes) if classes else {"state_class": "measurement"})
+
+
+def _forecasts(issue: Issue) -> Iterator[tuple[str, Sensor]]:
+    energy = (
+        f"{{{{ (value_json.mean[:{DAY_S // STEP_S}] | sum / {HOUR_S // STEP_S}) | round(2) }}}}"
+    )
+    for series, forecast in issue.forecasts.items():
+        if forecast.unit == "kW":
+            source = topic(issue.site.id, "forecast", *series.split("."))
+            name = f"{_label(series).removesuffix(' power')} next 24 h"
+            sensor = _reading(name, source, forecast, energy, CURVE)
+            # A state class would make statistics of what has not happened.
+            yield f"{series}.forecast", sensor | _classed("energy", "kWh")
+
+
+def _offers(issue: Issue) -> Iterator[tuple[str, Sensor]]:
+    content = "{{ value_json.storage.content_kwh if value_json.storage else None }}"
+    for asset, offer in issue.offers.items():
+        source = topic(issue.site.id, "flexibility", asset)
+        name = f"{asset} {CONTENTS.get(issue.kind(asset), 'stored energy')}"
+        yield f"{asset}.content", _reading(name, source, offer, content) | _classed(*STORED)
+        for direction in ("reduce", "increase"):
+            pick = (
+                f"{{% set w = value_json.windows | selectattr('direction', 'eq', '{direction}')"
+                " | sort(attribute='start') %}"
+            )
+            start = pick + "{{ w[0].start if w else None }}"
+            window = pick + "{{ (w[0] if w else {}) | tojson }}"
+            sensor = _reading(f"{asset} next window to {direction}", source, offer, start, window)
+            yield f"{asset}.{direction}", sensor | {"device_class": "timestamp"}
+
+
+def _health(site: str) -> Sensor:
+    """Always available: `offline` is one of its states."""
+    return {
+        "name": "health",
+        "entity_category": "diagnostic",
+        "device_class": "enum",
+        "options": ["online", "degraded", "offline"],
+        "state_topic": topic(site, "status"),
+        "value_template": "{{ value_json.state }}",
+        "json_attributes_topic": topic(site, "status"),
+        "json_attributes_template": PROBLEMS,
+    }
+
+
+def _reading(name: str, source: str, sample: Outlook, state: str, attributes: str = "") -> Sensor:
+    sensor: Sensor = {
+        "name": name,
+        "state_topic": source,
+        "value_template": state,
+        "expire_after": int((sample.expires - sample.issued).total_seconds()),
+    }
+    if attributes:
+        sensor |= {"json_attributes_topic": source, "json_attributes_template": attributes}
+    return sensor
+
+
+def _classed(*classes: str) -> Sensor:
+    return dict(zip(("device_class", "unit_of_measurement", "state_class"), classes, strict=False))
+
+
+def _label(series: str) -> str:
+    asset, _, quantity = series.partition(".")
+    words = [LABELS.get(word, word) for word in quantity.split("_") if word not in CLASSES]
+    return " ".join([asset, *words])

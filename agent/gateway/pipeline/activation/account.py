@@ -1,0 +1,199 @@
+"""One asset's activations, held against what it did."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from agent.common.contract.site import STEP_S, Delivery, moment
+from agent.gateway.pipeline.activation.baselines import Baseline, Baselines
+from agent.gateway.pipeline.activation.booking import Booking, Period
+from agent.gateway.pipeline.activation.trail import Seen, Trail
+from agent.gateway.pipeline.assets.base import Asset, Condition
+from agent.gateway.pipeline.quarters import Bin
+from forecasting.core.arrays import HOUR_S
+
+SHORTEST_REBOUND_S = 1800
+UNPAID_SHARE, UNPAID_KWH = 0.1, 0.02  # what may be left when a rebound counts as over
+ADJOINS_S = HOUR_S
+
+
+class Tally(NamedTuple):
+    """Of the time for which both are known."""
+
+    baseline_kwh: float
+    measured_kwh: float
+    coverage: float
+
+    @property
+    def excess_kwh(self) -> float:
+        return self.measured_kwh - self.baseline_kwh
+
+
+class Account:
+    def __init__(self, asset: Asset) -> None:
+        self.asset = asset
+        self.bookings: list[Booking] = []  # in the order of their latest notices
+        self.baselines = Baselines()
+        self.trail = Trail()
+
+    @property
+    def unsettled(self) -> list[Booking]:
+        return [each for each in self.bookings if each.calm_s is None]
+
+    def see(self, start_s: int, quarter: Bin, power_kw: float | None, *, disturbed: bool) -> None:
+        power = self.asset.series("power_kw")
+        sums = None if quarter.mean(power) is None else quarter.sums[power]
+        conditions = self.asset.conditions(start_s, quarter, power_kw)
+        self.trail.close(start_s, sums, Seen(power_kw, *conditions, disturbed))
+
+    def freeze(self, booking: Booking) -> None:
+        """Beside another activation it shares that one's baseline, or energy would count twice."""
+        near = booking.start_s - ADJOINS_S, booking.end_s + ADJOINS_S
+        kin = [each for each in self.bookings if each is not booking and each.runs_in(*near)]
+        for each in (booking, *kin):
+            held = self._baseline(each)
+            if held and held.issued_s <= booking.start_s and held.reaches(booking.start_s):
+                booking.baseline = each.baseline
+                return
+        booking.baseline = self.baselines.choose(booking.start_s)
+
+    def periods(self, booking: Booking) -> list[Period]:
+        return booking.periods(self.bookings[self.bookings.index(booking) + 1 :])
+
+    def owed_kwh(self, closed_s: int) -> float:
+        """What it has used less than its baseline since it was last undisturbed."""
+        begun = [each for each in self.unsettled if each.disturbs(-math.inf, closed_s)]
+        first = min(begun, key=lambda each: each.start_s, default=None)
+        return -self._tally(first, [(first.start_s, closed_s)]).excess_kwh if first else 0.0
+
+    def settle(self, now_s: float, closed_s: int) -> Iterator[Delivery]:
+        """What can be reported, now that all quarter hours before `closed_s` are closed."""
+        for booking in self.unsettled:
+            if booking.takes_place and closed_s < booking.end_s:
+                continue
+            booking.calm_s = self._calm_s(booking, closed_s)
+            rebound_end_s = min(self._next_s(booking), booking.calm_s or math.inf)
+            if rebound_end_s <= closed_s or not booking.takes_place:
+                if booking.reported != "final":
+                    booking.reported = "final"
+                    yield self._delivery(booking, now_s, int(rebound_end_s))
+            elif booking.reported == "no":
+                booking.reported = "first"
+                yield self._delivery(booking, now_s, None)
+
+    def _baseline(self, booking: Booking) -> Baseline | None:
+        return self.baselines.numbered.get(booking.baseline or 0)
+
+    def _next_s(self, booking: Booking) -> float:
+        """When another activation takes over. The rest of the rebound is then that one's."""
+        own = booking.end_s, self.bookings.index(booking)
+        starts = (
+            max(each.start_s, booking.end_s)
+            for number, each in enumerate(self.bookings)
+            if each.takes_place and (each.end_s, number) > own
+        )
+        return min(starts, default=math.inf)
+
+    def _run_start_s(self, booking: Booking) -> int:
+        """Of the activations that lead up to it without a break, whose rebound it inherits."""
+        first_s = booking.start_s
+        for each in sorted(self.bookings, key=lambda each: -each.start_s):
+            is_alike = (each.baseline, each.sign) == (booking.baseline, booking.sign)
+            if is_alike and each.runs_in(first_s - ADJOINS_S, first_s):
+                first_s = each.start_s
+        return first_s
+
+    def _calm_s(self, booking: Booking, closed_s: int) -> int | None:
+        """When the asset showed that it had recovered, or had taken back what was moved."""
+        if not booking.takes_place:
+            return booking.end_s
+        first_s = self._run_start_s(booking)
+        last_s = booking.end_s + self.asset.longest_rebound_s(booking.end_s - first_s)
+        is_measured = self._tally(booking, [(booking.start_s, booking.end_s)]).coverage >= 0.5
+        unpaid_kwh = most_kwh = 0.0
+        for start_s, from_s, to_s in _pieces([(first_s, closed_s)]):
+            piece = self._tally(booking, [(from_s, to_s)])
+            unpaid_kwh += booking.sign * piece.excess_kwh
+            most_kwh = max(most_kwh, unpaid_kwh)
+            if to_s >= last_s:
+                return to_s
+            is_early = to_s < booking.end_s + SHORTEST_REBOUND_S
+            if is_early or any(each.runs_in(from_s, to_s) for each in self.bookings):
+                continue
+            recovered = self._condition(booking, start_s).recovered
+            if recovered is None and is_measured and piece.coverage:
+                recovered = unpaid_kwh <= UNPAID_SHARE * most_kwh + UNPAID_KWH
+            if recovered:
+                return to_s
+        return None
+
+    def _condition(self, booking: Booking, start_s: int) -> Condition:
+        if seen := self.trail.quarters.get(start_s):
+            return seen.increase if booking.sign > 0 else seen.reduce
+        return Condition()
+
+    def _tally(self, booking: Booking, periods: list[Period]) -> Tally:
+        baseline, baseline_kwh, measured_kwh, known_s = self._baseline(booking), 0.0, 0.0, 0
+        for start_s, from_s, to_s in _pieces(periods):
+            usual_kw = baseline.at(start_s) if baseline else None
+            used_kwh = self.trail.energy_kwh(start_s, from_s, to_s)
+            if usual_kw is not None and used_kwh is not None:
+                baseline_kwh += usual_kw * (to_s - from_s) / HOUR_S
+                measured_kwh += used_kwh
+                known_s += to_s - from_s
+        all_s = sum(to_s - from_s for from_s, to_s in periods)
+        return Tally(baseline_kwh, measured_kwh, known_s / all_s if all_s else 1.0)
+
+    def _comfort_held(self, booking: Booking, until_s: int, delivered_kwh: float) -> bool | None:
+        verdicts = []
+        for start_s, _, _ in _pieces([(booking.start_s, until_s)]):
+            condition = self._condition(booking, start_s)
+            is_cut_short = condition.left and start_s < booking.end_s and delivered_kwh > 0.5
+            verdicts.append(False if is_cut_short else condition.held)
+        return False if False in verdicts else True if verdicts and all(verdicts) else None
+
+    def _delivery(self, booking: Booking, now_s: float, rebound_end_s: int | None) -> Delivery:
+        baseline, until_s = self._baseline(booking), rebound_end_s or booking.end_s
+        during = self._tally(booking, self.periods(booking))
+        after = self._tally(booking, [(booking.end_s, until_s)])
+        starts = [start_s for start_s, _, _ in _pieces([(booking.start_s, until_s)])]
+        seen = [self.trail.quarters.get(start_s) for start_s in starts]
+        baseline_kwh, measured_kwh = _kwh(during.baseline_kwh), _kwh(during.measured_kwh)
+        delivered_kwh = _kwh(booking.sign * (measured_kwh - baseline_kwh))
+        booking.delivered_kwh = delivered_kwh if during.coverage else None
+        booking.comfort_held = self._comfort_held(booking, until_s, delivered_kwh)
+        is_rebound_known = rebound_end_s is not None and after.coverage >= 0.5
+        return Delivery(
+            id=booking.id,
+            asset=booking.asset,
+            direction=booking.direction,
+            start=moment(booking.start_s),
+            end=moment(booking.end_s),
+            issued=moment(now_s),
+            final=rebound_end_s is not None,
+            cancelled=booking.cancelled,
+            late=booking.late,
+            baseline_issued=moment(baseline.issued_s) if baseline else None,
+            coverage=round(during.coverage, 3),
+            baseline_kwh=baseline_kwh if during.coverage else None,
+            measured_kwh=measured_kwh if during.coverage else None,
+            delivered_kwh=booking.delivered_kwh,
+            rebound_kwh=_kwh(-booking.sign * after.excess_kwh) if is_rebound_known else None,
+            rebound_end=moment(rebound_end_s) if rebound_end_s else None,
+            comfort_held=booking.comfort_held,
+            steps_start=moment(booking.start_s - booking.start_s % STEP_S),
+            step_s=STEP_S,
+            baseline_kw=[baseline.at(start_s) if baseline else None for start_s in starts],
+            measured_kw=[each.power_kw if each else None for each in seen],
+        )
+
+
+def _pieces(periods: Iterable[Period]) -> Iterator[tuple[int, int, int]]:
+    """Each quarter hour that they touch, and their part of it."""
+    for from_s, to_s in periods:
+        for start_s in range(from_s - from_s % STEP_S, to_s * (from_s < to_s), STEP_S):
+            yield start_s, max(from_s, start_s), min(to_s, start_s + STEP_S)
+
+
+def _kwh(value: float) -> float:
+    return round(value, 3) + 0.0

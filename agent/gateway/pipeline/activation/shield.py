@@ -1,0 +1,55 @@
+"""Keeps activations and their rebound from teaching a false habit, also after the fact."""
+
+from collections.abc import Iterable
+
+from agent.common.contract.site import STEP_S
+from agent.gateway.pipeline.activation.checkpoints import Checkpoints
+from agent.gateway.pipeline.activation.ledger import Ledger
+from agent.gateway.pipeline.assets.base import Asset, Influence
+from agent.gateway.pipeline.learning import Learning
+
+
+class Shield:
+    def __init__(self, assets: list[Asset], ledger: Ledger, learning: Learning) -> None:
+        self._assets = {asset.name: asset for asset in assets}
+        self._ledger, self._learning = ledger, learning
+        self._checkpoints = Checkpoints()
+
+    def series(self, names: Iterable[str]) -> set[str]:
+        """What these assets disturb: their power, and that of the battery and grid that answer."""
+        disturbed = [self._assets[name] for name in names]
+        if any(asset.load_sign for asset in disturbed):
+            disturbed += [each for each in self._assets.values() if each.turn and each.load_sign]
+        return {asset.series("power_kw") for asset in disturbed}
+
+    def before_closing(self, start_s: int) -> dict[str, Influence]:
+        """Each asset's, on the quarter hour that is about to be learnt."""
+        accounts, cards = self._ledger.accounts, self._learning.scorecards
+        if accounts and self._checkpoints.is_due(start_s):
+            habits = {name: account.asset.habits() for name, account in accounts.items()}
+            scores = {series: cards[series].state()[0] for series in self.series(accounts)}
+            self._checkpoints.add(start_s, habits | scores)
+        return {name: self._ledger.influence(name, start_s) for name in self._assets}
+
+    def look_back(self, open_s: int) -> None:
+        """Undo the lessons of closed quarter hours that a late notice has shown to be disturbed."""
+        spoilt: dict[str, list[int]] = {}  # by asset, and by series
+        first_s = min((each.start_s for each in self._ledger.bookings), default=open_s) - STEP_S
+        for name, account in self._ledger.accounts.items():
+            for start_s, seen in account.trail.quarters.items():
+                if (
+                    start_s > first_s
+                    and not seen.disturbed
+                    and self._ledger.influence(name, start_s)
+                ):
+                    seen.disturbed = True
+                    for each in (name, *self.series([name])):
+                        spoilt.setdefault(each, []).append(start_s)
+        for name, starts in spoilt.items():
+            earlier = self._checkpoints.go_back(min(starts), name)
+            if card := self._learning.scorecards.get(name):
+                self._learning.correct(name, starts, open_s)
+                if earlier:
+                    card.restore(earlier, card.state()[1])
+            elif earlier:
+                self._assets[name].restore_habits(earlier)

@@ -1,0 +1,86 @@
+"""What a flexible asset has done lately, since a notice may come after the fact."""
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from agent.common.contract.site import STEP_S
+from agent.gateway.pipeline.assets.base import Condition
+from forecasting.core.arrays import HOUR_S, Floats, State
+
+KNOT_EVERY_S = 10
+KNOTTED_S = HOUR_S
+
+
+class Seen(Struct, array_like=True, gc=False):
+    """One closed quarter hour."""
+
+    power_kw: float | None
+    reduce: Condition
+    increase: Condition
+    disturbed: bool  # and so kept from the models
+
+
+class Trail:
+    """An activation may start and end inside a quarter hour, whose energy is then cut there."""
+
+    def __init__(self) -> None:
+        self.quarters: dict[int, Seen] = {}
+        # Both hold the quarter hour's running sums: power x seconds, and seconds.
+        self._knots: dict[int, Floats] = {}  # by quarter hour; each row starts with its time
+        self._cuts: dict[int, list[float]] = {}  # by time; empty until that has passed
+
+    def observe(self, time_s: float, sums: list[float]) -> None:
+        start_s = int(time_s - time_s % STEP_S)
+        self._knot(start_s, time_s - start_s, sums)
+
+    def close(self, start_s: int, sums: list[float] | None, seen: Seen) -> None:
+        """`sums` is None if the power did not come from readings, but from a counter."""
+        self.quarters[start_s] = seen
+        if sums:
+            self._knot(start_s, STEP_S, sums)
+        else:
+            self._knots.pop(start_s, None)
+            self._cuts |= {s: [] for s in self._cuts if start_s < s < start_s + STEP_S}
+        self._knots = {s: each for s, each in self._knots.items() if s > start_s - KNOTTED_S}
+
+    def cut_at(self, time_s: int) -> None:
+        if time_s % STEP_S:
+            self._cuts.setdefault(time_s, [])
+            self._take_cuts()
+
+    def forget_before(self, time_s: float) -> None:
+        self.quarters = {s: each for s, each in self.quarters.items() if s + STEP_S > time_s}
+        self._cuts = {s: each for s, each in self._cuts.items() if s >= time_s}
+
+    def energy_kwh(self, start_s: int, from_s: int, to_s: int) -> float | None:
+        """Of a part of the quarter hour from `start_s`."""
+        mean_kw = self.quarters[start_s].power_kw if start_s in self.quarters else None
+        if mean_kw is None:
+            return None
+
+        def until(time_s: int) -> float:
+            total, seconds = self._cuts.get(time_s) or (0.0, 0.0)
+            return total + (time_s - start_s - seconds) * mean_kw
+
+        return (until(to_s) - until(from_s)) / HOUR_S
+
+    def state(self) -> State:
+        return {"quarters": msgspec.to_builtins(self.quarters), "cuts": dict(self._cuts)}
+
+    def restore(self, state: State) -> None:
+        self.quarters = msgspec.convert(state["quarters"], dict[int, Seen], str_keys=True)
+        self._cuts = {int(time_s): sums for time_s, sums in state["cuts"].items()}
+
+    def _knot(self, start_s: int, offset_s: float, sums: list[float]) -> None:
+        if start_s not in self._knots:
+            self._knots[start_s] = np.zeros((STEP_S // KNOT_EVERY_S + 1, 3))
+        self._knots[start_s][int(offset_s // KNOT_EVERY_S)] = offset_s, *sums
+        self._take_cuts()
+
+    def _take_cuts(self) -> None:
+        for time_s, sums in self._cuts.items():
+            knots = None if sums else self._knots.get(time_s - time_s % STEP_S)
+            if knots is not None and knots[:, 0].max() >= time_s % STEP_S:
+                offsets, *columns = np.vstack([np.zeros(3), knots[knots[:, 0] > 0]]).T
+                sums += [float(np.interp(time_s % STEP_S, offsets, each)) for each in columns]

@@ -1,0 +1,131 @@
+"""A home battery that runs for self-consumption. Charging is positive."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+
+from agent.common.contract.site import STEP_S, STEPS
+from agent.gateway.pipeline.assets.base import (
+    LARGEST_KW,
+    Asset,
+    Condition,
+    FlexibleSettings,
+    Guess,
+    Influence,
+    Quantity,
+    Situation,
+)
+from agent.gateway.pipeline.quarters import Bin
+from forecasting.assets import battery
+from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.model import Forecast
+from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
+from forecasting.flexibility.offer import Offer
+
+FULL_PCT, READING_ERROR_PCT = 99, 1
+
+
+class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
+    capacity_kwh: Annotated[float, Meta(ge=0.1, le=1000)]
+    max_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)]
+    reserve_pct: Annotated[float, Meta(ge=0, le=90)] = 5.0
+    efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.9
+
+
+class Battery(Asset):
+    Settings = BatterySettings
+    turn = 1
+    overhang_steps = OVERHANG_STEPS
+    counters: ClassVar[Mapping[str, int]] = {}
+
+    def __init__(self, name: str, settings: BatterySettings) -> None:
+        super().__init__(name, settings)
+        limit_kw = settings.max_kw
+        self.reads = {
+            "power_kw": Quantity(-3 * limit_kw, 3 * limit_kw),
+            "soc_pct": Quantity(0, 100),
+        }
+        self.forecasts = {"power_kw": Guess(0.0, -limit_kw, limit_kw)}
+        self.load_sign = -settings.behind_meter
+        reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
+        rated = battery.Battery(settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency)
+        self._ledger = battery.Ledger(rated, STEP_S / HOUR_S)
+        self._next_s = 0
+
+    @property
+    def needs(self) -> list[tuple[str, ...]]:
+        return [("power_kw",), ("soc_pct",)]
+
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
+        if start_s != self._next_s:
+            self._ledger.learn(None, None)
+        soc_pct = quarter.ends.get(self.series("soc_pct"))
+        self._ledger.learn(
+            power_kw, None if soc_pct is None else soc_pct / 100, disturbed=bool(influence)
+        )
+        self._next_s = start_s + STEP_S
+        return {}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """Once it is full, or empty, it no longer matters that it was fuller or emptier."""
+        soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._ledger.battery()
+        if soc_pct is None:
+            return Condition(), Condition()
+        is_empty = soc_pct <= 100 * cells.reserve_kwh / cells.capacity_kwh + READING_ERROR_PCT
+        # Standby loss takes an idle battery below its reserve anyway.
+        is_drained = soc_pct < self.settings.reserve_pct - READING_ERROR_PCT
+        is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
+        return Condition(not is_drained, soc_pct >= FULL_PCT or None), Condition(
+            True, is_empty or None
+        )
+
+    def habits(self) -> State:
+        return {"floor": self._ledger.floor}
+
+    def restore_habits(self, state: State) -> None:
+        self._ledger.floor = state["floor"]
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+        forecasts, cells = situation.forecasts, self._ledger.battery()
+        habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
+        if situation.present is None:
+            return forecasts, blind_offer(cells, habit.mean[:STEPS])
+        content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
+        if demand is None or not self.load_sign:  # only its own habit is left to follow
+            demand_kw, weights = -habit.centred_paths(), habit.path_weights
+            if plan:
+                power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
+                planned = Forecast.of_paths(power_kw, habit.shares)
+                forecasts = {"power_kw": habit.overlaid(planned, plan.reached(len(habit.mean)))}
+        else:
+            # A sum of forecasts has weights even where no history is behind them.
+            demand_kw = demand.centred_paths()
+            weights = demand.path_weights * (habit.path_weights > 0)
+            power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
+            forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
+        offer = battery_offer(cells, content_kwh, demand_kw, weights, STEPS, self.confidence, plan)
+        return forecasts, offer
+
+    def learnt(self) -> dict[str, float]:
+        cells = self._ledger.battery()
+        return {
+            "capacity_kwh": round(cells.capacity_kwh, 1),
+            "efficiency_pct": round(100 * cells.efficiency),
+            "reserve_pct": round(100 * cells.reserve_kwh / cells.capacity_kwh),
+        }
+
+    @property
+    def identity(self) -> str:
+        return f"battery {self.settings.capacity_kwh}"
+
+    def state(self) -> State:
+        return {"ledger": self._ledger.state(), "next_s": self._next_s}
+
+    def restore(self, state: State) -> None:
+        self._ledger.restore(state["ledger"])
+        self._next_s = state["next_s"]

@@ -1,0 +1,195 @@
+"""A hot-water tank, heated by an element or by a heat pump."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from agent.common.contract.site import STEP_S, STEPS
+from agent.gateway.pipeline.assets.base import (
+    Asset,
+    Condition,
+    FlexibleSettings,
+    Guess,
+    Influence,
+    Quantity,
+    Situation,
+    load_quantities,
+)
+from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.quarters import Bin
+from agent.gateway.pipeline.tank_log import TankLog
+from drivers.errors import SettingsFault
+from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
+from forecasting.assets.tank.physics import Tank
+from forecasting.assets.tank.snapshot import learnt, snapshot
+from forecasting.core.arrays import HOUR_S, Floats, Ints, State, to_plain
+from forecasting.core.model import PATHS, Forecast
+from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
+from forecasting.flexibility.offer import Offer
+
+DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
+OVERSHOOT_K = 2.0  # of any thermostat
+BACKUP_ELEMENT_KW = 12.0  # a heat pump's is often not on the rating plate
+
+Celsius = Annotated[float, Meta(ge=20, le=95)]
+Height = Annotated[float, Meta(ge=0, le=1)]
+
+
+class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
+    volume_l: Annotated[float, Meta(ge=5, le=10_000)]
+    heater_kw: Annotated[float, Meta(ge=0.05, le=100)]
+    setpoint_c: Celsius
+    max_c: Celsius | None = None
+    comfort_c: Celsius = 40.0
+    sensor_heights: Annotated[tuple[Height, ...], Meta(max_length=16)] = ()
+    cop: Annotated[float, Meta(ge=0.5, le=8)] = 1.0
+
+    def __post_init__(self) -> None:
+        if self.comfort_c >= self.setpoint_c:
+            raise SettingsFault("setpoint_c is not above comfort_c", "correct one of them")
+        if self.max_c is not None and self.max_c < self.setpoint_c:
+            raise SettingsFault("max_c is below setpoint_c", "correct one of them")
+        if any(lower >= upper for lower, upper in pairwise(self.sensor_heights)):
+            raise SettingsFault("sensor_heights do not rise", "list the probes from the bottom up")
+
+
+class Boiler(Asset):
+    Settings = BoilerSettings
+    overhang_steps = OVERHANG_STEPS
+    revisable, settles_s = ("draw_kw",), SETTLES_S
+
+    def __init__(self, name: str, settings: BoilerSettings) -> None:
+        super().__init__(name, settings)
+        self._tank = tank = Tank(
+            volume_l=settings.volume_l,
+            heater_kw=settings.heater_kw,
+            setpoint_c=settings.setpoint_c,
+            max_c=settings.max_c or settings.setpoint_c,
+            comfort_c=settings.comfort_c,
+            cop=settings.cop,
+            sensor_heights=settings.sensor_heights,
+        )
+        probes = [f"tank_{number + 1}_c" for number in range(len(tank.sensor_heights))]
+        self._gauges = probes or ["stored_kwh"]
+        gauge = Quantity(0, 110) if probes else Quantity(0, tank.content_kwh(110))
+        self.reads = load_quantities(3 * tank.heater_kw + BACKUP_ELEMENT_KW * (tank.cop > 1))
+        self.reads |= dict.fromkeys(self._gauges, gauge) | {"circulation": Quantity(0, 1)}
+        usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
+        self.forecasts = {
+            "draw_kw": Guess(usual_kw, kind="hot-water"),
+            "power_kw": Guess(
+                min(usual_kw / tank.cop, tank.heater_kw), highest=tank.heater_kw, kind="charging"
+            ),
+        }
+        self.load_sign = -settings.behind_meter
+        self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
+        self._estimator = Estimator(tank)
+        self._ticks_c = np.empty((0, len(self._gauges)))  # of the last quarter hour
+
+    @property
+    def needs(self) -> list[tuple[str, ...]]:
+        return super().needs + [(gauge,) for gauge in self._gauges]
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        self._log.observe(time_s, readings, hold_s)
+
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
+        powers, gauges = self._log.close(start_s)
+        # The quarter's own power has passed more checks, and may have come from a counter.
+        if power_kw is None or not abs(powers.mean() - power_kw) <= 0.02 * self._tank.heater_kw:
+            powers = np.full_like(powers, np.nan if power_kw is None else power_kw)
+        if np.isfinite(opening := self._log.opening(start_s)).all():
+            self._estimator.begin(start_s, self._celsius(opening))
+        pump = quarter.mean(self.series("circulation"))
+        hour = int(self._hours(start_s, 1)[0])
+        self._ticks_c = self._celsius(gauges)
+        pipes_kw = self._estimator.follow(
+            Readings(start_s, hour, powers, self._ticks_c, bool(pump), bool(influence))
+        )
+        derived = self.revised()[start_s]
+        if pump is not None:
+            derived["circulation_kw"] = None if derived["draw_kw"] is None else pipes_kw
+        return derived
+
+    def revised(self) -> dict[int, dict[str, float | None]]:
+        draws = to_plain(self._estimator.draws_kw())
+        first_s = self._estimator.closed_s - STEP_S * len(draws)
+        return {first_s + STEP_S * number: {"draw_kw": each} for number, each in enumerate(draws)}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        """A pause is made up for once the heater rests; a boost, once it has heated by itself."""
+        tank, estimator = self._tank, self._estimator
+        is_warm = is_safe = rests = has_heated = None
+        top_c = self._ticks_c[:, -1]
+        if np.isfinite(top_c).any():
+            particles = estimator.particles
+            outlet_c = particles.layers[-1] @ particles.weights  # a mean says little of the tap
+            is_warm = bool(
+                (np.nanmin(top_c) if tank.sensor_heights else outlet_c) >= tank.comfort_c
+            )
+            is_safe = bool(np.nanmax(self._ticks_c) <= tank.max_c + OVERSHOOT_K)
+        if power_kw is not None:
+            thermostat = estimator.thermostat
+            runs = thermostat.runs_at(quarter.ends.get(self.series("power_kw"), power_kw))
+            is_barred = thermostat.supply[self._hours(start_s, 1)[0]] < 0.5
+            rests = False if runs else None if is_barred else True
+            has_heated = (thermostat.runs_at(power_kw) and not runs) or None
+        return Condition(is_warm, rests), Condition(is_safe, has_heated)
+
+    def habits(self) -> State:
+        return self._estimator.thermostat.state()
+
+    def restore_habits(self, state: State) -> None:
+        thermostat = self._estimator.thermostat
+        thermostat.restore(state | {"running": thermostat.running})
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+        forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
+        draw = forecasts["draw_kw"]
+        if present is None:
+            return forecasts, blind_offer(self._tank, draw, forecasts["power_kw"].mean[:STEPS])
+        probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
+        hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
+        state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)
+        usual_kw, plan = forecasts["power_kw"].mean, situation.plan
+        offer = boiler_offer(state, draw, self.confidence, situation.rival, plan, usual_kw)
+        if offer.planned:
+            power = forecasts["power_kw"].overlaid(offer.planned, plan.reached(len(hours)))
+            forecasts = forecasts | {"power_kw": power.within(0, np.inf)}
+        return forecasts, offer
+
+    def learnt(self) -> dict[str, float]:
+        return learnt(self._estimator) if self._estimator.end_s else {}
+
+    @property
+    def identity(self) -> str:
+        tank = self._tank
+        return str((tank.volume_l, tank.heater_kw, tank.setpoint_c, tank.cop, tank.sensor_heights))
+
+    def parts(self) -> dict[str, Part]:
+        return {
+            "state": Part.of(self._log),
+            "tank": Part(self._estimator, self._tank_state, self._restore_tank),
+            "thermostat": Part.of(self._estimator.thermostat),
+        }
+
+    def _tank_state(self) -> State:
+        return {key: each for key, each in self._estimator.state().items() if key != "thermostat"}
+
+    def _restore_tank(self, state: State) -> None:
+        self._estimator.restore(state | {"thermostat": self._estimator.thermostat.state()})
+
+    def _celsius(self, gauges: Floats) -> Floats:
+        """A stored heat becomes the tank's mean temperature."""
+        tank = self._tank
+        return gauges if tank.sensor_heights else tank.cold_c + gauges / tank.kwh_per_k
+
+    def _hours(self, start_s: int, steps: int) -> Ints:
+        return self.calendar.local_steps(start_s, steps, STEP_S) * STEP_S // HOUR_S % 24

@@ -1,0 +1,43 @@
+"""The meter at the grid connection. Import is positive."""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+from agent.gateway.pipeline.assets.base import (
+    LARGEST_KW,
+    LARGEST_KWH,
+    Asset,
+    AssetSettings,
+    Guess,
+    Quantity,
+    Situation,
+)
+from forecasting.core.model import Forecast
+
+USUAL_HOME_KW = 0.4
+
+
+class Grid(Asset):
+    Settings = AssetSettings
+    turn = 2
+    counters: ClassVar[Mapping[str, int]] = {"import_kwh": 1, "export_kwh": -1}
+
+    def __init__(self, name: str, settings: AssetSettings) -> None:
+        super().__init__(name, settings)
+        counter = Quantity(0, LARGEST_KWH, counts_kw=LARGEST_KW)
+        self.reads = {
+            "power_kw": Quantity(-LARGEST_KW, LARGEST_KW),
+            "import_kwh": counter,
+            "export_kwh": counter,
+        }
+        self.forecasts = {"power_kw": Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)}
+        self.load_sign = 1
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], None]:
+        """The mean is the sum of its parts. The bands are those of its own model."""
+        own, demand = situation.forecasts["power_kw"], situation.demand
+        assert demand is not None
+        imports_only = min(own.quantiles.min(), demand.mean.min()) >= 0
+        agreed = own.moved_to(demand.mean).within(0 if imports_only else -math.inf, math.inf)
+        return {"power_kw": agreed}, None

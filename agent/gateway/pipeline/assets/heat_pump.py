@@ -1,0 +1,225 @@
+"""A heat pump that heats rooms. A tank that it also heats is a boiler of its own."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+
+from agent.common.contract.site import STEP_S, STEPS
+from agent.gateway.pipeline.assets.base import (
+    Asset,
+    Condition,
+    FlexibleSettings,
+    Guess,
+    Influence,
+    Quantity,
+    Situation,
+    load_quantities,
+)
+from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.quarters import Bin
+from drivers.errors import SettingsFault
+from forecasting.assets.building import Building
+from forecasting.assets.compressor import RUNNING_KW, Compressor
+from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints, State
+from forecasting.core.hourly_profile import Routine
+from forecasting.core.model import OUTDOOR, Forecast
+from forecasting.flexibility.heat_pump import (
+    OVERHANG_STEPS,
+    Limit,
+    Pump,
+    Rooms,
+    heat_pump_offer,
+    planned_power,
+)
+from forecasting.flexibility.offer import Offer, Shift
+from forecasting.flexibility.plan import with_plan
+
+USUAL_KW = 0.6
+HIGHEST_KW = 100.0
+USUAL_OUTDOOR_C = 5.0
+HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
+BAND_K = 1.0
+CONFIGURED_HOLD_S = 1800
+LONGEST_REBOUND_S = 12 * HOUR_S
+
+Celsius = Annotated[float, Meta(ge=5, le=35)]
+Seconds = Annotated[int, Meta(ge=0, le=DAY_S)]
+
+
+class HeatPumpSettings(FlexibleSettings, frozen=True, kw_only=True):
+    max_kw: Annotated[float, Meta(ge=0.2, le=HIGHEST_KW)] | None = None
+    comfort_c: Celsius | None = None
+    max_c: Celsius | None = None
+    min_run_s: Seconds = 1200
+    min_pause_s: Seconds = 1200
+    max_hold_s: Seconds | None = None
+    daily_block_s: Seconds = 6 * HOUR_S
+
+    def __post_init__(self) -> None:
+        if self.comfort_c and self.max_c and self.max_c <= self.comfort_c:
+            raise SettingsFault("max_c is not above comfort_c", "correct one of them")
+
+
+class HeatPump(Asset):
+    Settings = HeatPumpSettings
+    overhang_steps = OVERHANG_STEPS
+
+    def __init__(self, name: str, settings: HeatPumpSettings) -> None:
+        super().__init__(name, settings)
+        self.reads = load_quantities(HIGHEST_KW) | {
+            "heat_kw": Quantity(-5 * HIGHEST_KW, 5 * HIGHEST_KW),
+            "outdoor_c": Quantity(-60, 60),
+            "indoor_c": Quantity(-10, 50),
+            "hot_water": Quantity(0, 1),
+        }
+        weather = {OUTDOOR: "weather.outdoor_c"}
+        self.forecasts = {
+            "power_kw": Guess(USUAL_KW, kind="heat-pump", inputs=weather, follows_prices=True)
+        }
+        self.load_sign = -settings.behind_meter
+        self._building, self._compressor, self._indoors = Building(), Compressor(), Routine()
+        self._outdoor_c: float | None = None  # the mean of about a day
+        self._indoor_seen_s = 0
+
+    def derive(
+        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+    ) -> dict[str, float | None]:
+        outdoor_c, water = (quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water"))
+        indoor_c = quarter.ends.get(self.series("indoor_c"))
+        if outdoor_c is not None:
+            before_c = outdoor_c if self._outdoor_c is None else self._outdoor_c
+            self._outdoor_c = before_c + (outdoor_c - before_c) * STEP_S / DAY_S
+        if indoor_c is not None:
+            self._indoor_seen_s = start_s
+            if not influence:
+                self._indoors.learn(start_s, indoor_c)
+        if power_kw is None:
+            return {}
+        rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
+        last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
+        self._compressor.learn(
+            start_s,
+            rooms_kw,
+            last_kw,
+            bool(water),
+            disturbed=bool(influence),
+            paused=influence == "reduce",
+        )
+        if indoor_c is not None and self._lately_c < HEATING_LIMIT_C:
+            outdoor_c = self._lately_c if outdoor_c is None else outdoor_c
+            self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw)
+        return {}
+
+    def conditions(
+        self, start_s: int, quarter: Bin, power_kw: float | None
+    ) -> tuple[Condition, Condition]:
+        indoor_c = quarter.mean(self.series("indoor_c"))
+        if indoor_c is None:
+            return Condition(), Condition()
+        lowest_c, highest_c = self._band(self._indoors.at(start_s)[0])
+        above, below = (
+            None if np.isnan(margin_k) else bool(margin_k >= 0)
+            for margin_k in (indoor_c - lowest_c, highest_c - indoor_c)
+        )
+        return Condition(above), Condition(below)
+
+    def longest_rebound_s(self, duration_s: int) -> int:
+        """Cooler rooms lose less, so a pause is never quite made up for."""
+        return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
+
+    def habits(self) -> State:
+        return {"indoors": self._indoors.state(), "running": self._compressor.running.state()}
+
+    def restore_habits(self, state: State) -> None:
+        self._indoors.restore(state["indoors"])
+        self._compressor.running.restore(state["running"])
+
+    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+        power, present = situation.forecasts["power_kw"], situation.present
+        start_s = int(situation.now_s - situation.now_s % STEP_S)
+        times_s = start_s + STEP_S * np.arange(STEPS + OVERHANG_STEPS)
+        has_sensor = start_s - self._indoor_seen_s < DAY_S
+        if present is None or (has_sensor and "indoor_c" not in present):
+            nothing = Shift.none(STEPS)
+            return situation.forecasts, Offer(
+                power.mean[:STEPS], nothing, nothing, None, "configured"
+            )
+        rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
+        pump = self._pump(situation, times_s[:STEPS], is_measured=rooms is not None)
+        offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)
+        if plan:
+            free_kw = np.maximum(power.centred_paths(), 0)
+            power = with_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
+        return {"power_kw": power}, offer
+
+    def learnt(self) -> dict[str, float]:
+        facts = {"full_power_kw": round(self._compressor.full_kw, 1)}
+        if self._building.is_known:
+            facts["time_constant_h"] = round(self._building.time_constant_h)
+            facts["electric_w_per_k"] = round(1000 * self._building.kw_per_k)
+        return facts if facts["full_power_kw"] else {}
+
+    def parts(self) -> dict[str, Part]:
+        return {
+            "building": Part.of(self._building),
+            "compressor": Part.of(self._compressor),
+            "indoors": Part.of(self._indoors),
+            "seen": Part(self, lambda: [self._outdoor_c, self._indoor_seen_s], self._restore_seen),
+        }
+
+    def _restore_seen(self, seen: list[Any]) -> None:
+        self._outdoor_c, self._indoor_seen_s = seen
+
+    @property
+    def _lately_c(self) -> float:
+        return USUAL_OUTDOOR_C if self._outdoor_c is None else self._outdoor_c
+
+    def _rooms(self, situation: Situation, indoor_c: float | None, times_s: Ints) -> Rooms | None:
+        usual_c, spread_k = self._indoors.at(times_s)
+        if indoor_c is None or not self._building.is_known or np.isnan(usual_c).any():
+            return None
+        return Rooms(
+            self._building,
+            indoor_c,
+            np.nan_to_num(situation.outdoor_c[: len(times_s)], nan=self._lately_c),
+            usual_c,
+            spread_k,
+            *self._band(usual_c),
+        )
+
+    def _band(self, usual_c: Floats) -> tuple[Floats, Floats]:
+        settings = self.settings
+        return (
+            np.full_like(usual_c, settings.comfort_c) if settings.comfort_c else usual_c - BAND_K,
+            np.full_like(usual_c, settings.max_c) if settings.max_c else usual_c + BAND_K,
+        )
+
+    def _pump(self, situation: Situation, times_s: Ints, *, is_measured: bool) -> Pump:
+        settings, present = self.settings, situation.present or {}
+        full_kw = settings.max_kw or self._compressor.full_kw
+        running, switched_s = self._compressor.switched(situation.now_s, present.get("power_kw"))
+        since_s = np.maximum(times_s, situation.now_s) - switched_s
+        is_heating = self._lately_c < HEATING_LIMIT_C and present.get("heat_kw", 0.0) > -1
+        may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
+        may_run = is_heating & (running | (since_s >= settings.min_pause_s))
+        may_run &= self._compressor.full_kw > RUNNING_KW  # else the heating is switched off
+        hold_s = settings.max_hold_s
+        if hold_s is None:
+            hold_s = DAY_S if is_measured else CONFIGURED_HOLD_S
+        may_have_more = self._compressor.modulates and not settings.max_kw
+        if not is_measured and "indoor_c" in present:  # the building is not learnt yet
+            may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
+            may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
+        left_s = settings.daily_block_s - self._compressor.blocked_s(times_s)
+        paused_s = STEP_S * situation.plan.shares(STEPS)[0]  # those within a day either way count
+        left_s -= np.convolve(paused_s, np.ones(2 * DAY_S // STEP_S - 1), "same")
+        is_own = not present.get("hot_water") and not situation.plan.is_disturbed
+        return Pump(
+            full_kw,
+            self._compressor.least_kw,
+            max(self._building.design_kw - full_kw, 0) * may_have_more,
+            present.get("power_kw") if is_own else None,
+            Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, hold_s)),
+            Limit(may_run, settings.min_run_s, np.full(STEPS, float(hold_s))),
+        )

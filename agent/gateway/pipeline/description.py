@@ -1,0 +1,47 @@
+"""A site as the pipeline sees it: a name, a calendar and assets, but no devices."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from agent.gateway.pipeline.assets import KINDS
+from agent.gateway.pipeline.assets.base import Asset, AssetSettings, Guess
+from agent.gateway.pipeline.assets.grid import USUAL_HOME_KW, Grid
+from forecasting.core.calendar import Calendar
+from forecasting.core.model import Model
+
+HOME_LOAD = "home.load_kw"
+
+
+@dataclass(frozen=True)
+class Site:
+    id: str
+    calendar: Calendar
+    assets: dict[str, AssetSettings]
+    models: Mapping[str, type[Model]] = field(default_factory=dict)  # where not the default
+
+    def build_assets(self) -> list[Asset]:
+        assets = [KINDS[settings.kind](name, settings) for name, settings in self.assets.items()]
+        for asset in assets:
+            asset.calendar = self.calendar
+        return assets
+
+    def sharing_compressor(self, name: str) -> list[str]:
+        """The heat pump that heats this tank, or the tank that this heat pump heats."""
+        own = self.assets[name]
+        return [
+            other
+            for other, settings in self.assets.items()
+            if {own.kind, settings.kind} == {"boiler", "heat_pump"}
+            and own.source("power_kw") is not None
+            and own.source("power_kw") == settings.source("power_kw")
+            and own.points.get("power_kw") == settings.points.get("power_kw")
+        ]
+
+
+def guesses(assets: list[Asset]) -> dict[str, Guess]:
+    """Every series that is forecast."""
+    found = {each.series(name): guess for each in assets for name, guess in each.forecasts.items()}
+    if any(isinstance(each, Grid) for each in assets):
+        found[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
+    return found

@@ -1,0 +1,201 @@
+"""The pipeline's first stage: checks each reading, and sums the good ones into quarter hours."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from agent.common.contract.site import STEP_S, Problem
+from agent.gateway.pipeline.assets.base import Asset
+from agent.gateway.pipeline.counter import Counter
+from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.quarters import Bin, Quarters
+from agent.gateway.pipeline.stuck import Watch
+from agent.gateway.pipeline.track import LEARNT, NO_VALUE, Doubt, Track
+from forecasting.core.arrays import State
+
+FAILING_AFTER_S = 60
+UNBELIEVED = Doubt(
+    "has jumped or run backwards",
+    "a replaced meter is adopted by itself; else flexcast check tests the word order",
+)
+_SavedTrack = msgspec.defstruct(
+    "_SavedTrack",
+    [("stuck", tuple[str, str] | None), *((key, float, 0.0) for key in LEARNT)],
+    forbid_unknown_fields=True,
+)
+
+
+class Intake:
+    def __init__(self, assets: list[Asset], start_s: float) -> None:
+        self.quarters = Quarters(start_s)
+        self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
+        self._assets = assets
+        self.started_s = start_s
+        self._offered: set[str] = set()  # the series that this site has
+        self._failing: dict[str, tuple[float, Doubt]] = {}  # since when, and how
+        self._longest_gap_s: dict[str, float] = {}
+        self._tracks: dict[str, Track] = {}
+        self._counters: dict[str, Counter] = {}
+        self._watches: dict[str, Watch] = {}
+        for asset in assets:
+            tracks = {name: Track.of(name, each) for name, each in asset.reads.items()}
+            counters = {name: Counter(asset.reads[name].counts_kw) for name in asset.counters}
+            self._tracks |= {asset.series(name): each for name, each in tracks.items()}
+            self._counters |= {asset.series(name): each for name, each in counters.items()}
+            self._watches[asset.name] = Watch(asset, tracks, counters)
+
+    def observe(
+        self, time_s: float, readings: Mapping[str, float | None], hold_s: float
+    ) -> dict[str, float | None]:
+        """Returns the readings as they were taken: None in place of a doubtful one."""
+        taken: dict[str, float | None] = {}
+        self._offered.update(readings)
+        if time_s < self.quarters.open_s:
+            return taken
+        latest, failing, counters = self.latest, self._failing, self._counters
+        for series, value in readings.items():
+            if series in latest and time_s < latest[series][0]:
+                continue  # the clock was set back
+            doubt: Doubt | None = NO_VALUE
+            if value is not None:
+                if series in counters:
+                    doubt = self._count(series, time_s, value, hold_s)
+                else:
+                    doubt = self._tracks[series].take(time_s, value)
+                if doubt is None:
+                    latest[series] = (time_s, value)
+            if doubt:
+                failing[series] = (failing.get(series, (time_s,))[0], doubt)
+                value = None
+            elif failing:
+                failing.pop(series, None)
+            taken[series] = value
+            if series not in counters:
+                self.quarters.add(series, time_s, value, hold_s)
+        return taken
+
+    def problems(self, now_s: float) -> list[Problem]:
+        """Lasting doubts. Having no value is one only if it had one, or if the asset needs it."""
+        lasting = {
+            series: doubt
+            for series, (since_s, doubt) in self._failing.items()
+            if now_s - since_s >= FAILING_AFTER_S
+        }
+        problems = []
+        for asset in self._assets if lasting else ():
+            groups = [[s for s in map(asset.series, g) if s in self._offered] for g in asset.needs]
+            needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
+            for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
+                # Since the start only, so that a restart forgets a sensor that was taken away.
+                doubt, had_value = lasting[series], self._tracks[series].time_s >= self.started_s
+                is_missed = had_value and series not in self._counters  # inverters sleep
+                if doubt is not NO_VALUE or is_missed or series in needed:
+                    problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
+        return problems
+
+    def awaits_counter(self, now_s: float, *, patient: bool) -> bool:
+        """Whether a counter's next reading or step could still tell more about the open quarter.
+
+        Unless `patient`, only assets that have never given a power are waited for.
+        """
+        end_s = self.quarters.open_s + STEP_S
+        for asset in self._assets:
+            power = asset.series("power_kw")
+            if self.quarters.covers(power) or (power in self.latest and not patient):
+                continue
+            counters = {s: self._counters[s] for s in map(asset.series, asset.counters)}
+            any_has_risen = any(counter.has_risen for counter in counters.values())
+            for series, counter in counters.items():
+                if counter.last and now_s < counter.last[0] + self._longest_gap_s.get(series, 0):
+                    is_unused = any_has_risen and not counter.has_risen  # export, without PV
+                    needs_no_step = is_unused or self._has_power(asset)
+                    if (counter.last[0] if needs_no_step else counter.booked_s) < end_s:
+                        return True
+        return False
+
+    def close(self) -> tuple[Bin, dict[str, float | None]]:
+        """The open quarter, and its value for each series: a mean, or a counter's last reading."""
+        start_s = self.quarters.open_s
+        for asset in self._assets:
+            for series in map(asset.series, asset.counters):
+                if (counter := self._counters[series]).is_resting and not self._has_power(asset):
+                    self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
+        closed = self.quarters.close()
+        for asset in self._assets:
+            stuck = self._watches[asset.name].review(start_s, self._power_kw(asset, closed))
+            for name, doubt in stuck.items():
+                self._call_stuck(asset.series(name), doubt, start_s)
+        for series, track in self._tracks.items():
+            if track.stuck and track.changed_s < start_s:
+                closed.sums.pop(series, None)
+                closed.ends.pop(series, None)
+        values = {
+            series: closed.ends.get(series) if series in self._counters else closed.mean(series)
+            for series in self._tracks
+            if series in self._offered
+        }
+        return closed, values | {
+            a.series("power_kw"): self._power_kw(a, closed) for a in self._assets
+        }
+
+    def parts(self) -> dict[str, Part]:
+        latest = dict[str, tuple[float, float]]
+        return {
+            "open quarters": Part.of(self.quarters),
+            "latest readings": Part(self, lambda: self.latest, self._restore_latest, latest),
+            **{f"{name} counter": Part.of(each) for name, each in self._counters.items()},
+            **{f"{name} track": Part.of(each, _SavedTrack) for name, each in self._tracks.items()},
+            **{f"{n} watch": Part.of(each, dict[str, float]) for n, each in self._watches.items()},
+        }
+
+    def _restore_latest(self, state: State) -> None:
+        self.latest = {
+            series: (time_s, value)
+            for series, (time_s, value) in state.items()
+            if series in self._tracks
+        }
+        self._offered.update(self.latest)
+
+    def _has_power(self, asset: Asset) -> bool:
+        series = asset.series("power_kw")
+        is_recent = self._tracks[series].time_s >= self.quarters.open_s
+        return is_recent and series not in self._failing
+
+    def _call_stuck(self, series: str, doubt: Doubt, start_s: int) -> None:
+        track = self._tracks[series]
+        if track.changed_s < start_s:
+            track.stuck = doubt
+            self._failing[series] = (track.changed_s, doubt)
+            self.quarters.add(series, max(track.time_s, self.quarters.open_s), None, 0)
+
+    def _power_kw(self, asset: Asset, quarter: Bin) -> float | None:
+        """As read, or else as its counters imply."""
+        power = quarter.mean(asset.series("power_kw"))
+        if power is not None:
+            return power
+        # A meter that counts one way only has the other counter, but never a value for it.
+        parts = [
+            None if (rate := quarter.mean(asset.series(counter))) is None else sign * rate
+            for counter, sign in asset.counters.items()
+            if sign > 0 or asset.series(counter) in self.latest
+        ]
+        known = [part for part in parts if part is not None]
+        return sum(known) if known and len(known) == len(parts) else None
+
+    def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> Doubt | None:
+        """A counter's sums hold the power that it implies."""
+        track, counter = self._tracks[series], self._counters[series]
+        if not track.lowest <= kwh <= track.highest:
+            return track.out_of_range(kwh)
+        if track.stuck and kwh != track.value:
+            track.stuck = counter.last = None  # it catches up on energy that is booked already
+        self._longest_gap_s[series] = longest_gap_s = max(hold_s, STEP_S)
+        spans = counter.read(time_s, kwh, longest_gap_s)
+        if spans is None:
+            return UNBELIEVED
+        track.value, track.time_s, track.changed_s = kwh, time_s, counter.changed_s
+        if not track.stuck:
+            for span in spans:
+                self.quarters.add_span(series, *span)
+            self.quarters.mark(series, time_s, kwh)
+        return track.stuck

@@ -1,0 +1,221 @@
+"""A site's models: what each is taught, what it is told of the future, and how it has fared."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import TypedDict
+
+import numpy as np
+
+from agent.common.contract.site import STEP_S, STEPS
+from agent.gateway.pipeline.assets.base import Guess
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.inputs import Inputs
+from agent.gateway.pipeline.parts import Part
+from forecasting.core.arrays import DAY_S, Floats, State
+from forecasting.core.model import PRICE, Forecast, Model, Subject
+from forecasting.core.random import uniform
+from forecasting.evaluation.scorecard import Scorecard
+from forecasting.reference.registry import DEFAULT_MODEL
+
+# Stored beside a series: that an activation disturbed a value, and what was learnt instead.
+DISTURBED, INSTEAD = "disturbed", "instead"
+PER_DAY = DAY_S // STEP_S
+
+
+class _SavedLessons(TypedDict):
+    market: str | None
+    corrections: dict[int, dict[str, float]]
+    outdated: dict[str, int]
+
+
+def stored_input(series: str, name: str) -> str:
+    """The name under which the store keeps what a model was told beside its series."""
+    return f"{series}:{name}"
+
+
+class Learning:
+    def __init__(self, site: Site, guesses: Mapping[str, Guess], inputs: Inputs) -> None:
+        self.models: dict[str, Model] = {}
+        self.scorecards = {series: Scorecard(STEP_S) for series in guesses}
+        # For whoever has the store: values to add to closed quarter hours, and the models that
+        # have to be taught again, each with the time up to which its lessons were sound.
+        self.corrections: dict[int, dict[str, float]] = {}
+        self.outdated: dict[str, int] = {}
+        self._site, self._guesses, self._inputs = site, guesses, inputs
+        self._market: str | None = None
+        self._markets: dict[str, str | None] = {}  # the one whose prices each model has seen
+        for series in guesses:
+            self.adopt(series, self.fresh(series))
+
+    def fresh(self, series: str) -> Model:
+        """The default model pays nothing for prices until they come. Others may."""
+        guess, kind = self._guesses[series], self._site.models.get(series, DEFAULT_MODEL)
+        is_priced = guess.follows_prices and (self._market is not None or kind is DEFAULT_MODEL)
+        limits, inputs = (guess.lowest, guess.highest), (*guess.inputs, *[PRICE] * is_priced)
+        return kind(Subject(STEP_S, self._site.calendar, guess.usual, *limits, guess.kind, inputs))
+
+    def adopt(self, series: str, model: Model) -> None:
+        """A fresh one, once it has been taught."""
+        self.models[series] = model
+        self._markets[series] = self._market if PRICE in model.inputs else None
+        self.outdated.pop(series, None)
+
+    def version(self, series: str) -> str:
+        """A saved model fits only while this stays the same."""
+        model, market = self.models[series], self._markets[series]
+        return f"{model.name} {model.version}" + (f" {market}" if market else "")
+
+    def follow_market(self, now_s: float) -> None:
+        """Prices of different markets do not compare, so a model starts again with another."""
+        market = self._inputs.household_market(now_s)
+        if market in (None, self._market):
+            return
+        self._market = market
+        for series, model in self.models.items():
+            if PRICE in model.inputs and not self._markets[series]:
+                self._markets[series] = market
+            elif PRICE in (fresh := self.fresh(series)).inputs:
+                if model.history_days:
+                    self.outdated[series] = 0
+                else:
+                    self.adopt(series, fresh)
+
+    def learn(
+        self,
+        start_s: int,
+        measured: Mapping[str, float | None],
+        estimates: Mapping[str, float],
+        disturbed: Collection[str] = (),
+    ) -> dict[str, float]:
+        """Teach the models of the series in `measured`. Returns what else the store needs."""
+        used = {}
+        for series, model in self.models.items():
+            if series not in measured:
+                continue
+            beside = self._beside(series, start_s, start_s, 1)
+            for name, known in beside.items():
+                # The outside value comes first, since later forecasts will share its bias.
+                own = measured.get(f"{series.partition('.')[0]}.{name}")
+                if np.isnan(known[0]) and own is not None:
+                    known[0] = own
+                if np.isfinite(known[0]):
+                    used[_stored(series, name, self._markets[series])] = float(known[0])
+            value = measured[series]
+            taught = np.array([estimates.get(series, value)], dtype=float)
+            if series in disturbed and value is not None:
+                taught, value = self._another_day(series, start_s, 1, beside), None
+                used |= _marks(series, taught[0])
+            model.learn(start_s, taught, beside)
+            self.scorecards[series].measured(start_s, np.nan if value is None else value)
+        return used
+
+    def correct(self, series: str, starts: list[int], open_s: int) -> None:
+        """These closed quarter hours turn out to have been disturbed."""
+        instead = self._another_day(series, open_s, PER_DAY, {}, skipped_days=1)
+        for start_s in starts:
+            value = instead[(start_s - open_s) // STEP_S % PER_DAY]
+            self.corrections.setdefault(start_s, {}).update(_marks(series, value))
+        self.outdated[series] = min(self.outdated.get(series, open_s), *starts)
+
+    def lessons(
+        self, series: str, model: Model, read: Callable[[str], Floats]
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """The values and inputs that `learn` gave, from the store, for a model taught anew."""
+        values = read(series)
+        is_disturbed = np.isfinite(read(stored_input(series, DISTURBED)) + values)
+        if is_disturbed.any():
+            values[is_disturbed] = read(stored_input(series, INSTEAD))[is_disturbed]
+        return values, {name: read(_stored(series, name, self._market)) for name in model.inputs}
+
+    def forecasts(self, now_s: float, start_s: int, steps: int) -> dict[str, Forecast]:
+        return {
+            series: model.forecast(start_s, steps, self._beside(series, now_s, start_s, steps))
+            for series, model in self.models.items()
+        }
+
+    def response(self, series: str, now_s: float, start_s: int) -> Floats | None:
+        if not self._markets[series]:
+            return None
+        return self.models[series].response(
+            start_s, STEPS, self._beside(series, now_s, start_s, STEPS)
+        )
+
+    def published(self, start_s: int, forecasts: Mapping[str, Forecast]) -> None:
+        for series, forecast in forecasts.items():
+            self.scorecards[series].issued(start_s, forecast, STEPS)
+
+    def parts(self) -> dict[str, Part]:
+        parts = {"lessons": Part.of(self, _SavedLessons)}
+        for series, card in self.scorecards.items():
+            parts[f"{series} scores"], parts[f"{series} scored forecasts"] = _score_parts(card)
+        return parts
+
+    def state(self) -> State:
+        return {
+            "market": self._market,
+            "corrections": dict(self.corrections),
+            "outdated": dict(self.outdated),
+        }
+
+    def restore(self, lessons: State) -> None:
+        """Before any model is restored."""
+        if lessons["market"]:
+            self._market = lessons["market"]
+            for series in self._guesses:
+                self.adopt(series, self.fresh(series))
+        self.corrections = {int(key): marks for key, marks in lessons["corrections"].items()}
+        self.outdated = {s: time_s for s, time_s in lessons["outdated"].items() if s in self.models}
+
+    def _sources(self, series: str) -> dict[str, str]:
+        market = self._markets[series]
+        return {**self._guesses[series].inputs} | ({PRICE: f"prices.{market}"} if market else {})
+
+    def _beside(self, series: str, now_s: float, start_s: int, steps: int) -> dict[str, Floats]:
+        sources = self._sources(series).items()
+        return {name: self._inputs.get(source, now_s, start_s, steps) for name, source in sources}
+
+    def _another_day(
+        self,
+        series: str,
+        start_s: int,
+        steps: int,
+        beside: dict[str, Floats],
+        skipped_days: int = 0,
+    ) -> Floats:
+        """A past day's values, drawn by lot, to learn in place of disturbed ones. Else NaN.
+
+        Gaps at the same hour every day would leave offers without futures, and the forecast's mean
+        would make that hour look certain.
+        """
+        forecast, guess = (
+            self.models[series].forecast(start_s, steps, beside),
+            self._guesses[series],
+        )
+        mass = forecast.path_weights[skipped_days:].cumsum()
+        if not mass[-1]:
+            return np.full(steps, np.nan)
+        row = np.searchsorted(mass, mass[-1] * uniform(start_s // DAY_S, 1, 1)[0, 0])
+        path: Floats = forecast.paths[skipped_days + row]
+        return np.clip(path, guess.lowest, guess.highest).round(4)
+
+
+def _score_parts(card: Scorecard) -> tuple[Part, Part]:
+    """Return the running sums and the forecasts still to score, which change at different rates."""
+    return (
+        Part(card, lambda: card.state()[0], lambda saved: card.restore(saved, card.state()[1])),
+        Part(
+            card,
+            lambda: card.state()[1],
+            lambda saved: card.restore(card.state()[0], saved),
+            dict[int, list[float | None]],
+        ),
+    )
+
+
+def _stored(series: str, name: str, market: str | None) -> str:
+    """Prices are kept once for the site, and by market."""
+    return stored_input("prices", market or "") if name == PRICE else stored_input(series, name)
+
+
+def _marks(series: str, instead: float) -> dict[str, float]:
+    marks = {DISTURBED: 1.0, INSTEAD: float(instead)}
+    return {stored_input(series, name): each for name, each in marks.items() if each == each}

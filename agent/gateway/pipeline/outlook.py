@@ -1,0 +1,111 @@
+"""The pipeline's last stage: forecasts and offers, from the models and the latest readings."""
+
+import math
+
+from agent.common.contract.site import STEP_S, STEPS, Message, Quality, topic
+from agent.gateway.pipeline.activation.ledger import Ledger
+from agent.gateway.pipeline.assets.base import Asset, Situation
+from agent.gateway.pipeline.assets.grid import Grid
+from agent.gateway.pipeline.description import HOME_LOAD, Site
+from agent.gateway.pipeline.inputs import Inputs
+from agent.gateway.pipeline.intake import Intake
+from agent.gateway.pipeline.learning import Learning
+from agent.gateway.pipeline.payloads import flexibility_payload, forecast_payload, score_payload
+from forecasting.core.model import Forecast
+from forecasting.flexibility.plan import NO_PLAN, Plan
+
+STALE_AFTER_S = 1800
+GOOD_AFTER_DAYS = 14
+
+
+class Lookout:
+    def __init__(
+        self,
+        site: Site,
+        assets: list[Asset],
+        intake: Intake,
+        inputs: Inputs,
+        learning: Learning,
+        ledger: Ledger,
+    ) -> None:
+        self._site, self._assets, self._intake = site, assets, intake
+        self._inputs, self._learning, self._ledger = inputs, learning, ledger
+
+    def messages(self, now_s: float, open_s: int) -> list[Message]:
+        start_s = int(now_s - now_s % STEP_S)
+        steps = STEPS + max(asset.overhang_steps for asset in self._assets)
+        self._learning.follow_market(now_s)
+        forecasts = self._learning.forecasts(now_s, start_s, steps)
+        outdoor_c = self._inputs.get("weather.outdoor_c", now_s, start_s, steps)
+        prices = self._inputs.prices(now_s, start_s, steps)
+        grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
+        messages, baselines = [], {}
+        # What the grid would have to supply. Each asset adds its part in turn.
+        demand = forecasts.get(HOME_LOAD)
+        if grid and demand:
+            messages.append(self._forecast(now_s, HOME_LOAD, demand, grid, NO_PLAN))
+        for asset in self._assets:
+            own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
+            excludes = self._site.sharing_compressor(asset.name)
+            rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
+            present, plan = (
+                self._present(asset, now_s),
+                self._ledger.plan(asset.name, now_s, open_s),
+            )
+            situation = Situation(now_s, present, own, demand, outdoor_c, rival, plan)
+            own, offer = asset.look_ahead(situation)
+            for name, forecast in own.items():
+                forecasts[asset.series(name)] = forecast
+                messages.append(self._forecast(now_s, asset.series(name), forecast, asset, plan))
+            if demand and asset is not grid:
+                demand = demand.plus(own["power_kw"], -asset.load_sign)
+            if offer:
+                quality = self._quality(asset.series(next(iter(own))), asset, now_s)
+                taken = [each.id for each in self._ledger.accounts[asset.name].unsettled]
+                payload = flexibility_payload(
+                    now_s, offer, asset.confidence, quality, excludes, prices, taken
+                )
+                baselines[asset.name] = payload.baseline_kw
+                messages.append(Message(topic(self._site.id, "flexibility", asset.name), payload))
+        self._learning.published(start_s, forecasts)
+        for name, baseline_kw in baselines.items():
+            self._ledger.published(name, now_s, baseline_kw)
+        tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
+        return [*messages, Message(topic(self._site.id, "score"), score_payload(now_s, tallies))]
+
+    def visible(self, now_s: float) -> set[str]:
+        return {a.name for a in self._assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+
+    def _seen_s(self, asset: Asset) -> float:
+        latest = self._intake.latest
+        return min(
+            max(latest.get(asset.series(name), (-math.inf,))[0] for name in group)
+            for group in asset.needs
+        )
+
+    def _present(self, asset: Asset, now_s: float) -> dict[str, float] | None:
+        if asset.name not in self.visible(now_s):
+            return None
+        latest = {name: self._intake.latest.get(asset.series(name)) for name in asset.reads}
+        return {
+            name: reading[1]
+            for name, reading in latest.items()
+            if reading and now_s - reading[0] <= STALE_AFTER_S
+        }
+
+    def _quality(self, series: str, asset: Asset, now_s: float) -> Quality:
+        seen_s = self._seen_s(asset)
+        if now_s - (seen_s if math.isfinite(seen_s) else self._intake.started_s) > STALE_AFTER_S:
+            return "stale"
+        days = self._learning.models[series].history_days
+        return "prior" if days == 0 else "learning" if days < GOOD_AFTER_DAYS else "good"
+
+    def _forecast(
+        self, now_s: float, series: str, forecast: Forecast, asset: Asset, plan: Plan
+    ) -> Message:
+        quality, model = self._quality(series, asset, now_s), self._learning.models[series].name
+        response = self._learning.response(series, now_s, int(now_s - now_s % STEP_S))
+        if response is not None:  # an activation overrules prices
+            response = response * (1 - plan.taken(STEPS))
+        payload = forecast_payload(now_s, series, forecast, model, quality, response)
+        return Message(topic(self._site.id, "forecast", *series.split(".")), payload)

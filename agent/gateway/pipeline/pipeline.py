@@ -1,0 +1,196 @@
+"""The one pipeline that `run`, `demo` and `replay` drive: readings and time in, messages out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from agent.common.contract.site import STEP_S, Measurement, Message, Problem, moment, topic
+from agent.gateway.pipeline.activation.ledger import Ledger
+from agent.gateway.pipeline.activation.shield import Shield
+from agent.gateway.pipeline.assets.base import Asset, Influence
+from agent.gateway.pipeline.assets.grid import Grid
+from agent.gateway.pipeline.description import HOME_LOAD, Site, guesses
+from agent.gateway.pipeline.inputs import Inputs
+from agent.gateway.pipeline.intake import Intake
+from agent.gateway.pipeline.learning import Learning
+from agent.gateway.pipeline.losses import Losses
+from agent.gateway.pipeline.outlook import STALE_AFTER_S, Lookout
+from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.revisions import Quarter, Revisions
+
+__all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
+
+
+class Pipeline:
+    def __init__(self, site: Site, start_s: float) -> None:
+        self.site = site
+        self._assets = sorted(site.build_assets(), key=lambda asset: asset.turn)
+        self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
+        self._intake = Intake(self._assets, start_s)
+        self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])
+        self.learning = Learning(site, guesses(self._assets), self.inputs)
+        self.models = self.learning.models
+        self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
+        self._revisions = Revisions()
+        self.ledger = Ledger(site, self._assets)
+        self.losses = Losses()
+        self._shield = Shield(self._assets, self.ledger, self.learning)
+        self._outlook = Lookout(
+            site, self._assets, self._intake, self.inputs, self.learning, self.ledger
+        )
+
+    @property
+    def open_s(self) -> int:
+        """The start of the first quarter hour that is not closed yet."""
+        return self._intake.quarters.open_s
+
+    def taught_s(self, series: str) -> int:
+        """Until when a series' model has been taught."""
+        waiting_s = self._revisions.earliest_s if series in self._revisable else None
+        return self.open_s if waiting_s is None else waiting_s
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        """Take readings by series. Each holds until the next, but for `hold_s` at most."""
+        taken = self._intake.observe(time_s, readings, hold_s)
+        for asset in self._assets:
+            asset.observe(time_s, taken, hold_s)
+        for name, account in self.ledger.accounts.items():
+            if (power := f"{name}.power_kw") in taken:
+                account.trail.observe(time_s, self._intake.quarters.so_far(power, time_s))
+
+    def notify(self, now_s: float, payload: bytes) -> bool:
+        """Take a message on `input/activation`. Whether it was news; or it raises Refused."""
+        if is_news := self.ledger.receive(now_s, payload):
+            self.ledger.settle(now_s, self.open_s)
+            self._shield.look_back(self.open_s)
+        return is_news
+
+    def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
+        """Close the quarter hours that have ended, and learn from them. Also gives revisions.
+
+        One stays open for the next step of an asset that has only counters. When `patient`, it
+        also waits for a counter that could stand in for a missing power.
+        """
+        closed = []
+        while self.open_s + STEP_S <= now_s:
+            if self._intake.awaits_counter(now_s, patient=patient):
+                break
+            closed += self._close_and_revise(now_s)
+        return closed
+
+    def finish(self, end_s: float) -> list[Quarter]:
+        """At the end of a log: wait for nothing more, and make every quarter hour final."""
+        closed = []
+        while self.open_s + STEP_S <= end_s:
+            closed += self._close_and_revise(end_s)
+        return closed + self._revise(math.inf)
+
+    def measurement(self, quarter: Quarter) -> Message:
+        payload = Measurement(
+            moment(quarter.start_s), STEP_S, quarter.values, quarter.revision, quarter.final
+        )
+        return Message(topic(self.site.id, "measurement"), payload)
+
+    def outlook(self, now_s: float) -> list[Message]:
+        """Every forecast and offer, and the score. Nothing is learnt here."""
+        return self._outlook.messages(now_s, self.open_s)
+
+    def visible(self, now_s: float) -> set[str]:
+        """The assets whose readings are recent enough to make offers on."""
+        return self._outlook.visible(now_s)
+
+    def problems(self, now_s: float) -> list[Problem]:
+        """Readings that arrive, but are of no use, and saved state that was lost."""
+        return self._intake.problems(now_s) + self.losses.problems(now_s)
+
+    def learnt(self) -> dict[str, dict[str, float]]:
+        """What each asset has found out about itself."""
+        return {asset.name: facts for asset in self._assets if (facts := asset.learnt())}
+
+    def parts(self) -> dict[str, Part]:
+        """Return all state but the models. The names are stored, so they never change."""
+        return {
+            **self._intake.parts(),
+            **self.learning.parts(),
+            **self.ledger.parts(),
+            "inputs": self.inputs.part(),
+            "revisions": self._revisions.part(),
+            "losses": Part.of(self.losses, dict[str, float]),
+        } | {
+            f"{asset.name} {name}": replace(part, identity=asset.identity)
+            for asset in self._assets
+            for name, part in asset.parts().items()
+        }
+
+    def _close_and_revise(self, now_s: float) -> list[Quarter]:
+        self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
+        self.learning.follow_market(now_s)
+        quarter = self._close()
+        self.ledger.settle(now_s, self.open_s)
+        revised = self._revise(quarter.start_s - max(asset.settles_s for asset in self._assets))
+        self._revisions.add(quarter)
+        return [*revised, quarter]
+
+    def _close(self) -> Quarter:
+        start_s = self.open_s
+        closed, values = self._intake.close()
+        influences = self._shield.before_closing(start_s)
+        for asset in self._assets:
+            power_kw, influence = values[asset.series("power_kw")], influences[asset.name]
+            derived = asset.derive(start_s, closed, power_kw, influence)
+            if account := self.ledger.accounts.get(asset.name):
+                account.see(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
+            values |= {asset.series(name): value for name, value in derived.items()}
+        estimates, disturbed = {}, self._shield.series(filter(influences.get, influences))
+        if self._grid:
+            load_kw, measured = self._home_load(self._grid, start_s, values, influences)
+            values[HOME_LOAD] = load_kw if measured else None
+            if load_kw is not None and not measured:
+                estimates[HOME_LOAD] = round(load_kw, 4)
+        values = {series: _rounded(value) for series, value in values.items()}
+        settled = {series: v for series, v in values.items() if series not in self._revisable}
+        estimates |= self.learning.learn(start_s, settled, estimates, disturbed)
+        return Quarter(start_s, values, estimates, provisional=self._revisable)
+
+    def _revise(self, settled_s: float) -> list[Quarter]:
+        news: dict[int, dict[str, float | None]] = {}
+        for asset in self._assets:
+            for start_s, values in asset.revised().items():
+                # A gap stays as it was sent.
+                known = {
+                    asset.series(name): _rounded(v) for name, v in values.items() if v is not None
+                }
+                news.setdefault(start_s, {}).update(known)
+        revised = self._revisions.revise(news, settled_s)
+        for quarter in revised:
+            if quarter.final:
+                values = {series: quarter.values.get(series) for series in self._revisable}
+                self.learning.learn(quarter.start_s, values, {})
+        return revised
+
+    def _home_load(
+        self,
+        grid: Asset,
+        start_s: int,
+        values: Mapping[str, float | None],
+        influences: Mapping[str, Influence],
+    ) -> tuple[float | None, bool]:
+        """The load, and whether all of it was measured. A forecast stands in for a silent asset."""
+        grid_kw = values[grid.series("power_kw")]
+        if grid_kw is None:
+            return None, False
+        load_kw, measured = 0.0, True
+        for asset in (each for each in self._assets if each.load_sign):
+            power_kw = values[asset.series("power_kw")]
+            if power_kw is None and influences[asset.name]:  # its habit is no guide now
+                return None, False
+            if power_kw is None:
+                power_kw = float(self.models[asset.series("power_kw")].expect(start_s, 1)[0])
+                measured = False
+            load_kw += asset.load_sign * power_kw
+        return (load_kw if measured else max(load_kw, min(grid_kw, 0.0))), measured
+
+
+def _rounded(value: float | None) -> float | None:
+    """Before learning, so that the store holds exactly what was learnt."""
+    return None if value is None else round(value, 4) + 0.0

@@ -1,0 +1,104 @@
+"""Sums readings into quarter hours of UTC."""
+
+import math
+from dataclasses import dataclass, field
+
+from agent.common.contract.site import STEP_S
+from forecasting.core.arrays import State
+
+
+@dataclass
+class Bin:
+    sums: dict[str, list[float]] = field(default_factory=dict)  # value x seconds, seconds
+    ends: dict[str, float] = field(default_factory=dict)  # the value in force at the end
+    length_s: int = STEP_S
+
+    def mean(self, series: str) -> float | None:
+        total, seconds = self.sums.get(series, (0.0, 0.0))
+        return total / seconds if seconds >= self.length_s / 2 else None
+
+
+class Quarters:
+    """A value holds until the next reading of its series, or until its hold runs out."""
+
+    def __init__(self, start_s: float, step_s: int = STEP_S) -> None:
+        self._step_s = step_s
+        self.open_s = int(start_s - start_s % self._step_s)
+        self._bins: dict[int, Bin] = {}
+        self._held: dict[str, tuple[float, float, float]] = {}  # value, summed until, valid until
+
+    def add(self, series: str, time_s: float, value: float | None, hold_s: float) -> None:
+        self._extend(series, time_s)
+        if value is None:
+            self._held.pop(series, None)
+            return
+        self._held[series] = (value, time_s, time_s + hold_s)
+        if time_s % self._step_s == 0:
+            self.mark(series, time_s, value)
+
+    def mark(self, series: str, time_s: float, value: float) -> None:
+        """Take a value as its quarter's last. One on the stroke belongs to the quarter it ends."""
+        start_s = (math.ceil(time_s / self._step_s) - 1) * self._step_s
+        if start_s >= self.open_s:
+            self._bin(start_s).ends[series] = value
+
+    def add_span(self, series: str, from_s: float, to_s: float, value: float) -> None:
+        """A value known for a whole span. Any part in a closed quarter goes to the open one."""
+        while from_s < to_s:
+            start_s = max(int(from_s - from_s % self._step_s), self.open_s)
+            until_s = min(to_s, start_s + self._step_s)
+            sums = self._bin(start_s).sums.setdefault(series, [0.0, 0.0])
+            sums[0] += value * (until_s - from_s)
+            sums[1] += until_s - from_s
+            from_s = until_s
+
+    def so_far(self, series: str, time_s: float) -> list[float]:
+        """The sums of a reading's quarter, just after that reading was added."""
+        found = self._bins.get(int(time_s - time_s % self._step_s))
+        return (found and found.sums.get(series)) or [0.0, 0.0]
+
+    def covers(self, series: str) -> bool:
+        """Whether the open quarter already has enough of this series for a mean."""
+        self._extend(series, self.open_s + self._step_s)
+        return self.open_s in self._bins and self._bins[self.open_s].mean(series) is not None
+
+    def skip_empty(self, until_s: int) -> None:
+        """Pass over time in which nothing at all was read."""
+        for series in list(self._held):
+            self._extend(series, until_s)
+        self.open_s = max(self.open_s, min([until_s, *self._bins]))
+
+    def close(self) -> Bin:
+        for series in list(self._held):
+            self._extend(series, self.open_s + self._step_s)
+        closed = self._bins.pop(self.open_s, Bin(length_s=self._step_s))
+        self.open_s += self._step_s
+        return closed
+
+    def state(self) -> State:
+        bins = [[start, each.sums, each.ends] for start, each in self._bins.items()]
+        return {"open_s": self.open_s, "bins": bins, "held": self._held}
+
+    def restore(self, state: State) -> None:
+        self.open_s = state["open_s"]
+        self._bins = {start: Bin(sums, ends, self._step_s) for start, sums, ends in state["bins"]}
+        self._held = {series: tuple(held) for series, held in state["held"].items()}
+
+    def _bin(self, start_s: int) -> Bin:
+        if start_s not in self._bins:
+            self._bins[start_s] = Bin(length_s=self._step_s)
+        return self._bins[start_s]
+
+    def _extend(self, series: str, time_s: float) -> None:
+        if series not in self._held:
+            return
+        value, from_s, valid_s = self._held[series]
+        to_s = min(time_s, valid_s)
+        if to_s <= from_s:
+            return
+        self.add_span(series, from_s, to_s, value)
+        for start_s in range(
+            int(from_s - from_s % self._step_s), int(to_s) - self._step_s + 1, self._step_s
+        ):
+            self._bin(start_s).ends[series] = value
+        self._held[series] = (value, to_s, valid_s)

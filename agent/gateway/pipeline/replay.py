@@ -1,0 +1,50 @@
+"""Drives the pipeline from a log, as if its rows were arriving now."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from agent.common.contract.site import STEP_S, Message, Problem, status
+from agent.gateway.pipeline.description import Site
+from agent.gateway.pipeline.pipeline import Pipeline
+
+# A longer silence is skipped, as if the agent had been switched off.
+LONGEST_SILENCE_S = 7 * 86400
+
+Row = tuple[float, Mapping[str, float | None]]
+
+
+def replay(site: Site, rows: Iterable[Row], spacing_s: float, every_s: int) -> Iterator[Message]:
+    """Rows are in order of time, usually `spacing_s` apart."""
+    run: _Run | None = None
+    last_s = 0.0
+    for time_s, readings in rows:
+        if run is None:
+            run, last_s = _Run(Pipeline(site, time_s), every_s), time_s
+        stroke_s = last_s - last_s % STEP_S + STEP_S
+        while stroke_s < min(time_s, last_s + LONGEST_SILENCE_S):
+            yield from run.tick(stroke_s)
+            stroke_s += STEP_S
+        run.pipeline.observe(time_s, readings, max(STEP_S, 2 * spacing_s))
+        yield from run.tick(time_s)
+        last_s = time_s
+    if run is not None:
+        # The last row stands for one usual interval.
+        quarters = run.pipeline.finish(last_s + spacing_s)
+        yield from map(run.pipeline.measurement, quarters)
+
+
+class _Run:
+    def __init__(self, pipeline: Pipeline, every_s: int) -> None:
+        self.pipeline = pipeline
+        self._every_s = every_s
+        self._due_s: float = pipeline.open_s
+        self._problems: list[Problem] | None = None
+
+    def tick(self, now_s: float) -> Iterator[Message]:
+        pipeline = self.pipeline
+        yield from map(pipeline.measurement, pipeline.advance(now_s, patient=True))
+        if (problems := pipeline.problems(now_s)) != self._problems:
+            self._problems = problems
+            yield status(pipeline.site.id, problems)
+        if now_s >= self._due_s:
+            self._due_s = now_s - (now_s - self._due_s) % self._every_s + self._every_s
+            yield from pipeline.outlook(now_s)

@@ -1,0 +1,165 @@
+"""The running agent: one loop that owns the pipeline and the store. Threads do the waiting."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+from msgspec.structs import replace
+
+from agent import __version__
+from agent.common import clock, heap
+from agent.common.contract.site import Problem
+from agent.common.data_folder import owning
+from agent.gateway.config.setup import Setup
+from agent.gateway.config.weather import WeatherSource
+from agent.gateway.runtime.control import (
+    LEARNING_S,
+    MOST_CALLERS,
+    LearnRequest,
+    OutlookRequest,
+    Request,
+    StatusRequest,
+    answering,
+)
+from agent.gateway.runtime.devices import Devices
+from agent.gateway.runtime.issuer import Issuer
+from agent.gateway.runtime.logs import Repeats
+from agent.gateway.runtime.recorder import Recorder
+from agent.gateway.runtime.report import Report
+from agent.gateway.runtime.reporter import Reporter
+from agent.gateway.runtime.supervisor import Supervisor
+from agent.gateway.uplink.inbox import Inbox
+from agent.gateway.uplink.uplink import Uplink
+from drivers.errors import Fault
+
+TICK_S = 1.0
+FIRST_READINGS_S = 2.0  # how long the first offers wait for them
+STALLED_S = 60.0
+STALLED = Problem("agent", "its loop has stood still for over a minute", "check the disk")
+
+log = logging.getLogger("flexcast")
+
+
+def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) -> None:
+    heap.share_one_arena()
+    with owning(setup.data_dir):
+        agent = Agent(setup)
+        with agent.running(weather):
+            while not stopping.is_set():
+                agent.devices.take(TICK_S)
+                agent.tick()
+
+
+class Agent:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._repeats = Repeats()
+        self._supervisor = Supervisor()
+        self._inbox = Inbox()
+        self._uplink = Uplink(setup, self._inbox.put)
+        self._issuer = Issuer(metered=self._uplink.metered)
+        self._recorder = Recorder(setup, self._uplink)
+        self.devices = Devices(setup, self._recorder.observe)
+        self._started = clock.monotonic()
+        blank = Report("online", __version__, [], setup.site.id, setup.timezone)
+        self._reporter = Reporter(setup.data_dir, blank, self._started, clock.wall())
+        self._threads: list[threading.Thread] = []
+        self._importers: deque[threading.Event] = deque(maxlen=MOST_CALLERS)
+
+    @contextmanager
+    def running(self, weather: WeatherSource | None) -> Iterator[None]:
+        folder = self._setup.data_dir
+        with ExitStack() as stack:
+            log.addFilter(self._repeats)
+            stack.callback(log.removeFilter, self._repeats)
+            stack.callback(self._repeats.summarise, 0.0, is_last=True)
+            self.devices.claim_ports()
+            self._recorder.open()
+            stack.callback(self._recorder.close)
+            self._started = clock.monotonic()
+            self._threads.append(stack.enter_context(answering(folder, self._answer)))
+            self.devices.start()
+            stack.callback(self.devices.stop)
+            self._uplink.start()
+            if weather:
+                from agent.gateway.uplink.open_meteo import keep_fetching
+
+                self._threads.append(keep_fetching(weather, partial(self._inbox.put, "weather")))
+                self._threads[-1].start()
+            log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
+            try:
+                yield
+            except Fault:
+                self._recorder.flush()
+                raise
+            self._supervisor.stopping()
+            self._uplink.stop()
+            self._recorder.flush()
+            self._reporter.sign_off(clock.wall())
+
+    def tick(self) -> None:
+        self._check_parts()
+        now, wall_s, doubt = self._recorder.look_at_clock()
+        outlook = []
+        importers = [] if doubt else [self._importers.pop() for _ in range(len(self._importers))]
+        if not doubt and self._recorder.advance(now, wall_s, self._inbox, look=bool(importers)):
+            self._issuer = Issuer(metered=self._uplink.metered)  # a new one issues at once
+        pipeline = self._recorder.pipeline
+        is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
+        if is_ready and not doubt and (outlook := self._issuer.due(pipeline, now, wall_s)):
+            self._uplink.send(*outlook)
+            self._reporter.show_outlook(outlook, pipeline.learnt())
+
+        problems = self.devices.problems(now) + ([doubt] if doubt else pipeline.problems(wall_s))
+        problems += self._recorder.problems(now)
+        problems += filter(None, [self._issuer.problem])
+        # A broker never hears of its own absence: by the time it does, that is over.
+        self._uplink.announce(problems, again=bool(outlook))
+        if is_ready:
+            self._uplink.release_measurements()
+        self._reporter.update(
+            now,
+            wall_s,
+            problems + self._uplink.problems(),
+            devices=self.devices.reports(now, wall_s),
+            broker=self._uplink.report(),
+            inputs=self._inbox.reports(pipeline.inputs, wall_s),
+            **self._inbox.activation_reports(pipeline, wall_s),
+        )
+        for importer in importers:
+            importer.set()
+        self._repeats.summarise(now)
+        self._supervisor.pulse(_headline(self._reporter.report))
+
+    def _check_parts(self) -> None:
+        parts = {
+            "polling": self.devices.alive,
+            "publishing": self._uplink.works,
+            "a service": all(thread.is_alive() for thread in self._threads),
+        }
+        for name, works in parts.items():
+            if not works:
+                raise Fault(f"{name} has died", "start the agent again, and report the log above")
+
+    def _answer(self, request: Request) -> object:
+        """Runs in a caller's thread."""
+        if isinstance(request, LearnRequest):
+            self._importers.append(learnt := threading.Event())
+            return learnt.wait(LEARNING_S)
+        if isinstance(request, OutlookRequest):
+            return self._uplink.outlook
+        if not isinstance(request, StatusRequest):
+            return self.devices.answer(request)
+        report = self._reporter.report
+        if report.time and time.monotonic() - self._supervisor.pulsed > STALLED_S:
+            return replace(report, state="degraded", problems=[STALLED, *report.problems])
+        return report
+
+
+def _headline(report: Report) -> str:
+    subjects = ", ".join(dict.fromkeys(problem.subject for problem in report.problems))
+    return f"degraded: {subjects}" if subjects else report.state

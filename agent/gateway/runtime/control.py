@@ -1,0 +1,167 @@
+"""The Unix socket through which commands ask the running agent. One JSON request, one reply."""
+
+import os
+import socket
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from agent.common.data_folder import AlreadyRunning
+from drivers.device import Reading
+from drivers.errors import Fault
+
+FILE_NAME = "agent.sock"
+LONGEST_ADDRESS_BYTES = 100
+LARGEST_MESSAGE_BYTES = 1 << 20
+MOST_CALLERS = 8
+CALLER_TIMEOUT_S = 2.0
+LEARNING_S = 45.0
+
+
+class StatusRequest(Struct, tag="status"):
+    pass
+
+
+class ReadRequest(Struct, tag="read"):
+    settings: dict[str, Any]  # as in a [devices] table
+    folder: str  # where the caller's relative paths start
+    name: str = ""  # in the configuration, if it is there
+
+
+class ReadReply(Struct):
+    """Neither is set if the agent does not hold that bus."""
+
+    reading: Reading | None = None
+    fault: tuple[str, str] | None = None
+
+
+class OutlookRequest(Struct, tag="outlook"):
+    """For the forecasts and offers that were issued last, by topic."""
+
+
+class LearnRequest(Struct, tag="learn"):
+    """History has been imported. The reply is whether the agent has learnt it by then."""
+
+
+Request = StatusRequest | ReadRequest | OutlookRequest | LearnRequest
+
+
+class NoAnswer(Fault):
+    """An agent exists, but it hangs."""
+
+
+def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
+    """None if no agent runs on the folder."""
+    try:
+        with _connected(folder, timeout_s) as line:
+            line.sendall(msgspec.json.encode(request))
+            line.shutdown(socket.SHUT_WR)
+            return _receive(line) or None
+    except (FileNotFoundError, NotADirectoryError, ConnectionError):
+        return None
+    except PermissionError:
+        raise Fault(f"no permission to ask the agent in {folder}", "use sudo") from None
+    except OSError:
+        raise NoAnswer("the agent does not answer", "restart it") from None
+
+
+@contextmanager
+def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[threading.Thread]:
+    """The caller must own the folder: a socket left there is replaced."""
+    path = folder / FILE_NAME
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            path.unlink(missing_ok=True)
+            with _address(folder) as address:
+                listener.bind(address)
+        except OSError:
+            try:
+                listener.bind(_diskless_address(folder))
+            except OSError:
+                raise AlreadyRunning(folder) from None
+        with suppress(OSError):
+            path.chmod(0o660)
+        listener.listen(MOST_CALLERS)
+        thread = threading.Thread(target=_accept, args=(listener, answer), daemon=True)
+        thread.start()
+        try:
+            yield thread
+        finally:
+            with suppress(OSError):
+                path.unlink()
+
+
+@contextmanager
+def _connected(folder: Path, timeout_s: float) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as line:
+        line.settimeout(timeout_s)
+        try:
+            with _address(folder) as address:
+                line.connect(address)
+        except (FileNotFoundError, ConnectionError):
+            if sys.platform != "linux":
+                raise
+            line.connect(_diskless_address(folder))
+            if not _is_ours(line) and _peer_uid(line) != folder.stat().st_uid:
+                raise ConnectionRefusedError from None
+        yield line
+
+
+def _diskless_address(folder: Path) -> str:
+    """In Linux's abstract namespace, for a disk that is full or read-only."""
+    return f"\0flexcast-{zlib.crc32(bytes(folder.resolve())):08x}"
+
+
+def _peer_uid(line: socket.socket) -> int:
+    credentials = line.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)  # pid, uid, gid
+    return int.from_bytes(credentials[4:8], sys.byteorder)
+
+
+def _is_ours(line: socket.socket) -> bool:
+    """An abstract address has no file's permissions to guard it."""
+    return _peer_uid(line) in (0, os.getuid())
+
+
+def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> None:
+    places = threading.Semaphore(MOST_CALLERS)
+    is_abstract = isinstance(listener.getsockname(), bytes)
+
+    def serve(line: socket.socket) -> None:
+        try:
+            with line, suppress(OSError, msgspec.DecodeError, UnicodeError, RecursionError):
+                if is_abstract and not _is_ours(line):
+                    return
+                line.settimeout(CALLER_TIMEOUT_S)
+                request = msgspec.json.decode(_receive(line), type=Request)
+                line.sendall(msgspec.json.encode(answer(request)))
+        finally:
+            places.release()
+
+    with suppress(OSError):  # closed at shutdown
+        while places.acquire():
+            threading.Thread(target=serve, args=(listener.accept()[0],), daemon=True).start()
+
+
+def _receive(line: socket.socket) -> bytes:
+    with line.makefile("rb") as stream:
+        return stream.read(LARGEST_MESSAGE_BYTES)
+
+
+@contextmanager
+def _address(folder: Path) -> Iterator[str]:
+    """A socket's path must be short. Linux offers a short way to any open folder."""
+    if len(bytes(folder / FILE_NAME)) <= LONGEST_ADDRESS_BYTES:
+        yield str(folder / FILE_NAME)
+        return
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{handle}/{FILE_NAME}"
+    finally:
+        os.close(handle)

@@ -1,0 +1,141 @@
+"""The agent's side of its devices: their readings, their health, and errands for commands."""
+
+import queue
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from agent.common import clock
+from agent.common.contract.site import Problem, moment
+from agent.gateway.config.devices import DeviceSettings, build_device
+from agent.gateway.config.setup import Setup
+from agent.gateway.config.wiring import readings
+from agent.gateway.runtime.control import ReadReply, ReadRequest
+from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
+from agent.gateway.runtime.report import DeviceReport
+from drivers.device import FeedLink, Reading, Values
+from drivers.errors import DeviceFault, Fault
+from drivers.health import Health, silence_s
+from drivers.poller import Poll, Poller
+from drivers.settings import convert
+from drivers.wrap import Unwrapper
+
+MOST_WAITING_POLLS = 1000
+FASTEST_WRAP_KW = 50.0
+
+
+class Devices:
+    """`observe` gets a time, readings by series, and how long they hold. `now` is monotonic."""
+
+    def __init__(self, setup: Setup, observe: Callable[[float, Values, float], None]) -> None:
+        self._devices = setup.devices
+        self._wires = setup.wires
+        self._observe = observe
+        self._polls: queue.Queue[tuple[Poll, float, float]] = queue.Queue(MOST_WAITING_POLLS)
+        polled = [each for each in setup.devices.values() if not isinstance(each.link, FeedLink)]
+        self._poller = Poller(polled, self.deliver)
+        self._subscriptions = [Subscription(feed, self.deliver) for feed in setup.feeds]
+        self._unwrappers = _unwrappers(setup)
+        now = clock.monotonic()
+        self._health = {name: Health(each.period_s, now) for name, each in setup.devices.items()}
+
+    def claim_ports(self) -> None:
+        self._poller.claim_ports()
+
+    def start(self) -> None:
+        self._poller.start()
+        for subscription in self._subscriptions:
+            subscription.start()
+
+    def stop(self) -> None:
+        self._poller.stop()
+        for subscription in self._subscriptions:
+            subscription.stopping.set()
+
+    @property
+    def alive(self) -> bool:
+        return self._poller.alive and all(each.is_alive() for each in self._subscriptions)
+
+    def take(self, timeout_s: float) -> None:
+        """Wait for a poll, then hand on all that have come."""
+        with suppress(queue.Empty):
+            self._record(*self._polls.get(timeout=timeout_s))
+            for _ in range(self._polls.qsize()):
+                self._record(*self._polls.get_nowait())
+
+    def answer(self, request: ReadRequest) -> ReadReply:
+        """Runs in a caller's thread."""
+        try:
+            settings = convert(request.settings, DeviceSettings, "")
+            device = build_device("", settings, Path(request.folder))
+            if not isinstance(device.link, FeedLink):
+                return ReadReply(self._poller.read_once(device))
+            health = self._health.get(request.name)
+            is_up = health and health.state(clock.monotonic()) == "up"
+            return ReadReply(Reading(health.values) if health and is_up else None)
+        except Fault as fault:
+            return ReadReply(fault=(fault.cause, fault.remedy))
+
+    @property
+    def all_tried(self) -> bool:
+        return all(health.answered or health.fault for health in self._health.values())
+
+    def problems(self, now: float) -> list[Problem]:
+        return [
+            Problem(name, *(_trouble(health) or self._silence(name)))
+            for name, health in self._health.items()
+            if health.state(now) == "down"
+        ]
+
+    def reports(self, now: float, wall_s: float) -> dict[str, DeviceReport]:
+        return {
+            name: DeviceReport(
+                state=health.state(now),
+                values=health.values,
+                profile=self._devices[name].profile.name,
+                address=self._devices[name].address,
+                last_reply=moment(wall_s - (now - health.heard)) if health.answered else None,
+                error=trouble[0] if (trouble := _trouble(health) or health.note) else None,
+                remedy=trouble[1] if trouble else None,
+            )
+            for name, health in self._health.items()
+        }
+
+    def _silence(self, name: str) -> tuple[str, str]:
+        if isinstance(self._devices[name].link, FeedLink):
+            return NO_MESSAGE
+        return "its bus is stuck", "check the adapter, then restart the agent"
+
+    def deliver(self, poll: Poll) -> None:
+        """In the device's thread, so that a busy loop does not shift a reading's time."""
+        self._polls.put((poll, clock.monotonic(), clock.wall()))
+
+    def _record(self, poll: Poll, now: float, wall_s: float) -> None:
+        self._health[poll.device].record(poll.outcome, now)
+        if isinstance(poll.outcome, DeviceFault):
+            return
+        values = readings(self._wires, poll.device, poll.outcome.values)
+        for series, unwrapper in self._unwrappers.items():
+            if (kwh := values.get(series)) is not None:
+                values[series] = unwrapper.carry(now, kwh)
+        self._observe(wall_s, values, silence_s(self._devices[poll.device].period_s))
+
+
+def _trouble(health: Health) -> tuple[str, str] | None:
+    return (health.fault.cause, health.fault.remedy) if health.fault else None
+
+
+def _unwrappers(setup: Setup) -> dict[str, Unwrapper]:
+    """By series, for the counters whose profile says where they start again."""
+    fastest_kw = {
+        asset.series(name): min(quantity.counts_kw, FASTEST_WRAP_KW)
+        for asset in setup.site.build_assets()
+        for name, quantity in asset.reads.items()
+    }
+    return {
+        wire.series: Unwrapper(point.modulus, fastest_kw[wire.series])
+        for wire in setup.wires
+        if fastest_kw[wire.series]
+        and (point := setup.devices[wire.device].profile.registers.get(wire.point))
+        and point.modulus
+    }

@@ -1,0 +1,87 @@
+"""Listens to the topics of a device that reports over MQTT, on a connection of its own."""
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import closing, suppress
+from itertools import cycle
+
+from agent.common import clock
+from agent.common.mqtt.session import Session
+from agent.common.mqtt.settings import Broker
+from agent.gateway.config.feeds import Feed
+from drivers.device import Reading, Values
+from drivers.errors import DeviceFault, Fault
+from drivers.health import silence_s
+from drivers.poller import Poll, Report
+from drivers.reader import righted
+from drivers.topics import Absent
+
+SERVE_S = 0.5
+FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
+NO_MESSAGE = (
+    "no message with a value has come on its topics",
+    "check topic and path with mosquitto_sub; retained messages do not count",
+)
+
+
+def guest_session(broker: Broker) -> Session:
+    """With an id of its own, so that the broker does not drop the agent's connection for it."""
+    return Session(broker, f"flexcast-{os.urandom(6).hex()}")
+
+
+class Subscription(threading.Thread):
+    """Retained messages are passed over: they may be from a device that died hours ago."""
+
+    def __init__(self, feed: Feed, report: Report) -> None:
+        super().__init__(name=f"topics of {feed.device.name}", daemon=True)
+        self.stopping = threading.Event()
+        self._feed = feed
+        self._report = report
+        self._heard = dict.fromkeys(feed.points, clock.monotonic())
+        self._retry_s = FIRST_RETRY_S
+
+    def run(self) -> None:
+        for broker in cycle(self._feed.brokers):
+            try:
+                self.listen(broker, self.stopping.is_set)
+            except Fault as fault:
+                self._report(Poll(self._feed.device.name, DeviceFault(fault.cause, fault.remedy)))
+            if self.stopping.wait(self._retry_s):
+                return
+            self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
+
+    def listen(self, broker: Broker, is_done: Callable[[], bool]) -> None:
+        with closing(guest_session(broker)) as session:
+            for topic in {point.topic for point in self._feed.points.values()}:
+                session.subscribe(topic, self._receive)
+            self._retry_s = FIRST_RETRY_S
+            while not is_done():
+                session.serve(SERVE_S)
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        device, now = self._feed.device, clock.monotonic()
+        values: Values = {}
+        for name, point in self._feed.points.items():
+            if point.topic == topic:
+                with suppress(Absent):
+                    values[name], self._heard[name] = point.value_in(payload), now
+        if values:
+            oldest = now - silence_s(device.period_s)
+            values |= {name: None for name, heard in self._heard.items() if heard < oldest}
+            self._report(Poll(device.name, righted(device, Reading(values))))
+
+
+def read_feed(feed: Feed) -> Reading:
+    """Waits for every point, but only for the device's timeout."""
+    values: Values = {}
+
+    def gather(poll: Poll) -> None:
+        assert isinstance(poll.outcome, Reading)
+        values.update(poll.outcome.values)
+
+    deadline = clock.monotonic() + feed.device.timeout_s
+    Subscription(feed, gather).listen(
+        feed.brokers[0], lambda: len(values) == len(feed.points) or clock.monotonic() > deadline
+    )
+    return Reading(values)

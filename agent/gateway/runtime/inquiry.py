@@ -1,0 +1,59 @@
+"""How the agent is, seen from outside: asked of it, or pieced together when it is gone."""
+
+import msgspec
+
+from agent import __version__
+from agent.common.contract.site import Problem
+from agent.gateway.config.file import ConfigFile
+from agent.gateway.runtime.control import NoAnswer, StatusRequest, ask
+from agent.gateway.runtime.report import Report, read_report
+from drivers.errors import Fault
+
+ANSWER_TIMEOUT_S = 3.0
+
+
+def current_report(config: ConfigFile) -> Report:
+    try:
+        answer = ask(config.data_dir, StatusRequest(), ANSWER_TIMEOUT_S)
+    except NoAnswer:
+        report = _last_known(config)
+        report.state = "degraded"
+        remedy = "restart it: sudo systemctl restart flexcast"
+        report.problems.insert(0, Problem("agent", "it is running, but does not answer", remedy))
+        return report
+    if answer:
+        return msgspec.json.decode(answer, type=Report)
+    report = _last_known(config)
+    report.problems.insert(0, _why_not_running(config))
+    return report
+
+
+def _last_known(config: ConfigFile) -> Report:
+    report = read_report(config.data_dir)
+    if report is None:
+        return Report("offline", __version__, [], config.site.id, config.site.timezone)
+    report.state = "offline"
+    # Nobody is polling, so "up" and "connected" would be claims without a basis.
+    for part in (*report.devices.values(), report.broker):
+        if part and part.state not in ("down", "lost"):
+            part.state = "unknown"
+    return report
+
+
+def _why_not_running(config: ConfigFile) -> Problem:
+    # Slow to import, and needed only here.
+    from agent.gateway.config.setup import load_setup
+    from agent.gateway.config.weather import load_weather
+    from agent.gateway.store.schema import refuse_newer
+
+    try:
+        load_setup(config)
+        load_weather(config)
+        refuse_newer(config.data_dir)
+    except Fault as fault:
+        return Problem("agent", f"it cannot start: {fault.cause}", fault.remedy)
+    remedy = (
+        "start it with `sudo systemctl start flexcast` or `flexcast run`; "
+        "if it stopped by itself, `journalctl -u flexcast` says why"
+    )
+    return Problem("agent", "it is not running", remedy)

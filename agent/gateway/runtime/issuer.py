@@ -1,0 +1,54 @@
+"""Decides when forecasts and offers are made."""
+
+import logging
+
+from agent.common import heap
+from agent.common.contract.site import STEP_S, Message, Problem
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.ration import Ration
+from agent.gateway.runtime.spread import delay_s
+from agent.gateway.uplink.metered import spaced_out
+
+EXTRA_AN_HOUR, METERED_EXTRA_A_DAY = 8, 3
+NOTICES_A_MINUTE, METERED_NOTICES_A_DAY = 10, 12
+
+log = logging.getLogger("flexcast")
+
+
+class Issuer:
+    """Each quarter hour, on a notice, and when an asset or an input goes stale or comes back."""
+
+    def __init__(self, *, metered: bool) -> None:
+        self.problem: Problem | None = None
+        self._metered = metered
+        self._extra = Ration(METERED_EXTRA_A_DAY, 86400) if metered else Ration(EXTRA_AN_HOUR, 3600)
+        self._noticed = (
+            Ration(METERED_NOTICES_A_DAY, 86400) if metered else Ration(NOTICES_A_MINUTE, 60)
+        )
+        self._basis: object = None
+        self._revision = 0
+        self._covered = range(0)
+
+    def due(self, pipeline: Pipeline, now: float, wall_s: float) -> list[Message]:
+        inputs = {name for name, end_s in pipeline.inputs.reach(wall_s).items() if end_s}
+        basis = pipeline.visible(wall_s), inputs
+        if not (
+            int(wall_s) not in self._covered
+            or (pipeline.ledger.revision != self._revision and self._noticed.take(now))
+            or (basis != self._basis and self._extra.take(now))
+        ):
+            return []
+        self._revision = pipeline.ledger.revision
+        start_s = int(wall_s) - (int(wall_s) - delay_s(pipeline.site.id)) % STEP_S
+        spacing_s = STEP_S
+        try:
+            outlook, self.problem = pipeline.outlook(wall_s), None
+            if self._metered:
+                outlook, spacing_s = spaced_out(outlook)
+        except Exception as error:  # a restart would meet it again, and lose the measurements too
+            log.exception("forecasting failed")
+            message = f"forecasting failed ({type(error).__name__})"
+            outlook, self.problem = [], Problem("agent", message, "report it, with flexcast diag")
+        heap.give_back()
+        self._basis, self._covered = basis, range(start_s, start_s + spacing_s)
+        return outlook

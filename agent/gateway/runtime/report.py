@@ -1,0 +1,121 @@
+"""What `status` shows: asked of a running agent, or read from the file that it left."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from agent.common.contract.site import (
+    Direction,
+    Flexibility,
+    Forecast,
+    Message,
+    Quality,
+    Score,
+    SeriesScore,
+    Status,
+    Window,
+)
+from agent.common.data_folder import write_whole
+
+FILE_NAME = "status.json"
+
+
+class DeviceReport(Struct):
+    state: Literal["waiting", "up", "shaky", "down", "unknown"]
+    values: dict[str, float | None]
+    profile: str
+    address: str
+    last_reply: datetime | None
+    error: str | None
+    remedy: str | None
+
+
+class BrokerReport(Struct):
+    state: Literal["connecting", "connected", "lost", "unknown"]
+    url: str
+    waiting: int
+
+
+class ForecastReport(Struct):
+    start: datetime
+    quality: Quality
+    unit: str
+    mean: list[float]
+
+
+class InputReport(Struct):
+    until: datetime | None
+    error: str | None
+
+
+class ActivationReport(Struct):
+    id: str
+    asset: str
+    direction: Direction
+    start: datetime
+    end: datetime
+    state: Literal["scheduled", "running", "rebound", "done", "cancelled"]
+    delivered_kwh: float | None
+    comfort_held: bool | None
+
+
+class RefusedNotice(Struct):
+    time: datetime
+    id: str | None
+    error: str
+
+
+class Episode(Struct):
+    subject: str
+    message: str
+    first: datetime
+    last: datetime  # when it last began
+    ended: datetime | None = None
+    count: int = 1
+
+
+class Report(Status):
+    site: str
+    timezone: str
+    time: datetime | None = None
+    devices: dict[str, DeviceReport] = msgspec.field(default_factory=dict)
+    broker: BrokerReport | None = None
+    forecasts: dict[str, ForecastReport] = msgspec.field(default_factory=dict)
+    windows: dict[str, list[Window]] = msgspec.field(default_factory=dict)
+    score: dict[str, SeriesScore | None] = msgspec.field(default_factory=dict)
+    inputs: dict[str, InputReport] = msgspec.field(default_factory=dict)
+    activations: list[ActivationReport] = msgspec.field(default_factory=list)
+    refused_notices: list[RefusedNotice] = msgspec.field(default_factory=list)
+    learnt: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
+    disk_free_mb: int | None = None
+    clock_synchronised: bool | None = None
+    history: list[Episode] = msgspec.field(default_factory=list)
+
+
+def add_outlook(report: Report, outlook: list[Message]) -> Report:
+    forecasts, windows, score = {}, {}, {}
+    for message in outlook:
+        payload, name = message.payload, ".".join(message.topic.split("/")[4:])
+        if isinstance(payload, Forecast):
+            forecasts[name] = ForecastReport(
+                payload.start, payload.quality, payload.unit, payload.mean
+            )
+        elif isinstance(payload, Flexibility):
+            windows[name] = payload.windows
+        elif isinstance(payload, Score):
+            score = payload.series
+    return msgspec.structs.replace(report, forecasts=forecasts, windows=windows, score=score)
+
+
+def write_report(folder: Path, report: Report) -> None:
+    write_whole(folder / FILE_NAME, msgspec.json.encode(report))
+
+
+def read_report(folder: Path) -> Report | None:
+    try:
+        return msgspec.json.decode((folder / FILE_NAME).read_bytes(), type=Report)
+    except (OSError, msgspec.DecodeError, UnicodeError):
+        return None

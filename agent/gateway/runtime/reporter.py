@@ -1,0 +1,78 @@
+"""Keeps the report up to date, logs what changes in it, and leaves it on the disk."""
+
+import logging
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from agent.common import clock
+from agent.common.contract.site import Message, Problem, moment
+from agent.common.data_folder import free_mb
+from agent.gateway.runtime import history
+from agent.gateway.runtime.ration import Ration
+from agent.gateway.runtime.report import Report, add_outlook, read_report, write_report
+
+UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
+WRITES_AN_HOUR = 20
+WRITE_EVERY_S = 900.0
+
+log = logging.getLogger("flexcast")
+
+
+class Reporter:
+    def __init__(self, folder: Path, blank: Report, now: float, wall_s: float) -> None:
+        last = read_report(folder)
+        events = [UNCLEAN] if last and last.state != "offline" else []
+        episodes = history.updated(last.history if last else [], events, moment(wall_s))
+        self.report = replace(blank, history=history.updated(episodes, [], moment(wall_s)))
+        self._folder = folder
+        self._writes = Ration(WRITES_AN_HOUR, 3600)
+        self._written: object = None
+        self._written_at = now
+
+    def show_outlook(self, outlook: list[Message], learnt: dict[str, dict[str, float]]) -> None:
+        self.report = replace(add_outlook(self.report, outlook), learnt=learnt)
+        self._written = None
+
+    def update(self, now: float, wall_s: float, problems: list[Problem], **parts: object) -> None:
+        before = self.report
+        if problems != before.problems:
+            _log_changes(before.problems, problems)
+            parts["history"] = history.updated(before.history, problems, moment(wall_s))
+        self.report = replace(
+            before,
+            state="degraded" if problems else "online",
+            problems=problems,
+            time=moment(wall_s),
+            disk_free_mb=free_mb(self._folder),
+            clock_synchronised=clock.synchronised(),
+            **parts,
+        )
+        headline = _headline(self.report)
+        is_old = now - self._written_at > WRITE_EVERY_S + 60  # an outlook usually comes first
+        if is_old or (headline != self._written and self._writes.take(now)):
+            self._written, self._written_at = headline, now
+            self._write(self.report)
+
+    def sign_off(self, wall_s: float) -> None:
+        ended = history.updated(self.report.history, [], moment(wall_s))
+        self._write(replace(self.report, state="offline", history=ended))
+
+    def _write(self, report: Report) -> None:
+        with suppress(OSError):  # a failing disk is reported by the store
+            write_report(self._folder, report)
+
+
+def _headline(report: Report) -> object:
+    """What is worth a write to the card when it changes. A lost frame is not."""
+    answered = [device.last_reply is not None for device in report.devices.values()]
+    return report.problems, answered, report.broker and report.broker.state
+
+
+def _log_changes(before: list[Problem], after: list[Problem]) -> None:
+    for problem in after:
+        if problem not in before:
+            log.warning("%s: %s; %s", problem.subject, problem.message, problem.remedy)
+    for subject in {each.subject for each in before} - {each.subject for each in after}:
+        log.info("%s: well again", subject)

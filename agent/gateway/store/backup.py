@@ -1,0 +1,109 @@
+"""A second copy of the quarter hours, a file for each day of UTC.
+
+A day's file grows by a line as each quarter hour is stored, and is packed once nothing more can
+come. A line is a checksum and a JSON row, so damage costs only the lines that it touches.
+"""
+
+import os
+import re
+import zlib
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
+from datetime import date, timedelta
+from itertools import groupby
+from pathlib import Path
+
+import msgspec
+
+from agent.common.data_folder import write_whole
+from agent.gateway.store.database import Row, Store
+from forecasting.core.arrays import DAY_S
+from forecasting.core.calendar import EPOCH
+
+FOLDER_NAME = "backup"
+OPEN_DAYS = 2  # today, and yesterday for its late revisions
+GZIP = 31  # zlib's name for that format
+FILE_PATTERN = re.compile(r"(\d{4}-\d\d-\d\d)\.v1\.txt(\.gz)?")
+
+
+class Backup:
+    def __init__(self, data_dir: Path) -> None:
+        self._folder = data_dir / FOLDER_NAME
+
+    def append(self, rows: Iterable[Row]) -> None:
+        filled = (row for row in rows if any(row[1:]))
+        for day, of_day in groupby(filled, lambda row: row.start_s // DAY_S):
+            self._folder.mkdir(exist_ok=True)
+            with self._path(day, packed=False).open("ab") as file:
+                file.write(_lines(of_day))
+                file.flush()
+                os.fsync(file.fileno())
+
+    def follow(self, store: Store) -> None:
+        """Copy the days that are missing, pack the finished ones, and drop the pruned ones."""
+        start_s = store.first_from(0)
+        if start_s is None:
+            return
+        self._folder.mkdir(exist_ok=True)
+        last_packed = (store.end_s - 1) // DAY_S - OPEN_DAYS
+        for day, path in self._files():
+            if day < start_s // DAY_S:
+                path.unlink()
+        while start_s is not None:
+            day = start_s // DAY_S
+            growing, packed = self._path(day, packed=False), self._path(day, packed=True)
+            span = day * DAY_S, (day + 1) * DAY_S
+            if day > last_packed:
+                if not growing.exists() and not packed.exists():
+                    write_whole(growing, _lines(store.rows(*span)))
+            elif growing.exists() or not packed.exists():
+                store.add(_read(growing))  # a kill may have come between the two writes
+                write_whole(packed, zlib.compress(_lines(store.rows(*span)), wbits=GZIP))
+                growing.unlink(missing_ok=True)
+            start_s = store.first_from(span[1])
+
+    def rows(self) -> Iterator[Row]:
+        for _, path in self._files():
+            yield from _read(path)
+
+    def drop_from(self, start_s: int) -> None:
+        """Whole days. `follow` copies again what the store still has of the first."""
+        for day, path in self._files():
+            if day >= start_s // DAY_S:
+                path.unlink()
+
+    def outdate(self, store: Store, days: Container[int]) -> None:
+        """Before these days change in the store. `follow` then copies them again."""
+        for day, path in self._files():
+            if day in days:
+                if path.suffix != ".gz":
+                    store.add(_read(path))  # a kill may have come between the two writes
+                path.unlink(missing_ok=True)
+
+    def _files(self) -> Iterator[tuple[int, Path]]:
+        for name in sorted(os.listdir(self._folder)) if self._folder.is_dir() else ():  # noqa: PTH208
+            if found := FILE_PATTERN.fullmatch(name):
+                with suppress(ValueError):
+                    yield (date.fromisoformat(found[1]) - EPOCH).days, self._folder / name
+
+    def _path(self, day: int, *, packed: bool) -> Path:
+        return self._folder / f"{EPOCH + timedelta(days=day)}.v1.txt{'.gz' if packed else ''}"
+
+
+def _lines(rows: Iterable[Row]) -> bytes:
+    # The break comes first, to part a line from one that a power cut has torn.
+    texts = (msgspec.json.encode(row if any(row[3:]) else row[:3]) for row in rows)
+    return b"".join(b"\n%08x %s" % (zlib.crc32(text), text) for text in texts)
+
+
+def _read(path: Path) -> Iterator[Row]:
+    try:
+        data = path.read_bytes()
+        if path.suffix == ".gz":
+            data = zlib.decompressobj(GZIP).decompress(data)
+    except (OSError, zlib.error):
+        return
+    for line in data.splitlines():
+        checksum, _, text = line.partition(b" ")
+        if text and checksum == b"%08x" % zlib.crc32(text):
+            yield msgspec.json.decode(text, type=Row)

@@ -1,0 +1,268 @@
+"""Quarter hours, saved states and waiting measurements, in SQLite."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from agent.common.contract.site import STEP_S
+from agent.gateway.pipeline.pipeline import Quarter
+from agent.gateway.store import schema
+from agent.gateway.store.schema import FILE_NAME, NewerStore
+from forecasting.core.arrays import Floats, State
+
+CACHE_KIB = 256
+LOCK_TIMEOUT_S = 2.0
+# A garbled schema can make SQLite's own message undecodable.
+STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
+# Where a value is from, as the column `estimated` holds it. Row has a field for each, in order.
+MEASURED, ESTIMATED, IMPORTED, SPREAD = ORIGINS = range(4)
+NOTHING: dict[str, float] = {}
+EDITION_VERSION = "1"
+
+Cell = tuple[str, int, float, int]  # series, start, value and origin
+
+
+class Row(NamedTuple):
+    """What is stored of a quarter hour."""
+
+    start_s: int
+    measured: dict[str, float]
+    estimated: dict[str, float]
+    imported: dict[str, float] = NOTHING
+    spread: dict[str, float] = NOTHING  # imported from a coarser step
+
+    @classmethod
+    def of(cls, quarter: Quarter) -> "Row":
+        def settled(values: Mapping[str, float | None]) -> dict[str, float]:
+            return {
+                name: value
+                for name, value in values.items()
+                if value is not None and value == value and name not in quarter.provisional
+            }
+
+        return cls(quarter.start_s, settled(quarter.values), settled(quarter.estimates))
+
+
+class Store:
+    """Raises NewerStore, or one of STORE_ERRORS."""
+
+    def __init__(self, folder: Path, name: str = FILE_NAME) -> None:
+        self.path = folder / name
+        self._db = sqlite3.connect(self.path, LOCK_TIMEOUT_S)
+        try:
+            applied = schema.applied(self._db)
+            if applied - schema.KNOWN:
+                raise NewerStore(self.path)
+            if applied != schema.KNOWN:
+                self._db.execute("PRAGMA user_version = 0")  # a full disk fails here, cheaply
+                schema.migrate_apart(self.path)
+            if schema.applied(self._db) != schema.KNOWN:
+                schema.migrate(self.path)  # raises what the child has met
+            self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+            # Unlike deleting the journal, this is synced: a commit outlasts a power cut.
+            self._db.execute("PRAGMA journal_mode = TRUNCATE")
+            self._db.execute("PRAGMA synchronous = FULL")
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def check(self) -> None:
+        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+
+    def save(
+        self,
+        quarters: Iterable[Quarter],
+        states: Mapping[str, tuple[str, bytes] | None],
+        letters: Mapping[int, bytes | None] | None = None,
+    ) -> None:
+        """All or nothing. A state is its version and its JSON. None deletes a state or letter."""
+        with self._db:
+            self._insert(map(Row.of, quarters))
+            self._set_states(states)
+            for start_s, payload in (letters or {}).items():
+                self._db.execute("DELETE FROM outbox WHERE start = ?", [start_s])
+                if payload:
+                    packed = zlib.compress(payload)
+                    self._db.execute("INSERT INTO outbox VALUES (?, ?)", [start_s, packed])
+
+    def add(self, rows: Iterable[Row]) -> None:
+        with self._db:
+            self._insert(rows)
+
+    def put(self, cells: Iterable[Cell], states: Mapping[str, bytes], *, overwrite: bool) -> None:
+        """Imported values, all or nothing. Only `overwrite` lets them replace a measured one."""
+        with self._db:
+            for name, of_series in groupby(cells, lambda cell: cell[0]):
+                self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
+                (number,) = self._db.execute(
+                    "SELECT id FROM series WHERE name = ?", [name]
+                ).fetchone()
+                self._db.executemany(
+                    """INSERT INTO quarters VALUES (?, ?, ?, ?) ON CONFLICT (start, series)
+                       DO UPDATE SET value = excluded.value, estimated = excluded.estimated
+                       WHERE estimated OR ?""",
+                    ((start_s, number, *rest, overwrite) for _, start_s, *rest in of_series),
+                )
+            self._set_states({name: (EDITION_VERSION, text) for name, text in states.items()})
+
+    def state(self, name: str, version: str) -> State | None:
+        saved = self.saved_state(name)
+        return saved[1] if saved and saved[0] == version else None
+
+    def saved_state(self, name: str) -> tuple[str, State | None] | None:
+        """Return a row's version and state, if it exists. An unreadable state is None."""
+        row = self._db.execute("SELECT version, json FROM states WHERE name = ?", [name]).fetchone()
+        if not row:
+            return None
+        try:
+            return row[0], msgspec.json.decode(_unpacked(row[1]) or b"", type=State)
+        except (ValueError, RecursionError, msgspec.DecodeError):
+            return row[0], None
+
+    def state_names(self) -> list[str]:
+        return [str(name) for (name,) in self._db.execute("SELECT name FROM states")]
+
+    def letters(self) -> dict[int, bytes]:
+        rows = self._db.execute("SELECT start, payload FROM outbox")
+        return {start_s: payload for start_s, packed in rows if (payload := _unpacked(packed))}
+
+    def series(self, name: str, start_s: int, end_s: int) -> Floats:
+        """As it was learnt: with estimates, and NaN in gaps."""
+        values = np.full(max(0, (end_s - start_s) // STEP_S), np.nan)
+        query = """SELECT start, value FROM quarters WHERE start >= ? AND start < ?
+                   AND series = (SELECT id FROM series WHERE name = ?)"""
+        for time_s, value in self._db.execute(query, [start_s, end_s, name]):
+            values[(time_s - start_s) // STEP_S] = value
+        return values
+
+    def spread(self, name: str, start_s: int, end_s: int) -> Floats:
+        """Like `series`: 1 where the value is spread from a coarser step, else 0."""
+        flags = np.zeros(max(0, (end_s - start_s) // STEP_S))
+        query = """SELECT start FROM quarters WHERE start >= ? AND start < ? AND estimated = ?
+                   AND series = (SELECT id FROM series WHERE name = ?)"""
+        for (time_s,) in self._db.execute(query, [start_s, end_s, SPREAD, name]):
+            flags[(time_s - start_s) // STEP_S] = 1
+        return flags
+
+    def rows(self, start_s: int, end_s: int) -> Iterator[Row]:
+        query = """SELECT start, name, value, estimated FROM quarters JOIN series ON series = id
+                   WHERE start >= ? AND start < ? ORDER BY start"""
+        for time_s, cells in groupby(self._db.execute(query, [start_s, end_s]), lambda c: c[0]):
+            by_origin: list[dict[str, float]] = [{} for _ in ORIGINS]
+            for _, name, value, origin in cells:
+                by_origin[origin if origin in ORIGINS else ESTIMATED][name] = value
+            yield Row(time_s, *by_origin)
+
+    def first_from(self, start_s: float) -> int | None:
+        return self._number("SELECT min(start) FROM quarters WHERE start >= ?", start_s)
+
+    @property
+    def end_s(self) -> int:
+        """Of the last quarter hour; 0 if there is none."""
+        return self._number("SELECT max(start) + ? FROM quarters", STEP_S) or 0
+
+    def prune(self, most_quarters: int) -> None:
+        """By count and not by age, so that a wrong date cannot empty the store."""
+        if self.end_s - (self.first_from(0) or 0) <= most_quarters * STEP_S:
+            return
+        with self._db:
+            self._prune("quarters", most_quarters)
+
+    def drop_states(self) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM states")
+
+    def keep_states_before_leap(self) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM states_before_leap")
+            self._db.execute("INSERT INTO states_before_leap SELECT * FROM states")
+
+    def disown_from(self, start_s: int, most_quarters: int) -> None:
+        """Move misdated quarter hours out of the way, and go back to the states before them."""
+        with self._db:
+            self._db.execute(
+                "INSERT OR REPLACE INTO misdated_quarters SELECT * FROM quarters WHERE start >= ?",
+                [start_s],
+            )
+            self._prune("misdated_quarters", most_quarters)
+            for table in ("quarters", "outbox"):
+                self._db.execute(f"DELETE FROM {table} WHERE start >= ?", [start_s])
+            self._db.execute("DELETE FROM states")
+            self._db.execute("INSERT INTO states SELECT * FROM states_before_leap")
+            self._db.execute("DELETE FROM states_before_leap")
+
+    def salvage(self, damaged: Path) -> None:
+        """Take what can still be read of another file's states and letters."""
+        other = sqlite3.connect(f"{damaged.absolute().as_uri()}?immutable=1", uri=True)
+        for table, marks in (("states", "?, ?, ?"), ("outbox", "?, ?")):
+            with self._db, suppress(*STORE_ERRORS):
+                other.execute("PRAGMA writable_schema = ON")  # reads on in a truncated file
+                for row in other.execute(f"SELECT * FROM {table}"):
+                    if _unpacked(row[-1]):
+                        self._db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row)
+        other.close()
+
+    def _insert(self, rows: Iterable[Row]) -> None:
+        ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
+        for row in rows:
+            cells = {
+                name: (value, origin)
+                for origin, values in zip(ORIGINS, row[1:], strict=True)
+                for name, value in values.items()
+            }
+            for name in sorted(cells.keys() - ids.keys()):
+                added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])
+                ids[name] = added.lastrowid or 0
+            self._db.executemany(
+                "INSERT OR IGNORE INTO quarters VALUES (?, ?, ?, ?)",
+                sorted((row.start_s, ids[name], *cell) for name, cell in cells.items()),
+            )
+
+    def _set_states(self, states: Mapping[str, tuple[str, bytes] | None]) -> None:
+        for name, saved in states.items():
+            if saved is None:
+                self._db.execute("DELETE FROM states WHERE name = ?", [name])
+                continue
+            version, state = saved
+            self._db.execute(
+                """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
+                   DO UPDATE SET version = excluded.version, json = excluded.json""",
+                [name, version, zlib.compress(state)],
+            )
+
+    def _prune(self, table: str, most_quarters: int) -> None:
+        self._db.execute(
+            f"""DELETE FROM {table} WHERE start <= (
+                SELECT DISTINCT start FROM {table} ORDER BY start DESC LIMIT 1 OFFSET ?)""",
+            [most_quarters],
+        )
+
+    def _number(self, query: str, argument: float) -> int | None:
+        found: int | None = self._db.execute(query, [argument]).fetchone()[0]
+        return found
+
+
+def is_damage(error: Exception) -> bool:
+    """As against a disk that is full, read-only or locked, which may pass."""
+    if isinstance(error, sqlite3.OperationalError):
+        return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR
+    return not isinstance(error, OSError)
+
+
+def _unpacked(packed: bytes) -> bytes | None:
+    try:
+        return zlib.decompress(packed)
+    except (zlib.error, TypeError):
+        return None

@@ -1,0 +1,78 @@
+"""The stored series, read beside a running agent: nothing is created, migrated or held for long."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agent.common.contract.site import STEP_S
+from agent.gateway.store import schema
+from agent.gateway.store.database import STORE_ERRORS, is_damage
+from drivers.errors import Fault
+from forecasting.core.arrays import DAY_S, Floats, Ints
+
+ABSENT = -1  # the origin of a gap
+PIECE_S = 30 * DAY_S  # a reader holds up the agent's writes, so it reads this much at a time
+
+
+class History:
+    def __init__(self, db: sqlite3.Connection | None) -> None:
+        self._db = db
+        self._ids: dict[str, int] = dict(self._rows("SELECT name, id FROM series"))
+
+    @property
+    def names(self) -> list[str]:
+        """Without what is kept only for the models, whose names have a colon."""
+        return sorted(name for name in self._ids if ":" not in name)
+
+    def span(self) -> range:
+        """The starts from the first quarter hour of any series to the last."""
+        ends = [self._rows(f"SELECT {each}(start) FROM quarters") for each in ("min", "max")]
+        first, last = (rows[0][0] if rows else None for rows in ends)
+        return range(first, last + STEP_S, STEP_S) if first and last else range(0, 0, STEP_S)
+
+    def read(self, name: str, starts: range) -> tuple[Floats, Ints]:
+        """Values and their origins."""
+        values, origins = np.full(len(starts), np.nan), np.full(len(starts), ABSENT)
+        query = "SELECT start, value, estimated FROM quarters WHERE start >= ? AND start < ?"
+        for start_s in range(starts.start, starts.stop, PIECE_S) if name in self._ids else ():
+            end_s = min(start_s + PIECE_S, starts.stop)
+            if rows := self._rows(f"{query} AND series = ?", start_s, end_s, self._ids[name]):
+                times, found, kinds = np.array(rows).T
+                places = (times.astype(int) - starts.start) // STEP_S
+                values[places], origins[places] = found, kinds
+        return values, origins
+
+    def _rows(self, query: str, *arguments: int) -> list[Any]:
+        return self._db.execute(query, arguments).fetchall() if self._db else []
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[History]:
+    """Without a store, the history is empty."""
+    path = folder / schema.FILE_NAME
+    with explaining(folder):
+        if not path.exists() or not path.stat().st_size:
+            yield History(None)
+            return
+        schema.refuse_newer(folder)
+        with closing(schema.read_only(path)) as db:
+            yield History(db)
+
+
+@contextmanager
+def explaining(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except STORE_ERRORS as error:
+        if is_damage(error):
+            cause = f"{folder / schema.FILE_NAME} is damaged"
+            raise Fault(cause, "start the agent, which restores it, and try again") from None
+        reason = getattr(error, "strerror", None) or error
+        remedy = "use sudo, check that the disk has space, and try again"
+        raise Fault(f"cannot use the store in {folder}: {reason}", remedy) from None

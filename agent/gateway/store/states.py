@@ -1,0 +1,125 @@
+"""A pipeline's parts as rows of the store, and the rows of release 0.1.0 as such parts."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from agent.gateway.pipeline.parts import encode
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.store.database import Store
+
+log = logging.getLogger("flexcast")
+
+PREFIX = "part "
+# Release 0.1.0 saved many parts in each of these rows, all of version 1.
+RELEASED_ROWS = (
+    *("intake", "inputs", "revisions", "lessons", "scores", "scored forecasts"),
+    *("activations", "baselines", "trails", "assets", "large"),
+)
+ASSET_PARTS = {
+    "assets": ("state", "building", "compressor", "indoors", "seen"),
+    "large": ("tank", "thermostat"),
+}
+
+Saved = tuple[str, Any]  # the version, and the state with its identity
+
+
+def rows_of(pipeline: Pipeline) -> dict[str, tuple[str, bytes]]:
+    """Return the version and the JSON of each part, by the name of its row."""
+    return {
+        PREFIX + name: (str(part.version), encode(_record(part.state(), part.identity)))
+        for name, part in pipeline.parts().items()
+    }
+
+
+def row_names(store: Store) -> set[str]:
+    """Return the rows that hold parts, in today's layout or the released one."""
+    return {n for n in store.state_names() if n.startswith(PREFIX) or n in RELEASED_ROWS}
+
+
+def restore_parts(store: Store, pipeline: Pipeline, now_s: float) -> None:
+    """Give a fresh pipeline each saved part that fits, and note the others among its losses.
+
+    Each is tried on a spare pipeline first, so that none is ever left half restored.
+    """
+    released, lost = _released_parts(store)
+    spares = Pipeline(pipeline.site, now_s).parts()
+    for name, part in pipeline.parts().items():
+        if not (saved := released.get(name) or store.saved_state(PREFIX + name)):
+            continue
+        try:
+            version, record = saved[0], saved[1] or {}
+            if record["identity"] != part.identity:
+                continue
+            state = part.upgraded(int(version), record["state"])
+            spares[name].try_out(state)
+        except Exception as error:  # A wrong shape can provoke any error.
+            lost[name] = error
+        else:
+            part.restore(state)
+    pipeline.ledger.forget_missing_baselines()
+    for name, cause in lost.items():
+        note_loss(pipeline, name, cause, now_s)
+
+
+def note_loss(pipeline: Pipeline, name: str, cause: Exception, now_s: float) -> None:
+    log.warning("store: the saved state of %s does not fit: %.200r", name, cause)
+    pipeline.losses.add(name, now_s)
+
+
+def _record(state: Any, identity: str = "") -> dict[str, Any]:
+    return {"identity": identity, "state": state}
+
+
+def _released_parts(store: Store) -> tuple[dict[str, Saved], dict[str, Exception]]:
+    """Return the parts in the released rows, and the rows that could not be taken apart."""
+    parts: dict[str, Saved] = {}
+    lost: dict[str, Exception] = {}
+    assets = store.state("assets", "1") or {}
+    for row in RELEASED_ROWS:
+        if saved := store.saved_state(row):
+            try:
+                if saved[1] is None:
+                    raise ValueError("it cannot be decoded")
+                for name, record in _split(row, saved[1], assets):
+                    parts[name] = saved[0], record
+            except Exception as error:  # A wrong shape can provoke any error.
+                lost[row] = error
+    return parts, lost
+
+
+def _split(row: str, state: Any, assets: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the parts of a released row. What is missing becomes None, which no part takes."""
+    if row in ("inputs", "revisions", "lessons"):
+        yield row, _record(state)
+    elif row == "activations":
+        for name, key in (("bookings",) * 2, ("deliveries", "unsent"), ("spent ids", "spent")):
+            yield name, _record(state.get(key))
+    elif row == "intake":
+        yield "open quarters", _record(state.get("quarters"))
+        yield "latest readings", _record(state.get("latest"))
+        for word, key in (("counter", "counters"), ("track", "tracks"), ("watch", "watches")):
+            yield from ((f"{name} {word}", _record(each)) for name, each in state[key].items())
+    elif row in ("assets", "large"):
+        for name, each in state.items():
+            try:
+                identity, own = assets[name]
+                pieces = _split_asset(identity, own) if row == "assets" else _split_tank(each)
+                yield from ((f"{name} {k}", _record(v, identity)) for k, v in pieces.items())
+            except (AttributeError, KeyError, TypeError, ValueError):
+                if each:
+                    yield from ((f"{name} {k}", None) for k in ASSET_PARTS[row])
+    else:
+        word = "trail" if row == "trails" else row
+        yield from ((f"{name} {word}", _record(each)) for name, each in state.items())
+
+
+def _split_asset(kind: str, state: Any) -> dict[str, Any]:
+    if kind == "heat_pump":
+        return {key: state.get(key) for key in ("building", "compressor", "indoors", "seen")}
+    return {"state": state}
+
+
+def _split_tank(state: Any) -> dict[str, Any]:
+    tank = {key: each for key, each in state.items() if key != "thermostat"}
+    return {"tank": tank, "thermostat": state.get("thermostat")} if state else {}

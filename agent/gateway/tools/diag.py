@@ -1,0 +1,102 @@
+"""Gathers each part by itself, so that one that fails costs no other."""
+
+import json
+import platform
+import sqlite3
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+from importlib.metadata import distributions
+from pathlib import Path
+
+import msgspec
+
+from agent import __version__
+from agent.common.data_folder import free_mb
+from agent.gateway.config.file import read_config
+from agent.gateway.runtime.inquiry import current_report
+from agent.gateway.store.schema import FILE_NAME, read_only
+from agent.gateway.tools.redact import scrubbed, secrets_in, without_secrets
+from drivers.errors import Fault
+from drivers.settings import read_toml
+
+COMMAND_TIMEOUT_S = 10
+LONGEST_TEXT = 1 << 20
+USUAL_DATA_DIR = "/var/lib/flexcast"
+COMMANDS = {
+    "journal.txt": "journalctl --unit flexcast --lines 1000 --no-pager",
+    "unit.txt": "systemctl status flexcast --lines 0 --no-pager",
+    "clock.txt": "timedatectl",
+}
+
+
+def collect(config_path: Path) -> tuple[dict[str, str], dict[str, str]]:
+    """The files' texts, and why any is missing, by name."""
+    secrets, folder = [], Path(USUAL_DATA_DIR)
+    with suppress(Fault):
+        secrets = list(secrets_in(read_toml(config_path, ""), config_path.parent))
+        folder = read_config(config_path).data_dir
+    parts: dict[str, Callable[[], object]] = {
+        "system.json": _system,
+        "configuration.json": lambda: without_secrets(read_toml(config_path, "see --config")),
+        "status.json": lambda: msgspec.to_builtins(current_report(read_config(config_path))),
+        "last-report.json": lambda: json.loads((folder / "status.json").read_bytes()),
+        "folder.json": partial(_folder, folder),
+        "store.json": partial(_store, folder),
+        **{name: partial(_output, command) for name, command in COMMANDS.items()},
+    }
+    files, failures = {}, {}
+    for name, gather in parts.items():
+        try:
+            found = gather()
+            text = found if isinstance(found, str) else _json(found)
+            files[name] = scrubbed(text, secrets)[-LONGEST_TEXT:]
+        except Exception as error:  # it is for the times when things are broken
+            failures[name] = scrubbed(str(error), secrets)
+    return files | {"failures.json": _json(failures)}, failures
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, indent=1, default=str, ensure_ascii=False)
+
+
+def _system() -> object:
+    ports = ("ttyUSB*", "ttyACM*", "ttyAMA*", "serial/by-id/*")
+    return {
+        "flexcast": __version__,
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "sqlite": sqlite3.sqlite_version,
+        "time": time.strftime("%Y-%m-%d %H:%M:%S %z"),
+        "uptime_s": round(time.monotonic()),
+        "serial_ports": sorted(str(port) for each in ports for port in Path("/dev").glob(each)),
+        "packages": {each.name: each.version for each in distributions()},
+    }
+
+
+def _folder(folder: Path) -> object:
+    sizes = {path.name: path.lstat().st_size for path in sorted(folder.iterdir())}
+    backups = sorted(path.name for path in folder.glob("backup/*"))
+    return {"free_mb": free_mb(folder), "bytes": sizes, "newest_backups": backups[-5:]}
+
+
+def _store(folder: Path) -> object:
+    """What it holds, but none of the household's history."""
+    queries = {
+        "check": "PRAGMA quick_check(5)",
+        "migrations": "SELECT name FROM _sqlite_migrations",
+        "series": "SELECT name FROM series",
+        "values": """SELECT count(*), datetime(min(start), 'unixepoch'),
+                     datetime(max(start), 'unixepoch') FROM quarters""",
+        "states": "SELECT name, version, length(json) FROM states",
+        "outbox": "SELECT count(*) FROM outbox",
+    }
+    with closing(read_only(folder / FILE_NAME)) as db:
+        return {name: db.execute(query).fetchall() for name, query in queries.items()}
+
+
+def _output(command: str) -> str:
+    done = subprocess.run(command.split(), capture_output=True, timeout=COMMAND_TIMEOUT_S)
+    return (done.stdout + done.stderr).decode(errors="replace")

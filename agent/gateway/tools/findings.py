@@ -1,0 +1,147 @@
+"""What one reading of every device says about the installation."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Literal
+
+from msgspec import Struct
+
+from agent.gateway.config.setup import Setup
+from agent.gateway.config.wiring import Wire, readings
+from agent.gateway.pipeline.assets.base import Asset
+from agent.gateway.pipeline.track import NEGATIVE, Track
+from agent.gateway.runtime.feeds import NO_MESSAGE
+from drivers.device import Device, FeedLink, Reading, SerialLink, Values
+from drivers.errors import Fault
+from drivers.modbus.word_order import better_order
+
+INVERSION_K = 5.0
+CLEAR_KW = 0.1
+UNSTABLE_PORTS = ("/dev/ttyUSB", "/dev/ttyACM")
+
+
+class Finding(Struct, frozen=True):
+    subject: str
+    state: Literal["ok", "note", "problem"]
+    message: str
+    remedy: str | None = None
+
+
+def about_device(device: Device, outcome: Reading | Fault) -> Iterator[Finding]:
+    name, profile = device.name, device.profile
+    if isinstance(outcome, Fault):
+        yield Finding(name, "problem", outcome.cause, outcome.remedy)
+        return
+    if isinstance(device.link, FeedLink) and not outcome.values:
+        cause = f"within {device.timeout_s:g} s, {NO_MESSAGE[0]}"
+        remedy = f"{NO_MESSAGE[1]}. If it reports rarely, check again while the agent runs"
+        yield Finding(name, "problem", cause, remedy)
+        return
+    if better := better_order(profile, outcome.raw):
+        order, mended = better
+        point, value = next(iter(mended.items()))
+        now = outcome.values.get(point)
+        shown = "has no value" if now is None else f"reads {now:.10g}"
+        message = f"wrong word order: {point} {shown}, but {value:.10g} with its words swapped"
+        yield Finding(name, "problem", message, f'set word_order = "{order}" in [devices.{name}]')
+    elif outcome.note:
+        yield Finding(name, "problem", *outcome.note)
+    elif all(value is None for value in outcome.values.values()):
+        yield Finding(name, "problem", "it answers, but gives no value", "check the profile")
+    else:
+        yield Finding(name, "ok", f"{profile.name} at {device.address} answers")
+    if isinstance(device.link, SerialLink) and device.link.path.startswith(UNSTABLE_PORTS):
+        message = f"{device.link} may get another number when the adapter drops out"
+        yield Finding(name, "note", message, "use its name in /dev/serial/by-id")
+    if profile.modbus.one_client:
+        message = "it serves one client only, so the agent can lock out its controller"
+        yield Finding(
+            name, "note", message, "if another system uses it, put a Modbus proxy between"
+        )
+
+
+def about_assets(setup: Setup, outcomes: Mapping[str, Reading | Fault]) -> Iterator[Finding]:
+    values: Values = {}
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, Reading):
+            values |= readings(setup.wires, name, outcome.values)
+    wires = {wire.series: wire for wire in setup.wires}
+    assets = setup.site.build_assets()
+    for asset in assets:
+        found = [*_missing(asset, values, wires), *_implausible(asset, values, wires, setup)]
+        found += _swapped_probes(asset, values)
+        if asset.settings.kind == "grid" and not found:
+            found += _balance(asset, assets, values, wires, setup)
+        is_read = all(any(asset.series(name) in values for name in group) for group in asset.needs)
+        yield from found or [Finding(asset.name, "ok", "its readings are plausible")] * is_read
+
+
+def _missing(asset: Asset, values: Values, wires: Mapping[str, Wire]) -> Iterator[Finding]:
+    for group in asset.needs:
+        read = [series for series in map(asset.series, group) if series in values]
+        if read and all(values[series] is None for series in read):
+            wire = wires[read[0]]
+            message = f"{read[0]} has no value: {wire.device} gives none for {wire.point}"
+            yield Finding(asset.name, "problem", message, "check the sensor, or name another point")
+
+
+def _implausible(
+    asset: Asset, values: Values, wires: Mapping[str, Wire], setup: Setup
+) -> Iterator[Finding]:
+    for name, quantity in asset.reads.items():
+        series = asset.series(name)
+        value = values.get(series)
+        if value is None or not (doubt := Track.of(name, quantity).take(0, value)):
+            continue
+        if doubt is NEGATIVE:
+            message = f"{series} reads {value:g}: its meter or clamp seems reversed"
+            yield Finding(
+                asset.name, "problem", message, _turn(setup.devices[wires[series].device])
+            )
+        else:
+            message = f"{series} reads {value:.10g}, which {doubt.message}"
+            yield Finding(asset.name, "problem", message, doubt.remedy)
+
+
+def _swapped_probes(asset: Asset, values: Values) -> Iterator[Finding]:
+    probes = [
+        (name, value)
+        for name in asset.reads
+        if name.startswith("tank_") and (value := values.get(asset.series(name))) is not None
+    ]
+    for (lower, lower_c), (upper, upper_c) in pairwise(probes):
+        if lower_c > upper_c + INVERSION_K:
+            yield Finding(
+                *(asset.name, "problem"),
+                f"{lower} ({lower_c:g} °C) is warmer than {upper} ({upper_c:g} °C) above it: "
+                "the probes seem swapped",
+                f"swap them, or reassign them with points.{lower} and points.{upper}",
+            )
+
+
+def _balance(
+    grid: Asset, assets: list[Asset], values: Values, wires: Mapping[str, Wire], setup: Setup
+) -> Iterator[Finding]:
+    """The rest of the home can only use power."""
+    powers = [(a, values.get(a.series("power_kw"))) for a in assets if a.load_sign]
+    if any(kw is None and a.settings.kind in ("grid", "pv", "battery") for a, kw in powers):
+        return
+    grid_kw = values[grid.series("power_kw")] or 0.0
+    rest_kw = sum(asset.load_sign * (kw or 0.0) for asset, kw in powers)
+    if rest_kw >= -CLEAR_KW - 0.1 * abs(rest_kw - grid_kw):  # not read at the same instant
+        return
+    if grid_kw < 0:
+        message = f"it exports {-grid_kw:g} kW, more than the site makes: the clamp seems reversed"
+        turn = _turn(setup.devices[wires[grid.series("power_kw")].device])
+        yield Finding(grid.name, "problem", message, f"{turn}; if there is PV, add it as an asset")
+    else:
+        message = f"it imports {grid_kw:g} kW, which is {-rest_kw:.2f} kW less than the assets take"
+        remedy = (
+            "check each clamp's direction; an asset with its own supply needs behind_meter = false"
+        )
+        yield Finding(grid.name, "note", message, remedy)
+
+
+def _turn(device: Device) -> str:
+    change = "remove" if device.reversed else "set"
+    return f"turn it round, or {change} reversed = true in [devices.{device.name}]"

@@ -1,0 +1,124 @@
+"""Inputs on their way from other threads to the pipeline."""
+
+import logging
+import threading
+from collections import deque
+
+from agent.common import clock
+from agent.common.contract.site import moment
+from agent.gateway.pipeline.activation.notices import LARGEST_NOTICE_BYTES, Refused
+from agent.gateway.pipeline.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
+from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.report import ActivationReport, InputReport, RefusedNotice
+from drivers.errors import Fault
+
+MOST_WAITING = 4  # for each topic; in a flood the oldest go
+MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64
+SHOWN_ACTIVATIONS, SHOWN_REFUSALS = 20, 10
+FLOOD = Refused(None, f"over {MOST_NOTICES} notices came at once", "send the rest again")
+
+log = logging.getLogger("flexcast")
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._waiting: dict[Topic, deque[bytes | Fault]] = {
+            topic: deque(maxlen=MOST_WAITING) for topic in TOPICS
+        }
+        self._refused: dict[Topic, Fault] = {}
+        self._quiet_until: dict[str, float] = {}
+        self._notices: deque[bytes] = deque()
+        self._is_flooded = False
+        self._refused_notices: list[RefusedNotice] = []
+
+    def put(self, topic: str, item: bytes | Fault) -> None:
+        """From any thread. An empty message only clears a retained one."""
+        if topic == "activation" and item and isinstance(item, bytes):
+            with self._lock:
+                if len(self._notices) < MOST_NOTICES:
+                    self._notices.append(item[: LARGEST_NOTICE_BYTES + 1])
+                else:
+                    self._is_flooded = True
+        elif topic in TOPICS and item:
+            with self._lock:
+                self._waiting[topic].append(
+                    item[: LARGEST_BYTES + 1] if isinstance(item, bytes) else item
+                )
+
+    def hand_on(self, inputs: Inputs, now_s: float) -> bool:
+        """Whether anything was taken. One message a topic at a time, so a flood costs little."""
+        taken = False
+        for topic, waiting in self._waiting.items():
+            with self._lock:
+                item = waiting.popleft() if waiting else None
+            try:
+                if isinstance(item, Fault):
+                    raise item
+                if item:
+                    inputs.receive(now_s, topic, item)
+                    self._refused.pop(topic, None)
+                    taken = True
+            except Fault as fault:
+                self._refuse(topic, Fault(fault.cause, fault.remedy))
+            except Exception as error:  # no message from outside may end the agent
+                self._refuse(topic, Fault(f"the message is of no use ({error!r:.80})", REMEDY))
+        return taken
+
+    def hand_on_notices(self, pipeline: Pipeline, now_s: float) -> bool:
+        """Whether any was news. Each one counts, so they keep their order and none is replaced."""
+        with self._lock:
+            count = min(len(self._notices), NOTICES_AT_ONCE)
+            notices = [self._notices.popleft() for _ in range(count)]
+            was_flooded, self._is_flooded = self._is_flooded, False
+        if was_flooded:
+            self._refuse_notice(now_s, FLOOD)
+        is_news = False
+        for notice in notices:
+            try:
+                is_news |= pipeline.notify(now_s, notice)
+            except Refused as fault:
+                self._refuse_notice(now_s, fault)
+            except Exception as error:  # no message from outside may end the agent
+                cause = f"the notice is of no use ({error!r:.80})"
+                self._refuse_notice(now_s, Refused(None, cause, "report it, with flexcast diag"))
+        return is_news
+
+    def activation_reports(self, pipeline: Pipeline, now_s: float) -> dict[str, object]:
+        """Those nearest to the present, in order of time."""
+        nearest = sorted(
+            pipeline.ledger.bookings, key=lambda each: max(each.start_s - now_s, now_s - each.end_s)
+        )
+        activations = [
+            ActivationReport(
+                *(each.id, each.asset, each.direction, moment(each.start_s), moment(each.end_s)),
+                *(each.stage(now_s), each.delivered_kwh, each.comfort_held),
+            )
+            for each in sorted(nearest[:SHOWN_ACTIVATIONS], key=lambda each: each.start_s)
+        ]
+        return {"activations": activations, "refused_notices": self._refused_notices}
+
+    def reports(self, inputs: Inputs, now_s: float) -> dict[str, InputReport]:
+        reports = {
+            name: InputReport(moment(end_s) if end_s else None, None)
+            for name, end_s in inputs.reach(now_s).items()
+        }
+        return reports | {topic: InputReport(None, str(f)) for topic, f in self._refused.items()}
+
+    def _refuse(self, topic: Topic, fault: Fault) -> None:
+        self._refused[topic] = fault
+        self._warn(topic, fault)
+
+    def _refuse_notice(self, now_s: float, fault: Refused) -> None:
+        new = RefusedNotice(moment(now_s), fault.notice_id, str(fault))
+        others = [
+            old for old in self._refused_notices if (old.id, old.error) != (new.id, new.error)
+        ]
+        self._refused_notices = [new, *others][:SHOWN_REFUSALS]
+        self._warn("activation", fault)
+
+    def _warn(self, topic: str, fault: Fault) -> None:
+        now = clock.monotonic()
+        if now >= self._quiet_until.get(topic, now):
+            self._quiet_until[topic] = now + 3600
+            log.warning("input/%s: %s", topic, fault)

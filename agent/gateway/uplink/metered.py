@@ -1,0 +1,26 @@
+"""Spaces forecasts and offers out, for a link that is paid by the megabyte."""
+
+import math
+from datetime import timedelta
+
+from msgspec.structs import replace
+
+from agent.common.contract.site import STEP_S, Message, Outlook
+
+# Of 4 MB. The rest is for measurements, status, keep-alives, and the headers of TCP and TLS.
+OUTLOOK_BYTES_A_DAY = 3_000_000
+SHORTEST_SPACING_S, LONGEST_SPACING_S = 3600, 6 * 3600
+
+
+def spaced_out(outlook: list[Message]) -> tuple[list[Message], int]:
+    """The messages, made to last until their successors, and the time until those."""
+    size = sum(len(message.topic) + len(message.encoded()) for message in outlook)
+    needed_s = math.ceil(size / OUTLOOK_BYTES_A_DAY * 86400 / STEP_S) * STEP_S
+    spacing_s = min(max(needed_s, SHORTEST_SPACING_S), LONGEST_SPACING_S)
+    longer = timedelta(seconds=spacing_s - STEP_S)
+    return [
+        Message(each.topic, replace(each.payload, expires=each.payload.expires + longer))
+        if isinstance(each.payload, Outlook)
+        else each
+        for each in outlook
+    ], spacing_s

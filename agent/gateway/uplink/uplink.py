@@ -1,0 +1,102 @@
+"""The agent's side of its broker. Without one, nothing is queued or sent."""
+
+import logging
+from collections.abc import Callable, Mapping
+
+from msgspec import Raw
+
+from agent.common.contract.site import Message, Outlook, Problem, status, topic
+from agent.gateway.config.setup import Setup
+from agent.gateway.pipeline.pipeline import Quarter
+from agent.gateway.runtime.report import BrokerReport
+from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.publisher import Publisher
+from drivers.errors import Fault
+
+OVERFLOW = Problem(
+    "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
+)
+
+log = logging.getLogger("flexcast")
+
+
+class Uplink:
+    def __init__(self, setup: Setup, receive: Callable[[str, bytes | Fault], None]) -> None:
+        self.outbox = Outbox()
+        self.outbox.holds_measurements = True
+        self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
+        self.metered = bool(setup.uplink and setup.uplink.metered)
+        self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
+        self._setup, self._site = setup, setup.site.id
+        self._publisher = (
+            Publisher(setup.brokers, self._site, self.outbox, receive) if setup.brokers else None
+        )
+        self._announced: list[Problem] | None = None
+        self._dropped_before = 0
+
+    def start(self) -> None:
+        if self._publisher:
+            self._publisher.start()
+
+    def stop(self) -> None:
+        if self._publisher:
+            self._publisher.stop()
+
+    @property
+    def works(self) -> bool:
+        return not self._publisher or self._publisher.works
+
+    def wants(self, quarter: Quarter) -> bool:
+        return self._sends_measurements and (quarter.final or not self.metered)
+
+    def resume(self, payloads: Mapping[int, bytes]) -> None:
+        """Measurements that an earlier run left."""
+        if self._sends_measurements:
+            self.outbox.restore(topic(self._site, "measurement"), payloads)
+
+    def send(self, *messages: Message) -> None:
+        if outlook := [each for each in messages if isinstance(each.payload, Outlook)]:
+            # Copied, because the encoder's buffer is larger than what it holds.
+            self.outlook = {each.topic: Raw(bytes(memoryview(each.encoded()))) for each in outlook}
+        if self._publisher and messages:
+            self.outbox.put(*messages)
+            if outlook:
+                self._translate(self._publisher, outlook)
+            self._publisher.wake()
+
+    def release_measurements(self) -> None:
+        """They are held at first, so that a backlog follows the current forecasts."""
+        if self._publisher and self.outbox.holds_measurements:
+            self.outbox.holds_measurements = False
+            self._publisher.wake()
+
+    def announce(self, problems: list[Problem], *, again: bool) -> None:
+        if again or problems != self._announced:
+            self.send(status(self._site, problems))
+            self._announced = problems
+
+    def problems(self) -> list[Problem]:
+        if not self._publisher or not (fault := self._publisher.fault):
+            self._dropped_before = self.outbox.dropped
+            return []
+        overflow = [OVERFLOW] if self.outbox.dropped > self._dropped_before else []
+        return [Problem("broker", fault.cause, fault.remedy), *overflow]
+
+    def report(self) -> BrokerReport | None:
+        if not (link := self._publisher):
+            return None
+        return BrokerReport(
+            "connected" if link.connected else "lost" if link.fault else "connecting",
+            str(link.broker),
+            len(self.outbox),
+        )
+
+    def _translate(self, publisher: Publisher, outlook: list[Message]) -> None:
+        settings = self._setup.uplink
+        if settings and (settings.home_assistant or settings.s2):
+            from agent.gateway.integrations.translator import translated
+
+            try:
+                publisher.bulletin.replace(translated(self._setup, settings, outlook))
+            except Exception:  # the site's own topics must go on
+                log.exception("translating for Home Assistant or S2 failed")
