@@ -19,7 +19,7 @@ from agent.gateway.store.states import RELEASED_ROWS, restore_parts, rows_of
 from agent.gateway.store.vault import Vault
 from forecasting.controllers.thermostat import Thermostat
 
-RELEASE = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"
+RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 END_S = EXPECTED["end_s"]
 SITE = load_site(read_config(RELEASE / "site.toml"))

@@ -84,7 +84,7 @@ def test_every_key_is_described():
     save("p.csv", price_eur_mwh=LOAD)
     run = printed_json("backtest", "load.csv", *DAILY, "--prices", "p.csv")
     keys = {*run, *run["models"]["rls"], *printed_json("analyze", "load.csv")}
-    manual = (Path(__file__).parents[2] / "docs" / "evaluation.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs" / "evaluation.md").read_text()
     assert {key for key in keys if f"`{key}`" not in manual} == set()
 
 

@@ -36,7 +36,7 @@ from tests.support.modbus import RtuServer, TcpServer, askoheat, registers, sdm6
 from tests.support.ports import free_port
 from tests.support.sites import BOILER, GRID, PUMP, device, mqtt, write_config
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[4] / "docs"
 SEALED = meters.mbus(meters.sealed(meters.pushed(300)))
 
 

@@ -15,7 +15,7 @@ from tests.support.commands import PATIENCE_S, flexcast, strict_json, succeeds
 from tests.support.ports import free_port
 from tests.support.sites import seconds
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 ZONE = timezone(timedelta(hours=2))
 
 

@@ -21,7 +21,7 @@ from tests.support.commands import strict_json
 from tests.support.sites import stamp
 from tests.support.subscriber import Subscriber
 
-PAGE = (Path(__file__).parents[1] / "docs" / "mqtt.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs" / "mqtt.md").read_text()
 EXAMPLES = {
     contract.channel_of(topic): (topic, text)
     for topic, text in re.findall(r"`(flexcast/v1/\S+)`\n\n```json\n(.*?)```", PAGE, re.DOTALL)

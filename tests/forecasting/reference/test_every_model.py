@@ -152,7 +152,7 @@ def test_a_module_is_imported_only_with_its_model_and_light_ones_need_numpy_alon
     code = """import sys; from forecasting.reference import registry; print(*sys.modules)
 [registry.find_model(name) for name in registry.LIGHT]; print(*sys.modules)"""
     output = subprocess.check_output(
-        [sys.executable, "-c", code], text=True, cwd=Path(__file__).parents[2]
+        [sys.executable, "-c", code], text=True, cwd=Path(__file__).parents[3]
     )
     before, after = (set(line.split()) for line in output.splitlines())
     assert not {"forecasting.reference.shared", "forecasting.reference.arx"} & before
