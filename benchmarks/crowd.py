@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from agent.common.contract.site import STEP_S, moment, topic
+from agent.common.contract.site import moment, topic
 from benchmarks.homes.town import home_in, posts
+from forecasting.core.time import STEP_S
 
 DAYS = 16
 

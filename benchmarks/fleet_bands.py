@@ -14,10 +14,11 @@ import numpy as np
 
 from agent.aggregator.sites import Sites
 from agent.aggregator.totals import forecast_payloads
-from agent.common.contract.site import STEP_S, STEPS, Measurement, moment, topic
+from agent.common.contract.site import Measurement, moment, topic
 from agent.gateway.pipeline.payloads import forecast_payload
 from benchmarks.datasets import Case, cases
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.rls.model import RlsModel
 
 SERIES, EVERY_S, WARMUP_S = "home.load_kw", 25 * HOUR_S, 28 * DAY_S
@@ -36,7 +37,7 @@ def issued(case: Case, origins: range) -> Iterator[bytes]:
     for origin_s in origins:
         origin = (origin_s - series.start_s) // series.step_s
         model.learn(series.time_s(learnt), series.values[learnt:origin])
-        own, learnt = model.forecast(origin_s, STEPS // split), origin
+        own, learnt = model.forecast(origin_s, HORIZON_STEPS // split), origin
         totals = np.diff(own.totals, axis=0, prepend=0).repeat(split, axis=0).cumsum(axis=0)
         mean, quantiles = own.mean.repeat(split), own.quantiles.repeat(split, axis=0)
         finer = type(own)(mean, quantiles, totals, own.paths, own.path_weights)

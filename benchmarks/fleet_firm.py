@@ -14,11 +14,12 @@ import numpy as np
 
 from agent.aggregator.sites import DURATIONS_S, Sites
 from agent.aggregator.totals import flexibility_payload
-from agent.common.contract.site import STEP_S, STEPS, topic
+from agent.common.contract.site import topic
 from benchmarks.homes.base import START_S, TICK_S, Home
 from benchmarks.homes.boiler import USUAL_SHARING
 from benchmarks.homes.town import ASSETS, EVERY_S, Post, home_in, posts
-from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
 
 DAYS, WARMUP_DAYS, LAST_DAYS = 35, 14, 4
 TICKS_A_STEP = STEP_S // TICK_S
@@ -66,7 +67,7 @@ def activations(homes: Sequence[Household]) -> Iterator[tuple[str, int, Floats]]
             for way, sign in WAYS.items():
                 for shift in getattr(offer, way):
                     delivered = sum(
-                        home.delivered_kw(sign, shift.duration_s)[first : first + STEPS]
+                        home.delivered_kw(sign, shift.duration_s)[first : first + HORIZON_STEPS]
                         * (np.array(each[way]["hold_s"]) >= shift.duration_s)
                         * (np.array(each[way]["power_kw"]) > 0)
                         for home, each in zip(homes, own, strict=True)

@@ -17,7 +17,6 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from agent.common.contract.site import STEP_S
 from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
 from agent.demo.stage import Stage, staged
@@ -27,7 +26,7 @@ from agent.gateway.store.database import Row, Store
 from agent.gateway.store.keeper import KEPT_QUARTERS
 from agent.gateway.store.vault import Vault
 from benchmarks.hurried import memory_mib
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 
 LIVED_DAYS, STORED_DAYS = 28, 365
 SAMPLE_S = 60

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from agent.common import clock, heap
-from agent.common.contract.site import STEP_S, Measurement, Message, Status
+from agent.common.contract.site import Measurement, Message, Status
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.pipeline.pipeline import Pipeline
@@ -19,7 +19,7 @@ from agent.gateway.uplink.metered import spaced_out
 from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Reading
 from drivers.poller import Poll, Poller
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 
 HEADER_BYTES = 8  # of a PUBLISH at QoS 1, at most
 PINGS_BYTES_A_MINUTE = 2

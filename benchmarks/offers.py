@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 
 from agent.analyst.files.table import read_table
-from agent.common.contract.site import STEP_S, STEPS, Flexibility
+from agent.common.contract.site import Flexibility
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.replay import replay
@@ -22,8 +22,9 @@ from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S, Home
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.car import Car, commuter, drivers
 from benchmarks.homes.house import House
-from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
 DAYS, DRIVER_DAYS, WARMUP_DAYS, LAST_DAYS = 70, 126, 28, 4
 EVERY_S = 19 * HOUR_S
@@ -54,7 +55,7 @@ def tally(home: Home, offers: list[Flexibility], sign: int, warmup_days: int) ->
         first = int(offer.start.timestamp() - START_S) // TICK_S
         shift = offer.increase if sign > 0 else offer.reduce
         if warmup_days * PER_DAY <= first < last:
-            for step in dice.integers(0, [24, STEPS] * (TAKEN // 2)):
+            for step in dice.integers(0, [24, HORIZON_STEPS] * (TAKEN // 2)):
                 promised = shift.hold_s[step] // TICK_S, shift.power_kw[step], shift.firm_kw[step]
                 taken.append((first + step * STEP_S // TICK_S, *promised))
     starts, holds, power_kw, firm_kw = np.array(taken).T

@@ -9,8 +9,9 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from agent.common.contract import site as messages
-from agent.common.contract.site import STEP_S, STEPS, Curve, Instant, Quality
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from agent.common.contract.site import Curve, Instant, Quality
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
 
 LARGEST_BYTES = 256 * 1024
 ROUNDING = 0.002
@@ -19,7 +20,7 @@ MEAN, QUANTILES, ENERGIES = 0, slice(1, 6), slice(6, 9)
 BASELINE, REDUCE, INCREASE = 0, slice(1, 4), slice(4, 7)
 
 T = TypeVar("T")
-_CURVE = struct.Struct(f"={STEPS}f")
+_CURVE = struct.Struct(f"={HORIZON_STEPS}f")
 
 
 class Rejected(Exception):
@@ -144,7 +145,7 @@ def read_forecast(payload: bytes, quantity: str, now_s: float, most_kw: float) -
     rows = _packed(curves + ([energy.q05, energy.q50, energy.q95] if energy else []))
     _check_size(rows[:6], most_kw if is_power else 1 + ROUNDING)
     if energy:
-        _check_size(rows[ENERGIES], most_kw * STEPS * STEP_S / HOUR_S)
+        _check_size(rows[ENERGIES], most_kw * HORIZON_STEPS * STEP_S / HOUR_S)
     else:  # as if its steps erred as one, which is the widest that the band can be
         rows = np.vstack([rows, rows[1:6:2].cumsum(axis=1) * (STEP_S / HOUR_S)])
     rises = rows[2:] - rows[1:-1]
@@ -174,7 +175,7 @@ def _packed(curves: list[list[float]]) -> Floats:
         data = b"".join([_CURVE.pack(*curve) for curve in curves])
     except OverflowError:
         raise Rejected("it holds an absurd value") from None
-    return np.ndarray((len(curves), STEPS), np.float32, data)
+    return np.ndarray((len(curves), HORIZON_STEPS), np.float32, data)
 
 
 def _check_size(rows: Floats, most: float) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from agent.aggregator.incoming import MEAN, QUANTILES, Held, Measurement
-from agent.common.contract.site import STEP_S, STEPS
-from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.pool.correlation import Correlation, Step
 from forecasting.pool.spread import shape_of
 
@@ -41,7 +41,7 @@ class Lessons:
         steps, trials = self._open.setdefault(start_s, {}), self._trials.setdefault(site, {})
         for series, value in measurement.values.items():
             trial = trials.get(series)
-            if trial is None or start_s >= trial.start_s + STEPS * STEP_S:
+            if trial is None or start_s >= trial.start_s + HORIZON_STEPS * STEP_S:
                 forecast = outlooks.get("forecast/" + series.replace(".", "/"))
                 if not forecast or not forecast.counts_at(now_s) or forecast.quality == "prior":
                     continue

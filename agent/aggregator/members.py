@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from agent.aggregator.incoming import Held, Rejected
 from agent.aggregator.totals import Totals
 from agent.common.contract.pool import Counts
-from agent.common.contract.site import STEP_S
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HOUR_S, STEP_S
 
 MOST_MEMBERS = 50_000
 MOST_TOPICS_EACH = 64

@@ -9,9 +9,9 @@ from agent.aggregator.incoming import Held, Rejected, decoded, held
 from agent.aggregator.members import Member, Members
 from agent.aggregator.totals import ENERGY_NAMES, ENERGY_TERMS, MOST_SERIES, SeriesTotal, Totals
 from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, PoolStatus, Spread
-from agent.common.contract.site import STEPS
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES
+from forecasting.core.time import HORIZON_STEPS
 from forecasting.pool.steps import padded, repeated
 
 MOST_SITES = 100_000_000
@@ -79,7 +79,7 @@ class Pools(Members):
             found.sites = offer.sites
             return found
         forecast = decoded(payload, PoolForecast)
-        rows = np.zeros((ENERGY_TERMS.stop, STEPS))
+        rows = np.zeros((ENERGY_TERMS.stop, HORIZON_STEPS))
         parts = [self._checked([forecast.mean], forecast.sites)]
         parts.append(self._terms(forecast.spread, LEVEL_NAMES, forecast.sites))
         if forecast.energy_spread:
@@ -92,7 +92,9 @@ class Pools(Members):
     def _terms(self, spread: Spread, names: Sequence[str], sites: int) -> Floats:
         offsets = [spread.offsets.get(name, []) for name in names]
         curves = [spread.sd, spread.common, spread.own, spread.skew, *offsets]
-        terms = self._checked(curves, sites, slack=100 * STEPS)  # energies, and their skewness
+        terms = self._checked(
+            curves, sites, slack=100 * HORIZON_STEPS
+        )  # energies, and their skewness
         if terms[:3].min() < 0:
             raise Rejected("a deviation is negative")
         terms[2] **= 2

@@ -18,11 +18,12 @@ from agent.aggregator.members import Members
 from agent.aggregator.sites import Sites
 from agent.aggregator.summary import Summary, publications, summarise
 from agent.common import clock
-from agent.common.contract.site import STEP_S, Message, Problem, Status, topic
+from agent.common.contract.site import Message, Problem, Status, topic
 from agent.common.mqtt.identity import Identity
 from agent.common.mqtt.session import Forbidden, Session
 from agent.common.mqtt.settings import Broker
 from drivers.errors import Fault
+from forecasting.core.time import STEP_S
 
 SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
 REST = 3  # times as long as a sum took, so that most of the time goes to listening

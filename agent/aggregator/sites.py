@@ -12,8 +12,7 @@ from agent.aggregator.incoming import BASELINE, ENERGIES, INCREASE, MEAN, QUANTI
 from agent.aggregator.lessons import Lessons
 from agent.aggregator.members import Member, Members
 from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
-from agent.common.contract.site import STEP_S, STEPS
-from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.pool.correlation import (
     HABIT_PRIOR,
     OFFER_PRIOR,
@@ -29,7 +28,7 @@ MOST_KW = 250.0
 DURATIONS_S = (900, 3600, 7200, 14400)
 BATCH = 128  # so that the arrays stay in the processor's cache
 # A score says something after three forecasts. The last day repeated should not beat it.
-FEWEST_SCORED_STEPS, LEAST_COVER, MOST_OF_PERSISTENCE = 3 * STEPS, 0.7, 1.1
+FEWEST_SCORED_STEPS, LEAST_COVER, MOST_OF_PERSISTENCE = 3 * HORIZON_STEPS, 0.7, 1.1
 
 Offers = dict[str, Held]  # of one site, by asset
 

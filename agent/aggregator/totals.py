@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolShift, Spread
-from agent.common.contract.site import STEP_S, STEPS, Quality, moment
-from forecasting.core.arrays import HOUR_S, Floats
+from agent.common.contract.site import Quality, moment
+from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, LEVELS, TOTAL_LEVELS
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.pool import firm, spread
 
 LIFE_S = 900
@@ -23,7 +24,7 @@ ENERGY_TERMS = slice(POWER_TERMS.stop, POWER_TERMS.stop + spread.OFFSETS + len(T
 
 @dataclass
 class SeriesTotal:
-    rows: Floats = field(default_factory=lambda: np.zeros((ENERGY_TERMS.stop, STEPS)))
+    rows: Floats = field(default_factory=lambda: np.zeros((ENERGY_TERMS.stop, HORIZON_STEPS)))
     qualities: Counter[Quality] = field(default_factory=Counter)  # in sites
     is_learnt: bool = True
 
@@ -32,11 +33,11 @@ class SeriesTotal:
 class Totals:
     durations_s: Sequence[int]
     series: dict[str, SeriesTotal] = field(default_factory=dict)
-    baseline_kw: Floats = field(default_factory=lambda: np.zeros(STEPS))
+    baseline_kw: Floats = field(default_factory=lambda: np.zeros(HORIZON_STEPS))
     offering: Counter[Quality] = field(default_factory=Counter)  # sites
 
     def __post_init__(self) -> None:
-        self.offer_terms = np.zeros((2, len(self.durations_s), firm.ROWS, STEPS))
+        self.offer_terms = np.zeros((2, len(self.durations_s), firm.ROWS, HORIZON_STEPS))
 
 
 def forecast_payloads(totals: Totals, now_s: float) -> dict[str, PoolForecast]:

@@ -16,7 +16,8 @@ from agent.cli.screen import (
     time_axis,
     window_parts,
 )
-from agent.common.contract.site import STEPS, Flexibility, Forecast, Measurement, Score, Status
+from agent.common.contract.site import Flexibility, Forecast, Measurement, Score, Status
+from forecasting.core.time import HORIZON_STEPS
 
 CHART_ROWS = 4
 
@@ -44,7 +45,9 @@ def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> No
 
 def _forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
     if energy := forecast.energy_kwh:
-        low, middle, high = (energy[level][STEPS // 2 - 1] for level in ("q05", "q50", "q95"))
+        low, middle, high = (
+            energy[level][HORIZON_STEPS // 2 - 1] for level in ("q05", "q50", "q95")
+        )
         next_day = f"Next 24 h: {middle:.1f} kWh (90% between {low:.1f} and {high:.1f})"
         screen.line(f"{next_day}, quality {forecast.quality}", indent=2)
     unit, start = "kW" if energy else "", forecast.start.astimezone(zone)

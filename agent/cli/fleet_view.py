@@ -9,7 +9,7 @@ from agent.aggregator.summary import Summary
 from agent.analyst.report.figures import counted
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.common.contract.pool import Counts, PoolShift
-from agent.common.contract.site import STEP_S
+from forecasting.core.time import STEP_S
 
 MOST_ROWS = 6
 LEADING_SERIES = ("grid.power_kw", "home.load_kw")

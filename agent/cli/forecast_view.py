@@ -12,8 +12,9 @@ from agent.cli.common import say
 from agent.cli.screen import Screen, show_chart
 from agent.cli.series_options import Task
 from agent.common.contract.site import moment
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, Forecast, Model
+from forecasting.core.time import DAY_S, HOUR_S
 
 CHART_ROWS = 10
 

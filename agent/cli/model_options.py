@@ -11,8 +11,8 @@ import click
 from agent.cli.common import FILE, duration_s, say
 from agent.cli.file_options import Hints, load_columns
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S
 from forecasting.core.model import Model, Subject
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
 from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, NAMES, find_model
 from forecasting.reference.shared.point_model import PointModel, Setup

@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.text import Text
 
 from agent.cli.common import printable
-from agent.common.contract.site import STEP_S, STEPS, Window
+from agent.common.contract.site import Window
+from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart
@@ -91,7 +92,7 @@ def show_chart(
     unit: str,
     start: datetime,
     height: int,
-    span_s: int = STEPS * STEP_S,
+    span_s: int = HORIZON_STEPS * STEP_S,
 ) -> None:
     """`start` is in the zone to be shown."""
     for top, row in _chart(coarser(mean, COLUMNS), coarser(upper, COLUMNS), height):
@@ -100,7 +101,7 @@ def show_chart(
     screen.line((time_axis(start, COLUMNS, span_s), "dim"), indent=MARGIN)
 
 
-def time_axis(start: datetime, columns: int, span_s: int = STEPS * STEP_S) -> str:
+def time_axis(start: datetime, columns: int, span_s: int = HORIZON_STEPS * STEP_S) -> str:
     """Marks midnight and noon, or days or months over a longer span, in the zone of `start`."""
     axis, before, days = "", None, span_s / 86400
     for column in range(columns):

@@ -4,7 +4,7 @@ import math
 import random
 from functools import lru_cache
 
-from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S
 
 Event = tuple[float, float, float]  # start and length in hours, then kW or a trip's kWh
 

@@ -7,8 +7,8 @@ import numpy as np
 from agent.demo import habits
 from agent.demo.appliances import Battery, Car, House, Tank
 from drivers.device import Values
-from forecasting.core.arrays import HOUR_S
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import HOUR_S
 
 Source = Callable[[float], float | None]  # of local time
 

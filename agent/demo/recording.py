@@ -7,7 +7,7 @@ from agent.analyst.files.hints import Hints
 from agent.analyst.files.reading import read_series
 from agent.analyst.files.sheet import Sheet
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 
 WEEK_S = 7 * DAY_S
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-from agent.common.contract.site import STEP_S
 from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.file import read_config
@@ -19,6 +18,7 @@ from agent.gateway.store.database import Store
 from agent.gateway.store.keeper import Keeper
 from drivers.errors import Fault
 from drivers.profile import load_profile
+from forecasting.core.time import STEP_S
 
 SITE = "demo"
 HISTORY_STEP_S = 300

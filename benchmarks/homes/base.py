@@ -4,7 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S, HOUR_S
 
 TICK_S = 300
 HOURS, PER_DAY = TICK_S / HOUR_S, DAY_S // TICK_S

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S
-from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S
 
 Stay = tuple[int, int, float]  # plugged in, unplugged, kWh wanted
 TAPER_KWH, NOTICEABLE_KWH = 1.5, 0.1

@@ -16,8 +16,8 @@ from benchmarks.homes import battery, house
 from benchmarks.homes.base import START_S, TICK_S, Home, clock, spells, sunshine
 from benchmarks.homes.boiler import USUAL_SHARING, Household
 from benchmarks.homes.car import Car, commuter
-from forecasting.core.arrays import HOUR_S
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import HOUR_S
 
 ASSETS = ("boiler", "heat_pump", "battery", "car")
 EVERY_S = 19 * HOUR_S

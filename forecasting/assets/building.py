@@ -8,19 +8,18 @@ import math
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, State
+from forecasting.core.arrays import Floats, State
 from forecasting.core.least_squares import RecursiveLeastSquares
+from forecasting.core.time import DAY_S, STEP_H, STEP_S
 
-STEP_S = 900
-HOURS = STEP_S / HOUR_S
 # Heat arrives at once, through radiators, and through a floor. Walls follow the air.
-LAGS = 1 - np.exp(-HOURS / np.array([1e-3, 0.75, 3.0]))
-WALLS = 1 - math.exp(-HOURS / 12)
+LAGS = 1 - np.exp(-STEP_H / np.array([1e-3, 0.75, 3.0]))
+WALLS = 1 - math.exp(-STEP_H / 12)
 # Time constants: a light building's, assumed until the readings show better, and the heaviest.
 LIGHT_H, HEAVIEST_H = 15.0, 120.0
 # Kelvin an hour for each of: three lags of lift, outdoors, walls, a constant, four daily waves.
 PRIOR = np.array([1 / LIGHT_H, 0, 0, 1 / LIGHT_H, 0, 0, 0, 0, 0, 0])
-STIFFNESS, KEEP = 20.0, 0.5 ** (HOURS / (21 * 24))
+STIFFNESS, KEEP = 20.0, 0.5 ** (STEP_H / (21 * 24))
 WAVE_K = 10.0  # brings the sun and the occupants to the size of the other features
 FEWEST_STEPS, AVERAGED_STEPS = 3 * 96, 10 * 96
 # Heat that swings by less than this share of its mean does not show how fast the rooms follow.
@@ -79,7 +78,7 @@ class Building:
         between_c, angle = (indoor_c + last[1]) / 2, math.tau * start_s / DAY_S
         waves = [WAVE_K * wave(turns * angle) for turns in (1, 2) for wave in (math.sin, math.cos)]
         row = [*lifts, outdoor_c - between_c, self._walls_c - between_c, WAVE_K, *waves]
-        self._fit.update(np.array([row]), np.array([(indoor_c - last[1]) / HOURS]), KEEP)
+        self._fit.update(np.array([row]), np.array([(indoor_c - last[1]) / STEP_H]), KEEP)
 
     def response(self, steps: int) -> Floats:
         """The most that a step of one kelvin of lift still does to the rooms, from each step on.
@@ -90,18 +89,18 @@ class Building:
         leak, walls = np.clip(weights[3:5], 0, 1)
         learnt, lagged, air_k, walls_k = np.empty(steps + 48), LAGS.copy(), 0.0, 0.0
         for step in range(len(learnt)):
-            air_k += HOURS * (weights[:3] @ lagged - leak * air_k + walls * (walls_k - air_k))
+            air_k += STEP_H * (weights[:3] @ lagged - leak * air_k + walls * (walls_k - air_k))
             walls_k += WALLS * (air_k - walls_k)
             learnt[step], lagged = air_k, lagged * (1 - LAGS)
         learnt = np.maximum.accumulate(learnt[::-1])[::-1][:steps]
-        light = HOURS / LIGHT_H * np.exp(-np.arange(steps) * HOURS / LIGHT_H)
+        light = STEP_H / LIGHT_H * np.exp(-np.arange(steps) * STEP_H / LIGHT_H)
         trust = min(self._means[1] / max(self._means[0], LEAST_KW) / TELLING_SWING, 1.0) ** 2
-        return np.asarray(trust * np.maximum(learnt, HOURS / HEAVIEST_H) + (1 - trust) * light)
+        return np.asarray(trust * np.maximum(learnt, STEP_H / HEAVIEST_H) + (1 - trust) * light)
 
     @property
     def time_constant_h(self) -> float:
         """As the first two hours of a pause would show it."""
-        return float(HOURS / self.response(8).mean())
+        return float(STEP_H / self.response(8).mean())
 
     def state(self) -> State:
         return {

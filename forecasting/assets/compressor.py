@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Floats, Ints, State
+from forecasting.core.arrays import Floats, Ints, State
 from forecasting.core.hourly_profile import Routine
+from forecasting.core.time import DAY_S, STEP_S
 
-STEP_S = 900
 RUNNING_KW = 0.15
 PEAK_DAYS = 14
 LOW_SHARE, PACE = 0.1, 0.05

@@ -12,9 +12,6 @@ Flags = NDArray[np.bool_]
 # Plain numbers, None, lists and dicts: what JSON can hold.
 State = dict[str, Any]
 
-HOUR_S = 3600
-DAY_S = 86400
-
 
 def to_plain(values: Floats) -> list[float | None]:
     return [value if value == value else None for value in values.ravel().tolist()]

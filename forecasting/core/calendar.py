@@ -5,7 +5,8 @@ from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Ints
+from forecasting.core.arrays import Ints
+from forecasting.core.time import DAY_S
 
 SATURDAY, SUNDAY = 5, 6
 EPOCH, ONE_DAY = date(1970, 1, 1), timedelta(days=1)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from forecasting.core.arrays import HOUR_S, Floats, Ints, State
+from forecasting.core.arrays import Floats, Ints, State
+from forecasting.core.time import HOUR_S
 
 AVERAGED_VALUES = 40  # ten days of quarter hours
 

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from forecasting.core.arrays import HOUR_S, Ints
+from forecasting.core.arrays import Ints
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, Days
 from forecasting.evaluation.outcomes import Outcomes
 

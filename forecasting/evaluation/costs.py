@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S
 from forecasting.evaluation.analysis.days import Days, group_means
 from forecasting.evaluation.backtest import Series
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, LEVELS
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.correlation import varies
 from forecasting.evaluation.analysis.days import WHOLE, known_mean
 from forecasting.evaluation.backtest import Series, Trial

@@ -2,7 +2,7 @@
 
 from datetime import datetime, time, timedelta, tzinfo
 
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.backtest import Series
 
 

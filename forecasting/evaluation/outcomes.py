@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.time import DAY_S
 from forecasting.evaluation.backtest import Series, Trial
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, State, from_plain, to_plain
+from forecasting.core.arrays import Floats, State, from_plain, to_plain
 from forecasting.core.model import Forecast
+from forecasting.core.time import DAY_S, HOUR_S
 
 # A sample is enough, and this one wanders round the clock.
 SAMPLE_EVERY_S = 25 * HOUR_S

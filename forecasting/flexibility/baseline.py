@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import HOUR_S, STEP_S
 from forecasting.flexibility.offer import Shift, summed_over
-from forecasting.flexibility.plan import STEP_S
 
 LEAD_STEPS = 4  # or the rise to the first peak would stay flat
 

@@ -5,18 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forecasting.assets.tank import physics
-from forecasting.assets.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
+from forecasting.assets.tank.physics import LAYERS, Tank
 from forecasting.assets.tank.snapshot import Snapshot
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
 from forecasting.core.random import uniform
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.baseline import habit_share, with_more
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan
 from forecasting.flexibility.scenarios import promise
 
-STEP_S = 900
-TICKS_PER_STEP = STEP_S // TICK_S
 AFTERMATH_S = 4 * HOUR_S
 # How far past the last offer the draw forecast has to reach.
 OVERHANG_STEPS = (LONGEST_HOLD_S + AFTERMATH_S) // STEP_S
@@ -161,7 +160,7 @@ def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats, plan: Plan) -> 
     mean_c, usable_kwh = np.empty((2, count, steps))
     power_kw = np.zeros((count, steps * TICKS_PER_STEP))
     down, up = plan.shares(steps * TICKS_PER_STEP, TICK_S)
-    rated_kwh = tank.heater_kw * TICK_HOURS * tank.cop
+    rated_kwh = tank.heater_kw * TICK_H * tank.cop
 
     def lacking_kwh(celsius: float) -> Floats:
         return np.asarray(np.maximum(celsius - layers[heater:], 0).sum(axis=0) * layer_kwh_per_k)
@@ -188,7 +187,7 @@ def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats, plan: Plan) -> 
                     heat_kwh = np.minimum(heat_kwh + rated_kwh * up[tick], lacking_kwh(tank.max_c))
                 on &= needed_kwh > heat_kwh
                 layers = physics.heat(tank, layers, heat_kwh, heater)
-                power_kw[:, tick] = heat_kwh / (tank.cop * TICK_HOURS)
+                power_kw[:, tick] = heat_kwh / (tank.cop * TICK_H)
     return _Futures(weights, draw_kw, power_kw, mean_c, usable_kwh)
 
 
@@ -199,7 +198,7 @@ def _gone(state: Snapshot, draw_kw: Floats, mean_c: float) -> Floats:
 
 
 def _summed(power_kw: Floats) -> Floats:
-    return np.concatenate([[0], power_kw.cumsum() * TICK_HOURS])
+    return np.concatenate([[0], power_kw.cumsum() * TICK_H])
 
 
 def _pauses(state: Snapshot, futures: _Futures, starts: Ints, supply_kw: Floats) -> Floats:
@@ -235,7 +234,7 @@ def _boosts(state: Snapshot, futures: _Futures, starts: Ints) -> Floats:
     """Futures x starts, in ticks: until all the water above the heater is at its limit."""
     tank, steps = state.tank, len(starts)
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS) * (1 - ROOM_MARGIN)
-    tick_kwh = tank.heater_kw * tank.cop * TICK_HOURS
+    tick_kwh = tank.heater_kw * tank.cop * TICK_H
     longest = np.empty((len(futures.weights), steps))
     for number, draw_kw in enumerate(futures.draw_kw):
         gone = _gone(state, draw_kw, tank.setpoint_c)

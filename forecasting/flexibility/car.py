@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from forecasting.assets.car import CHARGING_KW, SMALLEST_STAY_KWH, Stays
-from forecasting.core.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.model import Forecast
+from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.caution import lots, only
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan, carried_out, recovering
 from forecasting.flexibility.scenarios import promise
 
-STEP_S = 900
-HOURS = STEP_S / HOUR_S
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 FEWEST_DAYS = 10
 # A day on which the car came up to this much later still tells when it leaves.
@@ -52,7 +51,7 @@ def car_offer(
     left_kwh = float(shares @ needed_kwh[:, 0])
     # The forecast also knows how long this stay has lasted, so it has to agree.
     staying = np.minimum(leaves, _next_false(plugged.mean[None] >= confidence)[:, :steps]) - starts
-    charging = needed_kwh / (car.rate_kw * HOURS)
+    charging = needed_kwh / (car.rate_kw * STEP_H)
     spare_kw = np.maximum(car.rate_kw * there - power_kw, 0)
     pause = np.minimum(staying, leaves - starts - charging / CATCH_UP_SHARE)
     del leaves, needed_kwh
@@ -71,7 +70,7 @@ def car_offer(
         loss_kw=0.0,
         max_power_kw=round(car.rate_kw, 3),
         efficiency=1.0,
-        usage_kw=shares @ by_departure_kwh / HOURS,
+        usage_kw=shares @ by_departure_kwh / STEP_H,
     )
     # A car that charges at once has no more to give; what seems so is its ramps and its taper.
     faster = increase.power_kw > (1 - CATCH_UP_SHARE) * car.rate_kw
@@ -122,7 +121,7 @@ def _continue_stay(car: Car, there: Flags, power_kw: Floats) -> None:
     left_kwh = np.array([0.0, *larger, max(larger, default=0) + car.rate_kw])
     drawn_kwh = np.interp(lots(len(there)), np.linspace(0, 1, len(left_kwh)), left_kwh)
     now_kw = car.power_kw * is_charging
-    rest_kw = np.clip(drawn_kwh[:, None] / HOURS - now_kw * np.arange(there.shape[1]), 0, now_kw)
+    rest_kw = np.clip(drawn_kwh[:, None] / STEP_H - now_kw * np.arange(there.shape[1]), 0, now_kw)
     this_stay = np.logical_and.accumulate(there, axis=1)
     power_kw[this_stay] = rest_kw[this_stay]
 
@@ -130,7 +129,7 @@ def _continue_stay(car: Car, there: Flags, power_kw: Floats) -> None:
 def _needed(leaves: Ints, power_kw: Floats) -> Floats:
     """What it charges from each step until it leaves."""
     charged_kwh = np.zeros((len(power_kw), power_kw.shape[1] + 1))
-    np.cumsum(power_kw * HOURS, axis=1, out=charged_kwh[:, 1:])
+    np.cumsum(power_kw * STEP_H, axis=1, out=charged_kwh[:, 1:])
     by_then_kwh: Floats = np.take_along_axis(charged_kwh, leaves, axis=1)
     return by_then_kwh - charged_kwh[:, : leaves.shape[1]]
 
@@ -146,5 +145,5 @@ def _driven_away(there: Flags, power_kw: Floats, so_far_kwh: float) -> Floats:
     """Futures x steps: at each departure, what was charged since the one before."""
     departs = ~there & np.roll(there, 1, axis=1)
     departs[:, 0] = False
-    taken_kwh = np.maximum.accumulate((so_far_kwh + power_kw.cumsum(axis=1) * HOURS) * departs, 1)
+    taken_kwh = np.maximum.accumulate((so_far_kwh + power_kw.cumsum(axis=1) * STEP_H) * departs, 1)
     return np.diff(taken_kwh, axis=1, prepend=0)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.assets.building import HOURS, STEP_S, Building, relative_cop
+from forecasting.assets.building import Building, relative_cop
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.model import Forecast
+from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.caution import filled_up, lots, only
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan, carried_out, recovering
@@ -69,7 +70,7 @@ def heat_pump_offer(
     power_kw = np.maximum(power_kw * (1 + doubts[:, None]), 0)
     if pump.now_kw is not None:
         power_kw += (pump.now_kw - power_kw) * np.exp(
-            -(np.arange(reach) + 1) * HOURS / POWER_FADES_H
+            -(np.arange(reach) + 1) * STEP_H / POWER_FADES_H
         )
     baseline_kw = usage_kw = shares @ power_kw[:, :steps]
     is_free = np.ones(steps, bool)
@@ -122,7 +123,7 @@ def _comfortable(rooms: Rooms, sign: int, moved_kw: Floats, steps: int, most: in
     lift_per_kw = relative_cop(rooms.outdoor_c) / rooms.building.kw_per_k
     factors = np.interp(lots(count, 0.7548776662), (0, 1), RESPONSE_FACTORS)
     # Left alone, the rooms go from where they are to somewhere in their usual spread.
-    present = np.exp(-np.arange(len(rooms.usual_c)) * HOURS / PRESENT_FADES_H)
+    present = np.exp(-np.arange(len(rooms.usual_c)) * STEP_H / PRESENT_FADES_H)
     expected_c = rooms.usual_c + (rooms.indoor_c - rooms.usual_c[0]) * present
     spread_k = np.maximum(rooms.spread_k, LEAST_SPREAD_K) * np.sqrt(1 - present**8)
     ranks = lots(count, 0.4142135624)

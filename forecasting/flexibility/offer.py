@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
+from forecasting.core.time import DAY_S, HOUR_S
 
 LONGEST_HOLD_S = DAY_S
 WINDOWS_EACH_WAY = 3

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.model import Forecast
+from forecasting.core.time import DAY_S, STEP_H, STEP_S
 
-STEP_S = 900
-HOURS = STEP_S / HOUR_S
 SETTLED_KWH, CHANGED_KW = 0.05, 0.01
 
 
@@ -64,7 +63,7 @@ def carried_out(
     plan: Plan,
     free_kw: Floats,
     full_kw: Floats | float,
-    pace_h: float = HOURS,
+    pace_h: float = STEP_H,
     stays: tuple[Flags, Floats] | None = None,
 ) -> Floats:
     """Futures x steps of a load that takes back afterwards what an activation has moved.
@@ -80,17 +79,17 @@ def carried_out(
         if stays:
             owed_kwh *= stays[0][:, step]
             owed_kwh = np.maximum(owed_kwh, -stays[1][:, step])
-            boost_kw = np.minimum(full, (stays[1][:, step] + owed_kwh) / HOURS)
+            boost_kw = np.minimum(full, (stays[1][:, step] + owed_kwh) / STEP_H)
         own_kw = np.clip(free + owed_kwh / pace_h, 0, full)
         power_kw[:, step] = (1 - down[step] - up[step]) * own_kw + up[step] * boost_kw
-        owed_kwh += (free - power_kw[:, step]) * HOURS
+        owed_kwh += (free - power_kw[:, step]) * STEP_H
     return power_kw
 
 
 def recovering(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:
     """The steps that begin before the mean power has taken back nearly all that was moved."""
-    moved_kwh = (free_kw - planned_kw) * HOURS
-    differs = np.abs(moved_kwh) > max(0.05 * np.abs(moved_kwh).max(), SETTLED_KWH * HOURS)
+    moved_kwh = (free_kw - planned_kw) * STEP_H
+    differs = np.abs(moved_kwh) > max(0.05 * np.abs(moved_kwh).max(), SETTLED_KWH * STEP_H)
     owed_kwh = np.abs(plan.owed_kwh + moved_kwh.cumsum() - moved_kwh)
     # What is never taken back, as by a car that has left, does not count for ever.
     will_differ = np.convolve(differs, np.ones(48))[47:] > 0

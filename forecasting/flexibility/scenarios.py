@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from forecasting.core.arrays import HOUR_S, Floats, Ints, weighted_quantiles
+from forecasting.core.arrays import Floats, Ints, weighted_quantiles
+from forecasting.core.time import HOUR_S
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
 from forecasting.flexibility.plan import Plan
 

@@ -7,11 +7,11 @@ from statistics import NormalDist
 import numpy as np
 
 from forecasting.core.arrays import Floats
+from forecasting.core.time import STEP_S
 from forecasting.pool.correlation import STEPS_A_DAY, over_time
 from forecasting.pool.spread import MOST_SKEW, TINY, skewed
 from forecasting.pool.steps import repeated
 
-STEP_S = 900
 CONFIDENCE = 0.95
 # Rows of the terms, which are additive.
 ROWS = 6

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Floats, Ints, State, from_plain, to_plain
+from forecasting.core.arrays import Floats, Ints, State, from_plain, to_plain
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S
 
 WINDOW_DAYS = 112
 # Training looks at the window as it stood two days ago.

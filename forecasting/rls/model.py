@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, State
+from forecasting.core.arrays import Flags, Floats, State
 from forecasting.core.model import NO_INPUTS, PRICE, SPREAD, Forecast, Inputs, Subject
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.rls.features import Features
 from forecasting.rls.history import History, Window
 from forecasting.rls.kinds import HABITS

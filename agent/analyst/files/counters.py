@@ -6,7 +6,8 @@ from agent.analyst.files import words
 from agent.analyst.files.column import Column
 from agent.analyst.files.spans import Spans, find_steps, usual_of
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HOUR_S
 
 # A home would have to draw this much for a value to be one interval's energy.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0

@@ -12,7 +12,8 @@ from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S, Spans, duration, find_steps, snapped, usual_of
 from agent.analyst.files.zones import Zone
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HOUR_S
 
 LONGEST_STATE_S = 7 * DAY_S
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from agent.analyst.files.zones import Zone, wall
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.time import DAY_S, HOUR_S
 
 
 @dataclass(frozen=True)

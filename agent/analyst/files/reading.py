@@ -16,7 +16,8 @@ from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S, Spans, duration
 from agent.analyst.files.zones import Zone, offset_name, wall
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
 
 SHORTEST_STEP_S = 60  # for a model

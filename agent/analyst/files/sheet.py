@@ -23,7 +23,8 @@ from agent.analyst.files.source import opened
 from agent.analyst.files.text import Row, Rows
 from agent.analyst.files.zones import offset_name
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S
 
 FEW_COLUMNS = 8
 

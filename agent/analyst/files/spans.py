@@ -8,7 +8,8 @@ import numpy as np
 
 from agent.analyst.files.limits import MOST_STEPS
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats
+from forecasting.core.arrays import Flags, Floats
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
 
 QUARTER_S = 900

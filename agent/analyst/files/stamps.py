@@ -21,7 +21,8 @@ from agent.analyst.files.cells import (
 from agent.analyst.files.head import unreadable
 from agent.analyst.files.layout import Point
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.time import DAY_S
 
 MOST_REMEMBERED = 200_000
 ORDERS = ("day first", "month first", "year first")

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.analyst.files.zones import offset_name
-from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.arrays import Floats
 from forecasting.core.calendar import EPOCH
+from forecasting.core.time import DAY_S
 
 DECIMALS = 6
 BATCH_ROWS = 20_000

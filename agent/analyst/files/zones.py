@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Flags, Floats
+from forecasting.core.arrays import Flags, Floats
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S
 
 WEEK_S = 7 * DAY_S
 

@@ -15,7 +15,8 @@ from agent.analyst.report.heat_map import heat_map
 from agent.analyst.report.markup import Html
 from agent.analyst.report.page import opening, page, section, side_by_side, table
 from agent.analyst.report.time_axes import DAY_HOURS, hours_axis
-from forecasting.core.arrays import HOUR_S, from_plain
+from forecasting.core.arrays import from_plain
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS
 
 

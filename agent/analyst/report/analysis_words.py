@@ -5,7 +5,8 @@ import numpy as np
 from agent.analyst.report.backtest_words import BASELINE
 from agent.analyst.report.facts import Analysis
 from agent.analyst.report.figures import Verdict, amount, duration, percent
-from forecasting.core.arrays import DAY_S, from_plain
+from forecasting.core.arrays import from_plain
+from forecasting.core.time import DAY_S
 from forecasting.evaluation.analysis.dependence import Dependence
 from forecasting.evaluation.metrics import Scores
 

@@ -17,7 +17,7 @@ from agent.analyst.report.figures import (
     percent,
     smallest,
 )
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.breakdown import Breakdown, Part, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import Days
 from forecasting.evaluation.analysis.portrait import Portrait
 from forecasting.evaluation.backtest import Series

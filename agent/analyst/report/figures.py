@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S
 
 NOTHING = "-"
 NAMES = {

@@ -4,8 +4,8 @@ from datetime import date, timedelta
 
 from agent.analyst.report.charts import Axis
 from agent.analyst.report.facts import Source
-from forecasting.core.arrays import DAY_S, HOUR_S
 from forecasting.core.calendar import EPOCH
+from forecasting.core.time import DAY_S, HOUR_S
 
 MOST_LABELS = 6
 SPACINGS_H = (1, 2, 3, 6, 12, 24, 48, 96, 168, 336, 720, 1440, 2160)

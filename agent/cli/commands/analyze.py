@@ -14,8 +14,8 @@ from agent.cli.findings_view import show_analysis
 from agent.cli.price_options import load_markets, price_options
 from agent.cli.series_options import Task, load_task, report_option, series_options
 from agent.cli.trials import try_models
-from forecasting.core.arrays import DAY_S
 from forecasting.core.model import OUTDOOR, PRICE
+from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins
 from forecasting.evaluation.analysis.portrait import portray
 from forecasting.evaluation.backtest import Series

@@ -16,7 +16,7 @@ from agent.cli.price_options import load_markets, price_options, valuation, with
 from agent.cli.series_options import Task, load_task, report_option, series_options, steps_in
 from agent.cli.trials import try_models
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins
 
 MOST_FORECAST_STEPS = 20_000_000  # of all models together

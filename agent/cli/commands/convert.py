@@ -10,7 +10,8 @@ from agent.analyst.files.writing import BATCH_ROWS, csv_text, rounded, stamps
 from agent.cli.common import FILE, json_option, print_json
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.cli.progress import showing
-from forecasting.core.arrays import DAY_S, HOUR_S, to_plain
+from forecasting.core.arrays import to_plain
+from forecasting.core.time import DAY_S, HOUR_S
 
 
 @click.command("convert")

@@ -31,8 +31,8 @@ from agent.demo.stage import SITE, Stage, split_login, staged
 from agent.gateway.config.zone import find_zone
 from agent.gateway.pipeline.pipeline import Pipeline
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, HOUR_S
 from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S, HOUR_S
 
 HISTORY_DAYS = 28
 DEFAULT_ZONE = "Europe/Vienna"

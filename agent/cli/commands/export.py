@@ -11,7 +11,6 @@ import numpy as np
 from agent.analyst.files.writing import csv_text, rounded, stamps
 from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
-from agent.common.contract.site import STEP_S
 from agent.gateway.config.file import read_config
 from agent.gateway.config.zone import find_zone
 from agent.gateway.store.database import ESTIMATED
@@ -19,6 +18,7 @@ from agent.gateway.store.history import History, reading
 from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, to_plain
+from forecasting.core.time import STEP_S
 
 
 def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datetime | None:

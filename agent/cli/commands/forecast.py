@@ -10,7 +10,7 @@ from agent.cli.model_options import Choice, build_models, model_options
 from agent.cli.price_options import load_markets, price_options, with_error_costs
 from agent.cli.progress import progress
 from agent.cli.series_options import load_task, series_options, steps_in
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 
 CHUNK_DAYS = 30
 

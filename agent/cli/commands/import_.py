@@ -11,7 +11,7 @@ from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.site_series import read_for, with_series_names
 from agent.cli.common import FILE, config_option, json_option, print_json, printable, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
-from agent.common.contract.site import STEP_S, moment
+from agent.common.contract.site import moment
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity
@@ -24,7 +24,8 @@ from agent.gateway.store.database import IMPORTED, SPREAD
 from agent.gateway.store.keeper import KEPT_QUARTERS
 from drivers.errors import Fault
 from drivers.settings import suggest
-from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S, STEP_S
 from forecasting.evaluation.backtest import Series
 from forecasting.rls.history import WINDOW_DAYS
 

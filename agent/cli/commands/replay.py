@@ -14,13 +14,13 @@ from agent.analyst.files.spans import duration
 from agent.analyst.files.table import Table
 from agent.cli.common import FILE, config_option, duration_s, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
-from agent.common.contract.site import STEP_S
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.replay import Row, replay
 from drivers.errors import Fault
 from drivers.settings import suggest
+from forecasting.core.time import STEP_S
 
 
 @click.command("replay")

@@ -7,9 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from agent import __version__
-
-STEP_S = 900
-STEPS = 192
+from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 Quality = Literal["prior", "learning", "good", "stale"]
 Direction = Literal["reduce", "increase"]
@@ -17,7 +15,7 @@ Instant = Annotated[datetime, Meta(tz=True)]
 Step = Annotated[int, Meta(ge=STEP_S, le=STEP_S)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(ge=0)]
-EACH_STEP = Meta(min_length=STEPS, max_length=STEPS)
+EACH_STEP = Meta(min_length=HORIZON_STEPS, max_length=HORIZON_STEPS)
 Curve = Annotated[list[float], EACH_STEP]
 Holds = Annotated[list[Annotated[int, Meta(ge=0, le=86400)]], EACH_STEP]
 Quantiles = Annotated[

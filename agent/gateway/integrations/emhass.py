@@ -5,13 +5,13 @@ from datetime import timedelta
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.integrations.issue import Issue
-from agent.gateway.integrations.stores import HOURS, Reservoir, reservoir
+from agent.gateway.integrations.stores import Reservoir, reservoir
 from agent.gateway.pipeline.assets.boiler import BoilerSettings
 from drivers.errors import Fault
 from forecasting.assets.tank.physics import Tank
-from forecasting.core.arrays import HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
 
 DENSITY_KG_M3, HEAT_CAPACITY_KJ_KG_K = 997, 4.184
 SCHEDULED_KINDS = ("boiler", "battery")
@@ -45,7 +45,7 @@ def emhass(issue: Issue, asset: str | None) -> Json:
     parameters: Json = {
         "optimization_time_step": STEP_S // 60,
         "method_ts_round": "first",  # its lists then begin with the quarter hour in progress
-        "prediction_horizon": STEPS,
+        "prediction_horizon": HORIZON_STEPS,
         "delta_forecast_daily": 2,
     }
     if "home" in issue.powers():
@@ -64,7 +64,7 @@ def emhass(issue: Issue, asset: str | None) -> Json:
 
 
 def _forecasts(issue: Issue, assets: list[str]) -> Json:
-    powers, load_kw, pv_kw = issue.powers(), np.zeros(STEPS), np.zeros(STEPS)
+    powers, load_kw, pv_kw = issue.powers(), np.zeros(HORIZON_STEPS), np.zeros(HORIZON_STEPS)
     for name in assets:
         total_kw = pv_kw if issue.kind(name) == "pv" else load_kw
         total_kw += powers[name].mean
@@ -101,8 +101,8 @@ def _tank(store: Reservoir, settings: BoilerSettings) -> Json:
         "thermal_loss": store.loss_kw,
         "start_temperature": celsius(store.content_kwh),
         "min_temperatures": [celsius(each) for each in floor_kwh],
-        "max_temperatures": [max_c] * STEPS,
-        "draw_off_demand": [round(each * HOURS, 4) for each in store.usage_kw],
+        "max_temperatures": [max_c] * HORIZON_STEPS,
+        "draw_off_demand": [round(each * STEP_H, 4) for each in store.usage_kw],
     }
     return {"thermal_battery": tank}
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from agent.cli.common import say
-from agent.common.contract.site import STEP_S, Flexibility, Forecast, Message, moment
+from agent.common.contract.site import Flexibility, Forecast, Message, moment
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.integrations.emhass import emhass
@@ -25,6 +25,7 @@ from agent.gateway.store.history import explaining
 from agent.gateway.store.keeper import Keeper
 from drivers.errors import Fault
 from drivers.settings import suggest
+from forecasting.core.time import STEP_S
 
 ANSWER_TIMEOUT_S = 3.0
 

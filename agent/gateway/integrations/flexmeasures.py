@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import groupby
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.integrations.issue import Issue
 from agent.gateway.integrations.stores import reservoir
+from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 STEP = timedelta(seconds=STEP_S)
 
@@ -23,8 +23,10 @@ def flexmeasures(issue: Issue, asset: str) -> dict[str, object]:
         "production-capacity": power if is_battery else "0 kW",
         f"{'roundtrip' if is_battery else 'charging'}-efficiency": f"{100 * store.efficiency:g}%",
     }
-    if store.stay_steps < STEPS:
-        limits_kw = [store.max_power_kw * (step < store.stay_steps) for step in range(STEPS)]
+    if store.stay_steps < HORIZON_STEPS:
+        limits_kw = [
+            store.max_power_kw * (step < store.stay_steps) for step in range(HORIZON_STEPS)
+        ]
         model["consumption-capacity"] = _spans(start, limits_kw)
     if max(store.floor_kwh) > min(store.content_kwh, *store.floor_kwh):
         model["soc-minima"] = [
@@ -35,7 +37,7 @@ def flexmeasures(issue: Issue, asset: str) -> dict[str, object]:
     usage += [_amount(store.loss_kw, "kW")] if store.loss_kw else []
     if usage:
         model["soc-usage"] = usage
-    return {"start": start, "duration": _duration(STEPS), "flex-model": model}
+    return {"start": start, "duration": _duration(HORIZON_STEPS), "flex-model": model}
 
 
 def _spans(start: datetime, powers_kw: Sequence[float]) -> list[dict[str, object]]:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from agent import __version__
-from agent.common.contract.site import STEP_S, Outlook, topic
+from agent.common.contract.site import Outlook, topic
 from agent.gateway.integrations.issue import Issue
-from forecasting.core.arrays import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
 MOST_PROBLEMS, LONGEST_PROBLEM = 10, 300

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from itertools import permutations
 from uuid import UUID, uuid4, uuid5
 
-from agent.common.contract.site import STEP_S, STEPS, Flexibility, Forecast, Storage, topic
+from agent.common.contract.site import Flexibility, Forecast, Storage, topic
 from agent.gateway.integrations.issue import Issue
 from agent.gateway.pipeline.assets.heat_pump import HeatPumpSettings
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
 # The agent does not know a device's phases. This quantity is their sum.
 POWER = "ELECTRIC.POWER.3_PHASE_SYMMETRIC"
@@ -78,7 +78,7 @@ def _store(
         _message("FRBC.LeakageBehaviour", valid_from=offer.start, elements=[leak]),
     )
     # A battery is emptied by its own actuator, which as usage would count twice.
-    usage_kw = [0.0] * STEPS if issue.kind(asset) == "battery" else store.usage_kw
+    usage_kw = [0.0] * HORIZON_STEPS if issue.kind(asset) == "battery" else store.usage_kw
     usage = [{"duration": 1000 * STEP_S, "usage_rate_expected": _rate(kw)} for kw in usage_kw]
     yield "usage_forecast", _message("FRBC.UsageForecast", start_time=offer.start, elements=usage)
     if store.content_kwh is not None:

@@ -7,12 +7,10 @@ a tank has run cold that one is needed.
 import math
 from dataclasses import dataclass
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.integrations.issue import Issue
 from drivers.errors import Fault
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HORIZON_STEPS, STEP_H
 
-HOURS = STEP_S / HOUR_S
 RELIED_ON = 0.95  # of its power, which leaves room for rounding
 
 
@@ -26,7 +24,7 @@ class Reservoir:
     efficiency: float
     usage_kw: list[float]
     floor_kwh: list[float]  # at the end of each step
-    stay_steps: int = STEPS  # for how long it can take power
+    stay_steps: int = HORIZON_STEPS  # for how long it can take power
 
 
 def reservoir(issue: Issue, asset: str) -> Reservoir:
@@ -42,18 +40,18 @@ def reservoir(issue: Issue, asset: str) -> Reservoir:
         raise Fault(f"{asset} is not plugged in", "export it when it is")
     content_kwh = store.min_kwh if store.content_kwh is None else store.content_kwh
     one_way = math.sqrt(store.efficiency) if kind == "battery" else store.efficiency
-    gain_kwh = (RELIED_ON * store.max_power_kw * one_way - store.loss_kw) * HOURS
+    gain_kwh = (RELIED_ON * store.max_power_kw * one_way - store.loss_kw) * STEP_H
     # A battery's usage is for the optimiser to decide. A car's lies after this stay.
-    wanted_kw = store.usage_kw if kind in ("boiler", "heat_pump") else [0.0] * STEPS
+    wanted_kw = store.usage_kw if kind in ("boiler", "heat_pump") else [0.0] * HORIZON_STEPS
     usage_kw, reach_kwh, level_kwh = [], [], content_kwh
     for each_kw in wanted_kw:
-        usage_kw.append(max(min(each_kw, (level_kwh + gain_kwh) / HOURS), 0.0))
-        level_kwh = min(level_kwh + gain_kwh - usage_kw[-1] * HOURS, store.capacity_kwh)
+        usage_kw.append(max(min(each_kw, (level_kwh + gain_kwh) / STEP_H), 0.0))
+        level_kwh = min(level_kwh + gain_kwh - usage_kw[-1] * STEP_H, store.capacity_kwh)
         reach_kwh.append(max(level_kwh, 0.0))
-    floor_kwh, stay_steps = [min(store.min_kwh, each) for each in reach_kwh], STEPS
+    floor_kwh, stay_steps = [min(store.min_kwh, each) for each in reach_kwh], HORIZON_STEPS
     if kind == "ev":
         plugged = issue.forecasts[f"{asset}.plugged"].mean
-        may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), STEPS)
+        may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), HORIZON_STEPS)
         stay_steps = max(may_leave, reach_kwh.index(reach_kwh[-1]) + 1)
         floor_kwh[stay_steps - 1 :] = reach_kwh[stay_steps - 1 :]
     return Reservoir(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from forecasting.core.arrays import DAY_S, HOUR_S, State
+from forecasting.core.arrays import State
+from forecasting.core.time import DAY_S, HOUR_S
 
 COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
 JITTER_KWH = 0.002  # a float32's last digit, at a home's yearly use

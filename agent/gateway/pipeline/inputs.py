@@ -7,10 +7,11 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from agent.common.contract.site import STEP_S, Direction, Instant
+from agent.common.contract.site import Direction, Instant
 from agent.gateway.pipeline.parts import Part
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, Floats, State, from_plain, to_plain
+from forecasting.core.arrays import Floats, State, from_plain, to_plain
+from forecasting.core.time import DAY_S, STEP_S
 
 LARGEST_BYTES = 256 * 1024
 KEPT_STEPS = 10 * DAY_S // STEP_S

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import msgspec
 
-from agent.common.contract.site import STEP_S, Problem
+from agent.common.contract.site import Problem
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.counter import Counter
 from agent.gateway.pipeline.parts import Part
@@ -12,6 +12,7 @@ from agent.gateway.pipeline.quarters import Bin, Quarters
 from agent.gateway.pipeline.stuck import Watch
 from agent.gateway.pipeline.track import LEARNT, NO_VALUE, Doubt, Track
 from forecasting.core.arrays import State
+from forecasting.core.time import STEP_S
 
 FAILING_AFTER_S = 60
 UNBELIEVED = Doubt(

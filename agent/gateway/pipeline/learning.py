@@ -5,20 +5,19 @@ from typing import TypedDict
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.assets.base import Guess
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.parts import Part
-from forecasting.core.arrays import DAY_S, Floats, State
+from forecasting.core.arrays import Floats, State
 from forecasting.core.model import PRICE, Forecast, Model, Subject
 from forecasting.core.random import uniform
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.scorecard import Scorecard
 from forecasting.reference.registry import DEFAULT_MODEL
 
 # Stored beside a series: that an activation disturbed a value, and what was learnt instead.
 DISTURBED, INSTEAD = "disturbed", "instead"
-PER_DAY = DAY_S // STEP_S
 
 
 class _SavedLessons(TypedDict):
@@ -110,9 +109,9 @@ class Learning:
 
     def correct(self, series: str, starts: list[int], open_s: int) -> None:
         """These closed quarter hours turn out to have been disturbed."""
-        instead = self._another_day(series, open_s, PER_DAY, {}, skipped_days=1)
+        instead = self._another_day(series, open_s, STEPS_PER_DAY, {}, skipped_days=1)
         for start_s in starts:
-            value = instead[(start_s - open_s) // STEP_S % PER_DAY]
+            value = instead[(start_s - open_s) // STEP_S % STEPS_PER_DAY]
             self.corrections.setdefault(start_s, {}).update(_marks(series, value))
         self.outdated[series] = min(self.outdated.get(series, open_s), *starts)
 
@@ -136,12 +135,12 @@ class Learning:
         if not self._markets[series]:
             return None
         return self.models[series].response(
-            start_s, STEPS, self._beside(series, now_s, start_s, STEPS)
+            start_s, HORIZON_STEPS, self._beside(series, now_s, start_s, HORIZON_STEPS)
         )
 
     def published(self, start_s: int, forecasts: Mapping[str, Forecast]) -> None:
         for series, forecast in forecasts.items():
-            self.scorecards[series].issued(start_s, forecast, STEPS)
+            self.scorecards[series].issued(start_s, forecast, HORIZON_STEPS)
 
     def parts(self) -> dict[str, Part]:
         parts = {"lessons": Part.of(self, _SavedLessons)}

@@ -1,7 +1,7 @@
 """Which parts of the saved state did not fit, kept for long enough that somebody sees it."""
 
 from agent.common.contract.site import Problem
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 
 SHOWN_S = 7 * DAY_S
 MOST_NAMED = 8

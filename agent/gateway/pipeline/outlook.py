@@ -2,7 +2,7 @@
 
 import math
 
-from agent.common.contract.site import STEP_S, STEPS, Message, Quality, topic
+from agent.common.contract.site import Message, Quality, topic
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Situation
 from agent.gateway.pipeline.assets.grid import Grid
@@ -12,6 +12,7 @@ from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.payloads import flexibility_payload, forecast_payload, score_payload
 from forecasting.core.model import Forecast
+from forecasting.core.time import HORIZON_STEPS, STEP_S
 from forecasting.flexibility.plan import NO_PLAN, Plan
 
 STALE_AFTER_S = 1800
@@ -33,7 +34,7 @@ class Lookout:
 
     def messages(self, now_s: float, open_s: int) -> list[Message]:
         start_s = int(now_s - now_s % STEP_S)
-        steps = STEPS + max(asset.overhang_steps for asset in self._assets)
+        steps = HORIZON_STEPS + max(asset.overhang_steps for asset in self._assets)
         self._learning.follow_market(now_s)
         forecasts = self._learning.forecasts(now_s, start_s, steps)
         outdoor_c = self._inputs.get("weather.outdoor_c", now_s, start_s, steps)
@@ -106,6 +107,6 @@ class Lookout:
         quality, model = self._quality(series, asset, now_s), self._learning.models[series].name
         response = self._learning.response(series, now_s, int(now_s - now_s % STEP_S))
         if response is not None:  # an activation overrules prices
-            response = response * (1 - plan.taken(STEPS))
+            response = response * (1 - plan.taken(HORIZON_STEPS))
         payload = forecast_payload(now_s, series, forecast, model, quality, response)
         return Message(topic(self._site.id, "forecast", *series.split(".")), payload)

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from agent.common.contract import site as messages
-from agent.common.contract.site import STEP_S, STEPS, Quality, moment
-from forecasting.core.arrays import HOUR_S, Floats
+from agent.common.contract.site import Quality, moment
+from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, Forecast
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.evaluation.scorecard import Tally
 from forecasting.flexibility.offer import Offer, Shift, windows
 
@@ -108,5 +109,5 @@ def _shift(shift: Shift) -> messages.Shift:
 
 def _rounded(values: Floats) -> list[float]:
     # Adding zero turns -0.0 into 0.0.
-    rounded: list[float] = (np.round(values[:STEPS], 3) + 0.0).tolist()
+    rounded: list[float] = (np.round(values[:HORIZON_STEPS], 3) + 0.0).tolist()
     return rounded

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from agent.common.contract.site import STEP_S, Measurement, Message, Problem, moment, topic
+from agent.common.contract.site import Measurement, Message, Problem, moment, topic
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.activation.shield import Shield
 from agent.gateway.pipeline.assets.base import Asset, Influence
@@ -17,6 +17,7 @@ from agent.gateway.pipeline.losses import Losses
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, Lookout
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.revisions import Quarter, Revisions
+from forecasting.core.time import STEP_S
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from agent.common.contract.site import STEP_S
 from forecasting.core.arrays import State
+from forecasting.core.time import STEP_S
 
 
 @dataclass

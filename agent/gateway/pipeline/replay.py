@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from agent.common.contract.site import STEP_S, Message, Problem, status
+from agent.common.contract.site import Message, Problem, status
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline
+from forecasting.core.time import STEP_S
 
 # A longer silence is skipped, as if the agent had been switched off.
 LONGEST_SILENCE_S = 7 * 86400

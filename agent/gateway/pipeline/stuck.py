@@ -6,11 +6,11 @@ Standing still proves nothing by itself: heaters idle or run at one power, and t
 from collections.abc import Mapping
 from itertools import combinations
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.counter import BATCH_S, Counter
 from agent.gateway.pipeline.track import STANDBY_KW, Doubt, Track
-from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.arrays import State
+from forecasting.core.time import HOUR_S, STEP_S
 
 SHORTEST_S = 1800
 REMEDY = "check the sensor, and restart its device"

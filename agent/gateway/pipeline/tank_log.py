@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.quarters import Quarters
-from forecasting.assets.tank.physics import TICK_S
 from forecasting.core.arrays import Floats, State
+from forecasting.core.time import STEP_S, TICK_S
 
 
 class TankLog:

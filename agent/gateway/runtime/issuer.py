@@ -3,11 +3,12 @@
 import logging
 
 from agent.common import heap
-from agent.common.contract.site import STEP_S, Message, Problem
+from agent.common.contract.site import Message, Problem
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.ration import Ration
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.uplink.metered import spaced_out
+from forecasting.core.time import STEP_S
 
 EXTRA_AN_HOUR, METERED_EXTRA_A_DAY = 8, 3
 NOTICES_A_MINUTE, METERED_NOTICES_A_DAY = 10, 12

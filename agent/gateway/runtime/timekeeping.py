@@ -3,7 +3,7 @@
 import math
 
 from agent.common.contract.site import Problem, moment
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 
 JUMP_S = 10.0
 SETTLE_S = 60.0

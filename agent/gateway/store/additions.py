@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.learning import stored_input
 from agent.gateway.pipeline.pipeline import HOME_LOAD, Pipeline
 from agent.gateway.store.database import ESTIMATED, IMPORTED, MEASURED, SPREAD, Cell
 from agent.gateway.store.history import ABSENT, History
-from forecasting.core.arrays import DAY_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
 
 DECIMALS = 6
-PER_DAY = DAY_S // STEP_S
 
 
 @dataclass(frozen=True)
@@ -126,19 +125,23 @@ class Plan:
         """By the time of day: its mean in this period and the latest weeks, or else its prior."""
 
         def slots(starts: range) -> Ints:
-            return self._site.calendar.local_steps(starts.start, len(starts), STEP_S) % PER_DAY
+            return (
+                self._site.calendar.local_steps(starts.start, len(starts), STEP_S) % STEPS_PER_DAY
+            )
 
-        latest = self._history.span()[-28 * PER_DAY :]
+        latest = self._history.span()[-28 * STEPS_PER_DAY :]
         seen = np.concatenate([values, self._history.read(series, latest)[0]])
         known = ~np.isnan(seen)
         places = np.concatenate([slots(starts), slots(latest)])[known]
-        counts = np.bincount(places, minlength=PER_DAY)
+        counts = np.bincount(places, minlength=STEPS_PER_DAY)
         day = range(starts.stop, starts.stop + DAY_S, STEP_S)
-        usual = np.zeros(PER_DAY)
+        usual = np.zeros(STEPS_PER_DAY)
         usual[slots(day)] = (
-            Pipeline(self._site, day.start).models[series].expect(day.start, PER_DAY)
+            Pipeline(self._site, day.start).models[series].expect(day.start, STEPS_PER_DAY)
         )
-        np.divide(np.bincount(places, seen[known], PER_DAY), counts, out=usual, where=counts > 0)
+        np.divide(
+            np.bincount(places, seen[known], STEPS_PER_DAY), counts, out=usual, where=counts > 0
+        )
         return usual[slots(starts)]
 
 

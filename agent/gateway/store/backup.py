@@ -17,8 +17,8 @@ import msgspec
 
 from agent.common.data_folder import write_whole
 from agent.gateway.store.database import Row, Store
-from forecasting.core.arrays import DAY_S
 from forecasting.core.calendar import EPOCH
+from forecasting.core.time import DAY_S
 
 FOLDER_NAME = "backup"
 OPEN_DAYS = 2  # today, and yesterday for its late revisions

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.store import schema
 from agent.gateway.store.schema import FILE_NAME, NewerStore
 from forecasting.core.arrays import Floats, State
+from forecasting.core.time import STEP_S
 
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0

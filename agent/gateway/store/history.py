@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.store import schema
 from agent.gateway.store.database import STORE_ERRORS, is_damage
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S, STEP_S
 
 ABSENT = -1  # the origin of a gap
 PIECE_S = 30 * DAY_S  # a reader holds up the agent's writes, so it reads this much at a time

@@ -10,7 +10,6 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from agent.common.contract.site import STEP_S
 from agent.common.data_folder import AlreadyRunning, owning
 from agent.gateway.store.additions import Addition
 from agent.gateway.store.backup import Backup
@@ -18,7 +17,7 @@ from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Store
 from agent.gateway.store.history import explaining
 from agent.gateway.store.keeper import edition_name
 from agent.gateway.store.recovery import open_store
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 
 
 def become_owner(folder: Path) -> None:

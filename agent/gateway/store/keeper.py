@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S, Problem
+from agent.common.contract.site import Problem
 from agent.gateway.pipeline.parts import encode
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.store.backup import Backup
@@ -18,8 +18,9 @@ from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Row, Sto
 from agent.gateway.store.schema import FILE_NAME
 from agent.gateway.store.states import note_loss, restore_parts, row_names, rows_of
 from agent.gateway.store.unsaved import Unsaved
-from forecasting.core.arrays import DAY_S, State
+from forecasting.core.arrays import State
 from forecasting.core.model import SPREAD, Model
+from forecasting.core.time import DAY_S, STEP_S
 from forecasting.reference.registry import DEFAULT_MODEL
 
 RELEARN_S = 400 * DAY_S

@@ -4,11 +4,10 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 
 MOST_UNSAVED = 7 * DAY_S // STEP_S
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from agent.common.contract.site import STEP_S, Problem
+from agent.common.contract.site import Problem
 from agent.common.data_folder import Mark
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
@@ -13,6 +13,7 @@ from agent.gateway.store.database import STORE_ERRORS, Store, is_damage
 from agent.gateway.store.keeper import KEPT_QUARTERS, Keeper, unusable
 from agent.gateway.store.recovery import open_store
 from agent.gateway.store.unsaved import Unsaved
+from forecasting.core.time import STEP_S
 
 
 class Vault:

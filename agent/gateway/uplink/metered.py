@@ -5,7 +5,8 @@ from datetime import timedelta
 
 from msgspec.structs import replace
 
-from agent.common.contract.site import STEP_S, Message, Outlook
+from agent.common.contract.site import Message, Outlook
+from forecasting.core.time import STEP_S
 
 # Of 4 MB. The rest is for measurements, status, keep-alives, and the headers of TCP and TLS.
 OUTLOOK_BYTES_A_DAY = 3_000_000

@@ -16,10 +16,10 @@ from agent.common.contract.site import moment
 from agent.gateway.config.weather import WeatherSource
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, Weather, WeatherSegment
 from drivers.errors import Fault
+from forecasting.core.time import HOUR_S
 
 EVERY_S, RETRY_S = 3 * 3600, 900
 TIMEOUT_S = 20
-HOUR_S = 3600
 
 
 class _Hourly(Struct):

@@ -7,12 +7,11 @@ import numpy as np
 from forecasting.assets.tank import physics
 from forecasting.assets.tank.calibration import Efficiency, StandingLoss
 from forecasting.assets.tank.particles import WINDOW, Particles, Tick
-from forecasting.assets.tank.physics import LAYERS, TICK_HOURS, TICK_S, Tank
+from forecasting.assets.tank.physics import LAYERS, Tank
 from forecasting.controllers.thermostat import Thermostat
-from forecasting.core.arrays import HOUR_S, Flags, Floats, State, from_plain, to_plain
+from forecasting.core.arrays import Flags, Floats, State, from_plain, to_plain
+from forecasting.core.time import HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
 
-STEP_S = 900
-TICKS = STEP_S // TICK_S
 SETTLES_S = (WINDOW - 1) * STEP_S
 HABIT_RATE = 0.01
 # Heat that went missing with no draw to explain it is booked once there is this much of it, as
@@ -75,7 +74,7 @@ class Estimator:
         if readings.circulating:
             pipes_kwh = self._circulate(earlier, readings.probes)
         accounted_kwh = self._accounted_kwh()
-        gained_kwh = sum(self._tick(readings, tick) for tick in range(TICKS))
+        gained_kwh = sum(self._tick(readings, tick) for tick in range(TICKS_PER_STEP))
         self.particles.settle()
         missing_kwh = accounted_kwh + gained_kwh - self._accounted_kwh()
         if self.efficiency.is_heat_pump and gained_kwh > 0:
@@ -165,10 +164,8 @@ class Estimator:
         before = particles.layers @ particles.weights
         bottom_c = float(before[: LAYERS // 2].mean())
         idle = power_kw < 0.04 * self.tank.heater_kw  # its electronics, which heat nothing
-        heat_kwh = 0.0 if idle else self.efficiency.heat_kw(power_kw, bottom_c) * TICK_HOURS
-        expected_kwh = (
-            0.8 * self._habit_kw[readings.hour] + 0.2 * self._habit_kw.mean()
-        ) * TICK_HOURS
+        heat_kwh = 0.0 if idle else self.efficiency.heat_kw(power_kw, bottom_c) * TICK_H
+        expected_kwh = (0.8 * self._habit_kw[readings.hour] + 0.2 * self._habit_kw.mean()) * TICK_H
         switched_on = self.thermostat.runs_at(power_kw) and not self.thermostat.running
         switched_on &= not readings.disturbed
         drawn_kwh = particles.step(
@@ -180,18 +177,18 @@ class Estimator:
         else:
             self.thermostat.see(readings.hour, power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
-        self.loss.see(number * TICK_HOURS, probes, not idle or tapped or readings.circulating)
+        self.loss.see(number * TICK_H, probes, not idle or tapped or readings.circulating)
         if self.efficiency.is_heat_pump and not idle:
             self._measure_cop(probes, power_kw, bottom_c)
         else:
             self._anchor = None
-        return heat_kwh - self.loss.kw_per_k * float(after.mean() - self.tank.room_c) * TICK_HOURS
+        return heat_kwh - self.loss.kw_per_k * float(after.mean() - self.tank.room_c) * TICK_H
 
     def _measure_cop(self, probes: Floats, power_kw: float, bottom_c: float) -> None:
         """Between two full readings with steady heating and no probe falling."""
         if self._anchor:
             hours, used_kwh, earlier = self._anchor
-            self._anchor = hours + TICK_HOURS, used_kwh + power_kw * TICK_HOURS, earlier
+            self._anchor = hours + TICK_H, used_kwh + power_kw * TICK_H, earlier
         if np.isnan(probes).any():
             return
         if self._anchor:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.time import TICK_H, TICK_S
 
 LAYERS = 20
 HEIGHTS = (np.arange(LAYERS) + 0.5) / LAYERS
-TICK_S = 300
-TICK_HOURS = TICK_S / HOUR_S
 WATER_KWH_PER_LITRE_K = 1.163e-3
 # Of still water, in a tank 1.2 m high.
 CONDUCTION = 1.5e-7 * TICK_S / (1.2 / LAYERS) ** 2
@@ -104,7 +103,7 @@ def cool(
 ) -> Floats:
     """One tick of standing loss, and of conduction between layers."""
     flow = CONDUCTION * conduction * (layers[1:] - layers[:-1])
-    layers = layers - (layers - tank.room_c) * (loss_kw_per_k * TICK_HOURS / tank.kwh_per_k)
+    layers = layers - (layers - tank.room_c) * (loss_kw_per_k * TICK_H / tank.kwh_per_k)
     layers[:-1] += flow
     layers[1:] -= flow
     return layers

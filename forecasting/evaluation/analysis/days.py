@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.calendar import SATURDAY, Calendar
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
 
 DAY_TYPES = ("workday", "saturday", "sunday")

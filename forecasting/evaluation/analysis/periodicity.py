@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.correlation import centred, lagged_correlation, varies
 
 MOST_PERIODS, NEIGHBOURS = 4, 10

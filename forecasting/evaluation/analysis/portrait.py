@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Floats
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S
 from forecasting.evaluation.analysis import dependence
 from forecasting.evaluation.analysis.correlation import (
     autocorrelation,

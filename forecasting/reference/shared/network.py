@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from forecasting.core.arrays import DAY_S, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import DAY_S
 from forecasting.reference.shared.archive import known_mean
 from forecasting.reference.shared.past import Past, size_of
 from forecasting.reference.shared.point_model import PointModel

@@ -8,8 +8,9 @@ from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from forecasting.core.arrays import DAY_S, Floats, Ints, State
+from forecasting.core.arrays import Floats, Ints, State
 from forecasting.core.model import LEVELS, NO_INPUTS, Forecast, Inputs, Subject
+from forecasting.core.time import DAY_S
 from forecasting.evaluation.backtest import Series
 from forecasting.reference.shared.archive import Archive, cut
 from forecasting.reference.shared.error_bands import DAYS_BACK, TRIAL_DAYS, days_back, with_bands

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from agent.common.contract.site import STEP_S, Delivery, moment
+from agent.common.contract.site import Delivery, moment
 from agent.gateway.pipeline.activation.baselines import Baseline, Baselines
 from agent.gateway.pipeline.activation.booking import Booking, Period
 from agent.gateway.pipeline.activation.trail import Seen, Trail
 from agent.gateway.pipeline.assets.base import Asset, Condition
 from agent.gateway.pipeline.quarters import Bin
-from forecasting.core.arrays import HOUR_S
+from forecasting.core.time import HOUR_S, STEP_S
 
 SHORTEST_REBOUND_S = 1800
 UNPAID_SHARE, UNPAID_KWH = 0.1, 0.02  # what may be left when a rebound counts as over

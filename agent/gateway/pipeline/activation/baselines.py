@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.activation.notices import LATEST_S
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, State
+from forecasting.core.arrays import Floats, State
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 
 # The latest few are all kept. Before them, one in each period serves a notice that is very late.
 LATEST, PERIOD_S = 10, 2 * HOUR_S
 SAVED = 2
-PER_DAY = DAY_S // STEP_S
 
 
 class Baseline(NamedTuple):
@@ -24,13 +23,13 @@ class Baseline(NamedTuple):
         return int(self.issued_s - self.issued_s % STEP_S)
 
     def reaches(self, time_s: float) -> bool:
-        return time_s < self.start_s + STEPS * STEP_S
+        return time_s < self.start_s + HORIZON_STEPS * STEP_S
 
     def at(self, start_s: int) -> float | None:
         """Beyond its end, its last day repeats."""
         step = (start_s - self.start_s) // STEP_S
-        if step >= STEPS:
-            step = STEPS - PER_DAY + step % PER_DAY
+        if step >= HORIZON_STEPS:
+            step = HORIZON_STEPS - STEPS_PER_DAY + step % STEPS_PER_DAY
         return float(self.power_kw[step]) if step >= 0 else None
 
 

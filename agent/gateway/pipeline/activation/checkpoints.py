@@ -9,7 +9,8 @@ from collections import deque
 import msgspec
 
 from agent.gateway.pipeline.activation.notices import LATEST_S
-from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.arrays import State
+from forecasting.core.time import HOUR_S
 
 EVERY_S = 2 * HOUR_S
 

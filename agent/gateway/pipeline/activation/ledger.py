@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
-from agent.common.contract.site import STEP_S, Delivery
+from agent.common.contract.site import Delivery
 from agent.gateway.pipeline.activation.account import Account
 from agent.gateway.pipeline.activation.baselines import Baseline
 from agent.gateway.pipeline.activation.booking import Booking
@@ -22,6 +22,7 @@ from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.inputs import Activation, Cancellation
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import State
+from forecasting.core.time import STEP_S
 from forecasting.flexibility.plan import Plan, Span
 
 MOST_OPEN = 256

@@ -6,7 +6,7 @@ import msgspec
 
 from agent.gateway.pipeline.inputs import Activation, Cancellation
 from drivers.errors import Fault
-from forecasting.core.arrays import DAY_S
+from forecasting.core.time import DAY_S
 
 LARGEST_NOTICE_BYTES = 2048
 LONGEST_S = LATEST_S = DAY_S

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.activation.checkpoints import Checkpoints
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.learning import Learning
+from forecasting.core.time import STEP_S
 
 
 class Shield:

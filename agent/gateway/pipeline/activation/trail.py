@@ -4,9 +4,9 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from agent.common.contract.site import STEP_S
 from agent.gateway.pipeline.assets.base import Condition
-from forecasting.core.arrays import HOUR_S, Floats, State
+from forecasting.core.arrays import Floats, State
+from forecasting.core.time import HOUR_S, STEP_S
 
 KNOT_EVERY_S = 10
 KNOTTED_S = HOUR_S

@@ -10,9 +10,10 @@ from msgspec import Meta, Struct
 
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
-from forecasting.core.arrays import DAY_S, Floats, State
+from forecasting.core.arrays import Floats, State
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Forecast, Kind
+from forecasting.core.time import DAY_S
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
 

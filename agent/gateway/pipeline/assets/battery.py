@@ -5,7 +5,6 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.assets.base import (
     LARGEST_KW,
     Asset,
@@ -18,8 +17,9 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
-from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
 from forecasting.flexibility.offer import Offer
 
@@ -94,7 +94,7 @@ class Battery(Asset):
         forecasts, cells = situation.forecasts, self._ledger.battery()
         habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
         if situation.present is None:
-            return forecasts, blind_offer(cells, habit.mean[:STEPS])
+            return forecasts, blind_offer(cells, habit.mean[:HORIZON_STEPS])
         content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
         if demand is None or not self.load_sign:  # only its own habit is left to follow
             demand_kw, weights = -habit.centred_paths(), habit.path_weights
@@ -108,7 +108,9 @@ class Battery(Asset):
             weights = demand.path_weights * (habit.path_weights > 0)
             power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
             forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
-        offer = battery_offer(cells, content_kwh, demand_kw, weights, STEPS, self.confidence, plan)
+        offer = battery_offer(
+            cells, content_kwh, demand_kw, weights, HORIZON_STEPS, self.confidence, plan
+        )
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:

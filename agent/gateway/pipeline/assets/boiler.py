@@ -7,7 +7,6 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -25,8 +24,9 @@ from drivers.errors import SettingsFault
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.assets.tank.snapshot import learnt, snapshot
-from forecasting.core.arrays import HOUR_S, Floats, Ints, State, to_plain
+from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
 from forecasting.flexibility.offer import Offer
 
@@ -154,7 +154,9 @@ class Boiler(Asset):
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
         draw = forecasts["draw_kw"]
         if present is None:
-            return forecasts, blind_offer(self._tank, draw, forecasts["power_kw"].mean[:STEPS])
+            return forecasts, blind_offer(
+                self._tank, draw, forecasts["power_kw"].mean[:HORIZON_STEPS]
+            )
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
         hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
         state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)

@@ -6,7 +6,6 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -19,8 +18,9 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.car import CHARGING_KW, Stays
-from forecasting.core.arrays import HOUR_S, State
+from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer, planned_power
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import with_plan
@@ -102,7 +102,7 @@ class Ev(Asset):
         power = replace(possible, quantiles=quantiles, paths=power.paths).within(0, max_kw)
         forecasts, present = {"plugged": plugged, "power_kw": power}, situation.present
         if present is None:
-            return forecasts, blind_offer(power.mean[:STEPS])
+            return forecasts, blind_offer(power.mean[:HORIZON_STEPS])
         now_kw = present.get("power_kw", self._last_kw)  # a counter tells only of the past
         rate_kw = min(self._stays.rate_kw, self.settings.max_kw or HIGHEST_KW)
         car = Car(present["plugged"] >= 0.5, now_kw, rate_kw, self._stays)
@@ -110,8 +110,8 @@ class Ev(Asset):
             free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
             planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
             forecasts["power_kw"] = with_plan(power, free_kw, planned_kw)
-        offer = car_offer(car, plugged, power, STEPS, self.confidence, plan)
-        return forecasts, offer or blind_offer(forecasts["power_kw"].mean[:STEPS])
+        offer = car_offer(car, plugged, power, HORIZON_STEPS, self.confidence, plan)
+        return forecasts, offer or blind_offer(forecasts["power_kw"].mean[:HORIZON_STEPS])
 
     def learnt(self) -> dict[str, float]:
         past_kwh = self._stays.past_kwh

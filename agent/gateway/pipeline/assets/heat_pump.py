@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from agent.common.contract.site import STEP_S, STEPS
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -21,9 +20,10 @@ from agent.gateway.pipeline.quarters import Bin
 from drivers.errors import SettingsFault
 from forecasting.assets.building import Building
 from forecasting.assets.compressor import RUNNING_KW, Compressor
-from forecasting.core.arrays import DAY_S, HOUR_S, Floats, Ints, State
+from forecasting.core.arrays import Floats, Ints, State
 from forecasting.core.hourly_profile import Routine
 from forecasting.core.model import OUTDOOR, Forecast
+from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.heat_pump import (
     OVERHANG_STEPS,
     Limit,
@@ -138,15 +138,15 @@ class HeatPump(Asset):
     def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         power, present = situation.forecasts["power_kw"], situation.present
         start_s = int(situation.now_s - situation.now_s % STEP_S)
-        times_s = start_s + STEP_S * np.arange(STEPS + OVERHANG_STEPS)
+        times_s = start_s + STEP_S * np.arange(HORIZON_STEPS + OVERHANG_STEPS)
         has_sensor = start_s - self._indoor_seen_s < DAY_S
         if present is None or (has_sensor and "indoor_c" not in present):
-            nothing = Shift.none(STEPS)
+            nothing = Shift.none(HORIZON_STEPS)
             return situation.forecasts, Offer(
-                power.mean[:STEPS], nothing, nothing, None, "configured"
+                power.mean[:HORIZON_STEPS], nothing, nothing, None, "configured"
             )
         rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
-        pump = self._pump(situation, times_s[:STEPS], is_measured=rooms is not None)
+        pump = self._pump(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
         offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)
         if plan:
             free_kw = np.maximum(power.centred_paths(), 0)
@@ -212,7 +212,9 @@ class HeatPump(Asset):
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
         left_s = settings.daily_block_s - self._compressor.blocked_s(times_s)
-        paused_s = STEP_S * situation.plan.shares(STEPS)[0]  # those within a day either way count
+        paused_s = (
+            STEP_S * situation.plan.shares(HORIZON_STEPS)[0]
+        )  # those within a day either way count
         left_s -= np.convolve(paused_s, np.ones(2 * DAY_S // STEP_S - 1), "same")
         is_own = not present.get("hot_water") and not situation.plan.is_disturbed
         return Pump(
@@ -221,5 +223,5 @@ class HeatPump(Asset):
             max(self._building.design_kw - full_kw, 0) * may_have_more,
             present.get("power_kw") if is_own else None,
             Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, hold_s)),
-            Limit(may_run, settings.min_run_s, np.full(STEPS, float(hold_s))),
+            Limit(may_run, settings.min_run_s, np.full(HORIZON_STEPS, float(hold_s))),
         )
