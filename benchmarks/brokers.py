@@ -11,10 +11,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.demo.processes import find_mosquitto, free_port, running
-from drivers.errors import Fault
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 PASSWORD = "change-me"
@@ -95,6 +95,6 @@ def _serves(node: Node) -> bool:
         raise RuntimeError(f"the broker did not start: {node.process.args!r}")
     try:
         Session(node.login("pool"), f"probe-{node.port}").close()
-    except Fault:
+    except UserError:
         return False
     return True

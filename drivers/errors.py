@@ -1,7 +1,7 @@
 """Errors that a person can act on."""
 
 
-class Fault(Exception):
+class UserError(Exception):
     """A cause and its remedy, each a short phrase."""
 
     def __init__(self, cause: str, remedy: str) -> None:
@@ -9,13 +9,13 @@ class Fault(Exception):
         self.cause, self.remedy = cause, remedy
 
 
-class SettingsFault(Fault):
+class ConfigError(UserError):
     """A configuration or profile is wrong. Trying again will not help."""
 
 
-class DeviceFault(Fault):
+class DeviceError(UserError):
     """A device could not be read."""
 
 
-class PortBusy(DeviceFault):
+class PortBusy(DeviceError):
     """Another program holds the serial port."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from drivers.device import Reading, Values
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 
 SILENCE_S = 60.0
 SILENT_PERIODS = 3
@@ -22,12 +22,12 @@ class Health:
     period_s: float
     heard: float  # the last reply, or the start
     answered: bool = False
-    fault: DeviceFault | None = None
+    fault: DeviceError | None = None
     values: Values = field(default_factory=dict)
     note: tuple[str, str] | None = None
 
-    def record(self, outcome: Reading | DeviceFault, now: float) -> None:
-        if isinstance(outcome, DeviceFault):
+    def record(self, outcome: Reading | DeviceError, now: float) -> None:
+        if isinstance(outcome, DeviceError):
             self.fault = outcome
         else:
             self.heard, self.answered, self.fault = now, True, None

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from drivers.device import Device, ProbeLink, Reading
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 
 FOLDER = Path("/sys/bus/w1/devices")
 THERMOMETER = re.compile(r"(10|22|28|3b|42)-[0-9a-f]{12}")
@@ -44,7 +44,7 @@ class Probes:
     def read(self, device: Device) -> Reading:
         values = dict(zip(device.profile.points, map(self._read, self._folders), strict=True))
         if all(value is None for value in values.values()):
-            raise DeviceFault("no 1-Wire probe gives a temperature", NO_PROBE)
+            raise DeviceError("no 1-Wire probe gives a temperature", NO_PROBE)
         return Reading(values)
 
     def _read(self, folder: str) -> float | None:

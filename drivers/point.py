@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 
 FORMATS = {
     "int16": ">h",
@@ -51,15 +51,15 @@ class Point(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if self.end > 0x10000:
-            raise SettingsFault("the value would end past address 65535", "correct address")
+            raise ConfigError("the value would end past address 65535", "correct address")
         if self.end - self.start > MOST_WORDS:
-            raise SettingsFault("exponent_at is too far away for one request", "correct it")
+            raise ConfigError("exponent_at is too far away for one request", "correct it")
         if self.scale == 0:
-            raise SettingsFault("scale is 0", "give the size of one raw step")
+            raise ConfigError("scale is 0", "give the size of one raw step")
         if self.range and not self.range[0] <= self.range[1]:
-            raise SettingsFault("range is empty", "write it as [lowest, highest]")
+            raise ConfigError("range is empty", "write it as [lowest, highest]")
         if self.bit is not None and ("float" in self.type or self.bit >= 16 * self.size):
-            raise SettingsFault(f"{self.type} has no bit {self.bit}", "correct bit or type")
+            raise ConfigError(f"{self.type} has no bit {self.bit}", "correct bit or type")
 
     @property
     def size(self) -> int:
@@ -91,7 +91,7 @@ class Formula(Struct, frozen=True):
     def __post_init__(self) -> None:
         for choice in self.formula.split(" or "):
             if not re.fullmatch(rf"{FACTOR}(?:[-+*]{FACTOR})*", choice):
-                raise SettingsFault(
+                raise ConfigError(
                     "formula cannot be read", "join names and numbers with +, -, * and or"
                 )
 

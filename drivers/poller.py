@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from drivers.device import Device, Reading, SerialLink
-from drivers.errors import DeviceFault, PortBusy
+from drivers.errors import DeviceError, PortBusy
 from drivers.reader import read, reader_for
 from drivers.schedule import Schedule, Turn
 
@@ -22,7 +22,7 @@ log = logging.getLogger("flexcast")
 @dataclass(frozen=True)
 class Poll:
     device: str
-    outcome: Reading | DeviceFault
+    outcome: Reading | DeviceError
 
 
 Report = Callable[[Poll], None]
@@ -66,8 +66,8 @@ class Poller:
                     worker.errands.put_nowait((device, answer.put))
                     outcome = answer.get(timeout=ERRAND_TIMEOUT_S).outcome
                 except (queue.Full, queue.Empty):
-                    raise DeviceFault(f"{device.link} has no time to spare", "try again") from None
-                if isinstance(outcome, DeviceFault):
+                    raise DeviceError(f"{device.link} has no time to spare", "try again") from None
+                if isinstance(outcome, DeviceError):
                     raise outcome
                 return outcome
         return None
@@ -90,7 +90,7 @@ class _Worker(threading.Thread):
                 self._reader.open(self._devices[0].timeout_s)
             except PortBusy:
                 raise
-            except DeviceFault:
+            except DeviceError:
                 pass  # the first poll reports it
 
     def admit(self, guest: Device) -> Device:
@@ -99,7 +99,7 @@ class _Worker(threading.Thread):
         if own.profile.is_modbus and guest.profile.is_modbus:
             return guest
         if own.profile.protocol != guest.profile.protocol:
-            raise DeviceFault(
+            raise DeviceError(
                 f"the agent reads {self.link} with the profile {own.profile.name}",
                 "use that profile, or stop the agent",
             )
@@ -122,10 +122,10 @@ class _Worker(threading.Thread):
         self._reader.close()
 
     def _poll(self, device: Device, report: Report) -> bool:
-        outcome: Reading | DeviceFault
+        outcome: Reading | DeviceError
         try:
             outcome = read(self._reader, device)
-        except DeviceFault as fault:
+        except DeviceError as fault:
             outcome = fault.with_traceback(None)
         except Exception as error:  # whatever one device provokes, the others go on
             if not self._has_crashed:
@@ -133,6 +133,6 @@ class _Worker(threading.Thread):
             self._has_crashed = True
             self._reader.close()
             cause = f"its driver failed ({type(error).__name__})"
-            outcome = DeviceFault(cause, "report this, with the agent's log")
+            outcome = DeviceError(cause, "report this, with the agent's log")
         report(Poll(device.name, outcome))
         return isinstance(outcome, Reading)

@@ -7,23 +7,23 @@ import termios
 import serial
 
 from drivers.device import SerialLink, TcpLink
-from drivers.errors import DeviceFault, PortBusy
+from drivers.errors import DeviceError, PortBusy
 
 
 def open_socket(link: TcpLink, timeout_s: float) -> socket.socket:
     try:
         return socket.create_connection((link.host, link.port), timeout_s)
     except (socket.gaierror, UnicodeError):
-        raise DeviceFault(
+        raise DeviceError(
             f"the host name {link.host} is not known", "check its spelling, or use the IP address"
         ) from None
     except ConnectionRefusedError:
-        raise DeviceFault(
+        raise DeviceError(
             f"{link} refuses the connection",
             "check the port, that Modbus TCP is switched on, and that no other client holds it",
         ) from None
     except OSError as error:
-        raise DeviceFault(
+        raise DeviceError(
             f"cannot reach {link} ({error.strerror or 'timed out'})",
             "check the address, and the device's power and network cable",
         ) from None
@@ -46,19 +46,19 @@ def open_serial(link: SerialLink, timeout_s: float) -> serial.Serial:
         raise _serial_fault(link, getattr(error, "errno", None)) from None
 
 
-def _serial_fault(link: SerialLink, number: int | None) -> DeviceFault:
+def _serial_fault(link: SerialLink, number: int | None) -> DeviceError:
     if number in (errno.EAGAIN, errno.EBUSY):
         return PortBusy(
             f"{link} is busy: another program has it open",
             f"stop that program (fuser -v {link} names it)",
         )
     if number == errno.ENOENT:
-        return DeviceFault(
+        return DeviceError(
             f"{link} does not exist", "plug the adapter in, and use its name in /dev/serial/by-id"
         )
     if number in (errno.EACCES, errno.EPERM):
-        return DeviceFault(f"no permission to open {link}", "add this user to the group dialout")
-    return DeviceFault(
+        return DeviceError(f"no permission to open {link}", "add this user to the group dialout")
+    return DeviceError(
         f"{link} cannot be opened as a serial port at {link.baud} baud, parity {link.parity}",
         "check the path, the line settings and the adapter",
     )

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field, structs
 
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 from drivers.point import MOST_WORDS, Formula, Point, Sample, Type, WordOrder
 from drivers.settings import convert, read_toml, suggest
 
@@ -107,22 +107,22 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
     elif "/" in name or name.endswith(".toml") or (folder / name).is_file():
         path = folder / name
     else:
-        raise SettingsFault(f"unknown profile {name}", suggest(name, shipped_profiles()))
+        raise ConfigError(f"unknown profile {name}", suggest(name, shipped_profiles()))
     table = read_toml(path, "name a shipped profile or your own profile's file")
     try:
         return _profile(path.stem, convert(table, _File, ""))
-    except SettingsFault as fault:
-        raise SettingsFault(f"{path}: {fault.cause}", fault.remedy) from None
+    except ConfigError as fault:
+        raise ConfigError(f"{path}: {fault.cause}", fault.remedy) from None
 
 
 def check_point_names(names: list[str]) -> None:
     if not 0 < len(names) <= MOST_POINTS:
-        raise SettingsFault(f"it has {len(names)} points", f"give 1 to {MOST_POINTS}")
+        raise ConfigError(f"it has {len(names)} points", f"give 1 to {MOST_POINTS}")
     for name in names:
         if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
-            raise SettingsFault(f"bad point name {name!r}", "use letters, digits, - and _")
+            raise ConfigError(f"bad point name {name!r}", "use letters, digits, - and _")
         if names.count(name) > 1:
-            raise SettingsFault(f"{name} is both a point and a part", "rename one")
+            raise ConfigError(f"{name} is both a point and a part", "rename one")
 
 
 def _profile(name: str, file: _File) -> Profile:
@@ -135,13 +135,13 @@ def _profile(name: str, file: _File) -> Profile:
     for key, formula in formulas.items():
         for unknown in sorted(formula.names - registers.keys()):
             cause = f"points.{key}.formula names the unknown register {unknown}"
-            raise SettingsFault(cause, suggest(unknown, registers))
+            raise ConfigError(cause, suggest(unknown, registers))
     modbus = convert(file.modbus, Modbus, "modbus")
     if file.protocol == "modbus" and not registers:
-        raise SettingsFault("it has no register", "give a point an address and a type")
+        raise ConfigError("it has no register", "give a point an address and a type")
     for key, point in registers.items():
         if point.end - point.start > modbus.max_words:
-            raise SettingsFault(f"{key} is longer than modbus.max_words", "correct one of them")
+            raise ConfigError(f"{key} is longer than modbus.max_words", "correct one of them")
     return Profile(
         *(name, file.description, file.kind, file.protocol, file.enable, file.notes, modbus),
         points=tuple(points),

@@ -9,7 +9,7 @@ COUNTERPARTS = {"import_kwh": "export_kwh", "export_kwh": "import_kwh"}
 
 
 class Reader(Protocol):
-    """Owns a link. Every failure is a DeviceFault, after which it can be asked again."""
+    """Owns a link. Every failure is a DeviceError, after which it can be asked again."""
 
     def open(self, timeout_s: float) -> None: ...
 

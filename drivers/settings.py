@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 
 LARGEST_FILE_BYTES = 256 * 1024
 TYPE_WORDS = {
@@ -42,27 +42,25 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE_BYTES + 1)
     except FileNotFoundError:
-        raise SettingsFault(f"{path} does not exist", if_missing) from None
+        raise ConfigError(f"{path} does not exist", if_missing) from None
     except OSError as error:
-        raise SettingsFault(f"cannot read {path}: {error.strerror}", if_missing) from None
+        raise ConfigError(f"cannot read {path}: {error.strerror}", if_missing) from None
     if len(data) > LARGEST_FILE_BYTES:
-        raise SettingsFault(f"{path} is larger than 256 KiB", if_missing)
+        raise ConfigError(f"{path} is larger than 256 KiB", if_missing)
     encoding = find_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
-            raise SettingsFault(
-                f"{path} is damaged {encoding.upper()}", "save it as UTF-8"
-            ) from None
+            raise ConfigError(f"{path} is damaged {encoding.upper()}", "save it as UTF-8") from None
         text = _without_foreign_comments(path, error.object)
     if "\0" in text:
-        raise SettingsFault(f"{path} is binary, not text", if_missing)
+        raise ConfigError(f"{path} is binary, not text", if_missing)
     text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsFault(f"{path} is not valid TOML: {error}", _advice(text, error)) from None
+        raise ConfigError(f"{path} is not valid TOML: {error}", _advice(text, error)) from None
 
 
 def find_encoding(start: bytes) -> str:
@@ -85,7 +83,7 @@ def _without_foreign_comments(path: Path, data: bytes) -> str:
             (code[0] if code and line[code.end() :].startswith(b"#") else line).decode()
         except UnicodeDecodeError:
             cause = f"{path} line {number} is not UTF-8 text, but in another encoding"
-            raise SettingsFault(cause, "save the file as UTF-8") from None
+            raise ConfigError(cause, "save the file as UTF-8") from None
     return data.decode(errors="replace")
 
 
@@ -102,23 +100,23 @@ def convert(table: object, kind: type[T], where: str) -> T:
     """`where` is the table's dotted name, for messages; empty for the file's top level."""
     prefix = f"{where}." if where else ""
     if not isinstance(table, dict):
-        raise SettingsFault(f"{where} is not a table", f"write it as [{where}]")
+        raise ConfigError(f"{where} is not a table", f"write it as [{where}]")
     fields = msgspec.structs.fields(kind)
     names = [field.name for field in fields]
     for key in table:
         if key not in names:
-            raise SettingsFault(f"unknown key {prefix}{key}", suggest(key, names))
+            raise ConfigError(f"unknown key {prefix}{key}", suggest(key, names))
     values = {}
     for field in fields:
         if field.name in table:
             values[field.name] = _value(table[field.name], field.type, prefix + field.name)
         elif field.required:
-            raise SettingsFault(f"{prefix}{field.name} is missing", "add it")
+            raise ConfigError(f"{prefix}{field.name} is missing", "add it")
     try:
         return kind(**values)
-    except SettingsFault as fault:
+    except ConfigError as fault:
         # Checks across keys live in the types, which do not know their table's name.
-        raise SettingsFault(f"{where}: {fault.cause}".removeprefix(": "), fault.remedy) from None
+        raise ConfigError(f"{where}: {fault.cause}".removeprefix(": "), fault.remedy) from None
 
 
 def suggest(given: str, choices: Iterable[str]) -> str:
@@ -133,16 +131,16 @@ def suggest(given: str, choices: Iterable[str]) -> str:
 
 def _value(value: object, kind: Any, key: str) -> object:
     if isinstance(value, float) and not math.isfinite(value):
-        raise SettingsFault(f"{key} is {value}", "give an ordinary number")
+        raise ConfigError(f"{key} is {value}", "give an ordinary number")
     try:
         # Not strict, so that a number in quotes is a number.
         converted = msgspec.convert(value, kind, strict=False)
     except msgspec.ValidationError as error:
         if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
-            raise SettingsFault(f"{key} has a decimal comma", "write a point, as in 3.5") from None
-        raise SettingsFault(f"{key} has a wrong value", _expected(error, kind)) from None
+            raise ConfigError(f"{key} has a decimal comma", "write a point, as in 3.5") from None
+        raise ConfigError(f"{key} has a wrong value", _expected(error, kind)) from None
     if isinstance(converted, float) and not math.isfinite(converted):
-        raise SettingsFault(f"{key} is {converted}", "give an ordinary number")
+        raise ConfigError(f"{key} is {converted}", "give an ordinary number")
     return converted
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 
 LARGEST_MESSAGE_BYTES = 64 * 1024
 SWITCHED = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
@@ -25,9 +25,9 @@ class TopicPoint(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if re.search(r"[+#\x00-\x1f]", self.topic):
-            raise SettingsFault("topic holds a wildcard", "name the one topic that has this value")
+            raise ConfigError("topic holds a wildcard", "name the one topic that has this value")
         if self.scale == 0:
-            raise SettingsFault("scale is 0", "give the size of one step, such as 0.001 for W")
+            raise ConfigError("scale is 0", "give the size of one step, such as 0.001 for W")
 
     def value_in(self, payload: bytes) -> float | None:
         if len(payload) > LARGEST_MESSAGE_BYTES:

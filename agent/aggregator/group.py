@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from agent.aggregator.members import MOST_MEMBERS
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import check_name
-from drivers.errors import SettingsFault
 
 LARGEST_BYTES = 8 * 2**20
 
@@ -16,7 +16,7 @@ def read_group(path: Path) -> list[str]:
         with path.open("rb") as file:
             data = file.read(LARGEST_BYTES + 1)
     except OSError as error:
-        raise SettingsFault(f"cannot read {path}: {error.strerror}", "check the path") from None
+        raise ConfigError(f"cannot read {path}: {error.strerror}", "check the path") from None
     encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     names = {}
     for number, line in enumerate(re.split(r"\r\n?|\n", data.decode(encoding, "replace")), 1):
@@ -25,7 +25,7 @@ def read_group(path: Path) -> list[str]:
             names[name] = number
     if len(data) > LARGEST_BYTES or len(names) > MOST_MEMBERS:
         cause = f"{path} is over 8 MiB or {MOST_MEMBERS} sites"
-        raise SettingsFault(cause, "split it, and run a process for each part")
+        raise ConfigError(cause, "split it, and run a process for each part")
     if not names:
-        raise SettingsFault(f"{path} names no site", "write one site id a line")
+        raise ConfigError(f"{path} names no site", "write one site id a line")
     return list(names)

@@ -7,7 +7,7 @@ import msgspec
 
 from agent.aggregator.lessons import MOST_SERIES
 from agent.common.data_folder import write_whole
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.pool.correlation import Correlation
 
 LARGEST_BYTES = 300 * MOST_SERIES
@@ -31,10 +31,10 @@ def load(path: Path) -> dict[str, Correlation]:
     except FileNotFoundError:
         return {}
     except OSError as error:
-        raise Fault(f"cannot read {path}: {error.strerror}", "check --data-dir") from None
+        raise UserError(f"cannot read {path}: {error.strerror}", "check --data-dir") from None
     except (ValueError, RecursionError):
         cause = f"{path} is damaged, or of a later version"
-        raise Fault(cause, "remove it to start again from the prior correlations") from None
+        raise UserError(cause, "remove it to start again from the prior correlations") from None
     return series
 
 
@@ -44,4 +44,4 @@ def save(path: Path, correlations: dict[str, Correlation]) -> None:
         write_whole(path, msgspec.json.encode(_Saved(1, correlations)))
     except OSError as error:
         cause = f"cannot keep what was learnt in {path}: {error.strerror}"
-        raise Fault(cause, "give --data-dir a folder that this user may write to") from None
+        raise UserError(cause, "give --data-dir a folder that this user may write to") from None

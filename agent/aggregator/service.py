@@ -19,10 +19,10 @@ from agent.aggregator.sites import Sites
 from agent.aggregator.summary import Summary, publications, summarise
 from agent.common import clock
 from agent.common.contract.site import Message, Problem, Status, topic
+from agent.common.errors import UserError
 from agent.common.mqtt.identity import Identity
 from agent.common.mqtt.session import Forbidden, Session
 from agent.common.mqtt.settings import Broker
-from drivers.errors import Fault
 from forecasting.core.time import STEP_S
 
 SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
@@ -57,7 +57,7 @@ class Service:
                 summary = self._sum(link)
                 link.close()
                 return summary
-            except Fault:
+            except UserError:
                 if broker is self._brokers[-1]:
                     raise
         raise AssertionError("there is always a broker")
@@ -83,7 +83,7 @@ class Service:
                 said.clear()
                 self._follow(link, stopping, show)
                 self._leave(link, broker, will)
-            except Fault as fault:
+            except UserError as fault:
                 if isinstance(fault, Forbidden) and not has_worked:  # later, a cluster may be busy
                     raise
                 identity.failed(fault)
@@ -107,11 +107,11 @@ class Service:
         self._is_heard = False
         try:
             catch_up.subscribe(link, self._members, qos)
-        except Fault as fault:
+        except UserError as fault:
             if isinstance(fault, Forbidden) or len(self._members.by_name) < MANY:
                 raise
             remedy = "if that goes on, raise its max_pending, as deploy/nats.conf does"
-            raise Fault(f"{fault.cause} amid the retained messages", remedy) from None
+            raise UserError(f"{fault.cause} amid the retained messages", remedy) from None
         self._recover(link, is_new=True)
 
     def _recover(self, link: Link, *, is_new: bool) -> None:
@@ -174,7 +174,7 @@ class Service:
             link.publish(will.topic, will.encoded(), retain=True)
         link.close()
         if self._publishes:
-            with suppress(Fault):  # or the broker would queue for it until it is full
+            with suppress(UserError):  # or the broker would queue for it until it is full
                 Session(broker, self._own_id).close()
 
     def _save(self) -> None:
@@ -183,7 +183,7 @@ class Service:
             self._problems.pop("store", None)
             try:
                 memory.save(self._path, members.lessons.correlations)
-            except Fault as fault:
+            except UserError as fault:
                 self._problems["store"] = Problem("store", fault.cause, fault.remedy)
 
 

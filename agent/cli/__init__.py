@@ -10,7 +10,7 @@ import click
 
 from agent import __version__
 from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE, say
-from drivers.errors import Fault, SettingsFault
+from agent.common.errors import ConfigError, UserError
 
 _MODULES = sorted(Path(__file__).with_name("commands").glob("[a-z]*.py"))
 COMMANDS = {path.stem.rstrip("_"): f"agent.cli.commands.{path.stem}" for path in _MODULES}
@@ -40,9 +40,9 @@ class _Commands(click.Group):
             command = error.ctx.command_path if error.ctx else "flexcast"
             say(f"flexcast: {error.format_message().rstrip('.')}; see {command} --help")
             code = EXIT_USAGE
-        except Fault as fault:
+        except UserError as fault:
             say(f"flexcast: {fault}")
-            code = EXIT_SETTINGS if isinstance(fault, SettingsFault) else 1
+            code = EXIT_SETTINGS if isinstance(fault, ConfigError) else 1
         except click.Abort:
             code = 130
         except BrokenPipeError:

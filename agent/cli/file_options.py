@@ -18,8 +18,8 @@ from agent.analyst.files.sheet import Sheet, read_sheet
 from agent.cli.common import say
 from agent.cli.progress import showing
 from agent.cli.units import split_unit
+from agent.common.errors import UserError
 from agent.gateway.config.zone import find_zone
-from drivers.errors import Fault
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.backtest import Series
 
@@ -87,7 +87,7 @@ def load_columns(
     main = read_series(sheet, hints, Wish(column, takes_first=True))
     beside = [read_series(sheet, replace(hints, unit=None), Wish(name)) for name in others]
     if main.name in (each.name for each in beside):
-        raise Fault(f"{main.name} is the series itself", "name another column")
+        raise UserError(f"{main.name} is the series itself", "name another column")
     return _columns(main, beside, hints.zone)
 
 

@@ -10,7 +10,7 @@ import click
 
 from agent.cli.common import FILE, duration_s, say
 from agent.cli.file_options import Hints, load_columns
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.model import Model, Subject
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
@@ -65,9 +65,11 @@ def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
         **options: Any,
     ) -> Any:
         if len(train_on) > MOST_OTHER_HOMES:
-            raise Fault(f"--train-on takes {MOST_OTHER_HOMES} files at most", "give fewer")
+            raise UserError(f"--train-on takes {MOST_OTHER_HOMES} files at most", "give fewer")
         if own := next((each for each in train_on if _same(each, options.get("file"))), None):
-            raise Fault(f"--train-on {own} is the series itself", "name other homes' files only")
+            raise UserError(
+                f"--train-on {own} is the series itself", "name other homes' files only"
+            )
         names = tuple(dict.fromkeys(model)) or Choice.names
         choice = Choice(names, window, train_on, options.get("column"), unweighted)
         return command(choice=choice, **options)
@@ -86,7 +88,7 @@ def build_models(
         if horizon_s > days * DAY_S:
             further = "" if days > PointModel.longest_horizon_days else ", or use typical-day"
             cause = f"the horizon may be {days}d at most for {name}"
-            raise Fault(cause, f"shorten --horizon{further}")
+            raise UserError(cause, f"shorten --horizon{further}")
     windowed = [name for name, kind in methods.items() if kind.has_window]
     networks = [name for name, kind in methods.items() if kind.learns_from_other_homes]
     if choice.window_days:
@@ -125,12 +127,14 @@ def _installed(name: str) -> type[Model]:
         if name not in EXTRAS:
             raise
         remedy = f"run pip install '.[{EXTRAS[name]}]' in the clone"
-        raise Fault(f"{name} needs {error.name or 'a library'}, which is missing", remedy) from None
+        raise UserError(
+            f"{name} needs {error.name or 'a library'}, which is missing", remedy
+        ) from None
 
 
 def _check_use(option: str, users: list[str], names: tuple[str, ...], examples: str) -> None:
     if not users:
-        raise Fault(f"{option} is of no use to {', '.join(names)}", f"add --model {examples}")
+        raise UserError(f"{option} is of no use to {', '.join(names)}", f"add --model {examples}")
     if others := [name for name in names if name not in users]:
         say(f"note: {option} does not apply to {', '.join(others)}")
 
@@ -138,5 +142,5 @@ def _check_use(option: str, users: list[str], names: tuple[str, ...], examples: 
 def _other_home(file: Path, column: str | None, hints: Hints) -> Series:
     series = load_columns(file, hints, column).series
     if series.step_s > HOUR_S:
-        raise Fault(f"{file} has steps of over an hour", "leave it out of --train-on")
+        raise UserError(f"{file} has steps of over an hour", "leave it out of --train-on")
     return series

@@ -14,7 +14,7 @@ from agent.analyst.report.facts import WATTS, Pricing
 from agent.cli.common import FILE
 from agent.cli.file_options import Columns, Hints, load_prices
 from agent.cli.series_options import Task
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resampled
 
@@ -52,7 +52,7 @@ def load_markets(files: dict[str, Path], hints: Hints) -> dict[str, Market]:
     for market in markets.values():
         if market.read.unit in WATTS:
             cause = f"{market.path} has {market.read.name}, a power, where its prices should be"
-            raise Fault(cause, "give a file with the time and a price")
+            raise UserError(cause, "give a file with the time and a price")
     return markets
 
 
@@ -71,11 +71,11 @@ def valuation(
     source = task.source
     if (size := WATT_HOURS.get(source.sum_unit.lower())) is None:
         cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
-        raise Fault(cause, "give its --unit")
+        raise UserError(cause, "give its --unit")
     units = {name: _unit_of(market, unit) for name, market in markets.items()}
     currency, *others = sorted({currency for currency, _ in units.values()})
     if others:
-        raise Fault(
+        raise UserError(
             f"the prices are in both {currency} and {others[0]}", "convert one of the files"
         )
     per_step = {name: per_wh * size * source.step_weight for name, (_, per_wh) in units.items()}
@@ -104,7 +104,7 @@ def _unit_of(market: Market, given: str | None) -> tuple[str, float]:
     if found := price_unit(market.read.name) or price_unit(given or ""):
         return found
     cause = f"{market.path} does not say what unit {market.read.name} has"
-    raise Fault(cause, "give --price-unit, such as EUR/MWh or ct/kWh")
+    raise UserError(cause, "give --price-unit, such as EUR/MWh or ct/kWh")
 
 
 def _profile(task: Task, markets: dict[str, Market]) -> tuple[str, Profile]:
@@ -112,5 +112,5 @@ def _profile(task: Task, markets: dict[str, Market]) -> tuple[str, Profile]:
     profile = daily_profile(markets[name].read.series, task.calendar, task.series.step_s)
     if profile is None:
         cause = f"{markets[name].path} lacks some time of day, or has no price but zero"
-        raise Fault(cause, "give a whole day of prices at least")
+        raise UserError(cause, "give a whole day of prices at least")
     return name, profile

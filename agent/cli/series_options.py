@@ -13,8 +13,8 @@ import numpy as np
 from agent.analyst.report.facts import WATTS, Source
 from agent.cli.common import FILE, say
 from agent.cli.file_options import Columns, Hints, file_options, load_columns
+from agent.common.errors import UserError
 from agent.gateway.config.place import find_calendar
-from drivers.errors import Fault
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
@@ -87,14 +87,16 @@ def load_task(
     read = load_columns(file, hints, column, tuple(others.values()))
     column, series = read.name, read.series
     if len(read.others) < len(others):
-        raise Fault(f"two of {', '.join(others.values())} are one column", "spell it one way")
+        raise UserError(f"two of {', '.join(others.values())} are one column", "spell it one way")
     found = dict(zip(others, read.others, strict=True))
     inputs = {key: read.others[key] for key in (found[name.lower()] for name in known)}
     rivals = {others[name]: _in_unit(read, found[name]) for name in map(str.lower, against)}
     kind = kind or ("hot-water" if column.lower().endswith("draw_kw") else "load")
     modelled: Kind = "charging" if kind == "ev" and read.unit.endswith("W") else kind
     if modelled == "ev" and not 0 <= np.nanmin(series.values) <= np.nanmax(series.values) <= 1:
-        raise Fault(f"{column} is not between 0 and 1", "give plugged, or a power such as power_kw")
+        raise UserError(
+            f"{column} is not between 0 and 1", "give plugged, or a power such as power_kw"
+        )
     lowest, highest = -np.inf if kind == "load" else 0.0, 1.0 if modelled == "ev" else np.inf
     subject = Subject(series.step_s, calendar, 0.0, lowest, highest, modelled, tuple(inputs))
     if hints.zone is None and read.local and kind != "pv":
@@ -108,7 +110,9 @@ def _in_unit(read: Columns, name: str) -> Floats:
     if own in WATTS and read.unit in WATTS:
         return values * WATTS[own] / WATTS[read.unit]
     if own and read.unit and own != read.unit:
-        raise Fault(f"{name} is in {own}, and the series in {read.unit}", "give both in one unit")
+        raise UserError(
+            f"{name} is in {own}, and the series in {read.unit}", "give both in one unit"
+        )
     if read.unit and not own:
         say(f"note: {name} names no unit, and is taken to be in {read.unit}")
     return values

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
@@ -25,14 +25,14 @@ def owning(folder: Path) -> Iterator[None]:
             raise AlreadyRunning(folder) from None
         except OSError as error:
             if error.errno not in DISK_TROUBLE:  # which the store reports, while the agent runs
-                raise Fault(
+                raise UserError(
                     f"cannot use the data folder {folder}: {error.strerror}",
                     "set data_dir to a folder that this user may write to",
                 ) from None
         yield
 
 
-class AlreadyRunning(Fault):
+class AlreadyRunning(UserError):
     def __init__(self, folder: Path) -> None:
         remedy = "stop it first, or give this one its own data_dir"
         super().__init__(f"another agent is already running on {folder}", remedy)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 START_TIMEOUT_S = 30.0
 STOP_TIMEOUT_S = 10.0
@@ -68,14 +68,14 @@ def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[Non
         ]
     else:
         remedy = "install Mosquitto or flexcast[demo], or name a broker with --broker"
-        raise Fault("the demo needs an MQTT broker", remedy)
+        raise UserError("the demo needs an MQTT broker", remedy)
     log = folder / "broker.log"
     with running(command, log) as process:
         deadline = time.monotonic() + START_TIMEOUT_S
         while not _listening(port):
             if process.poll() is not None or time.monotonic() > deadline:
                 cause = f"the broker did not start ({last_words(log)})"
-                raise Fault(cause, "try again, or name a broker with --broker")
+                raise UserError(cause, "try again, or name a broker with --broker")
             time.sleep(0.05)
         yield
 

@@ -6,7 +6,7 @@ from agent.analyst.files.choice import Wish, named
 from agent.analyst.files.hints import Hints
 from agent.analyst.files.reading import read_series
 from agent.analyst.files.sheet import Sheet
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.time import DAY_S
 
 WEEK_S = 7 * DAY_S
@@ -19,7 +19,9 @@ class Recording:
         """A file in flexcast's own form must have the `usual` column, lest two be mixed up."""
         other = {"draw_kw": "power_kw", "power_kw": "draw_kw"}[usual]
         if not column and named(sheet.columns, other) and not named(sheet.columns, usual):
-            raise Fault(f"{sheet.file} has no column {usual}", f"give it the header time,{usual}")
+            raise UserError(
+                f"{sheet.file} has no column {usual}", f"give it the header time,{usual}"
+            )
         self.reading = read_series(sheet, hints, Wish(column, (usual,))).in_kw()
         self.series = series = self.reading.for_models()
         self._step_s, values = series.step_s, series.values
@@ -31,7 +33,7 @@ class Recording:
         self._local, self._values = local[order], values[known][order]
         self.last_offset_s = int(offsets[-1])
         if self._end_s - self._local[0] < WEEK_S:
-            raise Fault(f"{sheet.file} holds less than a week", "give a longer series")
+            raise UserError(f"{sheet.file} holds less than a week", "give a longer series")
         self._shift_s = 0.0
 
     @property

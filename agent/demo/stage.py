@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
+from agent.common.errors import UserError
 from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.file import read_config
@@ -16,7 +17,6 @@ from agent.gateway.config.wiring import readings
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Store
 from agent.gateway.store.keeper import Keeper
-from drivers.errors import Fault
 from drivers.profile import load_profile
 from forecasting.core.time import STEP_S
 
@@ -55,7 +55,7 @@ class Stage:
             store.save(quarters, {})
             keeper.save()
             if keeper.problem:
-                raise Fault(keeper.problem.message, keeper.problem.remedy)
+                raise UserError(keeper.problem.message, keeper.problem.remedy)
 
     def catch_up(self) -> None:
         while (behind_s := time.time() - self.time_s) >= 1:

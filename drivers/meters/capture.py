@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from drivers.errors import Fault
+from drivers.errors import UserError
 
 SEPARATOR = re.compile(rb"0[xX]|[\s,:;]")
 
@@ -18,5 +18,7 @@ def bytes_of(saved: bytes) -> bytes:
         # A telegram pasted into an editor may have lost its last line end.
         return saved + b"\r\n" if re.search(rb"\n![0-9A-F]{0,4}\Z", saved[-6:]) else saved
     if len(digits) % 2:
-        raise Fault("the capture has an odd number of hexadecimal digits", "copy it again, whole")
+        raise UserError(
+            "the capture has an odd number of hexadecimal digits", "copy it again, whole"
+        )
     return bytes.fromhex(digits.decode())

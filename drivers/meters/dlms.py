@@ -2,7 +2,7 @@
 
 import re
 
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.cosem import NOTIFICATION, registers_of
 from drivers.meters.envelope import ENVELOPE, WrongKey, unseal
 from drivers.meters.keys import Keys
@@ -19,7 +19,7 @@ BARE_START_BYTES = 14
 
 class DlmsParser:
     def __init__(self, keys: Keys | None = None) -> None:
-        self.trouble: DeviceFault | None = None
+        self.trouble: DeviceError | None = None
         self._keys = keys
         self._link = LinkLayer()
         self._bare = b""
@@ -61,7 +61,7 @@ class DlmsParser:
         except Malformed:
             self._unreadable += 1
             return None
-        except DeviceFault as fault:
+        except DeviceError as fault:
             self.trouble = fault.with_traceback(None)
             return None
         self.trouble = None

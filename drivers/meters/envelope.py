@@ -1,6 +1,6 @@
 """The AES-GCM envelope of encrypted meters."""
 
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.keys import Keys
 from drivers.meters.telegram import Cursor, Malformed
 
@@ -10,7 +10,7 @@ TAG_BYTES = 12
 FIRST_BLOCK = (2).to_bytes(4)  # where GCM's counter starts for the data
 
 
-class WrongKey(DeviceFault):
+class WrongKey(DeviceError):
     def __init__(self) -> None:
         super().__init__(
             "the key does not fit this meter",
@@ -31,7 +31,7 @@ def unseal(envelope: bytes, keys: Keys | None) -> tuple[bytes, bool]:
     if not security & ENCRYPTED:
         return data, False
     if keys is None:
-        raise DeviceFault(
+        raise DeviceError(
             "the meter encrypts its data",
             "ask the grid operator for the key, and give it with --key or key_file",
         )
@@ -39,7 +39,7 @@ def unseal(envelope: bytes, keys: Keys | None) -> tuple[bytes, bool]:
         from cryptography.exceptions import InvalidTag
         from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
     except ImportError:
-        raise DeviceFault(
+        raise DeviceError(
             "an encrypted meter needs the cryptography package", "install flexcast[encrypted]"
         ) from None
     aes = algorithms.AES(keys.encryption)

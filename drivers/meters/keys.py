@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Keys:
 def parse_keys(text: str) -> Keys:
     digits = re.sub(r"0[xX]|[\s:,-]", "", text)
     if not re.fullmatch(r"(?:[0-9A-Fa-f]{32}){1,2}", digits):
-        raise SettingsFault(
+        raise ConfigError(
             "the meter's key is not 32 hexadecimal digits",
             "copy it from the grid operator's letter; an authentication key may follow it",
         )

@@ -1,6 +1,6 @@
 """Chooses a parser, or lets them all try."""
 
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.keys import Keys
 from drivers.meters.telegram import Parser, Telegram
 
@@ -33,7 +33,7 @@ class AnyParser:
         return max(parser.damaged for parser in self._parsers)
 
     @property
-    def trouble(self) -> DeviceFault | None:
+    def trouble(self) -> DeviceError | None:
         return next((parser.trouble for parser in self._parsers if parser.trouble), None)
 
     @property

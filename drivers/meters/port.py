@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import serial
 
 from drivers.device import Device, Reading, SerialLink
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.parsers import parser_for
 from drivers.meters.telegram import EXPORT_POWER, LOCKED, LONGEST_TELEGRAM_BYTES, Parser, Telegram
 from drivers.meters.text import EVEN_PARITY, SEVEN_BITS
@@ -95,7 +95,7 @@ class MeterPort:
             return self._collect(port, parser, wait_s, wait_s)
         except (OSError, ValueError, termios.error):
             self.close()
-            raise DeviceFault(
+            raise DeviceError(
                 f"the connection to {self._link} broke", "check the adapter and its cable"
             ) from None
         finally:
@@ -194,7 +194,7 @@ class Meter:
                 self._misses = 0
                 return telegrams
             if self._parser.trouble and self._port.heard:
-                raise DeviceFault(self._parser.trouble.cause, self._parser.trouble.remedy)
+                raise DeviceError(self._parser.trouble.cause, self._parser.trouble.remedy)
             heard += self._port.heard
             self._lines.rotate(-searching)
             # A meter that talks is heard at any speed, if only as noise.
@@ -202,12 +202,12 @@ class Meter:
                 break
         link, profile = self._device.link, self._device.profile.name
         if heard:
-            raise DeviceFault(
+            raise DeviceError(
                 f"{link} gives bytes, but no valid {profile} telegram",
                 f"check the head's position or the cable; flexcast scan --serial {link} "
                 "finds the protocol",
             )
-        raise DeviceFault(
+        raise DeviceError(
             f"the meter at {link} is silent",
             "check the reading head or cable, and that the operator has switched the port on",
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.checksums import kermit, x25
 from drivers.meters.telegram import (
     DEEPEST_NESTING,
@@ -37,7 +37,7 @@ Element = Number | bytes | list["Element"]
 
 
 class SmlParser:
-    trouble: DeviceFault | None = None
+    trouble: DeviceError | None = None
 
     def __init__(self) -> None:
         self.damaged = 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from drivers.device import Values
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 
 # No parser keeps more. An IEC readout with billing history comes to about 10 kB.
 LONGEST_TELEGRAM_BYTES = 16 * 1024
@@ -69,7 +69,7 @@ class Parser(Protocol):
         """How many frames it has dropped."""
 
     @property
-    def trouble(self) -> DeviceFault | None:
+    def trouble(self) -> DeviceError | None:
         """Why sound frames give no telegram, such as a wrong key."""
 
     @property

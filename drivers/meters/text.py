@@ -8,7 +8,7 @@ import re
 from functools import reduce
 from operator import xor
 
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.checksums import arc, x25
 from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES, Malformed, Registers, Telegram
 
@@ -35,7 +35,7 @@ ONLY_IN_DSMR = re.compile(rb"0-0:96\.1[34]\.0\(")
 
 
 class TextParser:
-    trouble: DeviceFault | None = None
+    trouble: DeviceError | None = None
 
     def __init__(self) -> None:
         self.damaged = 0

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from drivers.device import Device, Raw, Reading, SerialLink, TcpLink, Values
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.modbus.codec import decode
 from drivers.modbus.connection import Connection, NoReply
 from drivers.modbus.plan import Request, plan
@@ -59,7 +59,7 @@ class Bus:
             raw = self._gather(device, habit.requests)
         if not raw:
             del self._habits[key]
-            raise DeviceFault(
+            raise DeviceError(
                 f"unit {device.unit} at {device.link} has none of the profile's registers",
                 f"check that {profile.name} is the right profile, and the unit",
             )
@@ -72,7 +72,7 @@ class Bus:
         if habit is None or habit.layout is None or habit.closings != self._connection.closings:
             layout = discover(partial(self._ask, device, "holding"))
             if layout is None:
-                raise DeviceFault(
+                raise DeviceError(
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
@@ -83,7 +83,7 @@ class Bus:
         found = habit.layout.values(_decoded(habit.layout.registers, raw))
         if found is None:
             del self._habits[key]
-            raise DeviceFault(
+            raise DeviceError(
                 f"the SunSpec models of unit {device.unit} at {device.link} have moved",
                 "wait for the next poll, which finds them again",
             )

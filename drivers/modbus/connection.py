@@ -11,7 +11,7 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from drivers.device import SerialLink, TcpLink
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.point import Table
 from drivers.ports import open_serial, open_socket
 
@@ -19,15 +19,15 @@ from drivers.ports import open_serial, open_socket
 REFUSALS = (1, 2, 3, 4)
 BETWEEN_FRAMES_S = 0.05
 
-# It logs every lost frame. Failures are reported through DeviceFault instead.
+# It logs every lost frame. Failures are reported through DeviceError instead.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
-class NoReply(DeviceFault):
+class NoReply(DeviceError):
     """The connection stands, but the unit gave no usable answer."""
 
 
-class Broken(DeviceFault):
+class Broken(DeviceError):
     """The connection opened, and then failed."""
 
 

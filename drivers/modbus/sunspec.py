@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from drivers.device import Values
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.modbus.codec import decode, text_of
 from drivers.point import MOST_WORDS, Point, Type, WordOrder
 
@@ -217,7 +217,7 @@ def _add_solaredge_batteries(layout: Layout, ask: Ask) -> None:
         capacity = _own_float(base + 0x42, 0.001, LARGEST_KW)
         try:
             words = ask(capacity.address, 2)
-        except DeviceFault:
+        except DeviceError:
             return  # firmware without battery support may stay silent
         if words and (decode(capacity, words) or 0) > 0:
             layout.registers[f"charge_kw_{number}"] = _own_float(base + 0x74, 0.001, LARGEST_KW)

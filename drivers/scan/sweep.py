@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from drivers.device import Framing, SerialLink, TcpLink
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters.keys import Keys
 from drivers.meters.parsers import AnyParser
 from drivers.meters.port import Line, MeterPort
@@ -60,7 +60,7 @@ class Sweep:
                 units = self._units or TCP_UNITS
                 finds += self._first_of(links, units[:LIKELY_TCP], units)
                 finds = finds or self._first_of(links, units[LIKELY_TCP:], units)
-            except DeviceFault as fault:
+            except DeviceError as fault:
                 faults.append(fault)
         if len(faults) == len(ports):
             raise faults[0]

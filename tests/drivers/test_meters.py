@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.meters import port as meter_port
 from drivers.meters.keys import Keys
 from drivers.meters.parsers import AnyParser, parser_for
@@ -222,7 +222,7 @@ def test_a_noisy_line_gives_its_sound_telegrams_and_one_summary(tmp_path, caplog
 
 @pytest.mark.parametrize(("data", "told"), [(b"", "is silent"), (m.dsmr(1), "no valid sml")])
 def test_a_port_without_telegrams_says_whether_anything_came(tmp_path, data, told):
-    with m.Port(data, rest_s=0.05) as port, pytest.raises(DeviceFault, match=told):
+    with m.Port(data, rest_s=0.05) as port, pytest.raises(DeviceError, match=told):
         read_alone(device(tmp_path, "sml", port.path, timeout_s=2.0 if data else 0.4))
 
 
@@ -235,5 +235,5 @@ def test_a_meters_adapter_may_drop_out_and_return(tmp_path):
                 by_id.unlink(missing_ok=True)
                 by_id.symlink_to(port.path)
                 assert read(reader, meter).values == values(watts)
-            with pytest.raises(DeviceFault, match="broke"):
+            with pytest.raises(DeviceError, match="broke"):
                 read(reader, meter)

@@ -11,7 +11,7 @@ from msgspec import structs
 from pymodbus.client.mixin import ModbusClientMixin
 
 from drivers.device import Device, Reading, SerialLink, TcpLink
-from drivers.errors import DeviceFault, PortBusy
+from drivers.errors import DeviceError, PortBusy
 from drivers.health import Health
 from drivers.modbus.bus import Bus
 from drivers.poller import Poller
@@ -58,7 +58,7 @@ def test_a_late_reply_is_not_taken_for_the_next(kind):
     with kind({1: askoheat(520, 40, 50)}) as server, closing(Bus(link(server))) as bus:
         heater = device(link(server), "askoma-askoheat")
         server.may_reply.clear()
-        with pytest.raises(DeviceFault, match="no valid reply"):
+        with pytest.raises(DeviceError, match="no valid reply"):
             bus.read(replace(heater, timeout_s=1.0))
         eventually(lambda: server.requests)
         threading.Timer(0.1, server.may_reply.set).start()
@@ -79,7 +79,7 @@ def test_a_missing_register_costs_only_its_point():
     words = {at: word for at, word in sdm630(-1500).items() if at < 0x48}
     with TcpServer({1: words}) as server, closing(Bus(link(server))) as bus:
         assert bus.read(device(link(server))).values == dict.fromkeys(METER) | {"power_kw": -1.5}
-        with pytest.raises(DeviceFault, match="right profile"):
+        with pytest.raises(DeviceError, match="right profile"):
             bus.read(device(link(server), "idm-navigator"))
 
 
@@ -152,7 +152,7 @@ def test_no_profile_sends_anything_but_reads(name):
     with TcpServer({1: {}}) as server, closing(Bus(link(server))) as bus:
         quick = device(link(server), name)
         profile = replace(quick.profile, modbus=structs.replace(quick.profile.modbus, pause_s=0))
-        with pytest.raises(DeviceFault, match=r"has none of|has no SunSpec"):
+        with pytest.raises(DeviceError, match=r"has none of|has no SunSpec"):
             bus.read(replace(quick, profile=profile))
     assert {request[2] for request in server.requests} in ({3}, {4}, {3, 4})
 
@@ -212,7 +212,7 @@ def test_a_register_that_gets_no_reply_costs_only_its_point():
     with TcpServer({1: sdm630(-1500)}) as server, closing(Bus(link(server))) as bus:
         server.unanswered.add(0x34)
         meter = device(link(server), timeout_s=1.0)
-        with pytest.raises(DeviceFault):
+        with pytest.raises(DeviceError):
             bus.read(meter)
         assert bus.read(meter).values == METER | {"power_kw": None}
 
@@ -223,7 +223,7 @@ def test_firmware_that_serves_the_other_table_is_followed():
 
 
 def test_health_follows_replies_and_silence():
-    health, miss = Health(period_s=5, heard=0), DeviceFault("silent", "look")
+    health, miss = Health(period_s=5, heard=0), DeviceError("silent", "look")
     assert [health.state(59), health.state(60)] == ["waiting", "down"]
     health.record(Reading(METER), 100)
     assert health.state(101) == "up"

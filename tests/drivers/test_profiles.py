@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from drivers.device import Raw
-from drivers.errors import SettingsFault
+from drivers.errors import ConfigError
 from drivers.manual import page
 from drivers.meters.capture import bytes_of
 from drivers.meters.parsers import parser_for
@@ -149,6 +149,6 @@ def test_any_words_decode_and_values_survive_a_round_trip(kind, order):
 )
 def test_a_mistake_in_a_users_profile_is_named_by_key(tmp_path, body, told):
     (tmp_path / "own.toml").write_text(f"[points.t_c]\n{body}\n")
-    with pytest.raises(SettingsFault) as caught:
+    with pytest.raises(ConfigError) as caught:
         load_profile("own.toml", tmp_path)
     assert told in str(caught.value)

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.onewire import temperature_c
 from drivers.reader import read_alone
 from drivers.topics import Absent, TopicPoint
@@ -37,7 +37,7 @@ def test_a_probes_report(text, before, value):
 
 def test_a_lost_probe_costs_only_its_point(tmp_path):
     probes = build_device("", DeviceSettings("ds18b20", probes=("./low", "./top")), tmp_path)
-    with pytest.raises(DeviceFault, match="pull-up"):
+    with pytest.raises(DeviceError, match="pull-up"):
         read_alone(probes)
     (tmp_path / "top").mkdir()
     (tmp_path / "top" / "w1_slave").write_text(report(58125))

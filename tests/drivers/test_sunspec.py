@@ -3,7 +3,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 from drivers.device import Device, TcpLink
-from drivers.errors import DeviceFault
+from drivers.errors import DeviceError
 from drivers.modbus.bus import Bus
 from drivers.profile import load_profile
 from tests.support import sunspec as s
@@ -62,13 +62,13 @@ def test_models_that_move_are_found_again():
     with reading(s.chain(s.common("X"), s.inverter(1000))) as (server, read):
         assert read()["power_kw"] == 1
         server.units[1] = s.chain(s.common("X"), s.float_inverter(2000))
-        with pytest.raises(DeviceFault, match="moved"):
+        with pytest.raises(DeviceError, match="moved"):
             read()
         assert read()["power_kw"] == 2
 
 
 def test_an_endless_chain_is_given_up():
     with reading(s.chain(*[s.model(999, 0, {})] * 5000)) as (server, read):
-        with pytest.raises(DeviceFault, match="no SunSpec"):
+        with pytest.raises(DeviceError, match="no SunSpec"):
             read()
         assert len(server.requests) < 100

@@ -9,10 +9,10 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from paho.mqtt.publish import single
 
+from agent.common.errors import UserError
 from agent.gateway.config.weather import WeatherSource
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.uplink.open_meteo import fetch
-from drivers.errors import Fault
 from tests.support.commands import agent, eventually, flexcast, status
 from tests.support.sites import MONDAY, PUMP, device, mqtt, stamp, write_config
 
@@ -56,7 +56,10 @@ def test_open_meteos_stamps_are_read_as_it_means_them():
 
 @pytest.mark.parametrize(("code", "told"), [(429, "HTTP 429"), (200, "not a forecast")])
 def test_its_failures_are_named_without_the_key(code, told):
-    with open_meteo(code, {"error": True}) as (url, _), pytest.raises(Fault, match=told) as caught:
+    with (
+        open_meteo(code, {"error": True}) as (url, _),
+        pytest.raises(UserError, match=told) as caught,
+    ):
         fetch(WeatherSource(url, 48, 16, "s3cret"), MONDAY)
     assert "s3cret" not in str(caught.value)
 

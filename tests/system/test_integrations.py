@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from agent.common.contract import site as messages
+from agent.common.errors import ConfigError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker, load_uplink
 from agent.gateway.config.file import read_config
@@ -13,7 +14,6 @@ from agent.gateway.integrations.exports import exported
 from agent.gateway.uplink.bulletin import Bulletin, Notice
 from agent.gateway.uplink.outbox import Outbox
 from agent.gateway.uplink.publisher import Publisher
-from drivers.errors import SettingsFault
 from tests.support.commands import agent, eventually
 from tests.support.dial import Dial, DialledAgent
 from tests.support.modbus import TcpServer, askoheat, sdm630
@@ -119,5 +119,5 @@ def test_a_bulletin_repeats_only_what_a_broker_may_lack():
     ],
 )
 def test_wrong_settings_are_refused(tmp_path, keys, told):
-    with pytest.raises(SettingsFault, match=told):
+    with pytest.raises(ConfigError, match=told):
         load_uplink(read_config(write_config(tmp_path, mqtt(1) + keys)))

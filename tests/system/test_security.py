@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 
 from agent.common.contract import site as messages
+from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.uplink import publisher
 from agent.gateway.uplink.outbox import Outbox
-from drivers.errors import Fault
 from tests.support.commands import agent, eventually, status
 from tests.support.mosquitto import logins, mosquitto_on
 from tests.support.ports import free_port
@@ -95,7 +95,7 @@ def test_the_access_list_confines_a_gateway_to_its_own_topics(tmp_path, mosquitt
         for user, names in tries.items():
             for name in names:
                 session = Session(Broker("127.0.0.1", port, None, user, "s3cret"), user)
-                with closing(session), suppress(Fault):  # some versions hang up on a refusal
+                with closing(session), suppress(UserError):  # some versions hang up on a refusal
                     session.publish(f"flexcast/v1/{name}", b"1", retain=False)
         eventually(lambda: len(pool.messages) >= 2 and neighbour.messages)
     assert [m.topic[12:] for m in pool.messages] == ["a/score", "b/status"]

@@ -18,7 +18,7 @@ from agent.analyst.files.numbers import Numbers
 from agent.analyst.files.reshape import padded
 from agent.analyst.files.stamps import Dates, Stamps
 from agent.analyst.files.text import Row
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Ints
 
 BATCH_CELLS = 4000
@@ -65,7 +65,7 @@ class Body:
         self._named = named if separator == "," else None
         self._header_width = len(head.names)
         self._lines: list[Ints] = []
-        self._footers: list[tuple[int, Fault]] = []  # unless data follows them
+        self._footers: list[tuple[int, UserError]] = []  # unless data follows them
         self._cells = 0
 
     def read(self, rows: Iterable[Row]) -> Ints:
@@ -81,7 +81,7 @@ class Body:
             raise (
                 self._footers[0][1]
                 if self._footers
-                else Fault(f"{self._file} has no rows of data", "export a period with data")
+                else UserError(f"{self._file} has no rows of data", "export a period with data")
             )
         self.left_out["below the table"] += len(self._footers)
         return np.concatenate(self._lines)
@@ -157,10 +157,10 @@ class Body:
             ):
                 raise self._split_number(line)
 
-    def _split_number(self, line: int) -> Fault:
+    def _split_number(self, line: int) -> UserError:
         cause = f"{self._file} line {line}: it has more cells than the header"
-        return Fault(cause, "is a decimal or thousands comma not in quotes?")
+        return UserError(cause, "is a decimal or thousands comma not in quotes?")
 
 
-def too_many_cells(file: str) -> Fault:
-    return Fault(f"{file} has over {MOST_CELLS:,} numbers", "name one --column, or split it")
+def too_many_cells(file: str) -> UserError:
+    return UserError(f"{file} has over {MOST_CELLS:,} numbers", "name one --column, or split it")

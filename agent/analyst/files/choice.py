@@ -10,7 +10,7 @@ from agent.analyst.files import words
 from agent.analyst.files.column import Column
 from agent.analyst.files.counters import rises_like_counter
 from agent.analyst.files.sheet import Sheet
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from drivers.settings import suggest
 
 MOST_LISTED = 8
@@ -54,7 +54,7 @@ def choose(sheet: Sheet, wish: Wish) -> Parts:
         columns = named(columns, wish.name)
         if not columns:
             names = [each.name for each in sheet.columns]
-            raise Fault(f"{sheet.file} has no column {wish.name}", suggest(wish.name, names))
+            raise UserError(f"{sheet.file} has no column {wish.name}", suggest(wish.name, names))
     elif wish.takes_first and sheet.is_listed and _is_plain(columns[0]):
         return columns[:1]
     else:
@@ -64,7 +64,7 @@ def choose(sheet: Sheet, wish: Wish) -> Parts:
     if len(groups) > 1 and not is_open:
         names = [each.name for group in groups for each in group]
         listed = ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
-        raise Fault(f"{sheet.file} has several series", f"choose one with --column: {listed}")
+        raise UserError(f"{sheet.file} has several series", f"choose one with --column: {listed}")
     return groups[0]
 
 

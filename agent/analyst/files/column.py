@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 
 
@@ -20,7 +20,7 @@ class Column:
     lengths: Floats | None  # if rows state their ends; NaN where one does not
     lines: Ints
     values: Floats  # NaN where a cell is empty
-    fault: Fault | None = None
+    fault: UserError | None = None
 
     def take(self, rows: Ints | Flags) -> "Column":
         return replace(
@@ -49,10 +49,10 @@ class Column:
             column = column.take(np.delete(np.arange(count), repeats))
         return column, {"repeated": len(repeats), "summing up others": len(self.times) - count}
 
-    def clash(self, at: int, what: str) -> Fault:
+    def clash(self, at: int, what: str) -> UserError:
         """Between a row and the one before it."""
         first, second = sorted(self.lines[at - 1 : at + 1])
-        return Fault(f"{self.file} lines {first} and {second} {what}", "remove one of them")
+        return UserError(f"{self.file} lines {first} and {second} {what}", "remove one of them")
 
     def _without_summaries(self) -> "Column":
         """A day's total among its quarter hours spans rows that are shorter."""

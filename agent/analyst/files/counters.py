@@ -5,7 +5,7 @@ import numpy as np
 from agent.analyst.files import words
 from agent.analyst.files.column import Column
 from agent.analyst.files.spans import Spans, find_steps, usual_of
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HOUR_S
 
@@ -28,7 +28,7 @@ def is_counter(parts: list[Column], stamps: str | None) -> bool:
     if True in verdicts or stamps == "instant":
         return True
     if None in verdicts and not stamps:
-        raise Fault(
+        raise UserError(
             f"{parts[0].file}: {parts[0].name} may be a counter, or each interval's energy",
             "give --stamps instant for a counter, else --stamps start or --stamps end",
         )
@@ -66,7 +66,9 @@ def counted(column: Column, times: Floats, notes: list[str]) -> Spans:
     kwh = column.values
     times, kwh = times[~np.isnan(kwh)], kwh[~np.isnan(kwh)]
     if len(times) < 2:
-        raise Fault(f"{column.file} has only one reading of {column.name}", "give a longer series")
+        raise UserError(
+            f"{column.file} has only one reading of {column.name}", "give a longer series"
+        )
     # A reading that falls and comes back, mostly to zero, was never taken.
     inner = kwh[1:-1]
     dips = np.flatnonzero((inner < kwh[:-2]) & (kwh[2:] >= kwh[:-2])) + 1

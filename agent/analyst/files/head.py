@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from agent.analyst.files import words
 from agent.analyst.files.cells import bare, counted_time, is_date, is_number, is_time, read_clock
 from agent.analyst.files.text import EXAMPLE, Row
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 SEARCHED_COLUMNS = 64
 LONGEST_PREAMBLE_RUN = 3  # of rows that hold a date, such as the period's start and end
@@ -25,7 +25,7 @@ class Head:
 def find_head(file: str, sample: list[Row]) -> Head:
     rows = [[bare(cell) for cell in cells] for _, cells in sample]
     if not rows:
-        raise Fault(f"{file} is empty", EXAMPLE)
+        raise UserError(f"{file} is empty", EXAMPLE)
     column, is_timed = _time_column(rows)
     timed = [len(row) > column and is_timed(row[column]) for row in rows]
     if not any(timed):
@@ -100,21 +100,23 @@ def _is_units(row: list[str], above: list[str], column: int) -> bool:
     return words.TIME(name) and sum(map(bool, above)) > 1 and (is_bracketed or is_short)
 
 
-def _no_times(file: str, sample: list[Row]) -> Fault:
+def _no_times(file: str, sample: list[Row]) -> UserError:
     if "".join(sample[0][1]).lstrip().startswith(("{", "[{", "<")):
-        return Fault(f"{file} is JSON, XML or a web page", "export the data as CSV or .xlsx")
+        return UserError(f"{file} is JSON, XML or a web page", "export the data as CSV or .xlsx")
     for line, cells in sample:
         stamps = [cell for cell in cells if re.search(r"\d[-./:]\d+[-./:]\d|\d:\d\d", cell)]
         if stamps and len(cells) > 1:
             return unreadable(file, line, stamps[0])
     if any(is_number(cell) for _, cells in sample[1:] for cell in cells):
-        return Fault(f"{file} has no column of dates and times", EXAMPLE)
+        return UserError(f"{file} has no column of dates and times", EXAMPLE)
     if len(sample[-1][1]) > 1 and len(sample) < 20:
-        return Fault(f"{file} has no rows of data below its header", "export a period with data")
-    return Fault(f"{file} holds no table of times and values", EXAMPLE)
+        return UserError(
+            f"{file} has no rows of data below its header", "export a period with data"
+        )
+    return UserError(f"{file} holds no table of times and values", EXAMPLE)
 
 
-def unreadable(file: str, line: int, cell: str) -> Fault:
+def unreadable(file: str, line: int, cell: str) -> UserError:
     what = f"{cell.strip()[:40]!r} is not a date and time" if cell.strip() else "it has no time"
     remedy = "write it as 2026-01-31 07:00, in the years 1980 to 2199, or remove the row"
-    return Fault(f"{file} line {line}: {what}", remedy)
+    return UserError(f"{file} line {line}: {what}", remedy)

@@ -11,7 +11,7 @@ from agent.analyst.files.cells import counted_time, cut, is_number, read_clock, 
 from agent.analyst.files.head import Head
 from agent.analyst.files.reshape import padded
 from agent.analyst.files.text import EXAMPLE, Row
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 JUDGED_ROWS = 60
 
@@ -59,14 +59,14 @@ def find_layout(file: str, head: Head, sample: list[Row], wanted: str | None) ->
         notes.append(f"of the tables side by side, that from {names[block[0]]} on is read")
     points = _points(head, given, kinds, columns)
     if not points:
-        raise Fault(f"{file} has no column of dates and times", EXAMPLE)
+        raise UserError(f"{file} has no column of dates and times", EXAMPLE)
     time, end = _start_and_end(points, columns)
     used = {at for each in points for at in (each.date, each.clock, each.zone)}
     free = {at: kind for at, kind in kinds.items() if at not in used}
     values = [at for at, kind in free.items() if kind in ("number", "counted", "hour")]
     values = [at for at in values if given[at] or any(columns[at])]
     if not values:
-        raise Fault(f"{file} has times, but no column of numbers", EXAMPLE)
+        raise UserError(f"{file} has times, but no column of numbers", EXAMPLE)
     return Layout(names, time, end, values, [at for at in free if free[at] == "text"], notes)
 
 
@@ -212,5 +212,5 @@ def _finest(
     ]
     if len(named or fine) != 1:
         choices = ", ".join(names[at] for each in blocks for at in each if kinds[at] == "number")
-        raise Fault(f"{file} has tables side by side", f"choose with --column: {choices}")
+        raise UserError(f"{file} has tables side by side", f"choose with --column: {choices}")
     return (named or fine)[0]

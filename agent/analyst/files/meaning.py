@@ -11,7 +11,7 @@ from agent.analyst.files.hints import Hints
 from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S, Spans, duration, find_steps, snapped, usual_of
 from agent.analyst.files.zones import Zone
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HOUR_S
 
@@ -107,7 +107,7 @@ def _spaced(
         if words.is_series(column.name) and is_own_format(sheet):  # from `export`
             lone = replace(column, lengths=np.array([QUARTER_S], float))
             return Meaning(_stated(lone), "", "start")
-        raise Fault(f"{column.file} has only one row, so its step is unknown", "give more rows")
+        raise UserError(f"{column.file} has only one row, so its step is unknown", "give more rows")
     times = snapped(column.times)
     steps = None if of_changes else find_steps(times)
     if steps is None and not is_energy:
@@ -122,7 +122,7 @@ def _spaced(
     step_s = usual_of(steps)
     if step_s > DAY_S + HOUR_S and is_energy:
         cause = f"{column.file} has rows {duration(step_s)} apart"
-        raise Fault(cause, "export a value a day or finer, or each row's start and end")
+        raise UserError(cause, "export a value a day or finer, or each row's start and end")
     if step_s == DAY_S and hints.zone and not sheet.is_placed:  # two days a year are not 24 hours
         zone, way = Zone(hints.zone, times[0], times[-1]), -1 if side == "end" else 1
         day_s = DAY_S + way * (zone.offsets(times) - zone.offsets(times + way * DAY_S))
@@ -171,7 +171,7 @@ def _uneven_energy(column: Column, side: str) -> Spans:
     if not side:
         line = column.lines[1 + int((gaps % usual_of(gaps) != 0).argmax())]
         cause = f"{column.file} line {line} breaks the step of {duration(usual_of(gaps))}"
-        raise Fault(cause, "correct it, or say with --stamps whether rows start or end there")
+        raise UserError(cause, "correct it, or say with --stamps whether rows start or end there")
     edges = column.times
     usual_s = np.median(gaps)
     edges = np.r_[edges[0] - usual_s, edges] if side == "end" else np.r_[edges, edges[-1] + usual_s]

@@ -8,7 +8,7 @@ import numpy as np
 from agent.analyst.files.cells import read_number
 from agent.analyst.files.limits import LARGEST_VALUE
 from agent.analyst.files.words import ENERGIES, FACTORS
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
 
 # A column whose plain numbers are this large can be expected to pass a thousand.
@@ -18,7 +18,7 @@ LARGE = 50
 class Numbers:
     def __init__(self, file: str) -> None:
         self.decimals: set[str] = set()  # the marks that some cell proves to be decimal
-        self.fault: Fault | None = None  # it matters only if the column is used
+        self.fault: UserError | None = None  # it matters only if the column is used
         self.unit = ""  # if the cells name one
         self._file = file
         self._values: list[Floats] = []
@@ -53,7 +53,7 @@ class Numbers:
             if factor is None:
                 cause = f"{self._examples[mark]} may have a decimal or a thousands mark"
                 remedy = "save it with decimal points and without thousands marks"
-                self.fault = self.fault or Fault(cause, remedy)
+                self.fault = self.fault or UserError(cause, remedy)
             elif factor != 1:
                 values[places] = np.round(values[places] * factor)
         self._apply_suffixes(values)
@@ -126,8 +126,8 @@ class Numbers:
             is_bare[np.concatenate(places)] = False
         if is_bare.any() or len({unit in ENERGIES for unit in self._suffixes}) > 1:
             cause = f"{self._file} mixes {' and '.join(self._suffixes)} in one column"
-            self.fault = self.fault or Fault(cause, "give all its values one unit")
+            self.fault = self.fault or UserError(cause, "give all its values one unit")
 
     def _refuse(self, lines: Sequence[int], cells: Sequence[str], at: int, why: str) -> None:
         cause = f"{self._file} line {lines[at]}: {cells[at].strip()[:40]!r} {why}"
-        self.fault = self.fault or Fault(cause, "correct it, or leave it empty")
+        self.fault = self.fault or UserError(cause, "correct it, or leave it empty")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) -> None:
@@ -18,10 +18,10 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
             for other in taken:
                 both = path.exists() and other.exists()
                 if path.samefile(other) if both else path.resolve() == other.resolve():
-                    raise Fault(f"{option} would overwrite {other}", "choose another name")
+                    raise UserError(f"{option} would overwrite {other}", "choose another name")
             if path.is_dir() or not path.parent.is_dir():
                 cause = "it is a folder" if path.is_dir() else "its folder does not exist"
-                raise Fault(f"cannot write {path}: {cause}", f"choose another {option}")
+                raise UserError(f"cannot write {path}: {cause}", f"choose another {option}")
         taken.append(path)
 
 
@@ -36,4 +36,6 @@ def _explained(path: Path, option: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise Fault(f"cannot write {path}: {error.strerror}", f"choose another {option}") from None
+        raise UserError(
+            f"cannot write {path}: {error.strerror}", f"choose another {option}"
+        ) from None

@@ -6,7 +6,7 @@ from datetime import tzinfo
 import numpy as np
 
 from agent.analyst.files.zones import Zone, wall
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S, HOUR_S
 
@@ -31,7 +31,7 @@ def place(
         return clocks.offsets, unplaced
     if zone is None:
         where = file if unplaced.all() else f"{file} line {lines[unplaced.argmax()]}"
-        raise Fault(
+        raise UserError(
             f"{where} has local times, without a zone",
             "name it with --timezone, such as Europe/Vienna",
         )
@@ -41,7 +41,7 @@ def place(
     offsets, never = np.where(unplaced, offsets[::way], clocks.offsets), never[::way] & unplaced
     for at in np.flatnonzero(never):
         if any(abs(column[at]) > 0 for column in columns):
-            raise Fault(
+            raise UserError(
                 f"{file} line {lines[at]}: the clocks skip {wall(local[at])} in {zone}",
                 "check --timezone: times that ignore summer time need one such as UTC or Etc/GMT-1",
             )

@@ -15,7 +15,7 @@ from agent.analyst.files.meaning import interpret
 from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S, Spans, duration
 from agent.analyst.files.zones import Zone, offset_name, wall
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
@@ -50,7 +50,7 @@ class Reading:
         known = np.flatnonzero(~np.isnan(series.values))
         if not len(known):
             cause = f"{self.spans.file} does not cover half of any quarter hour"
-            raise Fault(cause, "give a longer series")
+            raise UserError(cause, "give a longer series")
         return Series(series.time_s(known[0]), QUARTER_S, series.values[known[0] : known[-1] + 1])
 
     def for_models(self) -> Series:
@@ -90,7 +90,7 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
         left_out.update(dropped)
     name, unit = " + ".join(each.name for each in parts), parts[0].unit
     if all(np.isnan(each.values).all() for each in parts):
-        raise Fault(f"{sheet.file} has no values of {name}", "export a period with data")
+        raise UserError(f"{sheet.file} has no values of {name}", "export a period with data")
     is_level |= words.LEVEL(name) and unit in words.ENERGIES and not hints.unit
     if not (unit or is_level or _is_known(name)) and any(map(rises_like_counter, parts)):
         raise no_unit(sheet.file, name)
@@ -112,13 +112,13 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
     return Reading(name, unit, meaning.spans, meaning.holds, facts, +left_out, notes, rows)
 
 
-def no_unit(file: str, name: str) -> Fault:
+def no_unit(file: str, name: str) -> UserError:
     if _is_known(name):
-        return Fault(
+        return UserError(
             f"{file}: {name} is no power or energy", "name another --column, or its --unit"
         )
     cause = f"{file} does not say whether {name} is a power or an energy, or in what unit"
-    return Fault(cause, "give --unit W, kW, Wh or kWh")
+    return UserError(cause, "give --unit W, kW, Wh or kWh")
 
 
 def _is_known(name: str) -> bool:

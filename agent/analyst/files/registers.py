@@ -5,7 +5,7 @@ import numpy as np
 from agent.analyst.files import words
 from agent.analyst.files.body import Labels
 from agent.analyst.files.limits import MOST_REGISTERS
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
 
 # A few rows that share a time are conflicts or the autumn hour. This share of them is a layout.
@@ -72,5 +72,5 @@ def _distinct(keys: Ints, local: Floats) -> int:
     return int(((np.diff(local[order]) != 0) | (np.diff(keys[order]) != 0)).sum())
 
 
-def _too_many(file: str) -> Fault:
-    return Fault(f"{file} has over {MOST_REGISTERS} registers or sensors", "export fewer")
+def _too_many(file: str) -> UserError:
+    return UserError(f"{file} has over {MOST_REGISTERS} registers or sensors", "export fewer")

@@ -9,7 +9,7 @@ from agent.analyst.files import words
 from agent.analyst.files.cells import cut, cut_span, read_clock
 from agent.analyst.files.head import Head
 from agent.analyst.files.text import Row
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 FEWEST_SLOTS = 4
 NUMBERED_SLOTS = (24, 48, 96, 144, 288)
@@ -67,7 +67,7 @@ def _numbered_slots(file: str, names: list[str]) -> dict[int, str]:
         return {}
     if count not in NUMBERED_SLOTS:
         cause = f"{file} numbers {count} intervals a day, so their times are not known"
-        raise Fault(cause, "put each one's time of day into the header")
+        raise UserError(cause, "put each one's time of day into the header")
     edges = ["{:02}:{:02}".format(*divmod(n * 1440 // count, 60)) for n in range(count + 1)]
     return {
         at: f"{start} - {end}" for at, (start, end) in zip(numbers, pairwise(edges), strict=True)

@@ -22,7 +22,7 @@ from agent.analyst.files.reshape import by_interval, padded, span_column, with_s
 from agent.analyst.files.source import opened
 from agent.analyst.files.text import Row, Rows
 from agent.analyst.files.zones import offset_name
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import DAY_S
 
@@ -108,7 +108,7 @@ def _clocks(file: str, body: Body, lines: Ints, hints: Hints, notes: list[str]) 
     local = clocks[0].local
     if np.ptp(local) > MOST_YEARS * 365.25 * DAY_S:
         ends = f"lines {lines[local.argmin()]} and {lines[local.argmax()]}"
-        raise Fault(f"{file} spans over {MOST_YEARS} years", f"check the times in {ends}")
+        raise UserError(f"{file} spans over {MOST_YEARS} years", f"check the times in {ends}")
     return clocks
 
 

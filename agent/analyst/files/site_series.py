@@ -13,7 +13,7 @@ from agent.analyst.files.hints import Hints
 from agent.analyst.files.reading import Reading, read_series
 from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Flags
 from forecasting.evaluation.backtest import Series
 
@@ -30,7 +30,7 @@ def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
         name = re.sub(r" \(column \d+\)$", "", column.name)
         if series := folded.get(name) or folded.get(words.fold(name)):
             if any(each.name == series for each in columns):
-                raise Fault(f"{sheet.file} has two columns named {series}", "remove one")
+                raise UserError(f"{sheet.file} has two columns named {series}", "remove one")
             column = replace(column, name=series)
         columns.append(column)
     return replace(sheet, columns=columns)
@@ -44,7 +44,7 @@ def read_for(
     wish = Wish(column, (name, quantity), DIRECTIONS.get(kind, "import"))
     is_named = any(named(sheet.columns, each) for each in wish.usual)
     if not is_named and not column and (other := _other_series(sheet)):
-        raise Fault(
+        raise UserError(
             f"{sheet.file} holds {other}, not {name}", f"if it is meant, give --column {other}"
         )
     if not quantity.endswith("_kw"):
@@ -70,9 +70,9 @@ def _level(sheet: Sheet, hints: Hints, wish: Wish, name: str, *, is_named: bool)
     is_energy = name.endswith("_kwh")
     if is_energy and not (is_named and reading.spans.common_step_s == QUARTER_S):
         remedy = f"import a portal's file as {name.partition('.')[0]}.power_kw"
-        raise Fault(f"{name} takes only quarter hours as `export` writes them", remedy)
+        raise UserError(f"{name} takes only quarter hours as `export` writes them", remedy)
     if hints.unit or (reading.rows.unit and not is_energy):
-        raise Fault(f"{reading.name} is a power or energy, and {name} is not", "check --series")
+        raise UserError(f"{reading.name} is a power or energy, and {name} is not", "check --series")
     return reading
 
 

@@ -12,7 +12,7 @@ from typing import IO, cast
 from agent.analyst.files.hints import Progress
 from agent.analyst.files.limits import LARGEST_BYTES, MOST_LINES
 from agent.analyst.files.text import EXAMPLE, Rows, read_text
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 BLOCK_BYTES = 1 << 20
 GZIP, ZIP = b"\x1f\x8b", b"PK\3\4"
@@ -34,7 +34,7 @@ def opened(path: Path, progress: Progress) -> Iterator[Rows]:
         with ExitStack() as stack:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
             if file.isatty():
-                raise Fault(f"{name} is a terminal", "name a file, or pipe one in")
+                raise UserError(f"{name} is a terminal", "name a file, or pipe one in")
             if str(path) == "-" or not path.is_file():
                 spool = stack.enter_context(tempfile.TemporaryFile())
                 spool.writelines(_blocks(file, name))
@@ -47,18 +47,18 @@ def opened(path: Path, progress: Progress) -> Iterator[Rows]:
                 )
             yield _rows(file, name, progress)
     except (gzip.BadGzipFile, zlib.error, EOFError):
-        raise Fault(f"{name} is a damaged gzip file", "fetch it again") from None
+        raise UserError(f"{name} is a damaged gzip file", "fetch it again") from None
     except OSError as error:
-        raise Fault(f"cannot read {name}: {error.strerror}", "check the path") from None
+        raise UserError(f"cannot read {name}: {error.strerror}", "check the path") from None
 
 
 def _rows(file: IO[bytes], name: str, progress: Progress) -> Rows:
     start = _start(file)
     if not start:
-        raise Fault(f"{name} is empty", EXAMPLE)
+        raise UserError(f"{name} is empty", EXAMPLE)
     for magic, (kind, remedy) in REFUSED.items():
         if start.startswith(magic):
-            raise Fault(f"{name} is {kind}", remedy)
+            raise UserError(f"{name} is {kind}", remedy)
     if start.startswith(ZIP):
         from agent.analyst.files.workbook import read_workbook
 
@@ -74,7 +74,7 @@ def _count_lines(file: IO[bytes], name: str) -> int:
         feeds += block.count(b"\n")
         returns += 0 if feeds else block.count(b"\r")
         if max(feeds, returns) > MOST_LINES:
-            raise Fault(f"{name} has over {MOST_LINES:,} lines", "split it")
+            raise UserError(f"{name} has over {MOST_LINES:,} lines", "split it")
     return max(feeds, returns, 1)
 
 
@@ -93,5 +93,5 @@ def _start(file: IO[bytes]) -> bytes:
     return start
 
 
-def _too_large(name: str) -> Fault:
-    return Fault(f"{name} is larger than {LARGEST_BYTES >> 30} GiB", "split it")
+def _too_large(name: str) -> UserError:
+    return UserError(f"{name} is larger than {LARGEST_BYTES >> 30} GiB", "split it")

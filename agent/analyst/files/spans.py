@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from agent.analyst.files.limits import MOST_STEPS
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Series
@@ -33,7 +33,7 @@ class Spans:
         count = int(np.ceil((self.ends[-1] - first_s) / step_s))
         if count > MOST_STEPS:
             cause = f"{self.file} spans over {MOST_STEPS:,} steps of {duration(step_s)}"
-            raise Fault(cause, "check its first and last times, or split it")
+            raise UserError(cause, "check its first and last times, or split it")
         return Series(int(first_s), step_s, self.on(first_s, step_s, count))
 
     def on(self, start_s: float, step_s: int, count: int) -> Floats:

@@ -20,7 +20,7 @@ from agent.analyst.files.cells import (
 )
 from agent.analyst.files.head import unreadable
 from agent.analyst.files.layout import Point
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
@@ -68,7 +68,7 @@ class Dates:
         if (wrong := table[codes, order] == NO_DAY).any():
             at = int(wrong.argmax())
             cause = f"{file} line {lines[at]}: {self._texts[codes[at]]} is no date, {ORDERS[order]}"
-            raise Fault(cause, f"correct it, or give --{'day' if order else 'month'}-first")
+            raise UserError(cause, f"correct it, or give --{'day' if order else 'month'}-first")
         return table[:, order], ORDERS[order]
 
     def _most_even(self, file: str, used: Ints, first: int) -> int:
@@ -79,7 +79,7 @@ class Dates:
         order = scores.index(max(scores))
         if order == 0 and scores[0] == scores[1] and (used[:, 0] != used[:, 1]).any():
             cause = f"{file}: in {self._texts[first]}, the day or the month may come first"
-            raise Fault(cause, "give --day-first or --month-first")
+            raise UserError(cause, "give --day-first or --month-first")
         return order
 
     def _code(self, text: str) -> int:
@@ -132,7 +132,7 @@ class Stamps:
         self._parts.clear()
         return codes, clocks, offsets
 
-    def fault(self, file: str, line: int, cells: Sequence[str]) -> Fault:
+    def fault(self, file: str, line: int, cells: Sequence[str]) -> UserError:
         places = [at for at in (self.point.date, self.point.clock) if at is not None]
         return unreadable(file, line, " ".join(cells[at] for at in places))
 

@@ -11,7 +11,7 @@ import numpy as np
 from agent.analyst.files.column import Column
 from agent.analyst.files.hints import Hints
 from agent.analyst.files.sheet import read_sheet
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from drivers.settings import suggest
 from forecasting.core.arrays import Flags, Floats
 
@@ -49,5 +49,5 @@ def read_table(path: Path, choose: Callable[[list[str]], list[str]], zone: tzinf
     columns = {column.name: column for column in sheet.columns}
     names = choose(list(columns))
     for name in set(names) - columns.keys():
-        raise Fault(f"{sheet.file} has no column {name}", suggest(name, columns))
+        raise UserError(f"{sheet.file} has no column {name}", suggest(name, columns))
     return Table.of([columns[name] for name in names])

@@ -13,7 +13,7 @@ from typing import IO
 from agent.analyst.files.cells import is_number, is_time
 from agent.analyst.files.hints import Progress
 from agent.analyst.files.limits import LONGEST_LINE, MOST_COLUMNS, SAMPLE_ROWS
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from drivers.settings import find_encoding
 
 EXAMPLE = "give a table with a header such as time,power_kw"
@@ -49,7 +49,7 @@ def read_text(file: IO[bytes], name: str, count: Callable[[], int], progress: Pr
     encoding = find_encoding(start)
     text = start.decode(encoding, "as_windows")
     if len(re.findall(r"[\0-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 100:
-        raise Fault(f"{name} is binary, not text", "give a CSV file or an .xlsx workbook")
+        raise UserError(f"{name} is binary, not text", "give a CSV file or an .xlsx workbook")
     list(_lines(io.StringIO(text, newline=None), name, lambda _: None))  # refuses a long line
     total = count()
     file.seek(0)
@@ -74,7 +74,7 @@ def _lines(stream: IO[str], name: str, progress: Callable[[int], None]) -> Itera
             if max(map(len, lines)) > LONGEST_LINE:
                 number = done + 1 + lines.index(max(lines, key=len))
                 cause = f"{name} line {number} is over {LONGEST_LINE:,} characters long"
-                raise Fault(cause, EXAMPLE)
+                raise UserError(cause, EXAMPLE)
             rest = lines.pop()
             done += len(lines)
             progress(done)
@@ -87,7 +87,7 @@ def _lines(stream: IO[str], name: str, progress: Callable[[int], None]) -> Itera
 def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     """How many lines become a time and a number, and how many fall into as many cells."""
     rows: list[list[str]] = []
-    with suppress(Fault):
+    with suppress(UserError):
         rows.extend(cells for _, cells in _split(lines, separator, ""))
     timed = [row for row in rows if len(row) > 1 and any(map(is_time, row[:40]))]
     timed = timed or [row for row in rows if len(row) > 1 and separator in SEPARATORS]
@@ -113,11 +113,11 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
             yield line, cells
     except csv.Error:
         cause = f"{name} line {before + 1}: a quotation mark is never closed"
-        raise Fault(cause, "close or remove it") from None
+        raise UserError(cause, "close or remove it") from None
 
 
-def _too_wide(name: str) -> Fault:
-    return Fault(f"{name} has over {MOST_COLUMNS:,} columns", "remove some")
+def _too_wide(name: str) -> UserError:
+    return UserError(f"{name} has over {MOST_COLUMNS:,} columns", "remove some")
 
 
 def _holds_rows(cell: str, separator: str) -> bool:

@@ -15,7 +15,7 @@ from agent.analyst.files.cells import is_time
 from agent.analyst.files.hints import Progress
 from agent.analyst.files.limits import LARGEST_WORKBOOK_BYTES, MOST_COLUMNS, MOST_LINES, SAMPLE_ROWS
 from agent.analyst.files.text import Row, Rows, split_lines
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 EXCEL_EPOCH = datetime.fromisoformat("1899-12-31")
 
@@ -24,10 +24,12 @@ def read_workbook(file: IO[bytes], name: str, progress: Progress) -> Rows:
     with _blaming(name):
         parts = zipfile.ZipFile(file).infolist()
         if not any(part.filename.startswith("xl/") for part in parts):
-            raise Fault(f"{name} is a zip archive, but no .xlsx workbook", "unpack or convert it")
+            raise UserError(
+                f"{name} is a zip archive, but no .xlsx workbook", "unpack or convert it"
+            )
         if sum(part.file_size for part in parts) > LARGEST_WORKBOOK_BYTES:
             limit = f"{LARGEST_WORKBOOK_BYTES >> 20} MiB"
-            raise Fault(f"{name} unpacks to over {limit}", "save it as CSV")
+            raise UserError(f"{name} unpacks to over {limit}", "save it as CSV")
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
         counts = {sheet.title: sheet.max_row or 1 for sheet in sheets}
         timed = {sheet.title: _timed_rows(sheet, name) for sheet in sheets}
@@ -57,7 +59,9 @@ def _rows(sheet: Any, name: str, progress: Progress) -> Iterator[Row]:
         if not batch:
             return
         if max(len(cells) for _, cells in batch) > MOST_COLUMNS or batch[-1][0] > MOST_LINES:
-            raise Fault(f"{name} has over {MOST_COLUMNS:,} columns, or too many rows", "split it")
+            raise UserError(
+                f"{name} has over {MOST_COLUMNS:,} columns, or too many rows", "split it"
+            )
         progress(batch[-1][0])
         yield from batch
 
@@ -83,7 +87,7 @@ def _blaming(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except Fault:
+    except UserError:
         raise
     except Exception:  # damage shows as almost any error of zip, XML or openpyxl
-        raise Fault(f"{name} is a damaged workbook", "save it again, or as CSV") from None
+        raise UserError(f"{name} is a damaged workbook", "save it again, or as CSV") from None

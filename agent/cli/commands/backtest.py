@@ -15,7 +15,7 @@ from agent.cli.model_options import Choice, build_models, model_options
 from agent.cli.price_options import load_markets, price_options, valuation, with_error_costs
 from agent.cli.series_options import Task, load_task, report_option, series_options, steps_in
 from agent.cli.trials import try_models
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins
 
@@ -89,12 +89,12 @@ def command(
     steps = steps_in(horizon, task.series, "--horizon")
     starts = _origins(task, warmup, every, at, steps)
     if len(starts) * steps * len(models) > MOST_FORECAST_STEPS:
-        raise Fault(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
+        raise UserError(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
     for name, values in task.rivals.items():
         if name in models:
-            raise Fault(f"{name} names both a column and a model", "rename the column")
+            raise UserError(f"{name} names both a column and a model", "rename the column")
         if not any(np.isfinite(values[start : start + steps]).any() for start in starts):
-            raise Fault(f"{name} is empty in the hours to be forecast", "shorten --warmup")
+            raise UserError(f"{name} is empty in the hours to be forecast", "shorten --warmup")
 
     run, trials = try_models(task, models, starts, steps, *priced)
     if output:
@@ -124,5 +124,5 @@ def _origins(
     if not starts:
         days = (series.end_s - series.start_s) / DAY_S
         cause = f"{task.file} covers {days:.1f} days, less than the warm-up and one horizon"
-        raise Fault(cause, "shorten --warmup or --horizon")
+        raise UserError(cause, "shorten --warmup or --horizon")
     return starts

@@ -4,12 +4,12 @@ import click
 
 from agent.cli.common import config_option, json_option, print_json, printable, say
 from agent.cli.units import with_unit
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.tools.findings import Finding, about_assets, about_device
 from agent.gateway.tools.trials import read_all, try_brokers, try_folder
 from drivers.device import Reading, Values
-from drivers.errors import SettingsFault
 
 COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 
@@ -25,7 +25,7 @@ def command(config_path: Path, as_json: bool) -> int:
     try:
         config = read_config(config_path)
         setup = load_setup(config)
-    except SettingsFault as fault:
+    except ConfigError as fault:
         if as_json:
             _print_json([Finding("configuration", "problem", fault.cause, fault.remedy)], {})
         raise

@@ -5,7 +5,7 @@ import click
 from agent.cli.common import FILE, json_option, print_json, say
 from agent.cli.device_options import key_option
 from agent.cli.units import with_unit
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from drivers.meters.capture import bytes_of
 from drivers.meters.keys import Keys
 from drivers.meters.parsers import AnyParser
@@ -35,7 +35,7 @@ def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
                 shown = (f"{name} {with_unit(name, v)}" for name, v in last.values.items())
                 click.echo(f"{last.protocol}  {', '.join(shown)}")
     if last is None:
-        raise parser.trouble or Fault(
+        raise parser.trouble or UserError(
             f"{capture} holds no valid telegram ({len(data)} bytes, {parser.damaged} damaged)",
             "capture at least 20 s, with the port raw and at the meter's baud rate",
         )
@@ -46,12 +46,12 @@ def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
 
 def _load(path: Path) -> bytes:
     if path.is_char_device():
-        raise Fault(f"{path} is a port, not a capture", f"use flexcast scan --serial {path}")
+        raise UserError(f"{path} is a port, not a capture", f"use flexcast scan --serial {path}")
     try:
         with click.open_file(path, "rb") as file:
             data: bytes = file.read(LARGEST_CAPTURE_BYTES + 1)
     except OSError as error:
-        raise Fault(f"cannot read {path}: {error.strerror}", "check the path") from None
+        raise UserError(f"cannot read {path}: {error.strerror}", "check the path") from None
     if len(data) > LARGEST_CAPTURE_BYTES:
-        raise Fault(f"{path} is larger than 64 MiB", "decode a part of it")
+        raise UserError(f"{path} is larger than 64 MiB", "decode a part of it")
     return data

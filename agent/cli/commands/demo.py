@@ -15,6 +15,7 @@ from agent.cli.demo_view import show_message
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.cli.screen import Screen
 from agent.common.contract.site import topic
+from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.demo import habits
@@ -30,7 +31,6 @@ from agent.demo.recording import Recording
 from agent.demo.stage import SITE, Stage, split_login, staged
 from agent.gateway.config.zone import find_zone
 from agent.gateway.pipeline.pipeline import Pipeline
-from drivers.errors import Fault
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S
 
@@ -149,7 +149,7 @@ def _listen(
         session.serve(0.2)
         late = awaited and time.monotonic() > deadline
         if (late or agent.poll() is not None) and not stopping.is_set():
-            raise Fault(
+            raise UserError(
                 f"the agent is silent ({last_words(log)})", "check the broker, and try again"
             )
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from agent.cli.common import FILE, config_option, json_option, print_json, printable
+from agent.common.errors import UserError
 from agent.gateway.tools.diag import collect
-from drivers.errors import Fault
 
 
 @click.command("diag")
@@ -30,7 +30,7 @@ def command(config_path: Path, output: Path | None, as_json: bool) -> None:
             file.write(packed.getvalue())
     except OSError as error:
         remedy = "name a new file with --output; /dev/shm has room when the disk is full"
-        raise Fault(f"cannot write {path}: {error.strerror}", remedy) from None
+        raise UserError(f"cannot write {path}: {error.strerror}", remedy) from None
     if as_json:
         print_json({"archive": str(path), "files": list(files), "failures": failures})
     else:

@@ -11,11 +11,11 @@ import numpy as np
 from agent.analyst.files.writing import csv_text, rounded, stamps
 from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
+from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.zone import find_zone
 from agent.gateway.store.database import ESTIMATED
 from agent.gateway.store.history import History, reading
-from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, to_plain
 from forecasting.core.time import STEP_S
@@ -65,7 +65,7 @@ def command(
         )
     config = read_config(config_path)
     if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
-        raise Fault(f"--output would overwrite {output}", "choose another file")
+        raise UserError(f"--output would overwrite {output}", "choose another file")
     if format_name != "csv":
         from agent.gateway.integrations.exports import exported
 
@@ -94,7 +94,9 @@ def _write(texts: Iterable[str], output: Path | None) -> None:
         with output.open("w", encoding="utf-8") as file:
             file.writelines(texts)
     except OSError as error:
-        raise Fault(f"cannot write {output}: {error.strerror}", "choose another --output") from None
+        raise UserError(
+            f"cannot write {output}: {error.strerror}", "choose another --output"
+        ) from None
 
 
 def _is_kept(path: Path, folder: Path) -> bool:
@@ -109,7 +111,7 @@ def _is_kept(path: Path, folder: Path) -> bool:
 def _period(stored: range, start: datetime | None, end: datetime | None, zone: tzinfo) -> range:
     """The stored quarter hours that begin within it."""
     if not stored:
-        raise Fault("the store has no history yet", "run the agent, or import some")
+        raise UserError("the store has no history yet", "run the agent, or import some")
 
     def place(time: datetime) -> int:
         time = time.replace(tzinfo=time.tzinfo or zone)
@@ -125,12 +127,12 @@ def _stored(
     columns = {}
     for name in wanted or history.names:
         if name not in history.names:
-            raise Fault(f"the store has no series {name}", suggest(name, history.names))
+            raise UserError(f"the store has no series {name}", suggest(name, history.names))
         values, origins = history.read(name, starts)
         columns[name] = np.where(origins == ESTIMATED, np.nan, values)
     columns = {name: each for name, each in columns.items() if wanted or np.isfinite(each).any()}
     known = np.flatnonzero(np.isfinite([*columns.values()]).any(axis=0))
     if not len(known):
-        raise Fault("the store has no values in that period", "check --series, --from and --to")
+        raise UserError("the store has no values in that period", "check --series, --from and --to")
     rows = slice(known[0], known[-1] + 1)
     return np.array(starts[rows], float), {name: each[rows] for name, each in columns.items()}

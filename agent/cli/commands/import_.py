@@ -12,6 +12,7 @@ from agent.analyst.files.site_series import read_for, with_series_names
 from agent.cli.common import FILE, config_option, json_option, print_json, printable, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
 from agent.common.contract.site import moment
+from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity
@@ -22,7 +23,6 @@ from agent.gateway.store import history, importing
 from agent.gateway.store.additions import Plan
 from agent.gateway.store.database import IMPORTED, SPREAD
 from agent.gateway.store.keeper import KEPT_QUARTERS
-from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import DAY_S, STEP_S
@@ -80,7 +80,7 @@ def command(
     site, folder = load_site(config), config.data_dir
     ranges = _ranges(site)
     if series and series not in ranges:
-        raise Fault(f"this site has no series {series}", suggest(series, ranges))
+        raise UserError(f"this site has no series {series}", suggest(series, ranges))
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
     sheet = with_series_names(load_sheet(file, hints), ranges)
     names = [series] if series else _named(sheet, ranges)
@@ -132,7 +132,7 @@ def _named(sheet: Sheet, ranges: dict[str, Quantity]) -> list[str]:
     if strangers := [each.name for each in sheet.columns if each.name not in ranges]:
         usual = next(name for name in ranges if name.endswith(".power_kw"))
         cause = f"{strangers[0]} in {sheet.file} is no series of this site"
-        raise Fault(cause, f"say what to import, such as --series {usual}")
+        raise UserError(cause, f"say what to import, such as --series {usual}")
     names = [each.name for each in sheet.columns if each.fault or not np.isnan(each.values).all()]
     return names or [sheet.columns[0].name]
 
@@ -145,7 +145,7 @@ def _read(
     values, now_s, notes = series.values, time.time(), []
     if (wrong := (values < allowed.lowest) | (values > allowed.highest)).any():
         at = int(wrong.argmax())
-        raise Fault(
+        raise UserError(
             f"{name} would be {values[at]:g} at {moment(series.time_s(at)):%Y-%m-%d %H:%M} UTC, "
             f"outside {allowed.lowest:g} to {allowed.highest:g}",
             "check --unit, --column and --series, or empty that cell",
@@ -156,7 +156,7 @@ def _read(
         cause = (
             f"{sheet.file} reaches into the future, to {moment(series.end_s):%Y-%m-%d %H:%M} UTC"
         )
-        raise Fault(cause, "check the order of day and month, and this computer's clock")
+        raise UserError(cause, "check the order of day and month, and this computer's clock")
     first = max(0, end - KEPT_QUARTERS)
     if end < len(values):
         notes.append(f"{len(values) - end} quarter hours have not ended yet, and are left out")
@@ -176,7 +176,7 @@ def _read(
 def _wake_agent(folder: Path) -> str:
     try:
         answer = ask(folder, LearnRequest(), LEARNING_S + 5)
-    except Fault:
+    except UserError:
         answer = b"false"
     if answer is None:
         return "The agent will learn it when it starts."

@@ -7,11 +7,11 @@ import click
 from agent.cli.common import config_option, json_option, print_json, say
 from agent.cli.device_options import agent_folder, key_option
 from agent.cli.units import with_unit
+from agent.common.errors import DeviceError
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.runtime.control import ReadRequest
 from agent.gateway.tools.trials import through_agent
 from drivers.device import Raw
-from drivers.errors import DeviceFault
 from drivers.meters.keys import Keys
 from drivers.onewire import NO_PROBE, attached_probes
 from drivers.profile import load_profile
@@ -49,7 +49,7 @@ def command(
     if load_profile(given["profile"]).protocol == "1-wire":
         given["probes"] = probes = attached_probes()
         if not probes:
-            raise DeviceFault("no 1-Wire probe is attached", NO_PROBE)
+            raise DeviceError("no 1-Wire probe is attached", NO_PROBE)
     device = build_device("", convert(given, DeviceSettings, ""), Path.cwd())
     data_dir, request = agent_folder(config_path), ReadRequest(given, str(Path.cwd()))
     reading = through_agent(data_dir, request) if data_dir else None

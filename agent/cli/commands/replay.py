@@ -14,11 +14,11 @@ from agent.analyst.files.spans import duration
 from agent.analyst.files.table import Table
 from agent.cli.common import FILE, config_option, duration_s, say
 from agent.cli.file_options import Hints, file_options, load_sheet, tell
+from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.replay import Row, replay
-from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 
@@ -58,7 +58,7 @@ def command(
     site = load_site(read_config(config_path))
     known = [asset.series(name) for asset in site.build_assets() for name in asset.reads]
     if series and series not in known:
-        raise Fault(f"no asset reads {series}", suggest(series, known))
+        raise UserError(f"no asset reads {series}", suggest(series, known))
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
     sheet = with_series_names(load_sheet(log, hints), known)
     table = _export(sheet, hints, site, series, column) if series else _log(sheet, hints, known)
@@ -83,10 +83,10 @@ def _log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
         is_stated = column.unit_source in ("the cells", "the row of units")
         if is_stated and column.unit != words.unit_in(column.name):
             cause = f"{sheet.file} gives {column.name} in {column.unit}"
-            raise Fault(cause, "convert it, or play it alone with --series")
+            raise UserError(cause, "convert it, or play it alone with --series")
     if not found:
         remedy = f"name them such as {known[0]}, or say what it holds with --series"
-        raise Fault(f"{sheet.file} has no column of this site", remedy)
+        raise UserError(f"{sheet.file} has no column of this site", remedy)
     table = Table.of(found)
     marks_ends = (hints.stamps or sheet.side) == "end"
     left_out = ", ".join(f"{n} {why}" for why, n in (sheet.left_out + table.left_out).items())

@@ -8,11 +8,11 @@ import msgspec
 from agent.cli.common import config_option, json_option, print_json, printable, say
 from agent.cli.device_options import agent_folder, key_option
 from agent.cli.units import with_unit
+from agent.common.errors import DeviceError
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.runtime.control import StatusRequest, ask
 from agent.gateway.tools.snippet import configuration, settings_of
 from drivers.device import TcpLink
-from drivers.errors import DeviceFault
 from drivers.meters.keys import Keys
 from drivers.scan.sweep import PORTS, Find, Sweep
 from drivers.settings import convert
@@ -82,7 +82,7 @@ def command(
             say(f"Found {match.profile.name}: {', '.join(shown) or 'no values yet'}")
         click.echo(text)
     if not finds:
-        raise DeviceFault(
+        raise DeviceError(
             f"nothing answers at {host or serial}",
             "check the wiring and what must be enabled, or try --units 1-247 or a longer --timeout",
         )
@@ -107,7 +107,7 @@ def _refuse_if_held(config_path: Path, links: list[TcpLink]) -> None:
     for device in msgspec.json.decode(answer)["devices"].values() if answer else ():
         for link in links:
             if device["address"].lower().startswith(f"{link.identity} "):
-                raise DeviceFault(f"the running agent holds {link}", "stop it for the scan")
+                raise DeviceError(f"the running agent holds {link}", "stop it for the scan")
 
 
 class _Progress:

@@ -6,8 +6,8 @@ then hangs up on that id until it is restarted. A passing id gets in, without a 
 
 import os
 
+from agent.common.errors import UserError
 from agent.common.mqtt.session import Unwelcome
-from drivers.errors import Fault
 
 TRIES = 3  # with each kind of id in turn
 
@@ -24,7 +24,7 @@ class Identity:
     def client_id(self) -> str:
         return self._own_id if self.is_own else f"{self._own_id}~{os.urandom(3).hex()}"
 
-    def failed(self, fault: Fault) -> None:
+    def failed(self, fault: UserError) -> None:
         """A broker that is away, or that drops a twin of this gateway, says nothing of the id."""
         if isinstance(fault, Unwelcome) or not self.is_own:
             self._failures = (self._failures + 1) % (2 * TRIES)

@@ -13,9 +13,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.common.contract.site import Message
+from agent.common.errors import UserError
 from agent.common.mqtt.client import BoundedClient, MQTTMessage, MQTTv311
 from agent.common.mqtt.settings import Broker
-from drivers.errors import Fault
 
 KEEPALIVE_S = 60
 CONNECT_TIMEOUT_S = 5.0
@@ -30,16 +30,16 @@ CERTIFICATE_FAULTS = {
 }
 
 
-class Forbidden(Fault):
+class Forbidden(UserError):
     """The session goes on, but without that subscription."""
 
 
-class Unwelcome(Fault):
+class Unwelcome(UserError):
     """Something listens there, but has not let the session begin."""
 
 
 class Session:
-    """Every failure is a Fault. After any but Forbidden, the session is of no more use."""
+    """Every failure is a UserError. After any but Forbidden, the session is of no more use."""
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Session:
             self._drop()
             if self._verdict.getName() == "Server unavailable":
                 raise Unwelcome(f"{self._broker} says that it is unavailable", "check the broker")
-            raise Fault(
+            raise UserError(
                 f"{self._broker} refuses the login ({self._verdict}): "
                 "the username or password is wrong, or not allowed",
                 "check the username and the password",
@@ -156,28 +156,30 @@ class Session:
                 connection.close()
         self._client.release()
 
-    def _lost(self) -> Fault:
+    def _lost(self) -> UserError:
         self._drop()
         if self._verdict is None:
             return Unwelcome(
                 f"{self._broker} does not answer as an MQTT broker",
                 "check the port, mqtt:// against mqtts://, and the client certificate",
             )
-        return Fault(
+        return UserError(
             f"the connection to {self._broker} was lost",
             "check the network, the broker's access list, and that no other gateway has this id",
         )
 
 
-def _unreachable(broker: Broker, error: Exception) -> Fault:
+def _unreachable(broker: Broker, error: Exception) -> UserError:
     if isinstance(error, ssl.SSLCertVerificationError):
         untrusted = "is not trusted", "name its authority in ca_file"
         verdict, remedy = CERTIFICATE_FAULTS.get(error.verify_code, untrusted)
-        return Fault(f"the certificate of {broker} {verdict} ({error.verify_message})", remedy)
+        return UserError(f"the certificate of {broker} {verdict} ({error.verify_message})", remedy)
     if isinstance(error, ssl.SSLError):
         remedy = "check that this port speaks TLS, and the client certificate"
-        return Fault(f"TLS with {broker} failed: {error.reason}", remedy)
+        return UserError(f"TLS with {broker} failed: {error.reason}", remedy)
     if isinstance(error, socket.gaierror | ValueError):
-        return Fault(f"the host name of {broker} is not known", "check the url and the network")
+        return UserError(f"the host name of {broker} is not known", "check the url and the network")
     reason = getattr(error, "strerror", None) or "timed out"
-    return Fault(f"cannot reach {broker} ({reason})", "check the url, the network and the broker")
+    return UserError(
+        f"cannot reach {broker} ({reason})", "check the url, the network and the broker"
+    )

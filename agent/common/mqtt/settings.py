@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct
 
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import ConfigFile, blaming
-from drivers.errors import SettingsFault
 from drivers.settings import convert
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -26,11 +26,11 @@ class MqttSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if not self.url:
-            raise SettingsFault("url is empty", "give one such as mqtt://host:1883")
+            raise ConfigError("url is empty", "give one such as mqtt://host:1883")
         if self.password_file and not self.username:
-            raise SettingsFault("password_file needs a username", "add it")
+            raise ConfigError("password_file needs a username", "add it")
         if self.key_file and not self.cert_file:
-            raise SettingsFault("key_file needs a cert_file", "add it")
+            raise ConfigError("key_file needs a cert_file", "add it")
 
 
 class UplinkSettings(MqttSettings, frozen=True):
@@ -46,11 +46,9 @@ class UplinkSettings(MqttSettings, frozen=True):
         super().__post_init__()
         if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64}){0,7}", self.discovery_prefix, re.ASCII):
             remedy = "use letters, digits, - and _, with / between levels"
-            raise SettingsFault(
-                f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy
-            )
+            raise ConfigError(f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy)
         if self.s2 and self.metered:
-            raise SettingsFault("s2 sends more than a metered link allows", "drop one of the two")
+            raise ConfigError("s2 sends more than a metered link allows", "drop one of the two")
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:
     addresses = [_address(url) for url in urls]
     tls = _tls(settings, folder) if any(secure for _, _, secure in addresses) else None
     if tls is None and (settings.ca_file or settings.cert_file):
-        raise SettingsFault("certificates are given, but the url is not encrypted", "use mqtts://")
+        raise ConfigError("certificates are given, but the url is not encrypted", "use mqtts://")
     password = (
         read_secret(folder / settings.password_file, "password_file")
         if settings.password_file
@@ -94,14 +92,14 @@ def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:
 def _address(url: str) -> tuple[str, int, bool]:
     """No message here repeats the URL: it may hold a password."""
     if "@" in url:
-        raise SettingsFault("the broker's url holds a user name", "use username and password_file")
+        raise ConfigError("the broker's url holds a user name", "use username and password_file")
     try:
         parts = urlsplit(url)
         if parts.scheme in PORTS and parts.hostname and parts.path in ("", "/"):
             return parts.hostname, parts.port or PORTS[parts.scheme], parts.scheme == "mqtts"
     except ValueError:
         pass
-    raise SettingsFault(
+    raise ConfigError(
         "the broker's url is not valid", "write mqtt://host:port or mqtts://host:port"
     )
 
@@ -111,13 +109,13 @@ def read_secret(path: Path, key: str) -> str:
         with path.open("rb") as file:
             data = file.read(LONGEST_PASSWORD_BYTES + 1)
         if len(data) > LONGEST_PASSWORD_BYTES:
-            raise SettingsFault(f"{key} {path} is over 16 KiB", "keep only the secret in it")
+            raise ConfigError(f"{key} {path} is over 16 KiB", "keep only the secret in it")
         return data.decode("utf-8-sig").rstrip("\r\n")
     except OSError as error:
         cause = f"cannot read {key} {path}: {error.strerror}"
-        raise SettingsFault(cause, "check its path and permissions") from None
+        raise ConfigError(cause, "check its path and permissions") from None
     except ValueError:
-        raise SettingsFault(f"{key} {path} is not UTF-8 text", "save it as UTF-8") from None
+        raise ConfigError(f"{key} {path} is not UTF-8 text", "save it as UTF-8") from None
 
 
 def _tls(settings: MqttSettings, folder: Path) -> ssl.SSLContext:
@@ -135,5 +133,5 @@ def _tls(settings: MqttSettings, folder: Path) -> ssl.SSLContext:
             if isinstance(error, ssl.SSLError)
             else getattr(error, "strerror", error)
         )
-        raise SettingsFault(f"cannot load {key} ({name}): {reason}", "check the file") from None
+        raise ConfigError(f"cannot load {key} ({name}): {reason}", "check the file") from None
     return context

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, structs
 
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import ConfigFile, blaming, check_name
 from drivers.device import Device, FeedLink, Framing, Link, ProbeLink, SerialLink, TcpLink
-from drivers.errors import SettingsFault
 from drivers.meters.keys import Keys, parse_keys
 from drivers.point import WordOrder
 from drivers.profile import (
@@ -69,14 +69,14 @@ class DeviceSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if self.host and self.serial:
-            raise SettingsFault("both host and serial are given", "give either host or serial")
+            raise ConfigError("both host and serial are given", "give either host or serial")
         if self.serial and (self.port or self.framing):
             key = "port" if self.port else "framing"
-            raise SettingsFault(f"{key} has no meaning with serial", "remove it")
+            raise ConfigError(f"{key} has no meaning with serial", "remove it")
         if self.host and (self.baud or self.parity or self.stop_bits):
-            raise SettingsFault("line settings have no meaning with host", "remove them")
+            raise ConfigError("line settings have no meaning with host", "remove them")
         if self.host and (self.host.count(":") == 1 or "/" in self.host):
-            raise SettingsFault("host is not a plain name or address", "give the port separately")
+            raise ConfigError("host is not a plain name or address", "give the port separately")
 
 
 def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
@@ -84,9 +84,7 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
     allowed = KEYS_BY_PROTOCOL[profile.protocol] | {"profile", "period_s", "timeout_s"}
     for key, value in structs.asdict(settings).items():
         if value is not None and key not in allowed:
-            raise SettingsFault(
-                f"{key} has no meaning with the profile {profile.name}", "remove it"
-            )
+            raise ConfigError(f"{key} has no meaning with the profile {profile.name}", "remove it")
     if settings.word_order:
         profile = profile.changed(word_order=settings.word_order)
     link: Link
@@ -95,7 +93,7 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
     elif profile.protocol == "mqtt":
         if not settings.points:
             remedy = 'list them in the configuration, as points.power_kw = { topic = "..." }'
-            raise SettingsFault("the profile mqtt has no points of its own", remedy)
+            raise ConfigError("the profile mqtt has no points of its own", remedy)
         check_point_names(list(settings.points))
         profile, link = replace(profile, points=tuple(settings.points)), FeedLink("MQTT")
     else:
@@ -118,9 +116,9 @@ def _wire(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:
         return TcpLink(settings.host, settings.port or usual.port, settings.framing or "tcp")
     if not settings.serial:
         remedy = "give either host or serial" if profile.is_modbus else "give serial"
-        raise SettingsFault("the address is missing", remedy)
+        raise ConfigError("the address is missing", remedy)
     if settings.unit == 0:
-        raise SettingsFault("unit 0 is for broadcasts, which no device answers", "give its unit")
+        raise ConfigError("unit 0 is for broadcasts, which no device answers", "give its unit")
     return SerialLink(
         str(folder / settings.serial),
         settings.baud or usual.baud,
@@ -134,10 +132,10 @@ def _probes(profile: Profile, settings: DeviceSettings, folder: Path) -> tuple[P
 
     if not settings.probes:
         remedy = "list them from the bottom up; flexcast read --profile ds18b20 shows their ids"
-        raise SettingsFault("probes is missing", remedy)
+        raise ConfigError("probes is missing", remedy)
     folders = tuple(str((folder if "/" in each else FOLDER) / each) for each in settings.probes)
     if len(set(folders)) < len(folders):
-        raise SettingsFault("probes names one probe twice", "list each once")
+        raise ConfigError("probes names one probe twice", "list each once")
     points = tuple(f"tank_{number + 1}_c" for number in range(len(folders)))
     return replace(profile, points=points), ProbeLink(folders)
 
@@ -148,9 +146,9 @@ def _keys(name: str, folder: Path) -> Keys:
             data = file.read(LONGEST_KEY_FILE_BYTES)
     except OSError as error:
         if re.search(r"(?:[0-9A-Fa-f][ :-]?){24}", name):
-            raise SettingsFault("key_file holds a key", "put it in a file, and name that") from None
+            raise ConfigError("key_file holds a key", "put it in a file, and name that") from None
         cause = f"cannot read key_file {folder / name}: {error.strerror}"
-        raise SettingsFault(cause, "check its path and permissions") from None
+        raise ConfigError(cause, "check its path and permissions") from None
     # Leaves the digits of UTF-8 and UTF-16 alike, with or without a byte-order mark.
     return parse_keys(data.replace(b"\0", b"").decode("ascii", "ignore"))
 
@@ -178,17 +176,17 @@ def _check_neighbours(one: Device, other: Device) -> None:
     if one.link.identity != other.link.identity or isinstance(one.link, FeedLink):
         return
     if not (one.profile.is_modbus and other.profile.is_modbus):
-        raise SettingsFault(
+        raise ConfigError(
             f"devices {one.name} and {other.name} share {one.link}, which only Modbus units can",
             "give each its own port",
         )
     if isinstance(one.link, TcpLink) and line(one.link) != line(other.link):
-        raise SettingsFault(
+        raise ConfigError(
             f"devices {one.name} and {other.name} share {one.link} with different framing",
             "give both the same framing",
         )
     if line(one.link) != line(other.link):
-        raise SettingsFault(
+        raise ConfigError(
             f"devices {one.name} and {other.name} share {one.link} with different line settings",
             "give both the same baud, parity and stop_bits",
         )

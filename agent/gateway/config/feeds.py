@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from agent.common.errors import ConfigError
 from agent.common.mqtt.settings import Broker, MqttSettings, build_brokers
 from agent.gateway.config.file import ConfigFile, blaming
 from drivers.device import Device, FeedLink
-from drivers.errors import SettingsFault
 from drivers.settings import convert
 from drivers.topics import TopicPoint
 
@@ -36,7 +36,7 @@ def _feed(config: ConfigFile, device: Device, brokers: list[Broker]) -> Feed:
         with blaming(f"{where}.broker"):
             brokers = build_brokers(settings, config.folder)
     if not brokers:
-        raise SettingsFault(f"{where} has no broker", "add [mqtt], or give it broker.url")
+        raise ConfigError(f"{where} has no broker", "add [mqtt], or give it broker.url")
     points = {
         name: convert(
             {"topic": each} if isinstance(each, str) else each, TopicPoint, f"{where}.points.{name}"

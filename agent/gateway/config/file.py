@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from drivers.errors import SettingsFault
+from agent.common.errors import ConfigError
 from drivers.settings import convert, read_toml
 
 MOST_NAMES = 64
@@ -25,7 +25,7 @@ class SiteSettings(Struct, frozen=True):
     def __post_init__(self) -> None:
         check_name(self.id, "id", reserved=("pool",))
         if not self.data_dir or "\0" in self.data_dir:
-            raise SettingsFault("data_dir is not a path", "name a folder")
+            raise ConfigError("data_dir is not a path", "name a folder")
 
 
 class Tables(Struct, frozen=True):
@@ -38,7 +38,7 @@ class Tables(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if max(len(self.devices), len(self.assets)) > MOST_NAMES:
-            raise SettingsFault(f"over {MOST_NAMES} devices or assets", "split the site")
+            raise ConfigError(f"over {MOST_NAMES} devices or assets", "split the site")
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,13 @@ def read_config(path: Path) -> ConfigFile:
 def blaming(where: object) -> Iterator[None]:
     try:
         yield
-    except SettingsFault as fault:
-        raise SettingsFault(f"{where}: {fault.cause}", fault.remedy) from None
+    except ConfigError as fault:
+        raise ConfigError(f"{where}: {fault.cause}", fault.remedy) from None
 
 
 def check_name(name: str, what: str, reserved: tuple[str, ...] = ()) -> None:
     """Names become topic levels, where dots, slashes and wildcards have meanings."""
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
-        raise SettingsFault(
-            f"{what} {name!r} is not allowed", "use 1 to 64 letters, digits, - or _"
-        )
+        raise ConfigError(f"{what} {name!r} is not allowed", "use 1 to 64 letters, digits, - or _")
     if name in reserved:
-        raise SettingsFault(f"{what} {name!r} is reserved", "choose another")
+        raise ConfigError(f"{what} {name!r} is reserved", "choose another")

@@ -3,8 +3,8 @@
 from collections.abc import Container
 from datetime import date, tzinfo
 
+from agent.common.errors import ConfigError
 from agent.gateway.config.zone import find_zone
-from drivers.errors import SettingsFault
 from drivers.settings import suggest
 from forecasting.core.calendar import Calendar
 
@@ -24,11 +24,11 @@ def _find_holidays(region: str | None) -> tuple[Container[date], Container[date]
         national = holidays.country_holidays(country)
     except (NotImplementedError, TypeError):
         remedy = "give a country code such as AT, or AT-4"
-        raise SettingsFault(f"unknown holiday region {region}", remedy) from None
+        raise ConfigError(f"unknown holiday region {region}", remedy) from None
     codes = {code.upper(): code for code in national.subdivisions}
     if subdivision and subdivision not in codes:
         choices = [country, *(f"{country}-{code}" for code in codes)]
-        raise SettingsFault(f"unknown holiday region {region}", suggest(region, choices))
+        raise ConfigError(f"unknown holiday region {region}", suggest(region, choices))
     code = codes.get(subdivision)
     public = holidays.country_holidays(country, subdiv=code)
     if "school" not in national.supported_categories:

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import ConfigFile, blaming, check_name
 from agent.gateway.config.place import find_calendar
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import AssetSettings
 from agent.gateway.pipeline.description import Site, guesses
-from drivers.errors import SettingsFault
 from drivers.settings import convert, suggest
 from forecasting.core.model import Model
 from forecasting.reference.registry import LIGHT, NAMES, find_model
@@ -21,11 +21,9 @@ def load_site(config: ConfigFile) -> Site:
         calendar = find_calendar(config.site.timezone, config.site.holidays)
         assets = {name: _asset(name, table) for name, table in config.tables.assets.items()}
         if not assets:
-            raise SettingsFault(
-                "there is no asset", 'add one, such as [assets.grid], kind = "grid"'
-            )
+            raise ConfigError("there is no asset", 'add one, such as [assets.grid], kind = "grid"')
         if sum(settings.kind == "grid" for settings in assets.values()) > 1:
-            raise SettingsFault("there is more than one grid asset", "keep the home's main meter")
+            raise ConfigError("there is more than one grid asset", "keep the home's main meter")
         site = Site(config.site.id, calendar, assets)
         return replace(site, models=_models(config.tables.models, site))
 
@@ -41,22 +39,22 @@ def _models(table: dict[str, object], site: Site) -> dict[str, type[Model]]:
     known, choices = list(guesses(site.build_assets())) if names else [], ", ".join(LIGHT)
     for series, name in names.items():
         if series not in known:
-            raise SettingsFault(
+            raise ConfigError(
                 f"models.{series} is no series that this site forecasts", suggest(series, known)
             )
         if name in NAMES and name not in LIGHT:
             cause = f"models.{series} is {name}, which is too heavy for the agent"
-            raise SettingsFault(cause, f"use it in backtest, and here choose from {choices}")
+            raise ConfigError(cause, f"use it in backtest, and here choose from {choices}")
         if name not in LIGHT:
-            raise SettingsFault(f"models.{series} {name!r} is unknown", suggest(str(name), LIGHT))
+            raise ConfigError(f"models.{series} {name!r} is unknown", suggest(str(name), LIGHT))
     return {series: find_model(str(name)) for series, name in names.items()}
 
 
 def _asset(name: str, table: object) -> AssetSettings:
     check_name(name, "the asset name", RESERVED)
     if not isinstance(table, dict) or "kind" not in table:
-        raise SettingsFault(f"assets.{name}.kind is missing", f"choose from {', '.join(KINDS)}")
+        raise ConfigError(f"assets.{name}.kind is missing", f"choose from {', '.join(KINDS)}")
     kind = str(table["kind"])
     if kind not in KINDS:
-        raise SettingsFault(f"assets.{name}.kind {kind} is unknown", suggest(kind, KINDS))
+        raise ConfigError(f"assets.{name}.kind {kind} is unknown", suggest(kind, KINDS))
     return convert(table, KINDS[kind].Settings, f"assets.{name}")

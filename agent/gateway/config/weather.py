@@ -5,9 +5,9 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from agent.common.errors import ConfigError
 from agent.common.mqtt.settings import read_secret
 from agent.gateway.config.file import ConfigFile, blaming
-from drivers.errors import SettingsFault
 from drivers.settings import convert
 
 FREE_URL = "https://api.open-meteo.com/v1/forecast"
@@ -24,7 +24,7 @@ class WeatherSettings(Struct, frozen=True):
         if self.url is not None and (
             not self.url.startswith(("http://", "https://")) or "?" in self.url
         ):
-            raise SettingsFault("url is not a plain web address", f"give one such as {FREE_URL}")
+            raise ConfigError("url is not a plain web address", f"give one such as {FREE_URL}")
 
 
 @dataclass(frozen=True)

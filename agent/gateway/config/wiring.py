@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from agent.common.errors import ConfigError
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.description import Site
 from drivers.device import Device, Values
-from drivers.errors import SettingsFault
 from drivers.settings import suggest
 
 MODE = "hot_water"
@@ -38,14 +38,14 @@ def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
             mode = float(asset.settings.kind == "boiler")
             sources.pop("energy_kwh", None)  # it counts for both
             if "power_kw" in sources and MODE not in devices[sources["power_kw"][0]].profile.points:
-                raise SettingsFault(
+                raise ConfigError(
                     f"assets {asset.name} and {partners[0]} take the same power, and the device "
                     f"has no {MODE} point to split it by",
                     "give one of them its own points.power_kw",
                 )
         for group in asset.needs:
             if not any(quantity in sources for quantity in group):
-                raise SettingsFault(f"assets.{asset.name} gets no {group[0]}", _remedy(group[0]))
+                raise ConfigError(f"assets.{asset.name} gets no {group[0]}", _remedy(group[0]))
         wires += [
             Wire(device, point, asset.series(quantity), mode if quantity == "power_kw" else None)
             for quantity, (device, point) in sources.items()
@@ -72,7 +72,7 @@ def _sources(asset: Asset, devices: Mapping[str, Device]) -> dict[str, tuple[str
 
     def points_of(device: str) -> tuple[str, ...]:
         if device not in devices:
-            raise SettingsFault(
+            raise ConfigError(
                 f"{where} names the unknown device {device}", suggest(device, devices)
             )
         return devices[device].profile.points
@@ -88,14 +88,14 @@ def _sources(asset: Asset, devices: Mapping[str, Device]) -> dict[str, tuple[str
         del sources["energy_kwh"]
     for quantity, source in settings.points.items():
         if quantity not in asset.reads:
-            raise SettingsFault(
+            raise ConfigError(
                 f"unknown key {where}.points.{quantity}", suggest(quantity, asset.reads)
             )
         device, dot, point = source.partition(".")
         if not dot:
-            raise SettingsFault(f"{where}.points.{quantity} names no point", 'write "device.point"')
+            raise ConfigError(f"{where}.points.{quantity} names no point", 'write "device.point"')
         if point not in points_of(device):
-            raise SettingsFault(
+            raise ConfigError(
                 f"{where}: {device} has no point {point}", suggest(point, points_of(device))
             )
         sources[quantity] = (device, point)

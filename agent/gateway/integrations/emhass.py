@@ -5,10 +5,10 @@ from datetime import timedelta
 
 import numpy as np
 
+from agent.common.errors import UserError
 from agent.gateway.integrations.issue import Issue
 from agent.gateway.integrations.stores import Reservoir, reservoir
 from agent.gateway.pipeline.assets.boiler import BoilerSettings
-from drivers.errors import Fault
 from forecasting.assets.tank.physics import Tank
 from forecasting.core.arrays import Floats
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
@@ -33,7 +33,7 @@ Json = dict[str, object]
 def emhass(issue: Issue, asset: str | None) -> Json:
     """EMHASS schedules the tanks and batteries, or only `asset`. All else counts as load."""
     if asset and issue.kind(asset) not in SCHEDULED_KINDS:
-        raise Fault(f"{asset} can only count as load in EMHASS", "name a boiler or a battery")
+        raise UserError(f"{asset} can only count as load in EMHASS", "name a boiler or a battery")
     assets = {
         name: settings
         for name, settings in issue.site.assets.items()

@@ -11,6 +11,7 @@ import msgspec
 
 from agent.cli.common import say
 from agent.common.contract.site import Flexibility, Forecast, Message, moment
+from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.integrations.emhass import emhass
@@ -23,7 +24,6 @@ from agent.gateway.store import schema
 from agent.gateway.store.database import Store
 from agent.gateway.store.history import explaining
 from agent.gateway.store.keeper import Keeper
-from drivers.errors import Fault
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 
@@ -35,19 +35,21 @@ def exported(format_name: str, config_path: Path, asset: str | None) -> object:
     config, now_s = read_config(config_path), time.time()
     site = load_site(config)
     if not site.assets:
-        raise Fault("the site has no assets", f"add them to {config_path}")
+        raise UserError("the site has no assets", f"add them to {config_path}")
     issue, notes = _asked(config.data_dir, site, now_s), list[str]()
     if issue is None:
         issue, known_s = _from_store(config.data_dir, site, now_s)
         notes.append(_age(known_s, now_s))
     if asset is not None and asset not in issue.offers:
-        raise Fault(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
+        raise UserError(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
     if format_name == "emhass":
         body = emhass(issue, asset)
     else:
         stores = [asset] if asset else [name for name in site.assets if name in issue.offers]
         if not stores:
-            raise Fault("the site has no flexible asset", "add a boiler, heat pump, battery or car")
+            raise UserError(
+                "the site has no flexible asset", "add a boiler, heat pump, battery or car"
+            )
         asset, *others = stores
         body = flexmeasures(issue, asset)
         if others:
@@ -79,7 +81,9 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
     path = folder / schema.FILE_NAME
     with explaining(folder):
         if not path.exists():
-            raise Fault(f"there is no store in {folder}", "start the agent, or import a history")
+            raise UserError(
+                f"there is no store in {folder}", "start the agent, or import a history"
+            )
         schema.refuse_newer(folder)
         with tempfile.TemporaryDirectory(prefix="flexcast-") as scratch:
             copy = Path(scratch, schema.FILE_NAME)
@@ -95,7 +99,7 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
                 Keeper(store, pipeline).restore()
     if pipeline.open_s > now_s:
         cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
-        raise Fault(cause, "check this machine's clock")
+        raise UserError(cause, "check this machine's clock")
     pipeline.advance(now_s)
     return Issue.of(site, pipeline.outlook(now_s)), known_s
 

@@ -7,8 +7,8 @@ a tank has run cold that one is needed.
 import math
 from dataclasses import dataclass
 
+from agent.common.errors import UserError
 from agent.gateway.integrations.issue import Issue
-from drivers.errors import Fault
 from forecasting.core.time import HORIZON_STEPS, STEP_H
 
 RELIED_ON = 0.95  # of its power, which leaves room for rounding
@@ -32,12 +32,12 @@ def reservoir(issue: Issue, asset: str) -> Reservoir:
     offer, kind = issue.offers[asset], issue.kind(asset)
     store = offer.storage
     if store is None or store.max_power_kw <= 0:
-        raise Fault(
+        raise UserError(
             f"the state of {asset} is not known, or not learnt yet",
             "see flexcast status, or choose another --asset",
         )
     if kind == "ev" and store.content_kwh is None:
-        raise Fault(f"{asset} is not plugged in", "export it when it is")
+        raise UserError(f"{asset} is not plugged in", "export it when it is")
     content_kwh = store.min_kwh if store.content_kwh is None else store.content_kwh
     one_way = math.sqrt(store.efficiency) if kind == "battery" else store.efficiency
     gain_kwh = (RELIED_ON * store.max_power_kw * one_way - store.loss_kw) * STEP_H

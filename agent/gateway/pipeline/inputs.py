@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from agent.common.contract.site import Direction, Instant
+from agent.common.errors import UserError
 from agent.gateway.pipeline.parts import Part
-from drivers.errors import Fault
 from forecasting.core.arrays import Floats, State, from_plain, to_plain
 from forecasting.core.time import DAY_S, STEP_S
 
@@ -110,23 +110,23 @@ class Inputs:
         self._curves: dict[str, _Curve] = {}
 
     def receive(self, now_s: float, topic: Topic, payload: bytes) -> None:
-        """Takes a message whole, or raises a Fault. For each step, the latest `issued` wins."""
+        """Takes a message whole, or raises a UserError. For each step, the latest `issued` wins."""
         kind, life_s = TOPICS[topic]
         if len(payload) > LARGEST_BYTES:
-            raise Fault("the message is larger than 256 KiB", "send ten days at most")
+            raise UserError("the message is larger than 256 KiB", "send ten days at most")
         try:
             message = msgspec.json.decode(payload, type=kind)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            raise Fault(f"the message is not valid: {str(error)[:200]}", REMEDY) from None
+            raise UserError(f"the message is not valid: {str(error)[:200]}", REMEDY) from None
         issued_s = message.issued.timestamp()
         if issued_s > now_s + CLOCK_SLACK_S:
-            raise Fault("the message was issued in the future", "check both clocks")
+            raise UserError("the message was issued in the future", "check both clocks")
         if issued_s + life_s < now_s:
-            raise Fault("the message is too old", "check that its sender still runs")
+            raise UserError("the message is too old", "check that its sender still runs")
         start_s = int(now_s - now_s % STEP_S) - STEP_S
         found = _by_quarter(list(message.segments), start_s)
         if not found:
-            raise Fault("the message has no values for the next ten days", REMEDY)
+            raise UserError("the message has no values for the next ten days", REMEDY)
         for key, values in found.items():
             name = f"{topic}.{self._array(message) if isinstance(message, Pv) else key}"
             expires_s = np.where(np.isfinite(values), int(issued_s + life_s), 0.0)
@@ -188,7 +188,7 @@ class Inputs:
             return self._arrays[0]
         if message.asset not in self._arrays:
             choices = ", ".join(self._arrays) or "none is configured"
-            raise Fault("the message names no PV asset of this site", f"set asset ({choices})")
+            raise UserError("the message names no PV asset of this site", f"set asset ({choices})")
         return message.asset
 
 

@@ -14,6 +14,7 @@ from agent import __version__
 from agent.common import clock, heap
 from agent.common.contract.site import Problem
 from agent.common.data_folder import owning
+from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup
 from agent.gateway.config.weather import WeatherSource
 from agent.gateway.runtime.control import (
@@ -34,7 +35,6 @@ from agent.gateway.runtime.reporter import Reporter
 from agent.gateway.runtime.supervisor import Supervisor
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
-from drivers.errors import Fault
 
 TICK_S = 1.0
 FIRST_READINGS_S = 2.0  # how long the first offers wait for them
@@ -93,7 +93,7 @@ class Agent:
             log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
             try:
                 yield
-            except Fault:
+            except UserError:
                 self._recorder.flush()
                 raise
             self._supervisor.stopping()
@@ -143,7 +143,9 @@ class Agent:
         }
         for name, works in parts.items():
             if not works:
-                raise Fault(f"{name} has died", "start the agent again, and report the log above")
+                raise UserError(
+                    f"{name} has died", "start the agent again, and report the log above"
+                )
 
     def _answer(self, request: Request) -> object:
         """Runs in a caller's thread."""

@@ -14,8 +14,8 @@ import msgspec
 from msgspec import Struct
 
 from agent.common.data_folder import AlreadyRunning
+from agent.common.errors import UserError
 from drivers.device import Reading
-from drivers.errors import Fault
 
 FILE_NAME = "agent.sock"
 LONGEST_ADDRESS_BYTES = 100
@@ -53,7 +53,7 @@ class LearnRequest(Struct, tag="learn"):
 Request = StatusRequest | ReadRequest | OutlookRequest | LearnRequest
 
 
-class NoAnswer(Fault):
+class NoAnswer(UserError):
     """An agent exists, but it hangs."""
 
 
@@ -67,7 +67,7 @@ def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
     except (FileNotFoundError, NotADirectoryError, ConnectionError):
         return None
     except PermissionError:
-        raise Fault(f"no permission to ask the agent in {folder}", "use sudo") from None
+        raise UserError(f"no permission to ask the agent in {folder}", "use sudo") from None
     except OSError:
         raise NoAnswer("the agent does not answer", "restart it") from None
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from agent.common import clock
 from agent.common.contract.site import Problem, moment
+from agent.common.errors import DeviceError, UserError
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.config.setup import Setup
 from agent.gateway.config.wiring import readings
@@ -14,7 +15,6 @@ from agent.gateway.runtime.control import ReadReply, ReadRequest
 from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
 from agent.gateway.runtime.report import DeviceReport
 from drivers.device import FeedLink, Reading, Values
-from drivers.errors import DeviceFault, Fault
 from drivers.health import Health, silence_s
 from drivers.poller import Poll, Poller
 from drivers.settings import convert
@@ -73,7 +73,7 @@ class Devices:
             health = self._health.get(request.name)
             is_up = health and health.state(clock.monotonic()) == "up"
             return ReadReply(Reading(health.values) if health and is_up else None)
-        except Fault as fault:
+        except UserError as fault:
             return ReadReply(fault=(fault.cause, fault.remedy))
 
     @property
@@ -112,7 +112,7 @@ class Devices:
 
     def _record(self, poll: Poll, now: float, wall_s: float) -> None:
         self._health[poll.device].record(poll.outcome, now)
-        if isinstance(poll.outcome, DeviceFault):
+        if isinstance(poll.outcome, DeviceError):
             return
         values = readings(self._wires, poll.device, poll.outcome.values)
         for series, unwrapper in self._unwrappers.items():

@@ -7,11 +7,11 @@ from contextlib import closing, suppress
 from itertools import cycle
 
 from agent.common import clock
+from agent.common.errors import DeviceError, UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.config.feeds import Feed
 from drivers.device import Reading, Values
-from drivers.errors import DeviceFault, Fault
 from drivers.health import silence_s
 from drivers.poller import Poll, Report
 from drivers.reader import righted
@@ -45,8 +45,8 @@ class Subscription(threading.Thread):
         for broker in cycle(self._feed.brokers):
             try:
                 self.listen(broker, self.stopping.is_set)
-            except Fault as fault:
-                self._report(Poll(self._feed.device.name, DeviceFault(fault.cause, fault.remedy)))
+            except UserError as fault:
+                self._report(Poll(self._feed.device.name, DeviceError(fault.cause, fault.remedy)))
             if self.stopping.wait(self._retry_s):
                 return
             self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)

@@ -4,10 +4,10 @@ import msgspec
 
 from agent import __version__
 from agent.common.contract.site import Problem
+from agent.common.errors import UserError
 from agent.gateway.config.file import ConfigFile
 from agent.gateway.runtime.control import NoAnswer, StatusRequest, ask
 from agent.gateway.runtime.report import Report, read_report
-from drivers.errors import Fault
 
 ANSWER_TIMEOUT_S = 3.0
 
@@ -50,7 +50,7 @@ def _why_not_running(config: ConfigFile) -> Problem:
         load_setup(config)
         load_weather(config)
         refuse_newer(config.data_dir)
-    except Fault as fault:
+    except UserError as fault:
         return Problem("agent", f"it cannot start: {fault.cause}", fault.remedy)
     remedy = (
         "start it with `sudo systemctl start flexcast` or `flexcast run`; "

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from agent.common.errors import UserError
 from agent.gateway.store import schema
 from agent.gateway.store.database import STORE_ERRORS, is_damage
-from drivers.errors import Fault
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import DAY_S, STEP_S
 
@@ -72,7 +72,7 @@ def explaining(folder: Path) -> Iterator[None]:
     except STORE_ERRORS as error:
         if is_damage(error):
             cause = f"{folder / schema.FILE_NAME} is damaged"
-            raise Fault(cause, "start the agent, which restores it, and try again") from None
+            raise UserError(cause, "start the agent, which restores it, and try again") from None
         reason = getattr(error, "strerror", None) or error
         remedy = "use sudo, check that the disk has space, and try again"
-        raise Fault(f"cannot use the store in {folder}: {reason}", remedy) from None
+        raise UserError(f"cannot use the store in {folder}: {reason}", remedy) from None

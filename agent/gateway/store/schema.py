@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from drivers.errors import Fault
+from agent.common.errors import UserError
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
@@ -16,7 +16,7 @@ FILE_NAME = "flexcast.db"
 MIGRATION_SET = "flexcast"
 
 
-class NewerStore(Fault):
+class NewerStore(UserError):
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} was written by a newer flexcast", "install that version again")
 

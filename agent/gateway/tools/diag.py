@@ -15,11 +15,11 @@ import msgspec
 
 from agent import __version__
 from agent.common.data_folder import free_mb
+from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.runtime.inquiry import current_report
 from agent.gateway.store.schema import FILE_NAME, read_only
 from agent.gateway.tools.redact import scrubbed, secrets_in, without_secrets
-from drivers.errors import Fault
 from drivers.settings import read_toml
 
 COMMAND_TIMEOUT_S = 10
@@ -35,7 +35,7 @@ COMMANDS = {
 def collect(config_path: Path) -> tuple[dict[str, str], dict[str, str]]:
     """The files' texts, and why any is missing, by name."""
     secrets, folder = [], Path(USUAL_DATA_DIR)
-    with suppress(Fault):
+    with suppress(UserError):
         secrets = list(secrets_in(read_toml(config_path, ""), config_path.parent))
         folder = read_config(config_path).data_dir
     parts: dict[str, Callable[[], object]] = {

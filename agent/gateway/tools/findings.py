@@ -6,13 +6,13 @@ from typing import Literal
 
 from msgspec import Struct
 
+from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup
 from agent.gateway.config.wiring import Wire, readings
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.track import NEGATIVE, Track
 from agent.gateway.runtime.feeds import NO_MESSAGE
 from drivers.device import Device, FeedLink, Reading, SerialLink, Values
-from drivers.errors import Fault
 from drivers.modbus.word_order import better_order
 
 INVERSION_K = 5.0
@@ -27,9 +27,9 @@ class Finding(Struct, frozen=True):
     remedy: str | None = None
 
 
-def about_device(device: Device, outcome: Reading | Fault) -> Iterator[Finding]:
+def about_device(device: Device, outcome: Reading | UserError) -> Iterator[Finding]:
     name, profile = device.name, device.profile
-    if isinstance(outcome, Fault):
+    if isinstance(outcome, UserError):
         yield Finding(name, "problem", outcome.cause, outcome.remedy)
         return
     if isinstance(device.link, FeedLink) and not outcome.values:
@@ -60,7 +60,7 @@ def about_device(device: Device, outcome: Reading | Fault) -> Iterator[Finding]:
         )
 
 
-def about_assets(setup: Setup, outcomes: Mapping[str, Reading | Fault]) -> Iterator[Finding]:
+def about_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> Iterator[Finding]:
     values: Values = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Reading):

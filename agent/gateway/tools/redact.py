@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from agent.common.errors import UserError
 from agent.common.mqtt.settings import read_secret
-from drivers.errors import Fault
 
 HIDDEN = "(hidden)"
 SECRET_KEY = re.compile(r"pass|pw|secret|token|key|auth|pin$|latitude|longitude", re.IGNORECASE)
@@ -32,7 +32,7 @@ def secrets_in(value: object, folder: Path, key: str = "") -> Iterator[str]:
             yield from secrets_in(each, folder, name)
     elif isinstance(value, str) and SECRET_KEY.search(key):
         lines = [value]
-        with suppress(Fault):
+        with suppress(UserError):
             lines = read_secret(folder / value, key).splitlines()
         yield from (line.strip() for line in lines if len(line.strip()) >= SHORTEST_SECRET)
 

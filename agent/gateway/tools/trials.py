@@ -8,13 +8,13 @@ from pathlib import Path
 
 import msgspec
 
+from agent.common.errors import DeviceError, UserError
 from agent.gateway.config.file import ConfigFile
 from agent.gateway.config.setup import Setup
 from agent.gateway.runtime.control import ReadReply, ReadRequest, ask
 from agent.gateway.runtime.feeds import guest_session, read_feed
 from agent.gateway.tools.findings import Finding
 from drivers.device import Device, Reading
-from drivers.errors import DeviceFault, Fault
 from drivers.poller import ERRAND_TIMEOUT_S
 from drivers.reader import read, reader_for
 
@@ -26,16 +26,16 @@ def through_agent(data_dir: Path, request: ReadRequest) -> Reading | None:
     answer = ask(data_dir, request, ERRAND_TIMEOUT_S + 5)
     reply = msgspec.json.decode(answer, type=ReadReply) if answer else ReadReply()
     if reply.fault:
-        raise DeviceFault(*reply.fault)
+        raise DeviceError(*reply.fault)
     return reply.reading
 
 
-def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | Fault]:
+def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | UserError]:
     feeds = {feed.device.name: feed for feed in setup.feeds}
     links: dict[str, list[Device]] = {}
     for name, device in setup.devices.items():
         links.setdefault(name if name in feeds else device.link.identity, []).append(device)
-    outcomes: dict[str, Reading | Fault] = {}
+    outcomes: dict[str, Reading | UserError] = {}
 
     def read_link(devices: list[Device]) -> None:
         reader = None if devices[0].name in feeds else reader_for(devices[0])
@@ -46,7 +46,7 @@ def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | Fault]:
                 outcomes[name] = through_agent(setup.data_dir, request) or (
                     read(reader, device) if reader else read_feed(feeds[name])
                 )
-            except Fault as fault:
+            except UserError as fault:
                 outcomes[name] = fault
         if reader:
             reader.close()
@@ -64,7 +64,7 @@ def try_brokers(setup: Setup) -> Iterator[Finding]:
         try:
             with closing(guest_session(broker)):
                 yield Finding("broker", "ok", f"{broker} accepts the login")
-        except Fault as fault:
+        except UserError as fault:
             yield Finding("broker", "problem", fault.cause, fault.remedy)
 
 

@@ -6,11 +6,11 @@ from collections import deque
 
 from agent.common import clock
 from agent.common.contract.site import moment
+from agent.common.errors import UserError
 from agent.gateway.pipeline.activation.notices import LARGEST_NOTICE_BYTES, Refused
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.report import ActivationReport, InputReport, RefusedNotice
-from drivers.errors import Fault
 
 MOST_WAITING = 4  # for each topic; in a flood the oldest go
 MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64
@@ -23,16 +23,16 @@ log = logging.getLogger("flexcast")
 class Inbox:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._waiting: dict[Topic, deque[bytes | Fault]] = {
+        self._waiting: dict[Topic, deque[bytes | UserError]] = {
             topic: deque(maxlen=MOST_WAITING) for topic in TOPICS
         }
-        self._refused: dict[Topic, Fault] = {}
+        self._refused: dict[Topic, UserError] = {}
         self._quiet_until: dict[str, float] = {}
         self._notices: deque[bytes] = deque()
         self._is_flooded = False
         self._refused_notices: list[RefusedNotice] = []
 
-    def put(self, topic: str, item: bytes | Fault) -> None:
+    def put(self, topic: str, item: bytes | UserError) -> None:
         """From any thread. An empty message only clears a retained one."""
         if topic == "activation" and item and isinstance(item, bytes):
             with self._lock:
@@ -53,16 +53,16 @@ class Inbox:
             with self._lock:
                 item = waiting.popleft() if waiting else None
             try:
-                if isinstance(item, Fault):
+                if isinstance(item, UserError):
                     raise item
                 if item:
                     inputs.receive(now_s, topic, item)
                     self._refused.pop(topic, None)
                     taken = True
-            except Fault as fault:
-                self._refuse(topic, Fault(fault.cause, fault.remedy))
+            except UserError as fault:
+                self._refuse(topic, UserError(fault.cause, fault.remedy))
             except Exception as error:  # no message from outside may end the agent
-                self._refuse(topic, Fault(f"the message is of no use ({error!r:.80})", REMEDY))
+                self._refuse(topic, UserError(f"the message is of no use ({error!r:.80})", REMEDY))
         return taken
 
     def hand_on_notices(self, pipeline: Pipeline, now_s: float) -> bool:
@@ -105,7 +105,7 @@ class Inbox:
         }
         return reports | {topic: InputReport(None, str(f)) for topic, f in self._refused.items()}
 
-    def _refuse(self, topic: Topic, fault: Fault) -> None:
+    def _refuse(self, topic: Topic, fault: UserError) -> None:
         self._refused[topic] = fault
         self._warn(topic, fault)
 
@@ -117,7 +117,7 @@ class Inbox:
         self._refused_notices = [new, *others][:SHOWN_REFUSALS]
         self._warn("activation", fault)
 
-    def _warn(self, topic: str, fault: Fault) -> None:
+    def _warn(self, topic: str, fault: UserError) -> None:
         now = clock.monotonic()
         if now >= self._quiet_until.get(topic, now):
             self._quiet_until[topic] = now + 3600

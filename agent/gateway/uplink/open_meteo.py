@@ -13,9 +13,9 @@ from msgspec import Struct
 
 from agent.common import clock
 from agent.common.contract.site import moment
+from agent.common.errors import UserError
 from agent.gateway.config.weather import WeatherSource
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, Weather, WeatherSegment
-from drivers.errors import Fault
 from forecasting.core.time import HOUR_S
 
 EVERY_S, RETRY_S = 3 * 3600, 900
@@ -33,14 +33,14 @@ class _Reply(Struct):
 
 
 def keep_fetching(
-    source: WeatherSource, deliver: Callable[[bytes | Fault], None]
+    source: WeatherSource, deliver: Callable[[bytes | UserError], None]
 ) -> threading.Thread:
     def run() -> None:
         while True:
             try:
                 deliver(fetch(source, clock.wall()))
                 pause_s = EVERY_S
-            except Fault as fault:
+            except UserError as fault:
                 deliver(fault.with_traceback(None))
                 pause_s = RETRY_S
             threading.Event().wait(pause_s * random.uniform(0.9, 1.1))
@@ -64,11 +64,11 @@ def fetch(source: WeatherSource, now_s: float) -> bytes:
             hourly = msgspec.json.decode(reply.read(LARGEST_BYTES), type=_Reply).hourly
         return _as_message(hourly, now_s)
     except HTTPError as error:
-        raise Fault(f"Open-Meteo answers with HTTP {error.code}", "check [weather]") from None
+        raise UserError(f"Open-Meteo answers with HTTP {error.code}", "check [weather]") from None
     except (OSError, HTTPException):
-        raise Fault("Open-Meteo cannot be reached", "check the network") from None
+        raise UserError("Open-Meteo cannot be reached", "check the network") from None
     except (msgspec.DecodeError, ValueError, OverflowError, RecursionError):
-        raise Fault("Open-Meteo's answer is not a forecast", "check url in [weather]") from None
+        raise UserError("Open-Meteo's answer is not a forecast", "check url in [weather]") from None
 
 
 def _as_message(hourly: _Hourly, now_s: float) -> bytes:

@@ -10,12 +10,12 @@ from contextlib import suppress
 from itertools import cycle
 
 from agent.common.contract.site import farewell, topic
+from agent.common.errors import UserError
 from agent.common.mqtt.identity import Identity
 from agent.common.mqtt.session import Forbidden, Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.uplink.bulletin import Bulletin
 from agent.gateway.uplink.outbox import Outbox
-from drivers.errors import Fault
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
 STEADY_S = 10.0  # a shorter connection does not end the back-off
@@ -32,14 +32,14 @@ class Publisher(threading.Thread):
         brokers: list[Broker],
         site: str,
         outbox: Outbox,
-        receive: Callable[[str, bytes | Fault], None],
+        receive: Callable[[str, bytes | UserError], None],
     ) -> None:
         """`receive` gets each input by the last level of its topic."""
         super().__init__(name="mqtt", daemon=True)
         self.broker = brokers[0]
         self.bulletin = Bulletin()
         self.connected = False
-        self.fault: Fault | None = None
+        self.fault: UserError | None = None
         self._brokers = brokers
         self._site = site
         self._outbox = outbox
@@ -70,7 +70,7 @@ class Publisher(threading.Thread):
 
     def run(self) -> None:
         retry_s, identity = FIRST_RETRY_S, Identity(f"flexcast-{self._site}")
-        faults: dict[str, Fault] = {}
+        faults: dict[str, UserError] = {}
         for broker in cycle(self._brokers):
             self._stirred = time.monotonic()
             try:
@@ -85,12 +85,12 @@ class Publisher(threading.Thread):
                 self.broker, self.connected, self.fault = broker, True, None
                 faults.clear()
                 self._deliver(self._session)
-            except Fault as fault:
+            except UserError as fault:
                 if self.connected and time.monotonic() - self._stirred >= STEADY_S:
                     retry_s = FIRST_RETRY_S
                     identity.worked()
                 identity.failed(fault)
-                faults[str(broker)] = Fault(fault.cause, fault.remedy)
+                faults[str(broker)] = UserError(fault.cause, fault.remedy)
                 self.connected, self.fault = False, _together(list(faults.values()))
             pause_s = 0.0
             if broker is self._brokers[-1]:
@@ -160,15 +160,15 @@ class Publisher(threading.Thread):
         if stem == topic(self._site, "input"):
             self._receive(kind, payload)
 
-    def _ignored(self) -> Fault:
-        return Fault(
+    def _ignored(self) -> UserError:
+        return UserError(
             f"{self.broker} does not pass this site's messages on",
             f"let this login write {topic(self._site, '#')} and read its status: "
             "check the access list, the username and the site id",
         )
 
 
-def _together(faults: list[Fault]) -> Fault:
+def _together(faults: list[UserError]) -> UserError:
     """So that one broker's absence does not hide another's refusal."""
     remedies = dict.fromkeys(fault.remedy for fault in faults)
-    return Fault(", and ".join(fault.cause for fault in faults), "; ".join(remedies))
+    return UserError(", and ".join(fault.cause for fault in faults), "; ".join(remedies))

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from msgspec import Raw
 
 from agent.common.contract.site import Message, Outlook, Problem, status, topic
+from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup
 from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.runtime.report import BrokerReport
 from agent.gateway.uplink.outbox import Outbox
 from agent.gateway.uplink.publisher import Publisher
-from drivers.errors import Fault
 
 OVERFLOW = Problem(
     "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
@@ -21,7 +21,7 @@ log = logging.getLogger("flexcast")
 
 
 class Uplink:
-    def __init__(self, setup: Setup, receive: Callable[[str, bytes | Fault], None]) -> None:
+    def __init__(self, setup: Setup, receive: Callable[[str, bytes | UserError], None]) -> None:
         self.outbox = Outbox()
         self.outbox.holds_measurements = True
         self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`

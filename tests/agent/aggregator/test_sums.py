@@ -12,7 +12,7 @@ from agent.aggregator.group import read_group
 from agent.aggregator.pools import Pools
 from agent.aggregator.sites import DURATIONS_S, Sites
 from agent.aggregator.summary import publications, summarise
-from drivers.errors import Fault
+from agent.common.errors import UserError
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer, shift
 from tests.support.sites import MONDAY, stamp
 
@@ -174,7 +174,7 @@ def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
     assert width(summary) == pytest.approx(2 * 1.645 * 0.2 * 100 * 0.505**0.5, rel=0.06)
 
     (tmp_path / "pool.json").write_text('{"version": 2}')
-    with pytest.raises(Fault, match="later version"):
+    with pytest.raises(UserError, match="later version"):
         memory.load(tmp_path / "pool.json")
 
 
@@ -251,5 +251,5 @@ def test_a_group_is_read_however_it_was_saved(tmp_path, encoding):
     path.write_text('# north\r\n a-1 \r\n\r\n"b_2",\ra-1 # again', encoding)
     assert read_group(path) == ["a-1", "b_2"]
     path.write_text("a\nb/+\n", encoding)
-    with pytest.raises(Fault, match="line 2"):
+    with pytest.raises(UserError, match="line 2"):
         read_group(path)

@@ -4,8 +4,8 @@ import zlib
 
 import msgspec
 
+from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import Activation, Cancellation
-from drivers.errors import Fault
 from forecasting.core.time import DAY_S
 
 LARGEST_NOTICE_BYTES = 2048
@@ -14,7 +14,7 @@ EARLIEST_S = 7 * DAY_S
 REMEDY = "docs/activation.md gives the format"
 
 
-class Refused(Fault):
+class Refused(UserError):
     def __init__(self, notice_id: str | None, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
         self.notice_id = notice_id

@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
+from agent.common.errors import ConfigError
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -20,7 +21,6 @@ from agent.gateway.pipeline.assets.base import (
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from agent.gateway.pipeline.tank_log import TankLog
-from drivers.errors import SettingsFault
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.assets.tank.snapshot import learnt, snapshot
@@ -49,11 +49,11 @@ class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.comfort_c >= self.setpoint_c:
-            raise SettingsFault("setpoint_c is not above comfort_c", "correct one of them")
+            raise ConfigError("setpoint_c is not above comfort_c", "correct one of them")
         if self.max_c is not None and self.max_c < self.setpoint_c:
-            raise SettingsFault("max_c is below setpoint_c", "correct one of them")
+            raise ConfigError("max_c is below setpoint_c", "correct one of them")
         if any(lower >= upper for lower, upper in pairwise(self.sensor_heights)):
-            raise SettingsFault("sensor_heights do not rise", "list the probes from the bottom up")
+            raise ConfigError("sensor_heights do not rise", "list the probes from the bottom up")
 
 
 class Boiler(Asset):

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
+from agent.common.errors import ConfigError
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -17,7 +18,6 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
-from drivers.errors import SettingsFault
 from forecasting.assets.building import Building
 from forecasting.assets.compressor import RUNNING_KW, Compressor
 from forecasting.core.arrays import Floats, Ints, State
@@ -58,7 +58,7 @@ class HeatPumpSettings(FlexibleSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.comfort_c and self.max_c and self.max_c <= self.comfort_c:
-            raise SettingsFault("max_c is not above comfort_c", "correct one of them")
+            raise ConfigError("max_c is not above comfort_c", "correct one of them")
 
 
 class HeatPump(Asset):

@@ -1,10 +1,10 @@
 import pytest
 
+from agent.common.errors import ConfigError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.config.wiring import readings
 from agent.gateway.pipeline.pipeline import Pipeline
-from drivers.errors import SettingsFault
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, SITE, device, mqtt
 
 GOOD = "\n".join((SITE, mqtt(1883), device("meter", "bus"), device("heater", 502), GRID, BOILER))
@@ -61,7 +61,7 @@ def load(folder, text, encoding="utf-8"):
 )
 def test_a_mistake_is_named_with_its_remedy(tmp_path, old, new, told):
     assert old in GOOD
-    with pytest.raises(SettingsFault) as caught:
+    with pytest.raises(ConfigError) as caught:
         load(tmp_path, GOOD.replace(old, new))
     assert told in str(caught.value)
     assert "site.toml" in str(caught.value)
@@ -69,7 +69,7 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, old, new, told):
 
 @pytest.mark.parametrize("new", ['url = "mqtt://u:hunter2@127.0.0.1"', 'password = "hunter2"'])
 def test_a_misplaced_password_is_not_repeated(tmp_path, new):
-    with pytest.raises(SettingsFault) as caught:
+    with pytest.raises(ConfigError) as caught:
         load(tmp_path, GOOD.replace(URL, new))
     assert "password_file" in str(caught.value)
     assert "hunter2" not in str(caught.value)
@@ -84,7 +84,7 @@ def test_reads_what_editors_save(tmp_path, encoding, line_end):
 
 
 def test_a_code_page_is_not_guessed_where_it_matters(tmp_path):
-    with pytest.raises(SettingsFault, match="line 2 is not UTF-8"):
+    with pytest.raises(ConfigError, match="line 2 is not UTF-8"):
         load(tmp_path, GOOD.replace("[site]", '[site]\ndata_dir = "#zähler"'), "cp1252")
 
 

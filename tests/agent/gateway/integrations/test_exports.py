@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 import pytest
 
+from agent.common.errors import UserError
 from agent.gateway.integrations import exports
 from agent.gateway.integrations.emhass import emhass
 from agent.gateway.integrations.flexmeasures import flexmeasures
 from agent.gateway.integrations.stores import reservoir
-from drivers.errors import Fault
 from tests.support.make_store import END_S, FIXTURES
 from tests.support.sites import BOILER, GRID, write_config
 
@@ -65,7 +65,7 @@ def test_a_car_is_full_before_it_may_leave(issue):
     assert floors[leaves - 2 : leaves] == ["0 kWh", model["soc-max"]]
     assert amount(model["soc-at-start"], "kWh") < amount(model["soc-max"], "kWh")
     issue.offers["car"].storage.content_kwh = None
-    with pytest.raises(Fault, match="not plugged in"):
+    with pytest.raises(UserError, match="not plugged in"):
         flexmeasures(issue, "car")
 
 
@@ -150,7 +150,7 @@ def test_of_several_stores_the_first_is_exported_and_named(old_site, capsys):
 
 def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     def refusal(asset=None):
-        with pytest.raises(Fault) as caught:
+        with pytest.raises(UserError) as caught:
             exports.exported("emhass", old_site, asset)
         return str(caught.value)
 
@@ -162,5 +162,5 @@ def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     assert "is damaged" in refusal()
     store.unlink()
     assert "no store" in refusal()
-    with pytest.raises(Fault, match="only count as load"):
+    with pytest.raises(UserError, match="only count as load"):
         emhass(issue, "car")

@@ -6,12 +6,12 @@ import math
 import numpy as np
 import pytest
 
+from agent.common.errors import UserError
 from agent.gateway.pipeline.parts import restore_all, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.house import House
 from benchmarks.offers import published, tally
-from drivers.errors import Fault
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
 PUMP = '[assets.it]\nkind = "heat_pump"\ndevice = "idm"\n'
@@ -154,7 +154,7 @@ def test_a_compressor_that_heats_the_tank_has_nothing_for_the_rooms(tmp_path):
 
 
 def test_an_upside_down_comfort_band_is_refused(tmp_path):
-    with pytest.raises(Fault, match="max_c is not above comfort_c"):
+    with pytest.raises(UserError, match="max_c is not above comfort_c"):
         site(tmp_path, PUMP + "comfort_c = 22\nmax_c = 20\n")
 
 

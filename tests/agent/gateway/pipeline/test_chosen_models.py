@@ -10,10 +10,10 @@ from click.testing import CliRunner
 
 from agent.cli.commands.replay import command as replay
 from agent.common.contract.site import Flexibility, Forecast
+from agent.common.errors import ConfigError
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Row, Store
 from agent.gateway.store.keeper import Keeper
-from drivers.errors import SettingsFault
 from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site, stamp, write_config, write_series
@@ -110,7 +110,7 @@ def test_replay_uses_it_and_a_changed_one_is_not_restored_from_the_old(tmp_path)
     ],
 )
 def test_a_wrong_choice_is_explained(tmp_path, line, told):
-    with pytest.raises(SettingsFault, match=told):
+    with pytest.raises(ConfigError, match=told):
         site(tmp_path, GRID, f"[models]\n{line}")
 
 

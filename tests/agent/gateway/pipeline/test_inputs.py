@@ -5,11 +5,11 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
+from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Store
 from agent.gateway.store.keeper import Keeper
-from drivers.errors import Fault
 from tests.support.sites import MONDAY, PUMP, site, stamp
 
 
@@ -69,7 +69,7 @@ def test_values_are_judged_by_their_own_time_not_by_their_arrival():
 )
 def test_a_bad_message_is_refused_whole(topic, payload, told):
     inputs = Inputs(["east", "west"])
-    with pytest.raises(Fault, match=told):
+    with pytest.raises(UserError, match=told):
         inputs.receive(MONDAY, topic, payload)
     assert inputs.state() == {}
 
@@ -79,7 +79,7 @@ def test_damaged_messages_never_crash_or_bring_absurd_values():
     for _ in range(1500):
         data = bytearray(weather(1.5, None, -20))
         data[dice.randrange(len(data))] = dice.choice(b'019e-.,:[]{}" \xff')
-        with suppress(Fault):
+        with suppress(UserError):
             inputs.receive(MONDAY, "weather", bytes(data))
     assert np.nanmax(np.abs(inputs.get("weather.outdoor_c", MONDAY, MONDAY, 960))) <= 60
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from agent.common.errors import ConfigError, DeviceError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.demo.home import PROFILES
@@ -19,7 +20,6 @@ from agent.gateway.config.setup import load_setup
 from agent.gateway.config.wiring import readings
 from agent.gateway.runtime.devices import Devices
 from drivers.device import SerialLink
-from drivers.errors import DeviceFault, SettingsFault
 from drivers.ports import open_serial
 from drivers.profile import load_profile
 from tests.support import meters, sunspec
@@ -121,7 +121,7 @@ def test_a_port_without_permission_names_the_group(monkeypatch):
 
     with meters.Port() as port, monkeypatch.context() as patch:
         patch.setattr("os.open", refuse)  # root may open anything
-        with pytest.raises(DeviceFault, match=r"no permission.*dialout"):
+        with pytest.raises(DeviceError, match=r"no permission.*dialout"):
             open_serial(SerialLink(port.path, 9600, "N", 1), 1)
 
 
@@ -248,7 +248,7 @@ def test_a_plain_boiler_takes_a_meters_counter_and_a_modules_probes(tmp_path):
     ],
 )
 def test_a_mistake_in_a_devices_table_is_named(tmp_path, tables, told):
-    with pytest.raises(SettingsFault) as caught:
+    with pytest.raises(ConfigError) as caught:
         load_setup(read_config(write_config(tmp_path, tables, GRID)))
     assert told in str(caught.value)
     assert "ABAB" not in str(caught.value)

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 import pytest
 
 from agent.common.contract import site as messages
+from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.uplink import publisher
 from agent.gateway.uplink.outbox import Outbox
-from drivers.errors import Fault
 from tests.support.commands import eventually
 
 CONNECT, PUBLISH, SUBSCRIBE = 1, 3, 8
@@ -92,7 +92,7 @@ def test_a_failed_session_leaves_no_socket_open():
     with moody(barred="a") as (_, address):
         before = free_number()
         for _ in range(20):
-            with pytest.raises(Fault) as failure:
+            with pytest.raises(UserError) as failure:
                 Session(address, "a")
             failures.append(failure)
         assert free_number() < before + 10
