@@ -13,7 +13,7 @@ from agent.analyst.files.table import read_table
 from agent.gateway.config.place import find_calendar
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
-from forecasting.evaluation.backtest import Series
+from forecasting.core.series import Series
 
 KINDS: dict[str, Kind] = {
     "load": "load",

@@ -11,7 +11,8 @@ import numpy as np
 
 from benchmarks.datasets import KINDS, Case, cases
 from forecasting.core.arrays import Floats
-from forecasting.evaluation.backtest import Series, backtest
+from forecasting.core.series import Series
+from forecasting.evaluation.backtest import backtest
 from forecasting.reference.registry import DEFAULT_MODEL
 
 DAYS, AFRESH_DAYS = 28, 60

@@ -16,13 +16,12 @@ import numpy as np
 from agent.cli.file_options import Hints, load_columns, load_prices
 from agent.gateway.config.place import find_calendar
 from benchmarks.datasets import Case, cases
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.model import PRICE, Subject
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import backtest
 from forecasting.evaluation.costs import daily_profile
 from forecasting.reference.registry import DEFAULT_MODEL, NAMES, find_model
-from forecasting.reference.shared.archive import known_mean
 
 WARMUP_DAYS, EVERY_HOURS = 56, 25
 MONTH_DAYS, ARCHIVE_DAYS = 30, 731

@@ -14,10 +14,10 @@ from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVELS
 from forecasting.rls import priors
-from forecasting.rls.bands import band_columns
 from forecasting.rls.history import History
-from forecasting.rls.kinds import HABITS
 from forecasting.rls.learner import DENSITIES, Habit, View, band_pulls, lesson_scale
+from forecasting.rls.model import HABITS
+from forecasting.rls.uncertainty import band_columns
 
 EVERY_HOURS, FIRST_DAY = 19, 10
 RIDGE, CROWD_RIDGE = 150.0, 20.0

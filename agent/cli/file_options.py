@@ -21,7 +21,7 @@ from agent.cli.units import split_unit
 from agent.common.errors import UserError
 from agent.gateway.config.zone import find_zone
 from forecasting.core.arrays import Floats
-from forecasting.evaluation.backtest import Series
+from forecasting.core.series import Series
 
 __all__ = ["Columns", "Hints", "file_options", "load_columns", "load_prices", "load_sheet", "tell"]
 

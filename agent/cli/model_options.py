@@ -12,8 +12,8 @@ from agent.cli.common import FILE, duration_s, say
 from agent.cli.file_options import Hints, load_columns
 from agent.common.errors import UserError
 from forecasting.core.model import Model, Subject
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.backtest import Series
 from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, NAMES, find_model
 from forecasting.reference.shared.point_model import PointModel, Setup
 

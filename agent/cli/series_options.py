@@ -18,8 +18,8 @@ from agent.gateway.config.place import find_calendar
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
+from forecasting.core.series import Series
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.backtest import Series
 
 KINDS = ("load", "hot-water", "heat-pump", "pv", "ev")
 

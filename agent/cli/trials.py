@@ -7,10 +7,9 @@ from agent.analyst.report.facts import Backtest, Pricing
 from agent.cli.progress import progress
 from agent.cli.series_options import Task
 from forecasting.core.model import Model
-from forecasting.evaluation.backtest import Trial, backtest
+from forecasting.evaluation.backtest import Outcomes, Trial, backtest
 from forecasting.evaluation.comparison import compare
 from forecasting.evaluation.costs import Valuation
-from forecasting.evaluation.outcomes import Outcomes
 
 
 def try_models(

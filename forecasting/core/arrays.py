@@ -30,3 +30,29 @@ def weighted_quantiles(samples: Floats, weights: Floats, levels: Floats) -> Floa
     mass, rows = weights[order].cumsum(axis=1), np.arange(len(samples))[:, None]
     ranks = (mass[:, None] >= levels[:, None] * mass[:, -1, None, None]).argmax(axis=2)
     return np.asarray(samples[rows, order[rows, ranks]])
+
+
+def group_means(values: Floats, groups: Ints, count: int) -> Floats:
+    """NaN for a group without a value."""
+    known = np.isfinite(values)
+    sizes = np.bincount(groups[known], minlength=count)
+    return np.asarray(
+        np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
+    )
+
+
+def known_mean(values: Floats, axis: int = 0, least: float = 0.0) -> Floats:
+    """NaN where nothing is known, or less than the share `least`."""
+    known = np.isfinite(values)
+    count = known.sum(axis=axis)
+    enough = (count > 0) & (count >= least * values.shape[axis])
+    return np.asarray(np.where(known, values, 0).sum(axis=axis) / np.where(enough, count, np.nan))
+
+
+def cut(values: Floats, first: int, count: int) -> Floats:
+    """A copy of a stretch, with NaN where it lies outside."""
+    result = np.full(count, np.nan)
+    low, high = max(first, 0), min(first + count, len(values))
+    if low < high:
+        result[low - first : high - first] = values[low:high]
+    return result

@@ -59,3 +59,8 @@ class Calendar:
 
     def _free(self, on: date) -> bool:
         return on.weekday() >= SATURDAY or on in self._holidays
+
+
+def plain_weekday(days: Ints) -> Ints:
+    """Whatever holiday falls on it. Monday is 0."""
+    return (days + EPOCH.weekday()) % 7

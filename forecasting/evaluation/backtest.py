@@ -1,24 +1,15 @@
 """Rolling-origin forecasts over a recorded series, each made from the rows before it alone."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from forecasting.core.arrays import Floats
+import numpy as np
+
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.model import NO_INPUTS, Inputs, Model
-
-
-@dataclass(frozen=True)
-class Series:
-    start_s: int
-    step_s: int
-    values: Floats  # NaN in gaps
-
-    @property
-    def end_s(self) -> int:
-        return self.time_s(len(self.values))
-
-    def time_s(self, index: int) -> int:
-        return self.start_s + index * self.step_s
+from forecasting.core.series import Series
+from forecasting.core.time import DAY_S
 
 
 @dataclass(frozen=True)
@@ -47,3 +38,62 @@ def backtest(
         yield Trial(
             origin, forecast.mean, forecast.quantiles, forecast.totals, model.response(*ahead)
         )
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    series: Series
+    origins: Ints
+    mean: Floats  # NaN where there is no forecast
+    quantiles: Floats | None = None  # with the levels as a third axis
+
+    @classmethod
+    def of_trials(cls, series: Series, trials: Sequence[Trial]) -> "Outcomes":
+        origins = np.array([trial.origin for trial in trials])
+        mean = np.array([trial.mean for trial in trials])
+        return cls(series, origins, mean, np.array([trial.quantiles for trial in trials]))
+
+    def with_column(self, values: Floats) -> "Outcomes":
+        """Someone else's forecast, which runs beside the series, for the same steps."""
+        return Outcomes(self.series, self.origins, values[self.targets])
+
+    def same_weekdays(self) -> "Outcomes":
+        """The baseline: the mean of the last three same weekdays that were known at the origin."""
+        week = 7 * DAY_S // self.series.step_s
+        latest = self.targets - week * (1 + np.arange(self.steps) // week)
+        total, count = np.zeros(latest.shape), np.zeros(latest.shape)
+        for at in (latest - week * back for back in range(3)):
+            past = np.where(at >= 0, self.series.values[np.maximum(at, 0)], np.nan)
+            total, count = total + np.nan_to_num(past), count + np.isfinite(past)
+        return Outcomes(self.series, self.origins, total / np.where(count, count, np.nan))
+
+    def only(self, steps: Flags) -> "Outcomes":
+        return replace(self, mean=np.where(steps, self.mean, np.nan))
+
+    @property
+    def steps(self) -> int:
+        return int(self.mean.shape[1])
+
+    @property
+    def targets(self) -> Ints:
+        return self.origins[:, None] + np.arange(self.steps)
+
+    @cached_property
+    def actual(self) -> Floats:
+        return self.series.values[self.targets]
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Forecast less measured."""
+        return self.mean - self.actual
+
+    @cached_property
+    def known(self) -> Flags:
+        return np.isfinite(self.errors)
+
+    def latest_errors(self) -> Floats:
+        """Beside the series: each step's error once, from the last forecast that covers it."""
+        errors = np.full(len(self.series.values), np.nan)
+        for origin, own, known in zip(self.origins, self.errors, self.known, strict=True):
+            errors[origin : origin + self.steps][known] = own[known]
+        return errors

@@ -9,7 +9,7 @@ import numpy as np
 from forecasting.core.arrays import Ints
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, Days
-from forecasting.evaluation.outcomes import Outcomes
+from forecasting.evaluation.backtest import Outcomes
 
 SPANS_H, MOST_SPANS = (1, 6, 24, 168), 96
 

@@ -2,16 +2,58 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from forecasting.evaluation.analysis.days import WHOLE, Days
-from forecasting.evaluation.analysis.whiteness import Whiteness, whiteness
+from forecasting.evaluation.analysis.hypothesis_tests import (
+    SIGNIFICANT,
+    MeanTest,
+    Whiteness,
+    mean_test,
+    whiteness,
+)
+from forecasting.evaluation.backtest import Outcomes
 from forecasting.evaluation.breakdown import Breakdown, break_down
 from forecasting.evaluation.costs import Costs, Valuation
 from forecasting.evaluation.metrics import Scores, measure
-from forecasting.evaluation.outcomes import Outcomes
-from forecasting.evaluation.significance import Difference, difference_test, differences
+
+
+@dataclass(frozen=True)
+class Difference:
+    better: str
+    worse: str
+    # None where there are too few forecasts to tell.
+    p_value: float | None
+    adjusted_p_value: float | None  # for the number of pairs
+    significant: bool
+
+
+def difference_test(first: Outcomes, second: Outcomes) -> MeanTest | None:
+    """On squared errors, summed over each forecast: its steps are anything but independent."""
+    gains = second.errors**2 - first.errors**2
+    scored = np.isfinite(gains).any(axis=1)
+    if not scored.any():
+        return None
+    origins = first.origins[scored]
+    # The median, so that a day of 23 hours does not make daily forecasts count as overlapping.
+    sharing = np.searchsorted(origins, origins + first.steps) - np.arange(len(origins)) - 1
+    return mean_test(np.nansum(gains[scored], axis=1), int(np.median(sharing)))
+
+
+def differences(ranked: Mapping[str, Outcomes]) -> list[Difference]:
+    """Every pair. The best was picked after the fact, so Holm's correction spans them all."""
+    pairs = list(combinations(ranked, 2))
+    tests = {pair: difference_test(ranked[pair[0]], ranked[pair[1]]) for pair in pairs}
+    raw = {pair: test.p_value for pair, test in tests.items() if test}
+    adjusted, highest = {}, 0.0
+    for rank, pair in enumerate(sorted(raw, key=raw.__getitem__)):
+        adjusted[pair] = highest = min(1.0, max(highest, (len(raw) - rank) * raw[pair]))
+    return [
+        Difference(*pair, raw.get(pair), adjusted.get(pair), adjusted.get(pair, 1) < SIGNIFICANT)
+        for pair in pairs
+    ]
 
 
 @dataclass(frozen=True)

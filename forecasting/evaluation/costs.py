@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, group_means
 from forecasting.core.calendar import Calendar
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
-from forecasting.evaluation.analysis.days import Days, group_means
-from forecasting.evaluation.backtest import Series
+from forecasting.evaluation.analysis.days import Days
 
 QUARTER_S, QUARTERS = 900, 96
 DEGREE, WINDOW = 6, 87  # of the Savitzky-Golay filter

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.core.model import LEVEL_NAMES, LEVELS
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.correlation import varies
-from forecasting.evaluation.analysis.days import WHOLE, known_mean
-from forecasting.evaluation.backtest import Series, Trial
-from forecasting.evaluation.outcomes import Outcomes
+from forecasting.evaluation.analysis.days import WHOLE
+from forecasting.evaluation.backtest import Outcomes, Trial
 
 SUMMED_HOURS = (1, 4, 24)
 RELATIVE_LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9, "q95": 0.95}

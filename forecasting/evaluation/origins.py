@@ -2,8 +2,8 @@
 
 from datetime import datetime, time, timedelta, tzinfo
 
+from forecasting.core.series import Series
 from forecasting.core.time import HOUR_S
-from forecasting.evaluation.backtest import Series
 
 
 def wandering(series: Series) -> int:

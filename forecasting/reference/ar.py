@@ -5,12 +5,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.reference.shared.forgetting import ForgettingModel, forgetful_weights
 from forecasting.reference.shared.past import Past, size_of
-from forecasting.reference.shared.recursion import run_on
 
 FEWEST_DAYS = 3
+WEEKS = 3
 
 
 class Ar(ForgettingModel):
@@ -38,3 +38,23 @@ class Ar(ForgettingModel):
     def other_terms(self, past: Past, first: int, count: int) -> Floats:
         """Steps x terms."""
         return np.empty((count, 0))
+
+
+class ArPersistence(Ar):
+    name: ClassVar[str] = "ar-persistence"
+
+    def other_terms(self, past: Past, first: int, count: int) -> Floats:
+        week = 7 * past.per_day
+        earlier = [past.values(first - back * week, count) for back in range(1, WEEKS + 1)]
+        mean = known_mean(np.array(earlier))
+        usual = past.profile[np.arange(first, first + count) % past.per_day]
+        return np.where(np.isnan(mean), usual, mean)[:, None]
+
+
+def run_on(history: Floats, weights: Floats, pushes: Floats) -> Floats:
+    """Each new value is its push plus the weighted values before it; both are oldest first."""
+    order = len(weights)
+    series = np.concatenate([history[len(history) - order :], pushes])
+    for step in range(len(pushes)):
+        series[order + step] += weights @ series[step : step + order]
+    return series[order:]

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from forecasting.core.arrays import Floats
-from forecasting.reference.shared.archive import known_mean
+from forecasting.core.arrays import Floats, known_mean
+from forecasting.reference.ar import run_on
 from forecasting.reference.shared.difference_filter import (
     FEWEST_DAYS,
     LEAD_IN_DAYS,
@@ -18,7 +18,6 @@ from forecasting.reference.shared.difference_filter import (
 )
 from forecasting.reference.shared.past import Past, size_of
 from forecasting.reference.shared.point_model import PointModel
-from forecasting.reference.shared.recursion import run_on
 
 ORDER = 2  # of the autoregression; the moving average's is 1
 

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from forecasting.core.arrays import Floats
-from forecasting.reference.shared.archive import known_mean
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.reference.shared.past import Past
 from forecasting.reference.shared.point_model import PointModel
 

@@ -9,8 +9,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.estimators.innovations import innovations_mle
 from statsmodels.tsa.arima.params import SARIMAXParams
 
-from forecasting.core.arrays import Floats
-from forecasting.reference.shared.archive import known_mean
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.reference.shared.past import Past, size_of
 from forecasting.reference.shared.point_model import PointModel
 

@@ -7,16 +7,54 @@ from typing import ClassVar
 import numpy as np
 
 from forecasting.core.arrays import Flags, Floats, Ints
-from forecasting.core.calendar import EPOCH
-from forecasting.reference.shared.day_groups import Group, groups_of
+from forecasting.core.calendar import EPOCH, SATURDAY, SUNDAY, plain_weekday
 from forecasting.reference.shared.past import Past
 from forecasting.reference.shared.point_model import PointModel
 
+NAMES = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
+UP_TO_SUNDAY = {
+    0: "all days",
+    SATURDAY: "weekends and public holidays",
+    SUNDAY: "Sundays and public holidays",
+}
+SPANS = ((0, SUNDAY), (0, 4), (SATURDAY, SUNDAY), (0, 3), (1, 3), *((n, n) for n in range(7)))
 YEAR_DAYS = 365.25
 WIDEST_DAYS, NO_WINDOW = 70, 183
 SMOOTHED_WIDTHS = 5
 FEWEST_DAYS = 4  # a single day has no dispersion, and would always win
 WIDTHS = np.arange(1, WIDEST_DAYS + 1)
+
+
+@dataclass(frozen=True)
+class Group:
+    first: int  # weekday, as `Calendar.describe` gives it
+    last: int
+    school_holidays: bool | None = None  # None for either
+    bridge_days: bool = False  # those alone; they otherwise count as Saturdays
+
+    def holds(self, days: Ints, weekdays: Ints, school_holidays: Flags) -> Flags:
+        held = (self.first <= weekdays) & (weekdays <= self.last)
+        if self.school_holidays is not None:
+            held &= school_holidays == self.school_holidays
+        return held & (plain_weekday(days) < SATURDAY) if self.bridge_days else held
+
+    def __str__(self) -> str:
+        name = " to ".join(dict.fromkeys((NAMES[self.first], NAMES[self.last])))
+        if self.bridge_days:
+            name = "bridge days"
+        elif self.last == SUNDAY:
+            name = UP_TO_SUNDAY[self.first]
+        terms = {None: "", True: " in school holidays", False: " outside school holidays"}
+        return name + terms[self.school_holidays]
+
+
+def groups_of(day: int, weekday: int, school_holidays: bool) -> list[Group]:
+    """The wider come first, and so win a tie."""
+    spans = [span for span in SPANS if span[0] <= weekday <= span[1]]
+    groups = [Group(*span, school) for school in (None, school_holidays) for span in spans]
+    if weekday == SATURDAY != plain_weekday(np.array([day]))[0]:
+        groups.append(Group(SATURDAY, SATURDAY, bridge_days=True))
+    return groups
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,10 @@ import numpy as np
 from forecasting.core.arrays import Floats, Ints, State, from_plain, to_plain, weighted_quantiles
 from forecasting.core.least_squares import RecursiveLeastSquares
 from forecasting.core.model import LEVELS, TOTAL_LEVELS, Forecast
-from forecasting.rls.bands import band_columns
 from forecasting.rls.features import Features
 from forecasting.rls.history import Window
-from forecasting.rls.paths import paths
 from forecasting.rls.priors import BAND_PRIORS, MEAN_PRIORS
+from forecasting.rls.uncertainty import band_columns, paths
 
 # The share of what was learnt that each lesson keeps: a half-life of about 200 days.
 KEEP = 0.994

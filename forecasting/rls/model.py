@@ -6,14 +6,49 @@ from typing import ClassVar
 import numpy as np
 
 from forecasting.core.arrays import Flags, Floats, State
-from forecasting.core.model import NO_INPUTS, PRICE, SPREAD, Forecast, Inputs, Subject
+from forecasting.core.model import (
+    IRRADIANCE,
+    NO_INPUTS,
+    OUTDOOR,
+    OUTSIDE_PV,
+    PRICE,
+    SPREAD,
+    Forecast,
+    Inputs,
+    Kind,
+    Subject,
+)
 from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.rls.aggregate import crowd, is_crowd
+from forecasting.rls.car import car
 from forecasting.rls.features import Features
+from forecasting.rls.heating import heating
 from forecasting.rls.history import History, Window
-from forecasting.rls.kinds import HABITS
-from forecasting.rls.learner import Learner, View
+from forecasting.rls.household import household
+from forecasting.rls.learner import Habit, Learner, View
 from forecasting.rls.price import Elasticities, Terms, price_terms
+from forecasting.rls.solar import guided, solar
 
+_WEATHER = Habit("heating", heating, 150, needs=OUTDOOR)
+_EVENTS = Habit("hot-water", household, 150)
+
+HABITS: dict[Kind, tuple[Habit, ...]] = {
+    "load": (
+        Habit("load", household, 35),
+        _WEATHER,
+        Habit("crowd", crowd, 35, suits=is_crowd),
+        Habit("crowd", crowd, 35, needs=OUTDOOR, suits=is_crowd),
+    ),
+    "hot-water": (_EVENTS,),
+    "charging": (_EVENTS,),
+    "heat-pump": (Habit("heat-pump", household, 500), _WEATHER),
+    "pv": (
+        Habit("pv", solar, 500),
+        Habit("guided-pv", guided, 50, needs=IRRADIANCE),
+        Habit("guided-pv", guided, 50, needs=OUTSIDE_PV),
+    ),
+    "ev": (Habit("ev", car, 1000, binary=True),),
+}
 # This does not divide a day, so the lessons' origins wander round the clock.
 LESSON_EVERY_S = 41 * HOUR_S
 LESSON_LENGTH_S = 2 * DAY_S

@@ -8,7 +8,8 @@ from typing import TextIO
 import numpy as np
 
 from forecasting.core.model import LEVEL_NAMES
-from forecasting.evaluation.backtest import Series, Trial
+from forecasting.core.series import Series
+from forecasting.evaluation.backtest import Trial
 
 COLUMNS = ("issued", "time", "mean", *LEVEL_NAMES)
 PARTS = ("uninfluenced", "response")  # of the mean

@@ -17,8 +17,8 @@ from agent.analyst.files.spans import QUARTER_S, Spans, duration
 from agent.analyst.files.zones import Zone, offset_name, wall
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.backtest import Series
 
 SHORTEST_STEP_S = 60  # for a model
 

@@ -3,7 +3,7 @@
 from agent.analyst.files.spans import Spans, find_steps, usual_of
 from agent.analyst.files.table import Table
 from agent.common.errors import UserError
-from forecasting.evaluation.backtest import Series
+from forecasting.core.series import Series
 
 
 def as_series(table: Table, column: str) -> Series:

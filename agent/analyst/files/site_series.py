@@ -15,7 +15,7 @@ from agent.analyst.files.sheet import Sheet
 from agent.analyst.files.spans import QUARTER_S
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags
-from forecasting.evaluation.backtest import Series
+from forecasting.core.series import Series
 
 # By the kind of asset.
 DIRECTIONS = {"pv": "production"}

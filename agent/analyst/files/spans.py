@@ -9,8 +9,8 @@ import numpy as np
 from agent.analyst.files.limits import MOST_STEPS
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.backtest import Series
 
 QUARTER_S = 900
 # So many equal spacings in a row are a step of their own, and not rows that are missing.

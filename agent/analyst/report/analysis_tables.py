@@ -19,9 +19,8 @@ from agent.analyst.report.figures import (
     p_is,
     percent,
 )
-from forecasting.core.arrays import from_plain
+from forecasting.core.arrays import from_plain, group_means
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.analysis.days import group_means
 
 LAGS_S = (HOUR_S, 6 * HOUR_S, 12 * HOUR_S, DAY_S, 2 * DAY_S, 7 * DAY_S)
 DAY_PARTS = 6

@@ -11,9 +11,10 @@ from agent.analyst.report.facts import Backtest
 from agent.analyst.report.figures import in_unit, number, smallest
 from agent.analyst.report.markup import Html, tag
 from agent.analyst.report.time_axes import DAY_HOURS, dates_axis, horizon_axis, hours_axis
+from forecasting.core.arrays import group_means, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.core.time import HOUR_S
-from forecasting.evaluation.analysis.days import WHOLE, group_means, known_mean
+from forecasting.evaluation.analysis.days import WHOLE
 from forecasting.evaluation.breakdown import Breakdown, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 

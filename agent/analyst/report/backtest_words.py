@@ -2,7 +2,7 @@
 
 from agent.analyst.report.facts import Backtest
 from agent.analyst.report.figures import Verdict, amount, counted, duration, listed, p_is, percent
-from forecasting.evaluation.analysis.distributions import SIGNIFICANT
+from forecasting.evaluation.analysis.hypothesis_tests import SIGNIFICANT
 from forecasting.evaluation.comparison import Result
 
 BASELINE = "the mean of the last three same weekdays"

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.analyst.report.markup import Html, join, tag
-from forecasting.core.arrays import Floats
-from forecasting.evaluation.analysis.days import known_mean
+from forecasting.core.arrays import Floats, known_mean
 
 SIZE = 1000  # of the drawing, each way
 MOST_POINTS, MOST_TICKS = 800, 5

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 
+from forecasting.core.series import Series
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.analysis.portrait import Portrait
-from forecasting.evaluation.backtest import Series
+from forecasting.evaluation.analysis.summary import Portrait
 from forecasting.evaluation.comparison import Comparison
 
 WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6, "GW": 1e9}

@@ -7,8 +7,7 @@ from agent.analyst.report.facts import Source
 from agent.analyst.report.figures import number
 from agent.analyst.report.markup import Html, tag
 from agent.analyst.report.time_axes import DAY_HOURS, dates_axis
-from forecasting.core.arrays import Floats
-from forecasting.evaluation.analysis.days import group_means
+from forecasting.core.arrays import Floats, group_means
 
 SHADES, MOST_COLUMNS = 9, 550
 CLIPPED = 0.02  # at each end, so that one spike does not wash out the rest

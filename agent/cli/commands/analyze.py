@@ -15,10 +15,10 @@ from agent.cli.price_options import load_markets, price_options
 from agent.cli.series_options import Task, load_task, report_option, series_options
 from agent.cli.trials import try_models
 from forecasting.core.model import OUTDOOR, PRICE
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins
-from forecasting.evaluation.analysis.portrait import portray
-from forecasting.evaluation.backtest import Series
+from forecasting.evaluation.analysis.summary import portray
 from forecasting.reference.registry import DEFAULT_MODEL
 
 # The trial of the default model, in days. It takes the end of a longer series.

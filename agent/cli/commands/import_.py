@@ -25,8 +25,8 @@ from agent.gateway.store.database import IMPORTED, SPREAD
 from agent.gateway.store.keeper import KEPT_QUARTERS
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, Ints
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, STEP_S
-from forecasting.evaluation.backtest import Series
 from forecasting.rls.history import WINDOW_DAYS
 
 WORDS = {

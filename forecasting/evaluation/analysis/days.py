@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints, group_means, known_mean
 from forecasting.core.calendar import SATURDAY, Calendar
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.backtest import Series
 
 DAY_TYPES = ("workday", "saturday", "sunday")
 # Named by their months, which holds on both sides of the equator.
@@ -57,19 +57,3 @@ class Days:
 
     def daily_means(self, values: Floats) -> Floats:
         return known_mean(self.grid(values), axis=1, least=WHOLE)
-
-
-def group_means(values: Floats, groups: Ints, count: int) -> Floats:
-    """NaN for a group without a value."""
-    known = np.isfinite(values)
-    sizes = np.bincount(groups[known], minlength=count)
-    return np.asarray(
-        np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
-    )
-
-
-def known_mean(values: Floats, axis: int, least: float = 0.0) -> Floats:
-    """NaN where nothing is known, or less than the share `least`."""
-    count = np.isfinite(values).sum(axis=axis)
-    enough = (count > 0) & (count >= least * values.shape[axis])
-    return np.asarray(np.nansum(values, axis=axis) / np.where(enough, count, np.nan))

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints, group_means
 from forecasting.evaluation.analysis.correlation import pearson
-from forecasting.evaluation.analysis.days import DAY_TYPES, Days, group_means
-from forecasting.evaluation.analysis.distributions import SIGNIFICANT
-from forecasting.evaluation.analysis.mean_test import mean_test
+from forecasting.evaluation.analysis.days import DAY_TYPES, Days
+from forecasting.evaluation.analysis.hypothesis_tests import SIGNIFICANT, mean_test
 
 SPAN_DAYS = 28  # habits and the season are taken to be steady for this long
 

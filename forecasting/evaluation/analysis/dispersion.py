@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, to_plain
-from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days, known_mean
+from forecasting.core.arrays import Floats, known_mean, to_plain
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
 
 FEWEST_DAYS = 2  # one day alone has no dispersion
 

@@ -8,13 +8,12 @@ from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, Ints, State
+from forecasting.core.arrays import Floats, Ints, State, cut
 from forecasting.core.model import LEVELS, NO_INPUTS, Forecast, Inputs, Subject
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
-from forecasting.evaluation.backtest import Series
-from forecasting.reference.shared.archive import Archive, cut
 from forecasting.reference.shared.error_bands import DAYS_BACK, TRIAL_DAYS, days_back, with_bands
-from forecasting.reference.shared.past import PROFILE_DAYS, Past
+from forecasting.reference.shared.past import PROFILE_DAYS, Archive, Past
 
 Fit = TypeVar("Fit")
 LARGEST_VALUE = 1e30  # squares of anything larger would overflow; it counts as a gap

@@ -11,7 +11,8 @@ import pytest
 from agent.analyst.files.forecasts import write_forecasts
 from agent.cli.commands import backtest
 from agent.cli.price_options import price_unit
-from forecasting.evaluation.backtest import Series, Trial
+from forecasting.core.series import Series
+from forecasting.evaluation.backtest import Trial
 from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.commands import strict_json
 from tests.support.piped import done, refused

@@ -79,7 +79,8 @@ def test_a_wrong_option_gets_its_remedy(home, arguments, words):
 )
 def test_a_missing_extra_gives_the_install_command(home, monkeypatch, name, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, f"forecasting.reference.{name}", raising=False)
+    for module in ("networks", "scikit_learn"):
+        monkeypatch.delitem(sys.modules, f"forecasting.reference.{module}", raising=False)
     result = run("backtest", home, "--model", name, "--warmup", "7d")
     assert result.exit_code != 0
     assert f"pip install '.[{extra}]'" in result.stderr

@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 from forecasting.core.calendar import Calendar
+from forecasting.core.series import Series
+from forecasting.evaluation.analysis.correlation import Periodicity
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.analysis.periodicity import Periodicity
-from forecasting.evaluation.analysis.portrait import portray
-from forecasting.evaluation.analysis.predictability import expected_error
-from forecasting.evaluation.backtest import Series
+from forecasting.evaluation.analysis.summary import expected_error, portray
 from tests.support.sites import MONDAY
 
 HOURS = np.arange(24 * 7 * 30)

@@ -6,13 +6,13 @@ import pytest
 
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Subject
+from forecasting.core.series import Series
 from forecasting.evaluation import origins
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.backtest import Series, Trial, backtest
+from forecasting.evaluation.backtest import Outcomes, Trial, backtest
 from forecasting.evaluation.comparison import compare
 from forecasting.evaluation.costs import Valuation, daily_profile, resampled
 from forecasting.evaluation.metrics import score
-from forecasting.evaluation.outcomes import Outcomes
 from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.sites import MONDAY
 

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 
-from forecasting.evaluation.analysis import distributions
+from forecasting.evaluation.analysis import hypothesis_tests
 from forecasting.evaluation.analysis.correlation import autocorrelation, partial_autocorrelation
-from forecasting.evaluation.analysis.mean_test import mean_test
-from forecasting.evaluation.analysis.unit_root import unit_root
-from forecasting.evaluation.analysis.whiteness import whiteness
+from forecasting.evaluation.analysis.hypothesis_tests import mean_test, unit_root, whiteness
 from forecasting.evaluation.costs import savitzky_golay
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -89,9 +87,9 @@ def test_tail_probabilities_are_those_of_scipy(freedom):
     stats = peer("scipy.stats")
     for value in (0, 0.1, 0.9, 2.5, 30, 500):
         pairs = (
-            (distributions.student_beyond(-value, freedom), 2 * stats.t.sf(value, freedom)),
-            (distributions.chi_square_above(value, freedom), stats.chi2.sf(value, freedom)),
-            (distributions.kolmogorov_above(value), stats.kstwobign.sf(value)),
+            (hypothesis_tests.student_beyond(-value, freedom), 2 * stats.t.sf(value, freedom)),
+            (hypothesis_tests.chi_square_above(value, freedom), stats.chi2.sf(value, freedom)),
+            (hypothesis_tests.kolmogorov_above(value), stats.kstwobign.sf(value)),
         )
         assert [own for own, _ in pairs] == pytest.approx([p for _, p in pairs], abs=1e-10)
 

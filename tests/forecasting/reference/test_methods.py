@@ -7,14 +7,14 @@ import pytest
 
 from forecasting.core.calendar import EPOCH, Calendar
 from forecasting.core.model import Subject
-from forecasting.evaluation.backtest import Series
+from forecasting.core.series import Series
+from forecasting.reference.arx import calendar_terms, summer_index
 from forecasting.reference.features import day_features
 from forecasting.reference.holt_winters import smooth
-from forecasting.reference.shared.elasticity import Elasticities
+from forecasting.reference.iarima import Elasticities
 from forecasting.reference.shared.forgetting import FORGETTING, STIFFNESS, forgetful_weights
 from forecasting.reference.shared.point_model import Setup
-from forecasting.reference.shared.seasons import calendar_terms, summer_index
-from forecasting.reference.weighted_l1 import least_absolute
+from forecasting.reference.weather_regression import least_absolute
 from tests.support.models import expected, household, installed
 from tests.support.sites import MONDAY
 

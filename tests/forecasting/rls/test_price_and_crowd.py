@@ -8,7 +8,8 @@ import pytest
 
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Subject
-from forecasting.evaluation.backtest import Series, backtest
+from forecasting.core.series import Series
+from forecasting.evaluation.backtest import backtest
 from forecasting.rls.model import RlsModel
 from tests.support.sites import MONDAY
 

@@ -7,14 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.core.model import PRICE
-from forecasting.reference.shared.archive import known_mean
 from forecasting.reference.shared.past import Past
 from forecasting.reference.shared.point_model import PointModel
 
 Predictor = Callable[[Floats], Floats]
 FEWEST_ROWS = 12
+ROUNDS = 30
+LEAST_ERROR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,3 +87,24 @@ def _standard(values: Floats) -> tuple[float, float]:
     centre = float(known_mean(values))
     spread = float(np.sqrt(known_mean((values - centre) ** 2)))
     return centre, spread if spread > 1e-9 * abs(centre) else abs(centre) * 1e-9 or 1e-30
+
+
+class WeightedL1(WeatherAndClock):
+    name: ClassVar[str] = "weighted-l1"
+    refit_days: ClassVar[int] = 7
+    weighs_errors: ClassVar[bool] = True
+
+    def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
+        fitted = least_absolute(np.column_stack([rows, np.ones(len(rows))]), targets, weights)
+        return lambda rows: rows @ fitted[:-1] + fitted[-1]
+
+
+def least_absolute(rows: Floats, targets: Floats, weights: Floats) -> Floats:
+    """By reweighted least squares, which needs no solver for linear programmes."""
+    errors = np.ones(len(rows))
+    for _ in range(ROUNDS):
+        pulls = rows.T * (weights / np.maximum(np.abs(errors), LEAST_ERROR))
+        # The indicators add up to the intercept; a trace of ridge picks one of the equal answers.
+        fitted = np.linalg.solve(pulls @ rows + 1e-3 * np.eye(rows.shape[1]), pulls @ targets)
+        errors = targets - rows @ fitted
+    return fitted.astype(float)

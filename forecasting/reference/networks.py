@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.time import DAY_S
-from forecasting.reference.shared.archive import known_mean
 from forecasting.reference.shared.past import Past, size_of
 from forecasting.reference.shared.point_model import PointModel
 
@@ -166,3 +165,50 @@ def _loss(network: Any, before: Any, calendar: Any, after: Any) -> Any:
     """Squared, since the absolute error teaches a network to forecast no draw at all."""
     errors = (network(before, calendar) - after.nan_to_num()) * after.isfinite()
     return errors.square().mean()
+
+
+class DenseLayers(torch.nn.Module):  # type: ignore[misc]
+    def __init__(self, per_day: int) -> None:
+        super().__init__()
+        self.layers = torch.nn.Sequential(
+            torch.nn.Linear(READ_DAYS * per_day + CALENDAR_TERMS, UNITS),
+            torch.nn.ReLU(),
+            torch.nn.Dropout(DROPOUT),
+            torch.nn.Linear(UNITS, UNITS),
+            torch.nn.ReLU(),
+            torch.nn.Linear(UNITS, GIVEN_DAYS * per_day),
+        )
+
+    def forward(self, before: Any, calendar: Any) -> Any:
+        return 1 + self.layers(torch.cat([before.flatten(1) - 1, calendar], dim=1))
+
+
+class Ffnn(Network):
+    name: ClassVar[str] = "ffnn"
+    learning_rate: ClassVar[float] = 0.003
+
+    def build(self) -> DenseLayers:
+        return DenseLayers(self.per_day)
+
+
+class LstmLayers(torch.nn.Module):  # type: ignore[misc]
+    """The memory takes in a day's values at a time: 14 steps train far faster than 336."""
+
+    def __init__(self, per_day: int) -> None:
+        super().__init__()
+        self.memory = torch.nn.LSTM(per_day + CALENDAR_TERMS, UNITS, batch_first=True)
+        self.dropout = torch.nn.Dropout(DROPOUT)
+        self.output = torch.nn.Linear(UNITS, GIVEN_DAYS * per_day)
+
+    def forward(self, before: Any, calendar: Any) -> Any:
+        calendars = calendar[:, None].expand(-1, before.shape[1], -1)
+        states, _ = self.memory(torch.cat([before - 1, calendars], dim=2))
+        return 1 + self.output(self.dropout(states[:, -1]))
+
+
+class Lstm(Network):
+    name: ClassVar[str] = "lstm"
+    learning_rate: ClassVar[float] = 0.01
+
+    def build(self) -> LstmLayers:
+        return LstmLayers(self.per_day)
