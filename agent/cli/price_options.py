@@ -16,7 +16,7 @@ from agent.cli.file_options import Columns, Hints, load_prices
 from agent.cli.series_options import Task
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
-from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resampled
+from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resample
 
 WATT_HOURS = {f"{unit}h".lower(): size for unit, size in WATTS.items()}
 SIGNS = {"€": "EUR", "euro": "EUR", "£": "GBP", "$": "$", "kr": "kr"}
@@ -31,7 +31,7 @@ class Market:
 
     def beside(self, task: Task) -> Floats:
         series = task.series
-        return resampled(self.read.series, series.start_s, series.step_s, len(series.values))
+        return resample(self.read.series, series.start_s, series.step_s, len(series.values))
 
 
 def price_options(command: Callable[..., Any]) -> Callable[..., Any]:

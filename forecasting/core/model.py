@@ -65,7 +65,7 @@ class Forecast:
         weights = self.path_weights if self.path_weights.any() else np.ones(len(self.paths))
         return np.asarray(weights / weights.sum())
 
-    def overlaid(self, better: "Forecast", steps: Flags) -> "Forecast":
+    def overlay(self, better: "Forecast", steps: Flags) -> "Forecast":
         """Take the given steps from a better forecast."""
         mean = np.where(steps, better.mean, self.mean)
         unbroken = np.logical_and.accumulate(steps)[:, None]
@@ -77,7 +77,7 @@ class Forecast:
             np.minimum(self.path_weights, better.path_weights),
         )
 
-    def moved_to(self, mean: Floats) -> "Forecast":
+    def shift_to(self, mean: Floats) -> "Forecast":
         """The same uncertainty around another mean."""
         shift = mean - self.mean
         totals = self.totals + shift.cumsum()[:, None]
@@ -88,7 +88,7 @@ class Forecast:
     def plus(self, other: "Forecast", sign: float) -> "Forecast":
         """The sum of two series. Paths from the same past days keep what moves together."""
         paths = self.centred_paths() + sign * other.centred_paths()
-        return Forecast.of_paths(paths, self.shares).moved_to(self.mean + sign * other.mean)
+        return Forecast.of_paths(paths, self.shares).shift_to(self.mean + sign * other.mean)
 
     def centred_paths(self) -> Floats:
         """The paths, moved so that they average to the mean."""
@@ -97,7 +97,7 @@ class Forecast:
         usual = self.path_weights @ self.paths / self.path_weights.sum()
         return np.where(self.path_weights[:, None] > 0, self.paths - usual, 0) + self.mean
 
-    def within(self, lowest: float, highest: Floats | float) -> "Forecast":
+    def clip(self, lowest: float, highest: Floats | float) -> "Forecast":
         ceiling = np.broadcast_to(highest, self.mean.shape)[:, None]
         floor = np.full_like(ceiling, lowest)
         totals = np.clip(self.totals, floor.cumsum(axis=0), ceiling.cumsum(axis=0))

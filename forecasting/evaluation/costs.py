@@ -56,7 +56,7 @@ class Valuation:
         return Costs(steps, money, bec, bec / steps)
 
 
-def resampled(prices: Series, start_s: int, step_s: int, count: int) -> Floats:
+def resample(prices: Series, start_s: int, step_s: int, count: int) -> Floats:
     """The mean over each of other steps. NaN for one that the prices do not wholly cover."""
     edges = (start_s - prices.start_s + step_s * np.arange(count + 1)) / prices.step_s
 
@@ -72,14 +72,14 @@ def daily_profile(prices: Series, calendar: Calendar, step_s: int) -> Profile | 
     """The mean price of each quarter hour, smoothed. None if one has none, or all are zero."""
     start_s = prices.start_s // QUARTER_S * QUARTER_S
     count = -((start_s - prices.end_s) // QUARTER_S)
-    quarters = resampled(prices, start_s, QUARTER_S, count)
+    quarters = resample(prices, start_s, QUARTER_S, count)
     slots = calendar.local_steps(start_s, count, QUARTER_S) % QUARTERS
     means = group_means(quarters, slots, QUARTERS)
     if np.isnan(means).any() or not np.nansum(np.abs(quarters)):
         return None
     smooth, floor = savitzky_golay(means), FLOOR * np.nanmean(np.abs(quarters))
     day = Series(0, QUARTER_S, np.maximum(smooth, floor))
-    return Profile(resampled(day, 0, step_s, DAY_S // step_s), bool((smooth < floor).any()))
+    return Profile(resample(day, 0, step_s, DAY_S // step_s), bool((smooth < floor).any()))
 
 
 def savitzky_golay(values: Floats) -> Floats:

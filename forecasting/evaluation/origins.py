@@ -6,7 +6,7 @@ from forecasting.core.series import Series
 from forecasting.core.time import HOUR_S
 
 
-def wandering(series: Series) -> int:
+def default_spacing(series: Series) -> int:
     """The steps in 25 hours: origins so spaced meet every time of day."""
     return max(25 * HOUR_S // series.step_s, 1)
 

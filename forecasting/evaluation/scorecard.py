@@ -32,7 +32,7 @@ class Scorecard:
         self._steps = 0
         self._sums = np.zeros(6)
 
-    def issued(self, start_s: int, forecast: Forecast, steps: int) -> None:
+    def record_forecast(self, start_s: int, forecast: Forecast, steps: int) -> None:
         due = all(start_s - earlier >= SAMPLE_EVERY_S for earlier in self._pending)
         if due and start_s - self._end_s < DAY_S / 4 and np.isfinite(self._last_day).any():
             slots = (start_s // self._step_s + np.arange(steps)) % len(self._last_day)
@@ -40,7 +40,7 @@ class Scorecard:
             rows = [forecast.mean[:steps], low, high, self._last_day[slots]]
             self._pending[start_s] = np.round(rows, 4)
 
-    def measured(self, start_s: int, value: float) -> None:
+    def record_value(self, start_s: int, value: float) -> None:
         """NaN for a gap."""
         per_day, number = len(self._last_day), start_s // self._step_s
         skipped = min(max(start_s - self._end_s, 0) // self._step_s, per_day)

@@ -101,4 +101,4 @@ def with_plan(forecast: Forecast, free_kw: Floats, planned_kw: Floats) -> Foreca
     """A load's forecast, with the steps that a plan changes taken from its futures."""
     shares = forecast.shares
     is_changed = shares @ np.abs(planned_kw - free_kw) > CHANGED_KW
-    return forecast.overlaid(Forecast.of_paths(planned_kw, shares), is_changed).within(0, np.inf)
+    return forecast.overlay(Forecast.of_paths(planned_kw, shares), is_changed).clip(0, np.inf)

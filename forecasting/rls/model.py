@@ -132,12 +132,12 @@ class RlsModel:
         scene, forecast = self._scene(start_s, self._history.window(start_s, steps), inputs), None
         for learner, view, covered in scene.views:
             own = learner.forecast(view)
-            forecast = own if forecast is None else forecast.overlaid(own, covered)
+            forecast = own if forecast is None else forecast.overlay(own, covered)
         assert forecast is not None
         if scene.response.any():
-            forecast = forecast.moved_to(view.clip(forecast.mean + scene.response))
+            forecast = forecast.shift_to(view.clip(forecast.mean + scene.response))
             forecast = replace(forecast, paths=view.clip(forecast.paths))
-        return forecast.within(view.lowest, view.highest)
+        return forecast.clip(view.lowest, view.highest)
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
         return self._scene(start_s, self._history.window(start_s, steps), inputs).means()[1]

@@ -6,7 +6,7 @@ from datetime import datetime, tzinfo
 from forecasting.core.series import Series
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.analysis.summary import Portrait
+from forecasting.evaluation.analysis.summary import SeriesSummary
 from forecasting.evaluation.comparison import Comparison
 
 WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6, "GW": 1e9}
@@ -59,5 +59,5 @@ class Backtest:
 @dataclass(frozen=True)
 class Analysis:
     source: Source
-    portrait: Portrait
+    portrait: SeriesSummary
     backtest: Backtest | None  # of the default model, if the series is long enough

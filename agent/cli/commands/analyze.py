@@ -18,7 +18,7 @@ from forecasting.core.model import OUTDOOR, PRICE
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins
-from forecasting.evaluation.analysis.summary import portray
+from forecasting.evaluation.analysis.summary import summarise
 from forecasting.reference.registry import DEFAULT_MODEL
 
 # The trial of the default model, in days. It takes the end of a longer series.
@@ -46,7 +46,7 @@ def command(
             prices[name] = beside
         else:
             say(f"note: {market.path} does not overlap the series")
-    portrait = portray(task.series, task.source.days, task.inputs.get(OUTDOOR), prices)
+    portrait = summarise(task.series, task.source.days, task.inputs.get(OUTDOOR), prices)
     found = Analysis(task.source, portrait, _try_default_model(task))
     used = {OUTDOOR, *prices, *(found.backtest.perfect if found.backtest else ())}
     for name in sorted(task.inputs.keys() - used):
@@ -72,6 +72,6 @@ def _try_default_model(task: Task) -> Backtest | None:
     if warmup < SHORTEST_WARMUP:
         return None
     steps = HORIZON * per_day
-    starts = origins.spaced(series, warmup * per_day, origins.wandering(series), steps)
+    starts = origins.spaced(series, warmup * per_day, origins.default_spacing(series), steps)
     models = {DEFAULT_MODEL.name: DEFAULT_MODEL(task.subject)}
     return try_models(replace(task, series=series, inputs=inputs), models, starts, steps)[0]

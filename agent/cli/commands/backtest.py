@@ -118,7 +118,7 @@ def _origins(
     if at:
         starts = origins.daily(series, first, at.time(), task.calendar.zone, steps)
     elif every_s is None:
-        starts = origins.spaced(series, first, origins.wandering(series), steps)
+        starts = origins.spaced(series, first, origins.default_spacing(series), steps)
     else:
         starts = origins.spaced(series, first, steps_in(every_s, series, "--every"), steps)
     if not starts:

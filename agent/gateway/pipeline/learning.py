@@ -104,7 +104,7 @@ class Learning:
                 taught, value = self._another_day(series, start_s, 1, beside), None
                 used |= _marks(series, taught[0])
             model.learn(start_s, taught, beside)
-            self.scorecards[series].measured(start_s, np.nan if value is None else value)
+            self.scorecards[series].record_value(start_s, np.nan if value is None else value)
         return used
 
     def correct(self, series: str, starts: list[int], open_s: int) -> None:
@@ -140,7 +140,7 @@ class Learning:
 
     def published(self, start_s: int, forecasts: Mapping[str, Forecast]) -> None:
         for series, forecast in forecasts.items():
-            self.scorecards[series].issued(start_s, forecast, HORIZON_STEPS)
+            self.scorecards[series].record_forecast(start_s, forecast, HORIZON_STEPS)
 
     def parts(self) -> dict[str, Part]:
         parts = {"lessons": Part.of(self, _SavedLessons)}

@@ -42,7 +42,7 @@ class Gaps:
 
 
 @dataclass(frozen=True)
-class Portrait:
+class SeriesSummary:
     total: float  # of the values that were measured
     mean: float
     deviation: float  # the standard one
@@ -63,9 +63,9 @@ class Portrait:
     expected_error: float | None
 
 
-def portray(
+def summarise(
     series: Series, days: Days, outdoor: Floats | None, prices: Mapping[str, Floats]
-) -> Portrait:
+) -> SeriesSummary:
     """The series has a value at least. `prices` are keyed as their findings will be."""
     values = series.values
     known = values[np.isfinite(values)]
@@ -87,7 +87,7 @@ def portray(
     if spread is not None:
         years = len(known) * series.step_s / (365 * DAY_S)
         error = expected_error(spread, years, rhythm, school.correlation if school else 0.0)
-    return Portrait(
+    return SeriesSummary(
         total=float(known.sum()),
         mean=float(known.mean()),
         deviation=float(known.std()),

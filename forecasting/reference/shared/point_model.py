@@ -121,7 +121,7 @@ class PointModel(ABC, Generic[Fit]):
             quantiles = 1.0 * (mean[:, None] > 1 - LEVELS)
             forecast = replace(forecast, quantiles=quantiles, paths=forecast.paths.round())
         limits = self._lowest(past), self.subject.highest
-        return replace(forecast, paths=forecast.paths.clip(*limits)).within(*limits)
+        return replace(forecast, paths=forecast.paths.clip(*limits)).clip(*limits)
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
         return self._mean(*self.seen_from(start_s, steps, inputs))

@@ -8,7 +8,7 @@ from forecasting.core.calendar import Calendar
 from forecasting.core.series import Series
 from forecasting.evaluation.analysis.correlation import Periodicity
 from forecasting.evaluation.analysis.days import Days
-from forecasting.evaluation.analysis.summary import expected_error, portray
+from forecasting.evaluation.analysis.summary import expected_error, summarise
 from tests.support.sites import MONDAY
 
 HOURS = np.arange(24 * 7 * 30)
@@ -18,7 +18,7 @@ EVENING = (HOURS % 24 >= 18).astype(float)
 
 def portrait(values, calendar=None, outdoor=None, **prices):
     series = Series(MONDAY, 3600, np.asarray(values, dtype=float))
-    return portray(series, Days.of(series, calendar or Calendar()), outdoor, prices)
+    return summarise(series, Days.of(series, calendar or Calendar()), outdoor, prices)
 
 
 def test_a_worked_example():

@@ -11,7 +11,7 @@ from forecasting.evaluation import origins
 from forecasting.evaluation.analysis.days import Days
 from forecasting.evaluation.backtest import Outcomes, Trial, backtest
 from forecasting.evaluation.comparison import compare
-from forecasting.evaluation.costs import Valuation, daily_profile, resampled
+from forecasting.evaluation.costs import Valuation, daily_profile, resample
 from forecasting.evaluation.metrics import score
 from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.sites import MONDAY
@@ -116,10 +116,10 @@ def test_money_keeps_its_sign_and_counts_each_hour_once():
 def test_prices_are_brought_to_the_series_step():
     hourly = Series(3600, 3600, np.array([10.0, -30, np.nan]))
     nan = np.nan
-    assert resampled(hourly, 1800, 1800, 6) == pytest.approx(
+    assert resample(hourly, 1800, 1800, 6) == pytest.approx(
         [nan, 10, 10, -30, -30, nan], nan_ok=True
     )
-    assert resampled(hourly, 5400, 3600, 2) == pytest.approx([-10, nan], nan_ok=True)
+    assert resample(hourly, 5400, 3600, 2) == pytest.approx([-10, nan], nan_ok=True)
 
 
 def test_the_price_profile_is_local_and_positive():

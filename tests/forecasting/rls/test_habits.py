@@ -141,11 +141,11 @@ def test_a_cars_chance_depends_on_its_state_and_on_how_long_that_has_lasted():
 def test_the_scorecard_compares_with_repeating_the_last_day():
     card, bands = Scorecard(43200), np.tile([0.0, 1, 2, 3, 4], (4, 1))
     for step, value in enumerate([1.0, 2.0]):
-        card.measured(43200 * step, value)
+        card.record_value(43200 * step, value)
     assert card.tally() is None
-    card.issued(86400, Forecast(np.full(4, 3.0), bands, None, None, None), 4)
+    card.record_forecast(86400, Forecast(np.full(4, 3.0), bands, None, None, None), 4)
     for step, value in enumerate([np.nan, 5.0], 2):
-        card.measured(43200 * step, value)
+        card.record_value(43200 * step, value)
     assert vars(card.tally()) == pytest.approx(
         {"steps": 1, "rmse": 2, "mae": 2, "bias": -2, "cover90": 0, "persistence_rmse": 3}
     )

@@ -101,7 +101,7 @@ class Battery(Asset):
             if plan:
                 power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
                 planned = Forecast.of_paths(power_kw, habit.shares)
-                forecasts = {"power_kw": habit.overlaid(planned, plan.reached(len(habit.mean)))}
+                forecasts = {"power_kw": habit.overlay(planned, plan.reached(len(habit.mean)))}
         else:
             # A sum of forecasts has weights even where no history is behind them.
             demand_kw = demand.centred_paths()

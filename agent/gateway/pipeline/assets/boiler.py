@@ -163,8 +163,8 @@ class Boiler(Asset):
         usual_kw, plan = forecasts["power_kw"].mean, situation.plan
         offer = boiler_offer(state, draw, self.confidence, situation.rival, plan, usual_kw)
         if offer.planned:
-            power = forecasts["power_kw"].overlaid(offer.planned, plan.reached(len(hours)))
-            forecasts = forecasts | {"power_kw": power.within(0, np.inf)}
+            power = forecasts["power_kw"].overlay(offer.planned, plan.reached(len(hours)))
+            forecasts = forecasts | {"power_kw": power.clip(0, np.inf)}
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:

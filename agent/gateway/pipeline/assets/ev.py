@@ -97,9 +97,9 @@ class Ev(Asset):
             USUAL_CHARGER_KW,
         )
         # A car that is away cannot charge.
-        possible = power.moved_to(np.minimum(power.mean, plugged.mean * max_kw))
+        possible = power.shift_to(np.minimum(power.mean, plugged.mean * max_kw))
         quantiles = np.minimum(power.quantiles, plugged.quantiles * max_kw)
-        power = replace(possible, quantiles=quantiles, paths=power.paths).within(0, max_kw)
+        power = replace(possible, quantiles=quantiles, paths=power.paths).clip(0, max_kw)
         forecasts, present = {"plugged": plugged, "power_kw": power}, situation.present
         if present is None:
             return forecasts, blind_offer(power.mean[:HORIZON_STEPS])

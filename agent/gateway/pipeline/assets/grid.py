@@ -39,5 +39,5 @@ class Grid(Asset):
         own, demand = situation.forecasts["power_kw"], situation.demand
         assert demand is not None
         imports_only = min(own.quantiles.min(), demand.mean.min()) >= 0
-        agreed = own.moved_to(demand.mean).within(0 if imports_only else -math.inf, math.inf)
+        agreed = own.shift_to(demand.mean).clip(0 if imports_only else -math.inf, math.inf)
         return {"power_kw": agreed}, None
