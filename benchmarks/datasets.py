@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.analyst.files.series import as_series
-from agent.analyst.files.table import read_table
+from agent.analyst.files.site_series import as_series, read_table
 from agent.gateway.config.place import find_calendar
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.cli.file_options import Hints, load_columns, load_prices
+from agent.analyst.files.sheet import Hints
+from agent.analyst.task import load_columns, load_prices
 from agent.gateway.config.place import find_calendar
 from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import Floats, Ints, known_mean

@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agent.analyst.files.table import read_table
+from agent.analyst.files.site_series import read_table
 from agent.common.contract.site import Flexibility
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.description import Site

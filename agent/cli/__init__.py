@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 import click
 
 from agent import __version__
-from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE, say
+from agent.cli.common import EXIT_SETTINGS, EXIT_USAGE
 from agent.common.errors import ConfigError, UserError
+from agent.common.terminal import say
 
 _MODULES = sorted(Path(__file__).with_name("commands").glob("[a-z]*.py"))
 COMMANDS = {path.stem.rstrip("_"): f"agent.cli.commands.{path.stem}" for path in _MODULES}

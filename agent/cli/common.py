@@ -36,16 +36,6 @@ def duration_s(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     return round(float(found[1]) * UNITS_S[found[2]])
 
 
-def printable(text: str) -> str:
-    """Users' text must not steer the terminal, or break a line."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def say(text: str) -> None:
-    """Progress, notes and errors: on standard error."""
-    click.echo(printable(text), err=True)
-
-
 def print_json(value: Any) -> None:
     click.echo(msgspec.json.encode(value))
 

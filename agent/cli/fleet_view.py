@@ -6,7 +6,7 @@ from datetime import timedelta
 import click
 
 from agent.aggregator.summary import Summary
-from agent.analyst.report.figures import counted
+from agent.analyst.report.formatting import counted
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.common.contract.pool import Counts, PoolShift
 from forecasting.core.time import STEP_S

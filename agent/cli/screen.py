@@ -7,8 +7,8 @@ from itertools import pairwise
 from rich.console import Console
 from rich.text import Text
 
-from agent.cli.common import printable
 from agent.common.contract.site import Window
+from agent.common.terminal import printable
 from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 WIDTH = 80

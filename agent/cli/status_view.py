@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import tzinfo
 
 from agent.cli.screen import Part, Screen, coarser, sparkline, time_axis, window_parts
-from agent.cli.units import split_unit
+from agent.common.units import split_unit
 from agent.gateway.runtime.report import Report
 
 STYLES = {

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from agent.analyst.files.choice import Wish, named
-from agent.analyst.files.hints import Hints
-from agent.analyst.files.reading import read_series
-from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.series import Wish, named, read_series
+from agent.analyst.files.sheet import Hints, Sheet
 from agent.common.errors import UserError
 from forecasting.core.time import DAY_S
 

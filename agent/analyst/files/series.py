@@ -1,17 +1,306 @@
-"""A column of an evenly spaced table as a series."""
+"""Chooses the column that the user means, and reads it as a series."""
 
-from agent.analyst.files.spans import Spans, find_steps, usual_of
-from agent.analyst.files.table import Table
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+
+from agent.analyst.files import words
+from agent.analyst.files.interpretation import interpret, rises_like_counter
+from agent.analyst.files.sheet import Column, Hints, Sheet
+from agent.analyst.files.spans import QUARTER_S, Spans, duration
+from agent.analyst.files.zones import Zone, offset_name, wall
 from agent.common.errors import UserError
+from agent.common.terminal import say
+from drivers.settings import suggest
+from forecasting.core.arrays import Floats
 from forecasting.core.series import Series
+from forecasting.core.time import DAY_S, HOUR_S
+
+MOST_LISTED = 8
+# As flexcast names its own series.
+PLAIN_NAME = re.compile(r"plugged|price.*|.+ (kw|w|mw|c|pct|m2)")
+
+Parts = list[Column]
+SHORTEST_STEP_S = 60  # for a model
 
 
-def as_series(table: Table, column: str) -> Series:
-    times = table.times
-    steps = find_steps(times) if len(times) > 1 else None
-    if steps is None:
-        raise UserError(
-            f"the rows of {column} have no even step", "pass them through flexcast convert"
+@dataclass(frozen=True)
+class Wish:
+    name: str | None = None  # the user's
+    # Else the first of these that the file has:
+    usual: tuple[str, ...] = ("power_kw",)
+    direction: str = "import"
+    # Whether the first column will do, whatever it holds, where nothing else decides.
+    takes_first: bool = False
+
+
+def named(columns: list[Column], name: str) -> list[Column]:
+    """By the strictest kind of likeness that finds any."""
+    folded = words.fold(name)
+    forms: list[Callable[[Column], bool]] = [
+        lambda column: column.name == name,
+        lambda column: words.fold(column.name) == folded,
+        lambda column: words.fold(column.header) == folded,
+        lambda column: words.fold(re.sub(r"[(\[].*?[)\]]", "", column.name)) == folded,
+        lambda column: words.TARIFF.removed(column.name) == folded,
+        lambda column: words.direction(column.name) == folded,
+        # A register's name is put together from its row, so a part of it will do.
+        lambda column: (
+            column.name != column.header and f" {folded} " in f" {words.fold(column.name)} "
+        ),
+    ]
+    return next(filter(None, ([each for each in columns if form(each)] for form in forms)), [])
+
+
+def choose(sheet: Sheet, wish: Wish) -> Parts:
+    columns = sheet.columns
+    if wish.name is not None:
+        columns = named(columns, wish.name)
+        if not columns:
+            names = [each.name for each in sheet.columns]
+            raise UserError(f"{sheet.file} has no column {wish.name}", suggest(wish.name, names))
+    elif wish.takes_first and sheet.is_listed and _is_plain(columns[0]):
+        return columns[:1]
+    else:
+        columns = next(filter(None, (named(columns, name) for name in wish.usual)), columns)
+    groups = _narrowed(columns, wish.direction)
+    is_open = wish.takes_first and sheet.is_listed and not wish.name
+    if len(groups) > 1 and not is_open:
+        names = [each.name for group in groups for each in group]
+        listed = ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
+        raise UserError(f"{sheet.file} has several series", f"choose one with --column: {listed}")
+    return groups[0]
+
+
+def _is_plain(column: Column) -> bool:
+    name = column.name
+    is_part = words.TARIFF(name) or words.direction(name) == "export"
+    return bool(PLAIN_NAME.fullmatch(words.fold(name))) and not is_part
+
+
+def _narrowed(columns: list[Column], direction: str) -> list[Parts]:
+    """Each test leaves out those that fail it, unless all do."""
+    ways = {"import": ("import", ""), "export": ("export",), "production": ("production", "export")}
+    tests: list[Callable[[Column], object]] = [
+        lambda each: each.fault or not np.isnan(each.values).all(),
+        lambda each: not (words.FOREIGN(each.name) or words.PRICE(each.name)),
+        lambda each: each.unit,
+        lambda each: each.unit_source == "the header",
+        lambda each: words.direction(each.name) in ways[direction],
+        lambda each: words.direction(each.name) == direction,
+        lambda each: words.FROM_GRID(each.name),
+        _is_called_a_value,
+    ]
+    for test in tests:
+        columns = [each for each in columns if test(each)] or columns
+    groups = _grouped(_grouped([[each] for each in columns], words.TARIFF), words.PHASE)
+    groups = [parts for parts in groups if any(map(_is_used, parts))] or groups[:1]
+    # A counter, an energy and a power may all tell of the same.
+    return [min(groups, key=_rank)] if len(groups) > 1 and _agree(groups) else groups
+
+
+def _grouped(groups: list[Parts], part: words.Words) -> list[Parts]:
+    """Those whose names differ only in a tariff or a phase add up, unless their sum is there."""
+    stems: dict[tuple[str, str], list[Parts]] = {}
+    for parts in groups:
+        name = re.sub(r"\d\.8\.\d", "", words.TOTAL.removed(part.removed(parts[0].name))).strip()
+        stems.setdefault((" ".join(name.split()), parts[0].unit), []).append(parts)
+    merged = []
+    for alike in stems.values():
+        whole = [each for each in alike if not part(each[0].name) and _is_used(each[0])]
+        pieces = [column for each in alike if part(each[0].name) for column in each]
+        is_distinct = len({each.name for each in pieces}) == len(pieces)
+        merged += whole or ([pieces] if pieces and is_distinct else alike)
+    return merged
+
+
+def _is_called_a_value(column: Column) -> bool:
+    header = column.header
+    return bool(words.unit_in(header) or words.VALUE(header) or words.direction(header))
+
+
+def _is_used(column: Column) -> bool:
+    return bool(column.fault or (np.abs(column.values) > 0).any())
+
+
+def _rank(parts: Parts) -> int:
+    if parts[0].unit in words.POWERS:
+        return 1
+    return 2 if any(map(rises_like_counter, parts)) else 0
+
+
+def _agree(groups: list[Parts]) -> bool:
+    if (
+        len(set(map(_rank, groups))) < len(groups)
+        or len({len(each[0].times) for each in groups}) > 1
+    ):
+        return False
+    times = groups[0][0].times
+    if len(times) < 3:
+        return False
+    order = np.argsort(times, kind="stable")
+    hours = np.median(np.diff(times[order])) / 3600
+    usual = []
+    for parts in groups:
+        if any(len(each.times) != len(times) for each in parts):
+            return False
+        kwh = np.nansum([each.values[order] for each in parts], axis=0)
+        kwh *= words.FACTORS.get(parts[0].unit, 1)
+        rank = _rank(parts)
+        usual.append(np.median(np.diff(kwh) if rank == 2 else kwh[1:] * (hours if rank else 1)))
+    return bool(hours and np.allclose(usual, usual[0], rtol=0.1))
+
+
+@dataclass(frozen=True)
+class Reading:
+    name: str
+    unit: str  # of the spans' values: one of power, or empty
+    spans: Spans
+    holds: bool  # whether its rows are changes of state
+    facts: dict[str, str]
+    left_out: dict[str, int]  # rows, by the reason
+    notes: list[str]
+    rows: Column  # for its offsets
+
+    def in_kw(self) -> "Reading":
+        if not self.unit:
+            raise no_unit(self.spans.file, self.name)
+        values = self.spans.values * words.POWERS[self.unit]
+        return replace(self, unit="kW", spans=replace(self.spans, values=values))
+
+    def at_own_step(self) -> Series:
+        """Without a step of its own, quarter hours."""
+        step_s = self.spans.common_step_s
+        return self.spans.even(step_s) if step_s else self.in_quarters()
+
+    def in_quarters(self) -> Series:
+        series = self.spans.even(QUARTER_S, on_clock=True)
+        known = np.flatnonzero(~np.isnan(series.values))
+        if not len(known):
+            cause = f"{self.spans.file} does not cover half of any quarter hour"
+            raise UserError(cause, "give a longer series")
+        return Series(series.time_s(known[0]), QUARTER_S, series.values[known[0] : known[-1] + 1])
+
+    def for_models(self) -> Series:
+        """They need a step of a minute or more that divides a day."""
+        step_s = self.spans.common_step_s or 0
+        is_fit = step_s >= SHORTEST_STEP_S and DAY_S % step_s == 0
+        return self.at_own_step() if is_fit else self.in_quarters()
+
+    def offsets(self, times: Floats, zone: tzinfo | None) -> Floats:
+        """The zone's, else those of the file's nearest rows."""
+        if zone is not None:
+            return Zone(zone, times[0], times[-1]).offsets(times)
+        rows = np.searchsorted(self.rows.times, times, side="right") - 1
+        return self.rows.offsets[np.maximum(rows, 0)]
+
+    def account(self, series: Series, zone: tzinfo | None) -> dict[str, str]:
+        ends = np.array([series.start_s, series.end_s], float)
+        offsets = self.offsets(ends, zone)
+        first, last = (wall(t + o) + offset_name(o) for t, o in zip(ends, offsets, strict=True))
+        period = f"{first} to {last}"
+        if self.unit:
+            kwh = np.nansum(series.values) * words.POWERS[self.unit] * series.step_s / HOUR_S
+            period += f", {kwh:.3f} kWh"
+        return self.facts | {
+            "period": period,
+            "gaps": _gaps(series),
+            "rows left out": ", ".join(f"{n} {why}" for why, n in self.left_out.items()) or "none",
+        }
+
+
+def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = False) -> Reading:
+    parts, left_out = [], Counter(sheet.left_out)
+    chosen = choose(sheet, wish)
+    for column in chosen:
+        part, dropped = column.in_order()
+        parts.append(replace(part, unit=hints.unit or part.unit))
+        left_out.update(dropped)
+    name, unit = " + ".join(each.name for each in parts), parts[0].unit
+    if all(np.isnan(each.values).all() for each in parts):
+        raise UserError(f"{sheet.file} has no values of {name}", "export a period with data")
+    is_level |= words.LEVEL(name) and unit in words.ENERGIES and not hints.unit
+    if not (unit or is_level or _is_known(name)) and any(map(rises_like_counter, parts)):
+        raise no_unit(sheet.file, name)
+    meaning = interpret(sheet, parts, hints, is_level=is_level)
+    source = "by --unit" if hints.unit else f"from {chosen[0].unit_source}"
+    facts = {
+        "column": name,
+        "unit": ", ".join(filter(None, [unit, meaning.form, source])) if unit else "as it stands",
+        "step": _step(meaning.spans),
+        "zone": sheet.zone,
+        "stamps mark": meaning.stamps,
+    }
+    notes = [*sheet.notes, *meaning.notes, *_on_others(sheet, chosen, wish)]
+    if hints.unit and chosen[0].unit not in ("", hints.unit):
+        notes.append(f"--unit overrides the {chosen[0].unit} in {chosen[0].unit_source}")
+    if unit in words.ENERGIES:
+        unit = "" if is_level else "kW"
+    rows = max(parts, key=lambda each: len(each.times))
+    return Reading(name, unit, meaning.spans, meaning.holds, facts, +left_out, notes, rows)
+
+
+def no_unit(file: str, name: str) -> UserError:
+    if _is_known(name):
+        return UserError(
+            f"{file}: {name} is no power or energy", "name another --column, or its --unit"
         )
-    step_s = usual_of(steps)
-    return Spans(column, times, times + steps, table.columns[column], step_s).even(step_s)
+    cause = f"{file} does not say whether {name} is a power or an energy, or in what unit"
+    return UserError(cause, "give --unit W, kW, Wh or kWh")
+
+
+def _is_known(name: str) -> bool:
+    """As something other than power and energy."""
+    return words.PRICE(name) or words.FOREIGN(name) or name.lower().endswith(("_c", "plugged"))
+
+
+def _on_others(sheet: Sheet, chosen: list[Column], wish: Wish) -> list[str]:
+    others = [
+        each.name
+        for each in sheet.columns
+        if all(each is not one for one in chosen) and (each.unit or each.header == chosen[0].header)
+    ]
+    if wish.name:
+        return []
+    exports = [] if words.EXPORT(chosen[0].name) else list(filter(words.EXPORT, others))
+    notes = {
+        "this is import only: export stands apart, in": exports,
+        "left out, unless --column names one:": [name for name in others if name not in exports],
+    }
+    return [f"{note} {', '.join(names[:8])}" for note, names in notes.items() if names]
+
+
+def _step(spans: Spans) -> str:
+    common_s = spans.common_step_s
+    if spans.step_s is None or common_s is None:
+        return "irregular, averaged over 15 min"
+    longest_s = (spans.ends - spans.starts).max()
+    if spans.step_s >= DAY_S - HOUR_S or common_s == longest_s:
+        return duration(spans.step_s)
+    return f"up to {duration(longest_s)}, spread evenly over {duration(common_s)}"
+
+
+def _gaps(series: Series) -> str:
+    missing = np.isnan(series.values)
+    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False))
+    if not len(edges):
+        return "none"
+    longest = int(np.diff(edges)[::2].argmax())
+    start, end = edges[2 * longest : 2 * longest + 2]
+    return (
+        f"{len(edges) // 2}, with {missing.sum()} of {len(missing)} steps, the longest "
+        f"{duration((end - start) * series.step_s)} from {wall(series.time_s(start))} UTC"
+    )
+
+
+def tell(reading: Reading, series: Series, zone: tzinfo | None) -> None:
+    """How a file was read."""
+    say(f"Read {reading.spans.file}:")
+    for what, how in reading.account(series, zone).items():
+        say(f"  {what:15}{how}")
+    for note in reading.notes:
+        say(f"note: {note}")

@@ -1,32 +1,105 @@
-"""Reads a file of any shape into its series, row by row."""
+"""Reads a file of any shape into columns of values, with their times in UTC."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.body import Body, too_many_cells
-from agent.analyst.files.column import Column
-from agent.analyst.files.head import Head, find_head
-from agent.analyst.files.hints import Hints, Progress
-from agent.analyst.files.layout import Layout, find_layout
+from agent.analyst.files.body import Body, find_registers, is_unit_column, too_many_cells
+from agent.analyst.files.layout import (
+    Head,
+    Layout,
+    by_interval,
+    find_head,
+    find_layout,
+    padded,
+    span_column,
+    with_span_cut,
+)
 from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS, SAMPLE_ROWS
-from agent.analyst.files.placing import Clocks, lengths_of, place
-from agent.analyst.files.registers import find_registers, is_unit_column
-from agent.analyst.files.reshape import by_interval, padded, span_column, with_span_cut
-from agent.analyst.files.source import opened
-from agent.analyst.files.text import Row, Rows
-from agent.analyst.files.zones import offset_name
+from agent.analyst.files.source import Progress, Row, Rows, opened
+from agent.analyst.files.zones import Clocks, lengths_of, offset_name, place
 from agent.common.errors import UserError
-from forecasting.core.arrays import Floats, Ints
+from agent.common.terminal import showing
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
 FEW_COLUMNS = 8
+
+
+@dataclass(frozen=True)
+class Hints:
+    zone: tzinfo | None = None
+    unit: str | None = None
+    stamps: str | None = None  # start, end or instant
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    file: str
+    name: str  # the header's, or the register's
+    header: str
+    unit: str  # of power or energy, else empty
+    unit_source: str
+    times: Floats  # Unix time
+    offsets: Floats  # from UTC, as each row was stamped
+    lengths: Floats | None  # if rows state their ends; NaN where one does not
+    lines: Ints
+    values: Floats  # NaN where a cell is empty
+    fault: UserError | None = None
+
+    def take(self, rows: Ints | Flags) -> "Column":
+        return replace(
+            self,
+            times=self.times[rows],
+            offsets=self.offsets[rows],
+            lengths=None if self.lengths is None else self.lengths[rows],
+            lines=self.lines[rows],
+            values=self.values[rows],
+        )
+
+    def in_order(self) -> tuple["Column", dict[str, int]]:
+        """With one row for each time, and how many were left out for what reason."""
+        if self.fault:
+            raise self.fault
+        column = self
+        if not (np.diff(self.times) > 0).all():
+            column = self.take(np.lexsort((np.isnan(self.values), self.times)))
+        column = column._without_summaries()
+        count, values = len(column.times), column.values
+        repeats = np.flatnonzero(np.diff(column.times) == 0) + 1
+        conflicts = repeats[(values[repeats] != values[repeats - 1]) & ~np.isnan(values[repeats])]
+        if len(conflicts):
+            raise column.clash(int(conflicts[0]), "give different values for one time")
+        if len(repeats):
+            column = column.take(np.delete(np.arange(count), repeats))
+        return column, {"repeated": len(repeats), "summing up others": len(self.times) - count}
+
+    def clash(self, at: int, what: str) -> UserError:
+        """Between a row and the one before it."""
+        first, second = sorted(self.lines[at - 1 : at + 1])
+        return UserError(f"{self.file} lines {first} and {second} {what}", "remove one of them")
+
+    def _without_summaries(self) -> "Column":
+        """A day's total among its quarter hours spans rows that are shorter."""
+        if self.lengths is None or not (self.lengths > self.lengths.min()).any():
+            return self
+        long = np.flatnonzero(self.lengths >= 2 * np.nanmin(self.lengths))
+        keep = np.ones(len(self.times), bool)
+        firsts = np.searchsorted(self.times, self.times[long])
+        lasts = np.searchsorted(self.times, self.times[long] + self.lengths[long])
+        for at, first, last in zip(long, firsts, lasts, strict=True):
+            if last - first > 2:
+                inside = self.lengths[first:last][~np.isnan(self.values[first:last])]
+                keep[at] = (inside < self.lengths[at]).sum() < 2
+        return self.take(keep)
 
 
 @dataclass(frozen=True)
@@ -186,3 +259,8 @@ def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> 
         if found := set(units) - {""}:
             return (found.pop(), where) if len(found) == 1 else ("", "")
     return "", ""
+
+
+def load_sheet(file: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
+    with showing("Reading") as show:
+        return read_sheet(file, hints, wanted, show)

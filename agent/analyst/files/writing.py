@@ -1,23 +1,31 @@
-"""Writes series as CSV that any program reads, and that a spreadsheet takes for plain data."""
+"""Writes series and forecasts as CSV, and guards the files that commands write to."""
 
 import csv
 import io
-from collections.abc import Callable, Iterator, Mapping
-from datetime import timedelta
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import datetime, timedelta, tzinfo
+from functools import cache, lru_cache
 from operator import add
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from agent.analyst.files.zones import offset_name
+from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import EPOCH
+from forecasting.core.model import LEVEL_NAMES
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
+from forecasting.evaluation.backtest import Trial
 
 DECIMALS = 6
 BATCH_ROWS = 20_000
+COLUMNS = ("issued", "time", "mean", *LEVEL_NAMES)
+PARTS = ("uninfluenced", "response")  # of the mean
 
 
 def stamps(times: Floats, offsets: Floats) -> list[str]:
@@ -65,3 +73,62 @@ def _date(day: int) -> str:
 def _clock(key: int) -> str:
     offset_s, seconds = divmod(key, DAY_S)
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{offset_name(offset_s)}"
+
+
+def write_forecasts(
+    file: TextIO, series: Series, trials: Mapping[str, Sequence[Trial]], zone: tzinfo
+) -> None:
+    """`trials` are by model. Further columns follow the fixed ones, and only where needed."""
+
+    @lru_cache(maxsize=4096)
+    def stamp(index: int) -> str:
+        return datetime.fromtimestamp(series.time_s(index), zone).isoformat()
+
+    split = any(trial.response is not None for each in trials.values() for trial in each)
+    named = len(trials) > 1
+    file.write(",".join(COLUMNS + PARTS * split + ("model",) * named) + "\n")
+    for model, each in trials.items():
+        for trial in each:
+            columns, end = [trial.mean, *trial.quantiles.T], f",{model}" * named + "\n"
+            if trial.response is not None:
+                columns += [trial.mean - trial.response, trial.response]
+            elif split:
+                end = "," * len(PARTS) + end
+            line = "%s,%s" + ",%.7g" * len(columns) + end
+            file.writelines(
+                line % (stamp(trial.origin), stamp(index), *row)
+                for index, row in enumerate(np.column_stack(columns).tolist(), trial.origin)
+            )
+
+
+def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) -> None:
+    """By option. Refuses now what would fail after the long work, or destroy another file."""
+    taken = list(inputs)
+    for option, path in outputs.items():
+        if path is None:
+            continue
+        with _explained(path, option):
+            for other in taken:
+                both = path.exists() and other.exists()
+                if path.samefile(other) if both else path.resolve() == other.resolve():
+                    raise UserError(f"{option} would overwrite {other}", "choose another name")
+            if path.is_dir() or not path.parent.is_dir():
+                cause = "it is a folder" if path.is_dir() else "its folder does not exist"
+                raise UserError(f"cannot write {path}: {cause}", f"choose another {option}")
+        taken.append(path)
+
+
+@contextmanager
+def writing(path: Path, option: str) -> Iterator[TextIO]:
+    with _explained(path, option), path.open("w", encoding="utf-8") as file:
+        yield file
+
+
+@contextmanager
+def _explained(path: Path, option: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(
+            f"cannot write {path}: {error.strerror}", f"choose another {option}"
+        ) from None

@@ -4,51 +4,47 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agent.analyst.report import analysis_tables as tables
-from agent.analyst.report import analysis_words as words
+from agent.analyst.report import analysis_text as text
 from agent.analyst.report.backtest_page import forecast_sections
-from agent.analyst.report.backtest_words import caveats
-from agent.analyst.report.charts import Axis, Line, chart
-from agent.analyst.report.facts import Analysis
-from agent.analyst.report.figures import NAMES, amount, percent
-from agent.analyst.report.heat_map import heat_map
-from agent.analyst.report.markup import Html
-from agent.analyst.report.page import opening, page, section, side_by_side, table
-from agent.analyst.report.time_axes import DAY_HOURS, hours_axis
+from agent.analyst.report.backtest_text import caveats
+from agent.analyst.report.charts import DAY_HOURS, Axis, Line, chart, heat_map, hours_axis
+from agent.analyst.report.formatting import NAMES, amount, percent
+from agent.analyst.report.page import Html, opening, page, section, side_by_side, table
+from agent.analyst.report.results import Analysis
 from forecasting.core.arrays import from_plain
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS
 
 
 def analysis_page(found: Analysis) -> str:
-    source, scope, run = found.source, words.scope(found), found.backtest
-    parts = [opening(words.verdict(found), scope, _tiles(found), caveats(run) if run else [])]
+    source, scope, run = found.source, text.scope(found), found.backtest
+    parts = [opening(text.verdict(found), scope, _tiles(found), caveats(run) if run else [])]
     picture = heat_map("Measured", source, source.series.values)
-    parts.append(section("heat-map", "Day by hour", "", picture, table(tables.overview(found))))
+    parts.append(section("heat-map", "Day by hour", "", picture, table(text.overview(found))))
     if run and run.comparison.results:
         parts += forecast_sections(run)
-    if typical := tables.typical_days(found):
+    if typical := text.typical_days(found):
         days = _days(found, "By type of day", DAY_TYPES), _days(found, "By season", SEASONS)
         about = "A holiday counts as a Sunday, and a bridge day as a Saturday."
         parts.append(
             section("days", "Typical days", about, side_by_side(*days), *map(table, typical))
         )
-    if lags := tables.autocorrelation(found):
+    if lags := text.autocorrelation(found):
         both = (
             _lags(found, "Plain autocorrelation", found.portrait.acf),
             _lags(found, "Partial autocorrelation", found.portrait.pacf),
         )
         about = "How much a value tells of later ones; the partial, how much beyond those between."
-        figures = map(table, (*lags, tables.rhythm(found)))
+        figures = map(table, (*lags, text.rhythm(found)))
         parts.append(section("rhythm", "Rhythm", about, side_by_side(*both), *figures))
-    figures = map(table, (tables.dependence(found), tables.predictability(found)))
+    figures = map(table, (text.dependence(found), text.predictability(found)))
     parts.append(section("figures", "More figures", "", *figures))
     return page("analyze", source, scope, *parts)
 
 
 def _tiles(found: Analysis) -> dict[str, str]:
-    source, portrait, scores = found.source, found.portrait, words.trial_scores(found)
-    tiles = {"A mean day": tables.daily_sum(found), "Peak": amount(portrait.peak, source.unit)}
+    source, portrait, scores = found.source, found.portrait, text.trial_scores(found)
+    tiles = {"A mean day": text.daily_sum(found), "Peak": amount(portrait.peak, source.unit)}
     if scores and scores.r2 is not None:
         tiles["Variance foreseen"] = percent(max(scores.r2, 0))
     return tiles | {"Missing": percent(portrait.gaps.share)}

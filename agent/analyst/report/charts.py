@@ -1,18 +1,25 @@
-"""Line charts. The SVG stretches to any width; the labels are HTML, so they keep their size."""
+"""Draws line charts and heat maps. The SVG stretches; the labels are HTML and keep their size."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 
 import numpy as np
 
-from agent.analyst.report.markup import Html, join, tag
-from forecasting.core.arrays import Floats, known_mean
+from agent.analyst.report.formatting import number
+from agent.analyst.report.page import Html, join, tag
+from agent.analyst.report.results import Source
+from forecasting.core.arrays import Floats, group_means, known_mean
+from forecasting.core.calendar import EPOCH
+from forecasting.core.time import DAY_S, HOUR_S
 
 SIZE = 1000  # of the drawing, each way
 MOST_POINTS, MOST_TICKS = 800, 5
 
 Ticks = Sequence[tuple[float, str]]
+SHADES, MOST_COLUMNS = 9, 550
+CLIPPED = 0.02  # at each end, so that one spike does not wash out the rest
 
 
 @dataclass(frozen=True)
@@ -129,3 +136,86 @@ def _shape(line: Line, x: Axis, y: Axis) -> Html:
         return shape
     dots = "".join(f"M{a:.1f},{b:.0f}h0" for a, b, _ in places.tolist() if b == b)
     return join(shape, tag(f"path.line.dots.{line.style}", d=dots))
+
+
+MOST_LABELS = 6
+SPACINGS_H = (1, 2, 3, 6, 12, 24, 48, 96, 168, 336, 720, 1440, 2160)
+DAY_HOURS = Axis(0, 24, [(hour, f"{hour:02}:00") for hour in range(0, 25, 6)])
+
+
+def hours_axis(hours: float) -> Axis:
+    """For a length of time, such as a horizon or a lag."""
+    every = next((n for n in SPACINGS_H if hours / n <= MOST_LABELS), SPACINGS_H[-1])
+    marks = range(0, int(hours) + 1, every)
+    return Axis(0, hours, [(n, f"{n} h" if every < 24 else f"{n // 24} d") for n in marks])
+
+
+def dates_axis(first: float, end: float) -> Axis:
+    """Of days counted from 1970."""
+    days = [(n, EPOCH + timedelta(days=n)) for n in range(int(-(-first // 1)), int(end) + 1)]
+    if end - first < 75:
+        marks = [(n, f"{day.day} {day:%b}") for n, day in days]
+        return Axis(first, end, marks[:: -(-len(marks) // (MOST_LABELS - 1)) or 1])
+    months = (end - first) / 30.4
+    every = next(n for n in (1, 2, 3, 6, 12, 24, 60, 120, 600) if months / n <= MOST_LABELS + 0.5)
+    starts = [(n, day) for n, day in days if day.day == 1 and _months(day) % every == 0]
+    return Axis(
+        first, end, [(n, f"{day:%b}" if day.month > 1 else f"{day:%Y}") for n, day in starts]
+    )
+
+
+def horizon_axis(source: Source, origin: int, steps: int) -> Axis:
+    """Of the steps from an origin, labelled by the local clock."""
+    series, days = source.series, source.days
+    hours = steps * series.step_s / HOUR_S
+    if hours > 120 or series.step_s > 6 * HOUR_S:
+        first = days.first + days.day[origin] + days.slot[origin] / days.per_day
+        dates = dates_axis(first, first + hours / 24)
+        return Axis(0, steps, [((at - first) * days.per_day, label) for at, label in dates.ticks])
+    every_s = HOUR_S * next(n for n in SPACINGS_H if hours / n < MOST_LABELS - 0.5)
+    marks = []
+    for step in range(steps):
+        if days.slot[origin + step] * series.step_s % min(every_s, DAY_S) == 0:
+            local = source.local(series.time_s(origin + step))
+            marks.append((step, f"{local:%H:%M}" if days.slot[origin + step] else f"{local:%a}"))
+    return Axis(0, steps, marks)
+
+
+def _months(day: date) -> int:
+    return 12 * day.year + day.month - 1
+
+
+def heat_map(title: str, source: Source, values: Floats, *, signed: bool = False) -> Html:
+    """`values` run beside the series, and one at least is known. If `signed`, zero is neutral."""
+    days, known = source.days, np.isfinite(values)
+    first, last = int(days.day[known].min()), int(days.day[known].max())
+    # In days. Whole weeks, or weekends would beat against the columns.
+    width = 1 if last - first < MOST_COLUMNS else 7 * -(-(last - first + 1) // (7 * MOST_COLUMNS))
+    columns, rows = (last - first) // width + 1, min(24, days.per_day)
+    cells = days.slot * rows // days.per_day * columns + (days.day - first) // width
+    means = group_means(values[known], cells[known], rows * columns).reshape(rows, -1)[::-1]
+    low, high = np.nanquantile(means, [CLIPPED, 1 - CLIPPED]).tolist()
+    if low == high:
+        low, high = float(np.nanmin(means)), float(np.nanmax(means))
+    if signed:
+        high = max(-low, high)
+        low = -high
+    share = (means - low) / (high - low) if high > low else means * 0 + signed / 2
+    shades = np.nan_to_num(np.clip(share * SHADES, 0, SHADES - 1), nan=-1).astype(int)
+
+    palette, shapes = "signed" if signed else "heat", []
+    for shade in range(-1, SHADES):
+        edges = np.diff(shades == shade, axis=1, prepend=False, append=False)
+        runs = np.argwhere(edges).reshape(-1, 4).tolist()
+        path = "".join(f"M{start} {row}.5H{end}" for row, start, _, end in runs)
+        shapes.append(
+            tag(f"path.cells.{palette}{shade}" if shade >= 0 else "path.cells.gap", d=path)
+        )
+    swatches = (tag(f"i.{palette}{shade}") for shade in range(SHADES))
+    ends = (tag("span", number(each, high - low, "+" * signed)) for each in (low, high))
+    gaps = [tag("i.gap"), tag("span", "no value")] if (shades < 0).any() else []
+    key = tag("p.scale", next(ends), *swatches, next(ends), *gaps)
+    about = f"means over {width} days" * (width > 1)
+    start = days.first + first
+    dates = dates_axis(start, start + columns * width)
+    return figure(title, source.unit, shapes, (columns, rows), dates, DAY_HOURS, key, about)

@@ -1,15 +1,42 @@
-"""The parts that both reports are made of."""
+"""Builds the HTML of a report. Every plain string is escaped, so users' text stays text."""
 
 from collections.abc import Mapping, Sequence
+from html import escape
 from importlib.resources import files
 
 from agent import __version__
-from agent.analyst.report.facts import Source
-from agent.analyst.report.figures import NOTHING, Table, Verdict
-from agent.analyst.report.markup import Html, join, tag
+from agent.analyst.report.formatting import NOTHING, Table, Verdict
+from agent.analyst.report.results import Source
 
+VOID = {"meta", "input"}
 # The page has no script, and may fetch nothing.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+
+
+class Html(str):
+    """What `tag` has built."""
+
+
+def join(*children: str) -> Html:
+    return Html("".join(each if isinstance(each, Html) else _text(each) for each in children))
+
+
+def tag(name: str, /, *children: str, **attributes: object) -> Html:
+    """`name` may carry classes, as in "p.note". In an attribute's name, _ stands for -."""
+    name, *classes = name.split(".")
+    if classes:
+        attributes["class"] = " ".join(classes)
+    pairs = "".join(
+        f' {key.replace("_", "-")}="{_text(str(value))}"' for key, value in attributes.items()
+    )
+    return Html(f"<{name}{pairs}>" + ("" if name in VOID else f"{join(*children)}</{name}>"))
+
+
+def _text(text: str) -> str:
+    # A file's name may hold control characters, or bytes that are no UTF-8.
+    if not text.isprintable():
+        text = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return escape(text)
 
 
 def page(command: str, source: Source, scope: str, *parts: Html) -> str:

@@ -5,16 +5,22 @@ from typing import Any
 import click
 import numpy as np
 
-from agent.analyst.files.forecasts import write_forecasts
-from agent.analyst.files.outputs import check_outputs, writing
+from agent.analyst.files.writing import check_outputs, write_forecasts, writing
+from agent.analyst.models import Choice, build_models
+from agent.analyst.prices import load_markets, valuation, with_error_costs
 from agent.analyst.report.backtest_page import backtest_page
+from agent.analyst.report.json_results import backtest_json
+from agent.analyst.runs import try_models
+from agent.analyst.task import Task, load_task
+from agent.cli.analyst_options import (
+    model_options,
+    price_options,
+    report_option,
+    series_options,
+    steps_in,
+)
+from agent.cli.analyst_view import show_backtest
 from agent.cli.common import FILE, duration_s, json_option, print_json
-from agent.cli.findings_json import backtest_json
-from agent.cli.findings_view import show_backtest
-from agent.cli.model_options import Choice, build_models, model_options
-from agent.cli.price_options import load_markets, price_options, valuation, with_error_costs
-from agent.cli.series_options import Task, load_task, report_option, series_options, steps_in
-from agent.cli.trials import try_models
 from agent.common.errors import UserError
 from forecasting.core.time import DAY_S
 from forecasting.evaluation import origins

@@ -2,9 +2,10 @@ from pathlib import Path
 
 import click
 
-from agent.cli.common import config_option, json_option, print_json, printable, say
-from agent.cli.units import with_unit
+from agent.cli.common import config_option, json_option, print_json
 from agent.common.errors import ConfigError
+from agent.common.terminal import printable, say
+from agent.common.units import with_unit
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.tools.findings import Finding, about_assets, about_device

@@ -4,12 +4,12 @@ from pathlib import Path
 import click
 import numpy as np
 
-from agent.analyst.files.choice import Wish
-from agent.analyst.files.reading import read_series
+from agent.analyst.files.series import Wish, read_series, tell
+from agent.analyst.files.sheet import Hints, load_sheet
 from agent.analyst.files.writing import BATCH_ROWS, csv_text, rounded, stamps
 from agent.cli.common import FILE, json_option, print_json
-from agent.cli.file_options import Hints, file_options, load_sheet, tell
-from agent.cli.progress import showing
+from agent.cli.file_options import file_options
+from agent.common.terminal import showing
 from forecasting.core.arrays import to_plain
 from forecasting.core.time import DAY_S, HOUR_S
 

@@ -2,10 +2,11 @@ from pathlib import Path
 
 import click
 
-from agent.cli.common import FILE, json_option, print_json, say
+from agent.cli.common import FILE, json_option, print_json
 from agent.cli.device_options import key_option
-from agent.cli.units import with_unit
 from agent.common.errors import UserError
+from agent.common.terminal import say
+from agent.common.units import with_unit
 from drivers.meters.capture import bytes_of
 from drivers.meters.keys import Keys
 from drivers.meters.parsers import AnyParser

@@ -10,14 +10,17 @@ from pathlib import Path
 import click
 import msgspec
 
-from agent.cli.common import FILE, json_option, print_json, say, stop_on_signal
+from agent.analyst.files.series import tell
+from agent.analyst.files.sheet import Hints, load_sheet
+from agent.cli.common import FILE, json_option, print_json, stop_on_signal
 from agent.cli.demo_view import show_message
-from agent.cli.file_options import Hints, file_options, load_sheet, tell
+from agent.cli.file_options import file_options
 from agent.cli.screen import Screen
 from agent.common.contract.site import topic
 from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
+from agent.common.terminal import say
 from agent.demo import habits
 from agent.demo.processes import (
     agent_command,

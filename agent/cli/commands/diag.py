@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from agent.cli.common import FILE, config_option, json_option, print_json, printable
+from agent.cli.common import FILE, config_option, json_option, print_json
 from agent.common.errors import UserError
+from agent.common.terminal import printable
 from agent.gateway.tools.diag import collect
 
 

@@ -9,8 +9,9 @@ from agent.aggregator.pools import Pools
 from agent.aggregator.service import Service
 from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
 from agent.aggregator.summary import Summary
-from agent.cli.common import FILE, duration_s, json_option, print_json, say, stop_on_signal
+from agent.cli.common import FILE, duration_s, json_option, print_json, stop_on_signal
 from agent.common.mqtt.settings import MqttSettings, build_brokers
+from agent.common.terminal import say
 from agent.gateway.config.file import check_name
 from forecasting.core.time import DAY_S, STEP_S
 

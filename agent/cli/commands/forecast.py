@@ -4,12 +4,15 @@ from typing import Any
 import click
 import numpy as np
 
-from agent.cli.common import duration_s, json_option, print_json, say
-from agent.cli.forecast_view import Outlook, draw, payload, show_table
-from agent.cli.model_options import Choice, build_models, model_options
-from agent.cli.price_options import load_markets, price_options, with_error_costs
-from agent.cli.progress import progress
-from agent.cli.series_options import load_task, series_options, steps_in
+from agent.analyst.models import Choice, build_models
+from agent.analyst.prices import load_markets, with_error_costs
+from agent.analyst.report.json_results import payload
+from agent.analyst.runs import Outlook
+from agent.analyst.task import load_task
+from agent.cli.analyst_options import model_options, price_options, series_options, steps_in
+from agent.cli.analyst_view import draw, show_table
+from agent.cli.common import duration_s, json_option, print_json
+from agent.common.terminal import progress, say
 from forecasting.core.time import DAY_S
 
 CHUNK_DAYS = 30

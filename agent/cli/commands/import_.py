@@ -6,13 +6,14 @@ from pathlib import Path
 import click
 import numpy as np
 
-from agent.analyst.files.reading import Reading
-from agent.analyst.files.sheet import Sheet
+from agent.analyst.files.series import Reading, tell
+from agent.analyst.files.sheet import Hints, Sheet, load_sheet
 from agent.analyst.files.site_series import read_for, with_series_names
-from agent.cli.common import FILE, config_option, json_option, print_json, printable, say
-from agent.cli.file_options import Hints, file_options, load_sheet, tell
+from agent.cli.common import FILE, config_option, json_option, print_json
+from agent.cli.file_options import file_options
 from agent.common.contract.site import moment
 from agent.common.errors import UserError
+from agent.common.terminal import printable, say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity

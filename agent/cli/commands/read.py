@@ -4,10 +4,11 @@ from typing import Any
 
 import click
 
-from agent.cli.common import config_option, json_option, print_json, say
+from agent.cli.common import config_option, json_option, print_json
 from agent.cli.device_options import agent_folder, key_option
-from agent.cli.units import with_unit
 from agent.common.errors import DeviceError
+from agent.common.terminal import say
+from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.runtime.control import ReadRequest
 from agent.gateway.tools.trials import through_agent

@@ -8,13 +8,14 @@ import msgspec
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.sheet import Sheet
-from agent.analyst.files.site_series import read_for, with_series_names
+from agent.analyst.files.series import tell
+from agent.analyst.files.sheet import Hints, Sheet, load_sheet
+from agent.analyst.files.site_series import Table, read_for, with_series_names
 from agent.analyst.files.spans import duration
-from agent.analyst.files.table import Table
-from agent.cli.common import FILE, config_option, duration_s, say
-from agent.cli.file_options import Hints, file_options, load_sheet, tell
+from agent.cli.common import FILE, config_option, duration_s
+from agent.cli.file_options import file_options
 from agent.common.errors import UserError
+from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.description import Site

@@ -5,10 +5,11 @@ from pathlib import Path
 import click
 import msgspec
 
-from agent.cli.common import config_option, json_option, print_json, printable, say
+from agent.cli.common import config_option, json_option, print_json
 from agent.cli.device_options import agent_folder, key_option
-from agent.cli.units import with_unit
 from agent.common.errors import DeviceError
+from agent.common.terminal import printable, say
+from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.runtime.control import StatusRequest, ask
 from agent.gateway.tools.snippet import configuration, settings_of

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import msgspec
 
-from agent.cli.common import say
 from agent.common.contract.site import Flexibility, Forecast, Message, moment
 from agent.common.errors import UserError
+from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.integrations.emhass import emhass

@@ -8,8 +8,9 @@ import pytest
 
 from agent.analyst.files import limits, source
 from agent.analyst.files.cells import read_number
+from agent.analyst.files.sheet import Hints
 from agent.analyst.files.words import unit_in
-from agent.cli.file_options import Hints, load_columns, load_prices
+from agent.analyst.task import load_columns, load_prices
 from tests.support.piped import done, refused, run
 from tests.support.sites import GRID, MONDAY, stamp, write_config
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from agent.analyst.files.forecasts import write_forecasts
+from agent.analyst.files.writing import write_forecasts
+from agent.analyst.prices import price_unit
 from agent.cli.commands import backtest
-from agent.cli.price_options import price_unit
 from forecasting.core.series import Series
 from forecasting.evaluation.backtest import Trial
 from forecasting.reference.registry import DEFAULT_MODEL

@@ -1,24 +1,17 @@
-"""The options that choose models and set them up."""
+"""Builds the models that the user has chosen."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import click
-
-from agent.cli.common import FILE, duration_s, say
-from agent.cli.file_options import Hints, load_columns
+from agent.analyst.files.sheet import Hints
+from agent.analyst.task import load_columns
 from agent.common.errors import UserError
+from agent.common.terminal import say
 from forecasting.core.model import Model, Subject
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, NAMES, find_model
+from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, find_model
 from forecasting.reference.shared.point_model import PointModel, Setup
-
-LONGEST_WINDOW_DAYS = 1461
-MOST_OTHER_HOMES = 200
 
 
 @dataclass(frozen=True)
@@ -28,53 +21,6 @@ class Choice:
     train_on: tuple[Path, ...] = ()
     column: str | None = None  # of those files
     unweighted: bool = False
-
-
-def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as `choice`."""
-
-    @click.option(
-        "--model",
-        type=click.Choice(NAMES),
-        multiple=True,
-        metavar="NAME",
-        help=f"{', '.join(NAMES)}.  [default: {DEFAULT_MODEL.name}]",
-    )
-    @click.option(
-        "--window",
-        callback=_days,
-        metavar="DAYS",
-        help="Train on this many days, such as 28d.  [default: the model's own]",
-    )
-    @click.option(
-        "--train-on",
-        type=FILE,
-        multiple=True,
-        metavar="FILE",
-        help="Another home's series, from which ffnn and lstm also learn.",
-    )
-    @click.option(
-        "--unweighted", is_flag=True, help="Let no model weigh its training errors by price."
-    )
-    @functools.wraps(command)
-    def with_choice(
-        model: tuple[str, ...],
-        window: int | None,
-        train_on: tuple[Path, ...],
-        unweighted: bool,
-        **options: Any,
-    ) -> Any:
-        if len(train_on) > MOST_OTHER_HOMES:
-            raise UserError(f"--train-on takes {MOST_OTHER_HOMES} files at most", "give fewer")
-        if own := next((each for each in train_on if _same(each, options.get("file"))), None):
-            raise UserError(
-                f"--train-on {own} is the series itself", "name other homes' files only"
-            )
-        names = tuple(dict.fromkeys(model)) or Choice.names
-        choice = Choice(names, window, train_on, options.get("column"), unweighted)
-        return command(choice=choice, **options)
-
-    return with_choice
 
 
 def build_models(
@@ -106,18 +52,6 @@ def build_models(
         for unused in sorted(set(subject.inputs) - set(models[name].inputs)):
             say(f"note: {name} makes no use of {unused} for {subject.kind}")
     return models
-
-
-def _days(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
-    if (length_s := duration_s(ctx, param, text)) is None:
-        return None
-    if length_s % DAY_S or not 1 <= length_s // DAY_S <= LONGEST_WINDOW_DAYS:
-        raise click.BadParameter(f"give whole days, from 1d to {LONGEST_WINDOW_DAYS}d")
-    return length_s // DAY_S
-
-
-def _same(one: Path, other: Path | None) -> bool:
-    return other is not None and one.exists() and other.exists() and one.samefile(other)
 
 
 def _installed(name: str) -> type[Model]:

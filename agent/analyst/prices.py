@@ -1,19 +1,15 @@
-"""The options that name files of prices, and what those say an error is worth."""
+"""Loads files of prices, and works out what a forecast's errors cost."""
 
-import functools
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import click
 
-from agent.analyst.report.facts import WATTS, Pricing
-from agent.cli.common import FILE
-from agent.cli.file_options import Columns, Hints, load_prices
-from agent.cli.series_options import Task
+from agent.analyst.files.sheet import Hints
+from agent.analyst.report.results import WATTS, Pricing
+from agent.analyst.task import Columns, Task, load_prices
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resample
@@ -32,19 +28,6 @@ class Market:
     def beside(self, task: Task) -> Floats:
         series = task.series
         return resample(self.read.series, series.start_s, series.step_s, len(series.values))
-
-
-def price_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as `price_files`."""
-
-    @click.option("--prices", type=FILE, metavar="FILE", help="Energy prices, such as day-ahead.")
-    @click.option("--imbalance-prices", type=FILE, metavar="FILE", help="Prices of imbalance.")
-    @functools.wraps(command)
-    def with_prices(prices: Path | None, imbalance_prices: Path | None, **options: Any) -> Any:
-        given = {"prices": prices, "imbalance_prices": imbalance_prices}
-        return command(price_files={k: v for k, v in given.items() if v}, **options)
-
-    return with_prices
 
 
 def load_markets(files: dict[str, Path], hints: Hints) -> dict[str, Market]:

@@ -1,4 +1,4 @@
-"""Numbers as people read them, and tables of them."""
+"""Formats numbers for people to read, and holds the tables and verdicts made of them."""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -1,20 +1,23 @@
-"""What `backtest --json` and `analyze --json` print."""
+"""Builds what `backtest`, `analyze` and `forecast` print with --json."""
 
-from agent.analyst.report import analysis_words, backtest_words
-from agent.analyst.report.facts import WATTS, Analysis, Backtest, Source
+from agent.analyst.report import analysis_text, backtest_text
+from agent.analyst.report.results import WATTS, Analysis, Backtest, Source
+from agent.analyst.runs import Outlook
 from agent.common.contract.site import moment
+from forecasting.core.model import LEVEL_NAMES
+from forecasting.core.time import HOUR_S
 
 Json = dict[str, object]
 
 
 def backtest_json(run: Backtest, against: list[str]) -> Json:
-    verdict = backtest_words.verdict(run)
+    verdict = backtest_text.verdict(run)
     return _series(run.source) | {
         "perfect_forecasts": run.perfect,
         "horizon_s": run.horizon_s,
         "forecasts": run.forecasts,
         "verdict": [verdict.headline, *verdict.sentences],
-        "caveats": backtest_words.caveats(run),
+        "caveats": backtest_text.caveats(run),
         "ranking": list(run.comparison.results),
         "against": against,
         "currency": run.pricing.currency if run.pricing else None,
@@ -25,7 +28,7 @@ def backtest_json(run: Backtest, against: list[str]) -> Json:
 
 def analysis_json(found: Analysis) -> Json:
     source, portrait, run = found.source, found.portrait, found.backtest
-    verdict, scores = analysis_words.verdict(found), analysis_words.trial_scores(found)
+    verdict, scores = analysis_text.verdict(found), analysis_text.trial_scores(found)
     gaps = vars(portrait.gaps).copy()
     from_s = gaps.pop("longest_from_s")
     energy = portrait.total * source.step_weight
@@ -53,7 +56,7 @@ def analysis_json(found: Analysis) -> Json:
         "dependence": portrait.dependence,
         "predictability": {
             "score": portrait.expected_error,
-            "grade": analysis_words.grade(found),
+            "grade": analysis_text.grade(found),
             "forecasts": run.forecasts if run else 0,
             **{name: getattr(scores, name) if scores else None for name in measured},
         },
@@ -84,3 +87,23 @@ def _model(run: Backtest, name: str) -> Json | None:
         "notes": run.notes.get(name, []),
         **vars(result.breakdown),
     }
+
+
+def payload(outlook: Outlook) -> dict[str, object]:
+    task, forecast = outlook.task, outlook.forecast
+    found: dict[str, object] = {
+        "column": task.column,
+        "start": moment(outlook.start_s),
+        "step_s": task.series.step_s,
+        "unit": task.unit,
+        "model": outlook.model.name,
+        "mean": forecast.mean.round(6).tolist(),
+        "quantiles": dict(zip(LEVEL_NAMES, forecast.quantiles.T.round(6).tolist(), strict=True)),
+        **{name: values.round(6).tolist() for name, values in outlook.parts.items()},
+        "perfect_forecasts": list(outlook.model.inputs),
+        "notes": outlook.model.notes(),
+    }
+    if task.unit == "kW":
+        energy = (forecast.totals.T * task.series.step_s / HOUR_S).round(6).tolist()
+        found["energy_kwh"] = dict(zip(("q05", "q50", "q95"), energy, strict=True))
+    return found

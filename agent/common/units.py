@@ -1,4 +1,4 @@
-"""A name's last word is its unit."""
+"""Reads a value's unit from the last word of its name, as in `power_kw`."""
 
 UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "k": "K", "h": "h", "pct": "%", "w": "W", "mw": "MW"}
 

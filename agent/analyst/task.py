@@ -1,31 +1,83 @@
-"""What `backtest`, `forecast` and `analyze` share: a user's file as a series to forecast."""
+"""Loads a user's file as a forecasting task: the series, its inputs and rival forecasts."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import UTC
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
-from agent.analyst.report.facts import WATTS, Source
-from agent.cli.common import FILE, say
-from agent.cli.file_options import Columns, Hints, file_options, load_columns
+from agent.analyst.files import words
+from agent.analyst.files.series import Reading, Wish, read_series, tell
+from agent.analyst.files.sheet import Hints, load_sheet
+from agent.analyst.report.results import WATTS, Source
 from agent.common.errors import UserError
-from agent.gateway.config.place import find_calendar
+from agent.common.terminal import say
+from agent.common.units import split_unit
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.core.series import Series
 from forecasting.evaluation.analysis.days import Days
 
-KINDS = ("load", "hot-water", "heat-pump", "pv", "ev")
 
-report_option = click.option(
-    "--report", type=FILE, metavar="REPORT.html", help="Write a page with charts here."
-)
+@dataclass(frozen=True)
+class Columns:
+    name: str
+    unit: str  # of the series' values; empty if unknown. A power keeps its own, energy becomes kW
+    series: Series
+    others: dict[str, Floats]  # beside the series, by their names in lower case
+    local: bool  # whether any stamp was off UTC
+    units: dict[str, str] = field(default_factory=dict)  # of the others
+
+
+def load_columns(
+    file: Path, hints: Hints, column: str | None = None, others: Sequence[str] = ()
+) -> Columns:
+    sheet = load_sheet(file, hints, [column, *others] if column else ())
+    main = read_series(sheet, hints, Wish(column, takes_first=True))
+    beside = [read_series(sheet, replace(hints, unit=None), Wish(name)) for name in others]
+    if main.name in (each.name for each in beside):
+        raise UserError(f"{main.name} is the series itself", "name another column")
+    return _columns(main, beside, hints.zone)
+
+
+def load_prices(file: Path, zone: tzinfo | None) -> Columns:
+    """A file of prices, at its own step."""
+    sheet, hints = load_sheet(file, Hints(zone)), Hints(zone)
+    name = next((each.name for each in sheet.columns if words.PRICE(each.name)), None)
+    return _columns(
+        read_series(sheet, hints, Wish(name, takes_first=True), is_level=True), [], zone
+    )
+
+
+def _columns(main: Reading, beside: list[Reading], zone: tzinfo | None) -> Columns:
+    series = main.for_models()
+
+    @contextmanager
+    def telling() -> Iterator[None]:
+        yield
+        tell(main, series, zone)
+
+    # At the command's end, and not after a fault: a mistake gets one line.
+    if context := click.get_current_context(silent=True):
+        context.with_resource(telling())
+    grid = series.start_s, series.step_s, len(series.values)
+    return Columns(
+        main.name,
+        _unit(main),
+        series,
+        {each.name.lower(): each.spans.on(*grid) for each in beside},
+        bool(main.rows.offsets.any()),
+        {each.name.lower(): _unit(each) for each in beside},
+    )
+
+
+def _unit(reading: Reading) -> str:
+    return reading.unit or ("" if words.PRICE(reading.name) else split_unit(reading.name)[1])
 
 
 @dataclass(frozen=True)
@@ -50,39 +102,15 @@ class Task:
         return Source(file, self.column, self.unit, self.kind, self.series, *place)
 
 
-def series_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the arguments of `load_task`."""
-    options: list[Callable[..., Any]] = [
-        click.argument("file", type=FILE),
-        click.option("--column", help="The series.  [default: the first after the time]"),
-        click.option(
-            "--kind", type=click.Choice(KINDS), help="[default: hot-water for draw_kw, else load]"
-        ),
-        click.option(
-            "--with",
-            "known",
-            multiple=True,
-            metavar="COLUMN",
-            help="A column that is known ahead: outdoor_c, or a price.",
-        ),
-        file_options,
-        click.option("--holidays", metavar="REGION", help="Its holidays, such as AT or AT-4."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
 def load_task(
     file: Path,
     column: str | None,
     kind: Kind | None,
     known: tuple[str, ...],
     hints: Hints,
-    holidays: str | None,
+    calendar: Calendar,
     against: tuple[str, ...] = (),
 ) -> Task:
-    calendar = find_calendar(hints.zone or UTC, holidays)
     others = {name.lower(): name for name in (*known, *against)}
     read = load_columns(file, hints, column, tuple(others.values()))
     column, series = read.name, read.series
@@ -116,10 +144,3 @@ def _in_unit(read: Columns, name: str) -> Floats:
     if read.unit and not own:
         say(f"note: {name} names no unit, and is taken to be in {read.unit}")
     return values
-
-
-def steps_in(length_s: int, series: Series, option: str) -> int:
-    if length_s == 0 or length_s % series.step_s:
-        cause = f"it must be a multiple of the file's step, {series.step_s / 60:g}m"
-        raise click.BadParameter(cause, param_hint=option)
-    return length_s // series.step_s

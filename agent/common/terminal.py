@@ -1,4 +1,4 @@
-"""Shows that long work is going on, and keeps quiet about short work."""
+"""Writes notes and progress to standard error, which keeps standard output for results."""
 
 import sys
 import time
@@ -12,6 +12,16 @@ QUIET_S = 2.0
 LOG_EVERY_S = 5.0
 
 T = TypeVar("T")
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer the terminal, or break a line."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def say(text: str) -> None:
+    """Progress, notes and errors: on standard error."""
+    click.echo(printable(text), err=True)
 
 
 @contextmanager

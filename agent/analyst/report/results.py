@@ -1,4 +1,4 @@
-"""What there is to report."""
+"""The results of a backtest and of an analysis, from which every report is made."""
 
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
