@@ -15,7 +15,7 @@ from forecasting.reference.shared.point_model import PointModel, Setup
 
 
 @dataclass(frozen=True)
-class Choice:
+class ModelChoice:
     names: tuple[str, ...] = (DEFAULT_MODEL.name,)
     window_days: int | None = None
     train_on: tuple[Path, ...] = ()
@@ -24,10 +24,10 @@ class Choice:
 
 
 def build_models(
-    choice: Choice, subject: Subject, horizon_s: int, hints: Hints
+    choice: ModelChoice, subject: Subject, horizon_s: int, hints: Hints
 ) -> dict[str, Model]:
     """Untaught models by name. Says which inputs and options each leaves unused."""
-    kinds = {name: _installed(name) for name in choice.names}
+    kinds = {name: _find_installed(name) for name in choice.names}
     methods = {name: kind for name, kind in kinds.items() if issubclass(kind, PointModel)}
     for name in kinds:
         days = methods.get(name, PointModel).longest_horizon_days
@@ -54,7 +54,7 @@ def build_models(
     return models
 
 
-def _installed(name: str) -> type[Model]:
+def _find_installed(name: str) -> type[Model]:
     try:
         return find_model(name)
     except ImportError as error:

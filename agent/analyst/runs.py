@@ -10,7 +10,7 @@ import numpy as np
 from agent.analyst.files.writing import PARTS
 from agent.analyst.report.results import Backtest, Pricing
 from agent.analyst.task import Task
-from agent.common.terminal import progress
+from agent.common.terminal import with_progress
 from forecasting.core.arrays import Floats
 from forecasting.core.model import Forecast, Model
 from forecasting.core.series import Series
@@ -25,7 +25,7 @@ from forecasting.reference.registry import DEFAULT_MODEL
 HORIZON, SHORTEST_WARMUP, WARMUP, LONGEST_TRIAL = 2, 7, 56, 56 + 365
 
 
-def try_models(
+def run_backtest(
     task: Task,
     models: Mapping[str, Model],
     origins: Sequence[int],
@@ -35,7 +35,7 @@ def try_models(
 ) -> tuple[Backtest, dict[str, list[Trial]]]:
     source, series, trials, cpu_s = task.source, task.series, {}, {}
     for name, model in models.items():
-        started_s, each = time.process_time(), progress(origins, f"Forecasting with {name}")
+        started_s, each = time.process_time(), with_progress(origins, f"Forecasting with {name}")
         trials[name] = list(backtest(model, series, each, steps, task.inputs))
         cpu_s[name] = time.process_time() - started_s
     entrants = {name: Outcomes.of_trials(series, each) for name, each in trials.items()}
@@ -50,7 +50,7 @@ def try_models(
     ), trials
 
 
-def _try_default_model(task: Task) -> Backtest | None:
+def _backtest_default_model(task: Task) -> Backtest | None:
     whole, per_day = task.series, DAY_S // task.series.step_s
     known = np.flatnonzero(np.isfinite(whole.values))
     end = int(known[-1]) + 1
@@ -63,11 +63,11 @@ def _try_default_model(task: Task) -> Backtest | None:
     steps = HORIZON * per_day
     starts = origins.spaced(series, warmup * per_day, origins.default_spacing(series), steps)
     models = {DEFAULT_MODEL.name: DEFAULT_MODEL(task.subject)}
-    return try_models(replace(task, series=series, inputs=inputs), models, starts, steps)[0]
+    return run_backtest(replace(task, series=series, inputs=inputs), models, starts, steps)[0]
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ForecastRun:
     task: Task
     model: Model
     start_s: int

@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.series import Reading, Wish, read_series, tell
+from agent.analyst.files.series import ColumnRequest, Reading, read_series, say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
 from agent.analyst.report.results import WATTS, Source
 from agent.common.errors import UserError
@@ -38,8 +38,8 @@ def load_columns(
     file: Path, hints: Hints, column: str | None = None, others: Sequence[str] = ()
 ) -> Columns:
     sheet = load_sheet(file, hints, [column, *others] if column else ())
-    main = read_series(sheet, hints, Wish(column, takes_first=True))
-    beside = [read_series(sheet, replace(hints, unit=None), Wish(name)) for name in others]
+    main = read_series(sheet, hints, ColumnRequest(column, takes_first=True))
+    beside = [read_series(sheet, replace(hints, unit=None), ColumnRequest(name)) for name in others]
     if main.name in (each.name for each in beside):
         raise UserError(f"{main.name} is the series itself", "name another column")
     return _columns(main, beside, hints.zone)
@@ -50,7 +50,7 @@ def load_prices(file: Path, zone: tzinfo | None) -> Columns:
     sheet, hints = load_sheet(file, Hints(zone)), Hints(zone)
     name = next((each.name for each in sheet.columns if words.PRICE(each.name)), None)
     return _columns(
-        read_series(sheet, hints, Wish(name, takes_first=True), is_level=True), [], zone
+        read_series(sheet, hints, ColumnRequest(name, takes_first=True), is_level=True), [], zone
     )
 
 
@@ -60,7 +60,7 @@ def _columns(main: Reading, beside: list[Reading], zone: tzinfo | None) -> Colum
     @contextmanager
     def telling() -> Iterator[None]:
         yield
-        tell(main, series, zone)
+        say_how_read(main, series, zone)
 
     # At the command's end, and not after a fault: a mistake gets one line.
     if context := click.get_current_context(silent=True):

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from agent.analyst.files.sheet import Hints
-from agent.analyst.models import Choice
+from agent.analyst.models import ModelChoice
 from agent.cli.common import FILE, duration_s
 from agent.cli.file_options import file_options
 from agent.common.errors import UserError
@@ -100,8 +100,8 @@ def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
             raise UserError(
                 f"--train-on {own} is the series itself", "name other homes' files only"
             )
-        names = tuple(dict.fromkeys(model)) or Choice.names
-        choice = Choice(names, window, train_on, options.get("column"), unweighted)
+        names = tuple(dict.fromkeys(model)) or ModelChoice.names
+        choice = ModelChoice(names, window, train_on, options.get("column"), unweighted)
         return command(choice=choice, **options)
 
     return with_choice

@@ -10,7 +10,7 @@ from rich.cells import cell_len, set_cell_size
 from agent.analyst.report import analysis_text, backtest_text
 from agent.analyst.report.formatting import Table, Verdict, amount, duration
 from agent.analyst.report.results import Analysis, Backtest
-from agent.analyst.runs import Outlook
+from agent.analyst.runs import ForecastRun
 from agent.cli.screen import Screen, show_chart
 from agent.common.terminal import printable, say
 from forecasting.core.arrays import Floats
@@ -61,11 +61,11 @@ def _show_verdict(screen: Screen, verdict: Verdict, caveats: Sequence[str]) -> N
 def _show_table(screen: Screen, table: Table) -> None:
     screen.heading(table.title)
     rows = [table.header, *table.rows] if table.header else table.rows
-    names = [_shortened(printable(row[0])) for row in rows]
+    names = [_shorten(printable(row[0])) for row in rows]
     margin = max(map(cell_len, names))
     names = [set_cell_size(name, margin) for name in names]
     if table.header:
-        for columns in _fitting([row[1:] for row in rows], screen.width - INDENT - margin):
+        for columns in _wrap_columns([row[1:] for row in rows], screen.width - INDENT - margin):
             for n, (name, cells) in enumerate(zip(names, columns, strict=True)):
                 screen.line((name + cells, "" if n else "dim"), indent=INDENT)
     else:
@@ -76,14 +76,14 @@ def _show_table(screen: Screen, table: Table) -> None:
         screen.line((table.note, "dim"), indent=INDENT)
 
 
-def _shortened(name: str) -> str:
+def _shorten(name: str) -> str:
     """In the middle, since columns' names tend to differ at either end."""
     if cell_len(name) <= LONGEST_NAME:
         return name
     return set_cell_size(name, LONGEST_NAME - 8) + ".." + name[-6:]
 
 
-def _fitting(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
+def _wrap_columns(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
     """Right-aligned columns as lines of text, in as many blocks as the width demands."""
     blocks = [[""] * len(rows)]
     for column in zip(*rows, strict=True):
@@ -96,7 +96,7 @@ def _fitting(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
     return blocks
 
 
-def show_table(outlook: Outlook) -> None:
+def print_forecast_csv(outlook: ForecastRun) -> None:
     forecast, parts = outlook.forecast, outlook.parts
     click.echo(",".join(("time", "mean", *LEVEL_NAMES, *parts)))
     for step, row in enumerate(
@@ -107,7 +107,7 @@ def show_table(outlook: Outlook) -> None:
         say(f"note: {remark}")
 
 
-def draw(outlook: Outlook) -> None:
+def show_forecast(outlook: ForecastRun) -> None:
     screen, task, forecast, start = Screen(), outlook.task, outlook.forecast, outlook.local(0)
     unit, step_s = task.unit, task.series.step_s
     span_s = len(forecast.mean) * step_s
@@ -128,7 +128,7 @@ def draw(outlook: Outlook) -> None:
         screen.line(remark)
 
 
-def _describe_response(outlook: Outlook, response: Floats) -> str:
+def _describe_response(outlook: ForecastRun, response: Floats) -> str:
     unit, total = outlook.task.unit, float(outlook.forecast.mean.mean())
     answer, most = float(response.mean()), int(np.abs(response).argmax())
     said = (
@@ -141,6 +141,6 @@ def _describe_response(outlook: Outlook, response: Floats) -> str:
     return said
 
 
-def _remarks(outlook: Outlook) -> list[str]:
+def _remarks(outlook: ForecastRun) -> list[str]:
     perfect = [f"{name} was taken as a perfect forecast." for name in outlook.model.inputs]
     return perfect + outlook.model.notes()

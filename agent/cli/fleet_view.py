@@ -6,7 +6,7 @@ from datetime import timedelta
 import click
 
 from agent.aggregator.summary import Summary
-from agent.analyst.report.formatting import counted
+from agent.analyst.report.formatting import plural
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.common.contract.pool import Counts, PoolShift
 from forecasting.core.time import STEP_S
@@ -38,7 +38,7 @@ def show(summary: Summary) -> None:
     _forecast(screen, summary)
     if offer.sites:
         start = offer.start.astimezone() + timedelta(seconds=STEP_S)
-        screen.heading(f"From {start:%H:%M}: firm (expected) kW of {counted(offer.sites, 'site')}")
+        screen.heading(f"From {start:%H:%M}: firm (expected) kW of {plural(offer.sites, 'site')}")
         for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
             parts: list[Part] = [f"for {_length(reduce)}".rjust(MARGIN - 1)]
             for direction, shift in (("reduce", reduce), ("increase", increase)):
@@ -49,7 +49,7 @@ def show(summary: Summary) -> None:
 def _counts(summary: Summary) -> str:
     names = [n for n in Counts.__struct_fields__[1:] if getattr(summary, n) or n == "online"]
     parts = (f"{getattr(summary, name):,} {name.replace('_', ' ')}" for name in names)
-    return ", ".join([counted(summary.sites, "site"), *parts])
+    return ", ".join([plural(summary.sites, "site"), *parts])
 
 
 def _length(shift: PoolShift) -> str:
@@ -81,7 +81,7 @@ def _forecast(screen: Screen, summary: Summary) -> None:
         return
     each = summary.forecast[name]
     basis = f"{each.correlation_basis} correlation {each.correlation:g}"
-    screen.heading(f"{name} of {counted(each.sites, 'site')}, {basis}")
+    screen.heading(f"{name} of {plural(each.sites, 'site')}, {basis}")
     show_chart(screen, each.mean, each.quantiles["q95"], each.unit, each.start.astimezone(), 4)
     for shifts, label in zip(
         (summary.flexibility.reduce, summary.flexibility.increase),

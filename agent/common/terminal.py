@@ -25,7 +25,7 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def showing(label: str) -> Iterator[Callable[[float], None]]:
+def show_progress(label: str) -> Iterator[Callable[[float], None]]:
     """Is told the share done. One line that updates on a terminal; elsewhere one now and then."""
     terminal, due, shown = sys.stderr.isatty(), time.monotonic() + QUIET_S, False
 
@@ -42,8 +42,8 @@ def showing(label: str) -> Iterator[Callable[[float], None]]:
             click.echo("\r\x1b[K", err=True, nl=False)
 
 
-def progress(items: Sequence[T], label: str) -> Iterator[T]:
-    with showing(label) as show:
+def with_progress(items: Sequence[T], label: str) -> Iterator[T]:
+    with show_progress(label) as show:
         for done, item in enumerate(items):
             show(done / len(items))
             yield item

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agent.analyst.files.series import Wish, named, read_series
+from agent.analyst.files.series import ColumnRequest, columns_named, read_series
 from agent.analyst.files.sheet import Hints, Sheet
 from agent.common.errors import UserError
 from forecasting.core.time import DAY_S
@@ -16,11 +16,15 @@ class Recording:
     def __init__(self, sheet: Sheet, hints: Hints, usual: str, column: str | None = None) -> None:
         """A file in flexcast's own form must have the `usual` column, lest two be mixed up."""
         other = {"draw_kw": "power_kw", "power_kw": "draw_kw"}[usual]
-        if not column and named(sheet.columns, other) and not named(sheet.columns, usual):
+        if (
+            not column
+            and columns_named(sheet.columns, other)
+            and not columns_named(sheet.columns, usual)
+        ):
             raise UserError(
                 f"{sheet.file} has no column {usual}", f"give it the header time,{usual}"
             )
-        self.reading = read_series(sheet, hints, Wish(column, (usual,))).in_kw()
+        self.reading = read_series(sheet, hints, ColumnRequest(column, (usual,))).in_kw()
         self.series = series = self.reading.for_models()
         self._step_s, values = series.step_s, series.values
         times = series.start_s + series.step_s * np.arange(len(values), dtype=float)

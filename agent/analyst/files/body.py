@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.analyst.files import words
-from agent.analyst.files.cells import bare, is_number
-from agent.analyst.files.layout import Head, Layout, padded
+from agent.analyst.files.cells import is_number, strip_cell
+from agent.analyst.files.layout import Head, Layout, pad
 from agent.analyst.files.limits import MOST_CELLS, MOST_REGISTERS
-from agent.analyst.files.parsers import Dates, Numbers, Stamps
+from agent.analyst.files.parsers import Dates, NumberParser, TimeParser
 from agent.analyst.files.source import Row
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
@@ -40,7 +40,7 @@ class Labels:
 
     def add(self, cells: Sequence[str]) -> None:
         if self.is_usable:
-            found = {cell: self._code(bare(cell)) for cell in dict.fromkeys(cells)}
+            found = {cell: self._code(strip_cell(cell)) for cell in dict.fromkeys(cells)}
             self._codes.append(np.fromiter(map(found.__getitem__, cells), np.int32, len(cells)))
 
     def _code(self, text: str) -> int:
@@ -55,8 +55,8 @@ class Labels:
 class Body:
     def __init__(self, file: str, head: Head, layout: Layout, separator: str) -> None:
         self.dates = Dates()
-        self.stamps = [Stamps(each, self.dates) for each in (layout.time, layout.end) if each]
-        self.numbers = {at: Numbers(file) for at in layout.values}
+        self.stamps = [TimeParser(each, self.dates) for each in (layout.time, layout.end) if each]
+        self.numbers = {at: NumberParser(file) for at in layout.values}
         self.labels = {at: Labels() for at in layout.labels}
         self.left_out: Counter[str] = Counter()
         self._file, self._width = file, len(layout.names)
@@ -92,7 +92,7 @@ class Body:
         if len(widths) > 1 and self._named is not None:
             self._check_shifts(lines, rows)
         if widths != {self._width}:
-            rows = [padded(cells, max(self._width, *widths)) for cells in rows]
+            rows = [pad(cells, max(self._width, *widths)) for cells in rows]
         columns: list[Sequence[str]] = list(zip(*rows, strict=True))
         read = [each.read(columns) for each in self.stamps]
         timed = ~np.isnan(read[0][1])
@@ -120,7 +120,7 @@ class Body:
     def _pass_over(self, line: int, cells: list[str]) -> None:
         """A row without a time is left out only if it cannot be a row of data."""
         time = self.stamps[0]
-        text, stamp = "".join(map(bare, cells)), bare(cells[time.point.date])
+        text, stamp = "".join(map(strip_cell, cells)), strip_cell(cells[time.point.date])
         has_values = any(cells[at].strip() for at in self.numbers)
         if not text or not (stamp or has_values or cells[0].strip()):
             return
@@ -172,17 +172,21 @@ def find_registers(
 ) -> list[tuple[dict[str, str], RowIndex]]:
     """Each register's texts by their columns' names, and its rows."""
     usable = {name: each for name, each in labels.items() if each.is_usable}
-    telling = [name for name, each in usable.items() if _tells(name, list(each.texts))]
+    telling = [name for name, each in usable.items() if _names_register(name, list(each.texts))]
     for name in labels.keys() - usable.keys():
         if words.REGISTER(name):
             raise _too_many(file)
     keys = np.zeros(len(local), np.int64)
     for name in telling:
-        keys = _refined(keys, usable[name])
+        keys = _split_keys(keys, usable[name])
     others = [name for name in usable if name not in telling and len(usable[name].texts) > 1]
     for name in others:
-        finer = _refined(keys, usable[name])
-        if _distinct(finer, local) - _distinct(keys, local) > SHARED_TIMES * len(local) > 1:
+        finer = _split_keys(keys, usable[name])
+        if (
+            _count_distinct(finer, local) - _count_distinct(keys, local)
+            > SHARED_TIMES * len(local)
+            > 1
+        ):
             keys = finer
             telling.append(name)
     if keys.max() >= MOST_REGISTERS:
@@ -204,7 +208,7 @@ def is_unit_column(name: str, texts: list[str]) -> bool:
     return words.UNIT(name) or any(text.lower() in words.UNITS for text in texts)
 
 
-def _tells(name: str, texts: list[str]) -> bool:
+def _names_register(name: str, texts: list[str]) -> bool:
     """Whether a column says what its rows measure, as against how good they are."""
     directions = set(map(words.direction, texts))
     if words.REGISTER(name) or {"import", "export"} <= directions:
@@ -214,13 +218,13 @@ def _tells(name: str, texts: list[str]) -> bool:
     return words.KIND(name) and any(directions) and not words.FOREIGN(name)
 
 
-def _refined(keys: Ints, labels: Labels) -> Ints:
+def _split_keys(keys: Ints, labels: Labels) -> Ints:
     if len(labels.texts) == 1:
         return keys
     return np.unique(keys * len(labels.texts) + labels.codes(), return_inverse=True)[1]
 
 
-def _distinct(keys: Ints, local: Floats) -> int:
+def _count_distinct(keys: Ints, local: Floats) -> int:
     order = np.lexsort((local, keys))
     return int(((np.diff(local[order]) != 0) | (np.diff(keys[order]) != 0)).sum())
 

@@ -12,7 +12,7 @@ from forecasting.core.calendar import EPOCH
 
 NO_DAY = -1
 LONGEST_CELL = 100
-REMEMBERED = 2048  # the sample's cells are looked at several times
+CACHED_CELLS = 2048  # the sample's cells are looked at several times
 MONTHS = (
     "jan|jae|gen|ene", "feb|fev", "mar|mrt|maa|mrz|mae", "apr|avr|abr", "ma[yig]|mei",
     "jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "se[pt]", "o[ckt]t", "nov", "de[cz]|dic",
@@ -74,35 +74,35 @@ class Number(NamedTuple):
     unit: str = ""
 
 
-def bare(cell: str) -> str:
+def strip_cell(cell: str) -> str:
     """Without padding, and without what makes a spreadsheet keep it as text."""
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHED_CELLS)
 def read_date(cell: str) -> Date | None:
-    text = re.sub(r"(?<=\d)(?:[T_]|,| -| at| um| om| à)$", "", bare(cell[:LONGEST_CELL]))
+    text = re.sub(r"(?<=\d)(?:[T_]|,| -| at| um| om| à)$", "", strip_cell(cell[:LONGEST_CELL]))
     if found := _NUMERIC_DATE.fullmatch(text):
         first, mark, second, third = found.groups()
         if len(first) == 4:
-            return _certain(first, second, third)
+            return _unambiguous_date(first, second, third)
         last = _day(first, second, third) if len(third) == 2 == len(first) else NO_DAY
         days = _day(third, second, first), _day(third, first, second), last
         return Date(*days, mark == ".") if max(days) != NO_DAY else None
     if len(text) == 8 and text.isdecimal():
-        return _certain(text[:4], text[4:6], text[6:])
+        return _unambiguous_date(text[:4], text[4:6], text[6:])
     if re.search(r"\d", text) and re.search(r"[^\W\d]{3}", text):
         for found in filter(None, (each.fullmatch(fold(text)) for each in _NAMED_DATES)):
             for month, names in enumerate(MONTHS, 1):
                 if re.match(names, found["m"]):
-                    return _certain(found["y"], str(month), found["d"])
+                    return _unambiguous_date(found["y"], str(month), found["d"])
     return None
 
 
 def read_clock(cell: str) -> tuple[float, float] | None:
     """Seconds since midnight, and the offset from UTC or NaN."""
-    found = _CLOCK.fullmatch(bare(cell).lower().lstrip("t_"))
+    found = _CLOCK.fullmatch(strip_cell(cell).lower().lstrip("t_"))
     if not found:
         return None
     hour, half, zone, sign = int(found["h"]), *found.group("half", "zone", "sign")
@@ -117,10 +117,10 @@ def read_clock(cell: str) -> tuple[float, float] | None:
     return (seconds, offset) if seconds <= 86400 else None
 
 
-@lru_cache(maxsize=REMEMBERED)
-def cut(cell: str) -> tuple[str, str] | None:
+@lru_cache(maxsize=CACHED_CELLS)
+def split_stamp(cell: str) -> tuple[str, str] | None:
     """A stamp's date and time of day. A date alone is at midnight."""
-    cell = bare(cell[:LONGEST_CELL])
+    cell = strip_cell(cell[:LONGEST_CELL])
     if (at := cell.find(":") - 2) > 0 and read_date(cell[:at]):
         return (cell[:at], cell[at:]) if read_clock(cell[at:]) else None
     for pattern, form in _ODD_STAMPS:
@@ -133,20 +133,20 @@ def cut(cell: str) -> tuple[str, str] | None:
     return (cell, "00:00") if read_date(cell) else None
 
 
-@lru_cache(maxsize=REMEMBERED)
-def cut_span(cell: str) -> tuple[str, str] | None:
-    found = _SPAN.fullmatch(bare(cell[:LONGEST_CELL]))
-    if found and all(read_clock(part) or cut(part) for part in found.groups()):
+@lru_cache(maxsize=CACHED_CELLS)
+def split_span(cell: str) -> tuple[str, str] | None:
+    found = _SPAN.fullmatch(strip_cell(cell[:LONGEST_CELL]))
+    if found and all(read_clock(part) or split_stamp(part) for part in found.groups()):
         return found[1], found[2]
     return None
 
 
 def is_date(cell: str) -> bool:
     """With or without a time of day, or as the start of a span."""
-    return len(cell) > 5 and bool(cut(cell) or cut((cut_span(cell) or [""])[0]))
+    return len(cell) > 5 and bool(split_stamp(cell) or split_stamp((split_span(cell) or [""])[0]))
 
 
-def counted_time(cell: str) -> tuple[float, float] | None:
+def numeric_time_scale(cell: str) -> tuple[float, float] | None:
     """For Unix time or a spreadsheet's serial day: the seconds in a unit, and those at zero."""
     number = read_number(cell)
     for unit_s, zero_s in ((1, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (86400, -25569 * 86400)):
@@ -156,13 +156,13 @@ def counted_time(cell: str) -> tuple[float, float] | None:
 
 
 def is_time(cell: str) -> bool:
-    return is_date(cell) or (len(cell) > 4 and counted_time(cell) is not None)
+    return is_date(cell) or (len(cell) > 4 and numeric_time_scale(cell) is not None)
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHED_CELLS)
 def read_number(cell: str) -> Number | None:
     """A missing one is NaN."""
-    text = bare(cell[:LONGEST_CELL]).translate(_LOOKALIKES).lower()
+    text = strip_cell(cell[:LONGEST_CELL]).translate(_LOOKALIKES).lower()
     if (
         text in MISSING
         or text.lstrip("+-") in ("inf", "infinity")
@@ -194,7 +194,7 @@ def is_number(cell: str) -> bool:
     return number is not None and not math.isnan(number.value)
 
 
-def _certain(year: str, month: str, day: str) -> Date | None:
+def _unambiguous_date(year: str, month: str, day: str) -> Date | None:
     days = _day(year, month, day)
     return None if days == NO_DAY else Date(days, days, days)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from agent.analyst.files import words
 from agent.analyst.files.sheet import Column, Hints, Sheet
-from agent.analyst.files.spans import QUARTER_S, Spans, duration, find_steps, snapped, usual_of
+from agent.analyst.files.spans import Spans, duration, find_steps, most_common_length, snap_to_grid
 from agent.analyst.files.zones import Zone
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
-from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 # A home would have to draw this much for a value to be one interval's energy.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0
@@ -23,12 +23,12 @@ LONGEST_STATE_S = 7 * DAY_S
 
 
 def rises_like_counter(column: Column) -> bool:
-    return _verdict(column) is True
+    return _counter_verdict(column) is True
 
 
 def is_counter(parts: list[Column], stamps: str | None) -> bool:
     """`stamps` is what the user has said they mark, which settles a doubt."""
-    verdicts = set(map(_verdict, parts))
+    verdicts = set(map(_counter_verdict, parts))
     if True in verdicts or stamps == "instant":
         return True
     if None in verdicts and not stamps:
@@ -39,7 +39,7 @@ def is_counter(parts: list[Column], stamps: str | None) -> bool:
     return False
 
 
-def _verdict(column: Column) -> bool | None:
+def _counter_verdict(column: Column) -> bool | None:
     known = np.flatnonzero(~np.isnan(column.values))
     known = known[np.argsort(column.times[known], kind="stable")]
     times, kwh = column.times[known], column.values[known] * words.FACTORS.get(column.unit, 1)
@@ -64,7 +64,7 @@ def _verdict(column: Column) -> bool | None:
     return None if is_open else False
 
 
-def counted(column: Column, times: Floats, notes: list[str]) -> Spans:
+def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
     """Power between the readings, which were taken at `times`. The values are kWh."""
     steps = find_steps(times)
     kwh = column.values
@@ -81,7 +81,7 @@ def counted(column: Column, times: Floats, notes: list[str]) -> Spans:
     power = np.diff(kwh) * HOUR_S / gaps
     usual_kw = np.median(power[power > 0]) if (power > 0).any() else 0
     broken = (power < 0) | (power > max(ABSURD_KW / 2, LEAP * usual_kw))
-    step_s = None if steps is None else usual_of(steps)
+    step_s = None if steps is None else most_common_length(steps)
     is_long = (gaps > max(LONGEST_BRIDGE_S + HOUR_S, 2 * np.median(gaps))) & (power != 0)
     bridged = (
         0
@@ -101,7 +101,7 @@ def counted(column: Column, times: Floats, notes: list[str]) -> Spans:
 
 
 @dataclass(frozen=True)
-class Meaning:
+class Interpretation:
     spans: Spans  # energy has become kW; anything else keeps its unit
     form: str  # of the values, in words
     stamps: str  # likewise
@@ -109,23 +109,25 @@ class Meaning:
     notes: list[str] = field(default_factory=list)
 
 
-def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool) -> Meaning:
+def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool) -> Interpretation:
     """The parts are in order of time, and have one unit. A level is never taken for energy."""
     first = parts[0]
     is_energy = first.unit in words.ENERGIES and not is_level
     of_changes = hints.stamps == "instant" or (words.CHANGE(sheet.time_name) and not hints.stamps)
     if is_energy and is_counter(parts, hints.stamps or ("instant" if of_changes else None)):
-        column, notes = _summed(parts, "counter"), list[str]()
+        column, notes = _sum_parts(parts, "counter"), list[str]()
         column = replace(column, values=column.values * words.ENERGIES[first.unit])
         # Beside a start and an end, a counter is read at the end.
-        times = column.times if column.lengths is None else _stated(column).ends
-        spans = counted(column, snapped(times) if len(times) > 1 else times, notes)
-        return Meaning(spans, "a rising counter", "when the counter was read", notes=notes)
-    column = _summed(parts, "state" if of_changes else "interval")
+        times = column.times if column.lengths is None else _spans_from_lengths(column).ends
+        spans = counter_to_power(column, snap_to_grid(times) if len(times) > 1 else times, notes)
+        return Interpretation(spans, "a rising counter", "when the counter was read", notes=notes)
+    column = _sum_parts(parts, "state" if of_changes else "interval")
     if column.lengths is not None and not np.isnan(column.lengths).all():
-        meaning = Meaning(_stated(column), "", "start and end")
+        meaning = Interpretation(_spans_from_lengths(column), "", "start and end")
     else:
-        meaning = _spaced(sheet, column, hints, is_energy=is_energy, of_changes=of_changes)
+        meaning = _spans_from_spacing(
+            sheet, column, hints, is_energy=is_energy, of_changes=of_changes
+        )
     if not is_energy:
         return meaning
     spans = meaning.spans
@@ -141,7 +143,7 @@ def is_own_format(sheet: Sheet) -> bool:
     return words.fold(sheet.time_name) == "time" and sheet.is_placed and not has_energy
 
 
-def _summed(parts: list[Column], kind: str) -> Column:
+def _sum_parts(parts: list[Column], kind: str) -> Column:
     if len(parts) == 1:
         return parts[0]
     times, firsts = np.unique(np.concatenate([each.times for each in parts]), return_index=True)
@@ -170,38 +172,38 @@ def _summed(parts: list[Column], kind: str) -> Column:
     )
 
 
-def _stated(column: Column) -> Spans:
+def _spans_from_lengths(column: Column) -> Spans:
     assert column.lengths is not None
     starts, known = column.times, ~np.isnan(column.lengths)
-    usual_s = usual_of(column.lengths[known]) if known.any() else QUARTER_S
+    usual_s = most_common_length(column.lengths[known]) if known.any() else STEP_S
     ends = starts + np.where(known, column.lengths, usual_s)
     if (overlaps := ends[:-1] > starts[1:] + 1).any():
         raise column.clash(int(overlaps.argmax()) + 1, "overlap")
     ends[:-1] = np.minimum(ends[:-1], starts[1:])
-    is_even = (ends - starts == usual_s).mean() >= 0.5 or not (ends % QUARTER_S).any()
+    is_even = (ends - starts == usual_s).mean() >= 0.5 or not (ends % STEP_S).any()
     return Spans(column.file, starts, ends, column.values, usual_s if is_even else None)
 
 
-def _spaced(
+def _spans_from_spacing(
     sheet: Sheet, column: Column, hints: Hints, *, is_energy: bool, of_changes: bool
-) -> Meaning:
+) -> Interpretation:
     if len(column.times) < 2:
         if words.is_series(column.name) and is_own_format(sheet):  # from `export`
-            lone = replace(column, lengths=np.array([QUARTER_S], float))
-            return Meaning(_stated(lone), "", "start")
+            lone = replace(column, lengths=np.array([STEP_S], float))
+            return Interpretation(_spans_from_lengths(lone), "", "start")
         raise UserError(f"{column.file} has only one row, so its step is unknown", "give more rows")
-    times = snapped(column.times)
+    times = snap_to_grid(column.times)
     steps = None if of_changes else find_steps(times)
     if steps is None and not is_energy:
-        return _held(column, of_changes=of_changes)
-    side, why, notes = _side(sheet, column, hints, times, steps)
+        return _spans_from_states(column, of_changes=of_changes)
+    side, why, notes = _stamp_side(sheet, column, hints, times, steps)
     if steps is None:
-        return Meaning(_uneven_energy(column, side if why else ""), "", f"{side}{why}")
+        return Interpretation(_uneven_energy(column, side if why else ""), "", f"{side}{why}")
     if side == "end":
         steps = find_steps(times, marks_ends=True) if np.ptp(steps) else steps
         if steps is None:
-            return Meaning(_uneven_energy(column, side), "", f"{side}{why}")
-    step_s = usual_of(steps)
+            return Interpretation(_uneven_energy(column, side), "", f"{side}{why}")
+    step_s = most_common_length(steps)
     if step_s > DAY_S + HOUR_S and is_energy:
         cause = f"{column.file} has rows {duration(step_s)} apart"
         raise UserError(cause, "export a value a day or finer, or each row's start and end")
@@ -211,10 +213,10 @@ def _spaced(
         steps = np.where(steps == DAY_S, day_s, steps)
     starts, ends = (times - steps, times) if side == "end" else (times, times + steps)
     spans = Spans(column.file, starts, ends, column.values, step_s)
-    return Meaning(spans, "", f"{side}{why}", notes=notes)
+    return Interpretation(spans, "", f"{side}{why}", notes=notes)
 
 
-def _side(
+def _stamp_side(
     sheet: Sheet, column: Column, hints: Hints, times: Floats, steps: Floats | None
 ) -> tuple[str, str, list[str]]:
     """What the stamps mark, and the reason if there is one."""
@@ -251,8 +253,8 @@ def _counts_up(counter: Column, column: Column) -> bool:
 def _uneven_energy(column: Column, side: str) -> Spans:
     gaps = np.diff(column.times)
     if not side:
-        line = column.lines[1 + int((gaps % usual_of(gaps) != 0).argmax())]
-        cause = f"{column.file} line {line} breaks the step of {duration(usual_of(gaps))}"
+        line = column.lines[1 + int((gaps % most_common_length(gaps) != 0).argmax())]
+        cause = f"{column.file} line {line} breaks the step of {duration(most_common_length(gaps))}"
         raise UserError(cause, "correct it, or say with --stamps whether rows start or end there")
     edges = column.times
     usual_s = np.median(gaps)
@@ -260,12 +262,14 @@ def _uneven_energy(column: Column, side: str) -> Spans:
     return Spans(column.file, edges[:-1], edges[1:], column.values, None)
 
 
-def _held(column: Column, *, of_changes: bool) -> Meaning:
+def _spans_from_states(column: Column, *, of_changes: bool) -> Interpretation:
     times, gaps = column.times, np.diff(column.times)
     usual_s = float(np.median(gaps))
     # A logger that writes at a steady pace, and then does not, has failed. A state just stays.
     is_paced = not of_changes and (np.abs(gaps - usual_s) <= usual_s / 2).mean() >= 0.7
-    hold_s = max(QUARTER_S, 2 * round(usual_s)) if is_paced else LONGEST_STATE_S
+    hold_s = max(STEP_S, 2 * round(usual_s)) if is_paced else LONGEST_STATE_S
     ends = times + np.append(np.minimum(gaps, hold_s), usual_s if is_paced else 1e-3)
     stamps = f"when a value began to hold, until the next row or for {duration(hold_s)}"
-    return Meaning(Spans(column.file, times, ends, column.values, None), "", stamps, holds=True)
+    return Interpretation(
+        Spans(column.file, times, ends, column.values, None), "", stamps, holds=True
+    )

@@ -9,15 +9,15 @@ from itertools import pairwise
 
 from agent.analyst.files import words
 from agent.analyst.files.cells import (
-    bare,
-    counted_time,
-    cut,
-    cut_span,
     is_date,
     is_number,
     is_time,
+    numeric_time_scale,
     read_clock,
     read_number,
+    split_span,
+    split_stamp,
+    strip_cell,
 )
 from agent.analyst.files.source import EXAMPLE, Row
 from agent.common.errors import UserError
@@ -39,7 +39,7 @@ class Head:
 
 
 def find_head(file: str, sample: list[Row]) -> Head:
-    rows = [[bare(cell) for cell in cells] for _, cells in sample]
+    rows = [[strip_cell(cell) for cell in cells] for _, cells in sample]
     if not rows:
         raise UserError(f"{file} is empty", EXAMPLE)
     column, is_timed = _time_column(rows)
@@ -63,7 +63,7 @@ def _time_column(rows: list[list[str]]) -> tuple[int, Callable[[str], bool]]:
     """Written dates come before counted ones, which an account's number may resemble."""
 
     def is_counted(cell: str) -> bool:
-        return len(cell) > 4 and counted_time(cell) is not None
+        return len(cell) > 4 and numeric_time_scale(cell) is not None
 
     cells = [(at, cell) for row in rows for at, cell in enumerate(row[:SEARCHED_COLUMNS])]
     dated = Counter(at for at, cell in cells if is_date(cell))
@@ -122,7 +122,7 @@ def _no_times(file: str, sample: list[Row]) -> UserError:
     for line, cells in sample:
         stamps = [cell for cell in cells if re.search(r"\d[-./:]\d+[-./:]\d|\d:\d\d", cell)]
         if stamps and len(cells) > 1:
-            return unreadable(file, line, stamps[0])
+            return unreadable_time(file, line, stamps[0])
     if any(is_number(cell) for _, cells in sample[1:] for cell in cells):
         return UserError(f"{file} has no column of dates and times", EXAMPLE)
     if len(sample[-1][1]) > 1 and len(sample) < 20:
@@ -132,17 +132,17 @@ def _no_times(file: str, sample: list[Row]) -> UserError:
     return UserError(f"{file} holds no table of times and values", EXAMPLE)
 
 
-def unreadable(file: str, line: int, cell: str) -> UserError:
+def unreadable_time(file: str, line: int, cell: str) -> UserError:
     what = f"{cell.strip()[:40]!r} is not a date and time" if cell.strip() else "it has no time"
     remedy = "write it as 2026-01-31 07:00, in the years 1980 to 2199, or remove the row"
     return UserError(f"{file} line {line}: {what}", remedy)
 
 
-def padded(cells: list[str], width: int) -> list[str]:
+def pad(cells: list[str], width: int) -> list[str]:
     return cells + [""] * (width - len(cells))
 
 
-def by_interval(file: str, head: Head, rows: Iterable[Row]) -> tuple[Head, Iterable[Row]]:
+def unpivot_intervals(file: str, head: Head, rows: Iterable[Row]) -> tuple[Head, Iterable[Row]]:
     """A row for each day, with a column for each interval, becomes a row for each interval."""
     slots = _timed_slots(head.names) or _numbered_slots(file, head.names)
     if not slots:
@@ -159,7 +159,7 @@ def by_interval(file: str, head: Head, rows: Iterable[Row]) -> tuple[Head, Itera
 
     def long() -> Iterator[Row]:
         for line, cells in rows:
-            cells = padded(cells, len(names))
+            cells = pad(cells, len(names))
             start = [cells[at] for at in kept]
             if cells[: len(names)] != names:
                 yield from ((line, [*start, slot, cells[at]]) for at, slot in slots.items())
@@ -170,11 +170,11 @@ def by_interval(file: str, head: Head, rows: Iterable[Row]) -> tuple[Head, Itera
 def _timed_slots(names: list[str]) -> dict[int, str]:
     found = {at: _SLOT.search(name) for at, name in enumerate(names)}
     slots = {at: each[0] for at, each in found.items() if each}
-    slots = {at: slot for at, slot in slots.items() if cut_span(slot) or read_clock(slot)}
+    slots = {at: slot for at, slot in slots.items() if split_span(slot) or read_clock(slot)}
     if len(slots) < FEWEST_SLOTS:
         return {}
     last = max(slots)
-    if not cut_span(slots[last]) and (read_clock(slots[last]) or [1])[0] == 0:
+    if not split_span(slots[last]) and (read_clock(slots[last]) or [1])[0] == 0:
         slots[last] = "24:00"
     return slots
 
@@ -200,35 +200,35 @@ def span_column(sample: list[Row]) -> int | None:
     """The place of a column such as 00:00-00:15. In 00:00-05:00 the second may be an offset."""
     for at in range(min(len(sample[0][1]), 64)):
         cells = [row[at] for _, row in sample[:20] if len(row) > at]
-        spans = [span for cell in cells if (span := cut_span(cell))]
-        is_offset = cut(cells[0]) and len({end for _, end in spans}) < min(3, len(spans))
+        spans = [span for cell in cells if (span := split_span(cell))]
+        is_offset = split_stamp(cells[0]) and len({end for _, end in spans}) < min(3, len(spans))
         if len(spans) > len(cells) / 2 and not is_offset:
             return at
     return None
 
 
-def with_span_cut(head: Head, rows: Iterable[Row], at: int) -> tuple[Head, Iterable[Row]]:
+def split_span_column(head: Head, rows: Iterable[Row], at: int) -> tuple[Head, Iterable[Row]]:
     def widened(cells: list[str], *parts: str) -> list[str]:
-        return [*padded(cells, at)[:at], *parts, *cells[at + 1 :]]
+        return [*pad(cells, at)[:at], *parts, *cells[at + 1 :]]
 
     def cut_rows() -> Iterator[Row]:
         known: dict[str, tuple[str, str]] = {}
         for line, cells in rows:
-            cell = padded(cells, at + 1)[at]
+            cell = pad(cells, at + 1)[at]
             if cell not in known:
                 known = known if len(known) < 2000 else {}
-                known[cell] = cut_span(cell) or (cell, "")
+                known[cell] = split_span(cell) or (cell, "")
             if cells != head.names:
                 yield line, widened(cells, *known[cell])
 
-    name = words.END.removed(words.START.removed(padded(head.names, at + 1)[at]))
-    zone = "".join(re.findall(r"(?i)(?:utc|gmt)[-+\d:]*", padded(head.names, at + 1)[at]))
+    name = words.END.removed(words.START.removed(pad(head.names, at + 1)[at]))
+    zone = "".join(re.findall(r"(?i)(?:utc|gmt)[-+\d:]*", pad(head.names, at + 1)[at]))
     names = widened(head.names, f"start {zone or name}", f"end {zone or name}")
     return replace(head, names=names, units=widened(head.units, "", "")), cut_rows()
 
 
 @dataclass(frozen=True)
-class Point:
+class TimeColumns:
     """Where a row gives a point in time: in one cell, or as a date and a time of day."""
 
     name: str
@@ -247,8 +247,8 @@ class Point:
 @dataclass(frozen=True)
 class Layout:
     names: list[str]  # none is empty, and no two are alike
-    time: Point
-    end: Point | None
+    time: TimeColumns
+    end: TimeColumns | None
     values: list[int]
     labels: list[int]  # columns of text
     notes: list[str]
@@ -256,19 +256,19 @@ class Layout:
 
 def find_layout(file: str, head: Head, sample: list[Row], wanted: str | None) -> Layout:
     width = max(len(head.names), *(len(cells) for _, cells in sample))
-    given = padded(head.names, width)
+    given = pad(head.names, width)
     # From both ends, so that a column which starts empty is judged by its values.
     judged = sample if len(sample) <= JUDGED_ROWS else sample[: JUDGED_ROWS - 20] + sample[-20:]
-    rows = [padded([cell.strip() for cell in cells], width) for _, cells in judged]
+    rows = [pad([cell.strip() for cell in cells], width) for _, cells in judged]
     columns = list(zip(*rows, strict=True))
     kinds = {at: _kind(given[at], columns[at]) for at in range(width)}
     names, notes = _distinct(given), []
     blocks = _blocks(given, kinds)
     if len(blocks) > 1:
-        block = _finest(file, blocks, names, kinds, wanted)
+        block = _choose_block(file, blocks, names, kinds, wanted)
         kinds = {at: kinds[at] for at in block}
         notes.append(f"of the tables side by side, that from {names[block[0]]} on is read")
-    points = _points(head, given, kinds, columns)
+    points = _find_times(head, given, kinds, columns)
     if not points:
         raise UserError(f"{file} has no column of dates and times", EXAMPLE)
     time, end = _start_and_end(points, columns)
@@ -290,8 +290,8 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
     has_unit = bool(words.unit_in(name))
     if words.is_series(name) and mostly(is_number) and not words.TIME(name.partition(".")[2]):
         return "number"
-    if not has_unit and not words.IDENTITY(name) and mostly(cut):
-        clocks = [read_clock(parts[1]) for parts in map(cut, filled) if parts]
+    if not has_unit and not words.IDENTITY(name) and mostly(split_stamp):
+        clocks = [read_clock(parts[1]) for parts in map(split_stamp, filled) if parts]
         return "stamp" if any(clock and clock[0] for clock in clocks) else "date"
     if words.ZONE(name) and mostly(lambda cell: read_clock(f"00:00 {cell}")):
         return "zone"
@@ -307,7 +307,7 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
         return "text"  # a meter's number, under a header in another language
     if words.HOUR(name) and mostly(lambda cell: cell.isdecimal() and int(cell[:9]) <= 25):
         return "hour"
-    if not has_unit and mostly(counted_time):
+    if not has_unit and mostly(numeric_time_scale):
         return "counted"
     return (
         "number"
@@ -320,37 +320,37 @@ def _is_long_number(cell: str) -> bool:
     return cell.isdecimal() and len(cell) >= 10
 
 
-def _points(
+def _find_times(
     head: Head, names: list[str], kinds: dict[int, str], columns: list[tuple[str, ...]]
-) -> list[Point]:
+) -> list[TimeColumns]:
     def of(*wanted: str) -> list[int]:
         return [at for at, kind in kinds.items() if kind in wanted]
 
-    def point(date: int, clock: int | None = None) -> Point:
+    def point(date: int, clock: int | None = None) -> TimeColumns:
         places = [date] if clock is None else [date, clock]
         name = " ".join(dict.fromkeys(names[at] for at in places))
-        if clock is not None and Point(names[clock], clock).side:
+        if clock is not None and TimeColumns(names[clock], clock).side:
             name = names[clock]
-        said = " ".join([names[date], name, *(padded(head.units, at + 1)[at] for at in places)])
+        said = " ".join([names[date], name, *(pad(head.units, at + 1)[at] for at in places)])
         offset_s = _stated_offset(said, head.titles)
-        return Point(name, date, clock, next(iter(of("zone")), None), None, offset_s)
+        return TimeColumns(name, date, clock, next(iter(of("zone")), None), None, offset_s)
 
     points = [point(at) for at in of("stamp")]
     dates = of("date") or of("stamp")
     for clock in (of("clock") or of("hour") * (not points)) if dates else ():
-        side = Point(names[clock], clock).side
-        alike = [at for at in dates if side and Point(names[at], at).side == side]
+        side = TimeColumns(names[clock], clock).side
+        alike = [at for at in dates if side and TimeColumns(names[at], at).side == side]
         before = [at for at in dates if at < clock]
         if of("date") or side == "end":
             points.append(point((alike or before[-1:] or dates)[0], clock))
     counted = of("counted")
     counted = [at for at in counted if words.TIME(names[at])] or counted[:1] * (not dates)
     for at in counted if not points else ():
-        scale = next(filter(None, map(counted_time, columns[at])))
+        scale = next(filter(None, map(numeric_time_scale, columns[at])))
         if scale[1] == 0:
-            points.append(Point(names[at], at, counted=scale, offset_s=0))
+            points.append(TimeColumns(names[at], at, counted=scale, offset_s=0))
             continue
-        is_whole = all(cell.isdecimal() for cell in columns[at] if counted_time(cell))
+        is_whole = all(cell.isdecimal() for cell in columns[at] if numeric_time_scale(cell))
         clocks = [each for each in of("clock") if each > at] or of("clock")
         points.append(replace(point(at, clocks[0] if clocks and is_whole else None), counted=scale))
     return points or [point(at) for at in dates]
@@ -366,14 +366,14 @@ def _stated_offset(header: str, titles: list[list[str]]) -> float:
 
 
 def _start_and_end(
-    points: list[Point], columns: list[tuple[str, ...]]
-) -> tuple[Point, Point | None]:
-    def cells(point: Point) -> list[tuple[str, str]]:
+    points: list[TimeColumns], columns: list[tuple[str, ...]]
+) -> tuple[TimeColumns, TimeColumns | None]:
+    def cells(point: TimeColumns) -> list[tuple[str, str]]:
         clocks = columns[point.date if point.clock is None else point.clock]
         return list(zip(columns[point.date], clocks, strict=True))
 
-    def is_placed(point: Point) -> bool:
-        clock = read_clock((cut(cells(point)[0][1]) or cells(point)[0])[1])
+    def is_placed(point: TimeColumns) -> bool:
+        clock = read_clock((split_stamp(cells(point)[0][1]) or cells(point)[0])[1])
         return not math.isnan(point.offset_s) or (clock is not None and not math.isnan(clock[1]))
 
     # Columns that hardly change are the export's period, or when it was made.
@@ -408,7 +408,7 @@ def _blocks(names: list[str], kinds: dict[int, str]) -> list[range]:
     return [block for block in blocks if any(kinds[at] == "number" for at in block)]
 
 
-def _finest(
+def _choose_block(
     file: str,
     blocks: list[range],
     names: list[str],

@@ -16,20 +16,20 @@ import numpy as np
 from agent.analyst.files.cells import (
     NO_DAY,
     Date,
-    counted_time,
-    cut,
+    numeric_time_scale,
     read_clock,
     read_date,
     read_number,
+    split_stamp,
 )
-from agent.analyst.files.layout import Point, unreadable
+from agent.analyst.files.layout import TimeColumns, unreadable_time
 from agent.analyst.files.limits import LARGEST_VALUE
 from agent.analyst.files.words import ENERGIES, FACTORS
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
-MOST_REMEMBERED = 200_000
+MOST_CACHED = 200_000
 ORDERS = ("day first", "month first", "year first")
 FRACTION = re.compile(r"(?<=:\d\d:)([0-5]\d\.\d+)")
 UNREAD = complex(math.nan, math.nan)
@@ -46,7 +46,7 @@ class _Memo(dict[str, T]):
         self._parse = parse
 
     def __missing__(self, text: str) -> T:
-        if len(self) > MOST_REMEMBERED:
+        if len(self) > MOST_CACHED:
             self.clear()
         self[text] = value = self._parse(text)
         return value
@@ -100,8 +100,8 @@ class Dates:
         return self._known[date]
 
 
-class Stamps:
-    def __init__(self, point: Point, dates: Dates) -> None:
+class TimeParser:
+    def __init__(self, point: TimeColumns, dates: Dates) -> None:
         self.point = point
         self._dates = dates
         self._clocks = _Memo(self._clock)
@@ -127,7 +127,7 @@ class Stamps:
         both = np.fromiter(map(self._clocks.__getitem__, times), complex, len(cells)) + seconds
         both[codes < 0] = UNREAD
         for at in np.flatnonzero(np.isnan(both.real)).tolist() if point.clock is None else ():
-            if parts := cut(cells[at]):
+            if parts := split_stamp(cells[at]):
                 codes[at], both[at] = self._dates.codes[parts[0]], self._clocks[parts[1]]
         return codes, both.real, np.where(np.isnan(both.imag), point.offset_s, both.imag)
 
@@ -141,7 +141,7 @@ class Stamps:
 
     def fault(self, file: str, line: int, cells: Sequence[str]) -> UserError:
         places = [at for at in (self.point.date, self.point.clock) if at is not None]
-        return unreadable(file, line, " ".join(cells[at] for at in places))
+        return unreadable_time(file, line, " ".join(cells[at] for at in places))
 
     def _clock(self, text: str) -> complex:
         """The time of day and the offset as one number, which numpy takes quickly."""
@@ -156,9 +156,9 @@ class Stamps:
         except ValueError:
             numbers = np.array([(read_number(cell) or [math.nan])[0] for cell in cells])
         unit_s, zero_s = scale
-        ends = [counted_time(repr(float(each(numbers)))) for each in (np.min, np.max)]
+        ends = [numeric_time_scale(repr(float(each(numbers)))) for each in (np.min, np.max)]
         if ends != [scale, scale]:
-            numbers[[counted_time(cell) != scale for cell in cells]] = math.nan
+            numbers[[numeric_time_scale(cell) != scale for cell in cells]] = math.nan
         return np.asarray(np.round(numbers * unit_s + zero_s, 0 if unit_s == DAY_S else 3))
 
 
@@ -184,7 +184,7 @@ def _without_fractions(times: Sequence[str]) -> tuple[Sequence[str], Floats | fl
     return times, 0.0
 
 
-class Numbers:
+class NumberParser:
     def __init__(self, file: str) -> None:
         self.decimals: set[str] = set()  # the marks that some cell proves to be decimal
         self.fault: UserError | None = None  # it matters only if the column is used

@@ -11,14 +11,14 @@ import numpy as np
 from agent.analyst.files import words
 from agent.analyst.files.interpretation import interpret, rises_like_counter
 from agent.analyst.files.sheet import Column, Hints, Sheet
-from agent.analyst.files.spans import QUARTER_S, Spans, duration
-from agent.analyst.files.zones import Zone, offset_name, wall
+from agent.analyst.files.spans import Spans, duration
+from agent.analyst.files.zones import Zone, format_local, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import say
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 MOST_LISTED = 8
 # As flexcast names its own series.
@@ -29,7 +29,7 @@ SHORTEST_STEP_S = 60  # for a model
 
 
 @dataclass(frozen=True)
-class Wish:
+class ColumnRequest:
     name: str | None = None  # the user's
     # Else the first of these that the file has:
     usual: tuple[str, ...] = ("power_kw",)
@@ -38,7 +38,7 @@ class Wish:
     takes_first: bool = False
 
 
-def named(columns: list[Column], name: str) -> list[Column]:
+def columns_named(columns: list[Column], name: str) -> list[Column]:
     """By the strictest kind of likeness that finds any."""
     folded = words.fold(name)
     forms: list[Callable[[Column], bool]] = [
@@ -56,18 +56,18 @@ def named(columns: list[Column], name: str) -> list[Column]:
     return next(filter(None, ([each for each in columns if form(each)] for form in forms)), [])
 
 
-def choose(sheet: Sheet, wish: Wish) -> Parts:
+def choose_columns(sheet: Sheet, wish: ColumnRequest) -> Parts:
     columns = sheet.columns
     if wish.name is not None:
-        columns = named(columns, wish.name)
+        columns = columns_named(columns, wish.name)
         if not columns:
             names = [each.name for each in sheet.columns]
             raise UserError(f"{sheet.file} has no column {wish.name}", suggest(wish.name, names))
     elif wish.takes_first and sheet.is_listed and _is_plain(columns[0]):
         return columns[:1]
     else:
-        columns = next(filter(None, (named(columns, name) for name in wish.usual)), columns)
-    groups = _narrowed(columns, wish.direction)
+        columns = next(filter(None, (columns_named(columns, name) for name in wish.usual)), columns)
+    groups = _narrow_down(columns, wish.direction)
     is_open = wish.takes_first and sheet.is_listed and not wish.name
     if len(groups) > 1 and not is_open:
         names = [each.name for group in groups for each in group]
@@ -82,7 +82,7 @@ def _is_plain(column: Column) -> bool:
     return bool(PLAIN_NAME.fullmatch(words.fold(name))) and not is_part
 
 
-def _narrowed(columns: list[Column], direction: str) -> list[Parts]:
+def _narrow_down(columns: list[Column], direction: str) -> list[Parts]:
     """Each test leaves out those that fail it, unless all do."""
     ways = {"import": ("import", ""), "export": ("export",), "production": ("production", "export")}
     tests: list[Callable[[Column], object]] = [
@@ -97,13 +97,13 @@ def _narrowed(columns: list[Column], direction: str) -> list[Parts]:
     ]
     for test in tests:
         columns = [each for each in columns if test(each)] or columns
-    groups = _grouped(_grouped([[each] for each in columns], words.TARIFF), words.PHASE)
-    groups = [parts for parts in groups if any(map(_is_used, parts))] or groups[:1]
+    groups = _group_parts(_group_parts([[each] for each in columns], words.TARIFF), words.PHASE)
+    groups = [parts for parts in groups if any(map(_has_values, parts))] or groups[:1]
     # A counter, an energy and a power may all tell of the same.
     return [min(groups, key=_rank)] if len(groups) > 1 and _agree(groups) else groups
 
 
-def _grouped(groups: list[Parts], part: words.Words) -> list[Parts]:
+def _group_parts(groups: list[Parts], part: words.Words) -> list[Parts]:
     """Those whose names differ only in a tariff or a phase add up, unless their sum is there."""
     stems: dict[tuple[str, str], list[Parts]] = {}
     for parts in groups:
@@ -111,7 +111,7 @@ def _grouped(groups: list[Parts], part: words.Words) -> list[Parts]:
         stems.setdefault((" ".join(name.split()), parts[0].unit), []).append(parts)
     merged = []
     for alike in stems.values():
-        whole = [each for each in alike if not part(each[0].name) and _is_used(each[0])]
+        whole = [each for each in alike if not part(each[0].name) and _has_values(each[0])]
         pieces = [column for each in alike if part(each[0].name) for column in each]
         is_distinct = len({each.name for each in pieces}) == len(pieces)
         merged += whole or ([pieces] if pieces and is_distinct else alike)
@@ -123,7 +123,7 @@ def _is_called_a_value(column: Column) -> bool:
     return bool(words.unit_in(header) or words.VALUE(header) or words.direction(header))
 
 
-def _is_used(column: Column) -> bool:
+def _has_values(column: Column) -> bool:
     return bool(column.fault or (np.abs(column.values) > 0).any())
 
 
@@ -168,7 +168,7 @@ class Reading:
 
     def in_kw(self) -> "Reading":
         if not self.unit:
-            raise no_unit(self.spans.file, self.name)
+            raise no_unit_error(self.spans.file, self.name)
         values = self.spans.values * words.POWERS[self.unit]
         return replace(self, unit="kW", spans=replace(self.spans, values=values))
 
@@ -178,12 +178,12 @@ class Reading:
         return self.spans.even(step_s) if step_s else self.in_quarters()
 
     def in_quarters(self) -> Series:
-        series = self.spans.even(QUARTER_S, on_clock=True)
+        series = self.spans.even(STEP_S, on_clock=True)
         known = np.flatnonzero(~np.isnan(series.values))
         if not len(known):
             cause = f"{self.spans.file} does not cover half of any quarter hour"
             raise UserError(cause, "give a longer series")
-        return Series(series.time_s(known[0]), QUARTER_S, series.values[known[0] : known[-1] + 1])
+        return Series(series.time_s(known[0]), STEP_S, series.values[known[0] : known[-1] + 1])
 
     def for_models(self) -> Series:
         """They need a step of a minute or more that divides a day."""
@@ -201,7 +201,9 @@ class Reading:
     def account(self, series: Series, zone: tzinfo | None) -> dict[str, str]:
         ends = np.array([series.start_s, series.end_s], float)
         offsets = self.offsets(ends, zone)
-        first, last = (wall(t + o) + offset_name(o) for t, o in zip(ends, offsets, strict=True))
+        first, last = (
+            format_local(t + o) + offset_name(o) for t, o in zip(ends, offsets, strict=True)
+        )
         period = f"{first} to {last}"
         if self.unit:
             kwh = np.nansum(series.values) * words.POWERS[self.unit] * series.step_s / HOUR_S
@@ -213,9 +215,11 @@ class Reading:
         }
 
 
-def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = False) -> Reading:
+def read_series(
+    sheet: Sheet, hints: Hints, wish: ColumnRequest, *, is_level: bool = False
+) -> Reading:
     parts, left_out = [], Counter(sheet.left_out)
-    chosen = choose(sheet, wish)
+    chosen = choose_columns(sheet, wish)
     for column in chosen:
         part, dropped = column.in_order()
         parts.append(replace(part, unit=hints.unit or part.unit))
@@ -224,8 +228,8 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
     if all(np.isnan(each.values).all() for each in parts):
         raise UserError(f"{sheet.file} has no values of {name}", "export a period with data")
     is_level |= words.LEVEL(name) and unit in words.ENERGIES and not hints.unit
-    if not (unit or is_level or _is_known(name)) and any(map(rises_like_counter, parts)):
-        raise no_unit(sheet.file, name)
+    if not (unit or is_level or _is_other_quantity(name)) and any(map(rises_like_counter, parts)):
+        raise no_unit_error(sheet.file, name)
     meaning = interpret(sheet, parts, hints, is_level=is_level)
     source = "by --unit" if hints.unit else f"from {chosen[0].unit_source}"
     facts = {
@@ -235,7 +239,7 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
         "zone": sheet.zone,
         "stamps mark": meaning.stamps,
     }
-    notes = [*sheet.notes, *meaning.notes, *_on_others(sheet, chosen, wish)]
+    notes = [*sheet.notes, *meaning.notes, *_notes_on_unread(sheet, chosen, wish)]
     if hints.unit and chosen[0].unit not in ("", hints.unit):
         notes.append(f"--unit overrides the {chosen[0].unit} in {chosen[0].unit_source}")
     if unit in words.ENERGIES:
@@ -244,8 +248,8 @@ def read_series(sheet: Sheet, hints: Hints, wish: Wish, *, is_level: bool = Fals
     return Reading(name, unit, meaning.spans, meaning.holds, facts, +left_out, notes, rows)
 
 
-def no_unit(file: str, name: str) -> UserError:
-    if _is_known(name):
+def no_unit_error(file: str, name: str) -> UserError:
+    if _is_other_quantity(name):
         return UserError(
             f"{file}: {name} is no power or energy", "name another --column, or its --unit"
         )
@@ -253,12 +257,12 @@ def no_unit(file: str, name: str) -> UserError:
     return UserError(cause, "give --unit W, kW, Wh or kWh")
 
 
-def _is_known(name: str) -> bool:
+def _is_other_quantity(name: str) -> bool:
     """As something other than power and energy."""
     return words.PRICE(name) or words.FOREIGN(name) or name.lower().endswith(("_c", "plugged"))
 
 
-def _on_others(sheet: Sheet, chosen: list[Column], wish: Wish) -> list[str]:
+def _notes_on_unread(sheet: Sheet, chosen: list[Column], wish: ColumnRequest) -> list[str]:
     others = [
         each.name
         for each in sheet.columns
@@ -293,11 +297,11 @@ def _gaps(series: Series) -> str:
     start, end = edges[2 * longest : 2 * longest + 2]
     return (
         f"{len(edges) // 2}, with {missing.sum()} of {len(missing)} steps, the longest "
-        f"{duration((end - start) * series.step_s)} from {wall(series.time_s(start))} UTC"
+        f"{duration((end - start) * series.step_s)} from {format_local(series.time_s(start))} UTC"
     )
 
 
-def tell(reading: Reading, series: Series, zone: tzinfo | None) -> None:
+def say_how_read(reading: Reading, series: Series, zone: tzinfo | None) -> None:
     """How a file was read."""
     say(f"Read {reading.spans.file}:")
     for what, how in reading.account(series, zone).items():

@@ -15,18 +15,18 @@ from agent.analyst.files.body import Body, find_registers, is_unit_column, too_m
 from agent.analyst.files.layout import (
     Head,
     Layout,
-    by_interval,
     find_head,
     find_layout,
-    padded,
+    pad,
     span_column,
-    with_span_cut,
+    split_span_column,
+    unpivot_intervals,
 )
 from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS, SAMPLE_ROWS
-from agent.analyst.files.source import Progress, Row, Rows, opened
-from agent.analyst.files.zones import Clocks, lengths_of, offset_name, place
+from agent.analyst.files.source import Progress, Row, Rows, open_rows
+from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
-from agent.common.terminal import showing
+from agent.common.terminal import show_progress
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
@@ -119,8 +119,8 @@ def read_sheet(
     path: Path, hints: Hints, wanted: Sequence[str] = (), progress: Progress = lambda _: None
 ) -> Sheet:
     """If a wide header has all the `wanted` names, other columns are passed over."""
-    with opened(path, progress) as source:
-        head, layout, rows = _survey(source, wanted)
+    with open_rows(path, progress) as source:
+        head, layout, rows = _find_structure(source, wanted)
         names = {layout.names[at] for at in layout.values}
         if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
             layout = replace(
@@ -154,7 +154,7 @@ def read_sheet(
     )
 
 
-def _survey(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable[Row]]:
+def _find_structure(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable[Row]]:
     def sampled(rows: Iterable[Row]) -> tuple[list[Row], Iterable[Row]]:
         rows = iter(rows)
         sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE_ROWS))
@@ -162,10 +162,10 @@ def _survey(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable
 
     sample, rows = sampled(source.rows)
     head = find_head(source.name, sample)
-    head, rows = by_interval(source.name, head, islice(rows, head.first, None))
+    head, rows = unpivot_intervals(source.name, head, islice(rows, head.first, None))
     sample, rows = sampled(rows)
     if (at := span_column(sample)) is not None:
-        head, rows = with_span_cut(head, rows, at)
+        head, rows = split_span_column(head, rows, at)
         sample, rows = sampled(rows)
     return head, find_layout(source.name, head, sample, next(iter(wanted), None)), rows
 
@@ -215,7 +215,7 @@ def _columns(
     for texts, rows in registers:
         own = {at: each[rows] for at, each in values.items()}
         starts, lengths = clocks[0][rows], None
-        offsets, never = place(file, starts, lines[rows], list(own.values()), hints.zone)
+        offsets, never = find_offsets(file, starts, lines[rows], list(own.values()), hints.zone)
         if layout.end:
             same_date = layout.end.date == layout.time.date
             lengths = lengths_of(starts, offsets, clocks[1][rows], hints.zone, same_date=same_date)
@@ -246,14 +246,14 @@ def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> 
     """And where it is stated. The nearer to the value, the more it counts."""
     stated = {
         "the cells": [suffix],
-        "the row of units": [words.unit_in(padded(head.units, at + 1)[at])],
+        "the row of units": [words.unit_in(pad(head.units, at + 1)[at])],
         "the header": [words.unit_in(name)],
     }
     if not (words.FOREIGN(name) or words.PRICE(name)):
         stated["the rows"] = [words.unit_in(text) for text in texts]
         # Where rows have their own, a title's unit is that of the electricity alone.
         titles = [] if any(map(words.FOREIGN, texts)) else head.titles
-        stated["the title above it"] = [words.unit_in_title(padded(r, at + 1)[at]) for r in titles]
+        stated["the title above it"] = [words.unit_in_title(pad(r, at + 1)[at]) for r in titles]
         stated["the title"] = [words.unit_in_title(cell) for row in titles for cell in row]
     for where, units in stated.items():
         if found := set(units) - {""}:
@@ -262,5 +262,5 @@ def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> 
 
 
 def load_sheet(file: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
-    with showing("Reading") as show:
+    with show_progress("Reading") as show:
         return read_sheet(file, hints, wanted, show)

@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.series import Reading, Wish, named, read_series
+from agent.analyst.files.series import ColumnRequest, Reading, columns_named, read_series
 from agent.analyst.files.sheet import Column, Hints, Sheet, read_sheet
-from agent.analyst.files.spans import QUARTER_S, Spans, find_steps, usual_of
+from agent.analyst.files.spans import Spans, find_steps, most_common_length
 from agent.common.errors import UserError
 from drivers.settings import suggest
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.series import Series
+from forecasting.core.time import STEP_S
 
 # By the kind of asset.
 DIRECTIONS = {"pv": "production"}
@@ -67,7 +68,7 @@ def as_series(table: Table, column: str) -> Series:
         raise UserError(
             f"the rows of {column} have no even step", "pass them through flexcast convert"
         )
-    step_s = usual_of(steps)
+    step_s = most_common_length(steps)
     return Spans(column, times, times + steps, table.columns[column], step_s).even(step_s)
 
 
@@ -85,13 +86,13 @@ def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
     return replace(sheet, columns=columns)
 
 
-def read_for(
+def read_site_series(
     sheet: Sheet, hints: Hints, name: str, kind: str, column: str | None
 ) -> tuple[Reading, Series, Flags]:
     """Also gives the quarter hours that are spread from a coarser step."""
     quantity = name.partition(".")[2]
-    wish = Wish(column, (name, quantity), DIRECTIONS.get(kind, "import"))
-    is_named = any(named(sheet.columns, each) for each in wish.usual)
+    wish = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"))
+    is_named = any(columns_named(sheet.columns, each) for each in wish.usual)
     if not is_named and not column and (other := _other_series(sheet)):
         raise UserError(
             f"{sheet.file} holds {other}, not {name}", f"if it is meant, give --column {other}"
@@ -113,11 +114,13 @@ def _other_series(sheet: Sheet) -> str | None:
     return names[0] if is_exported and sheet.time_name == "time" else None
 
 
-def _level(sheet: Sheet, hints: Hints, wish: Wish, name: str, *, is_named: bool) -> Reading:
+def _level(
+    sheet: Sheet, hints: Hints, wish: ColumnRequest, name: str, *, is_named: bool
+) -> Reading:
     """A temperature, a share, or a counter's last reading."""
     reading = read_series(sheet, replace(hints, unit=None), wish, is_level=True)
     is_energy = name.endswith("_kwh")
-    if is_energy and not (is_named and reading.spans.common_step_s == QUARTER_S):
+    if is_energy and not (is_named and reading.spans.common_step_s == STEP_S):
         remedy = f"import a portal's file as {name.partition('.')[0]}.power_kw"
         raise UserError(f"{name} takes only quarter hours as `export` writes them", remedy)
     if hints.unit or (reading.rows.unit and not is_energy):
@@ -135,9 +138,11 @@ def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[
         )
     if not any(each.fault or (np.abs(each.values) > 0).any() for each in exports):
         return reading, series
-    export = read_series(replace(sheet, columns=exports), hints, Wish(None, (), "export")).in_kw()
+    export = read_series(
+        replace(sheet, columns=exports), hints, ColumnRequest(None, (), "export")
+    ).in_kw()
     # Some portals write export as negative.
-    exported = np.abs(export.spans.on(series.start_s, QUARTER_S, len(series.values)))
+    exported = np.abs(export.spans.on(series.start_s, STEP_S, len(series.values)))
     facts = reading.facts | {"column": f"{reading.name}, less {export.name}"}
     notes = [note for note in reading.notes if "import only" not in note]
     values = series.values - np.nan_to_num(exported)

@@ -85,7 +85,7 @@ def split_lines(lines: Iterator[str], name: str, count: int) -> Rows:
     tried = [line for line in first if line.strip()][:TRIED_LINES]
     if any(line.count(each) >= MOST_COLUMNS for line in tried for each in SEPARATORS):
         raise _too_wide(name)
-    separator = max((*SEPARATORS, *SPACINGS), key=lambda each: _fit(tried, each))
+    separator = max((*SEPARATORS, *SPACINGS), key=lambda each: _separator_score(tried, each))
     return Rows(name, _split(chain(first, lines), separator, name), count, separator)
 
 
@@ -107,7 +107,7 @@ def _lines(stream: IO[str], name: str, progress: Callable[[int], None]) -> Itera
     return chain.from_iterable(blocks())
 
 
-def _fit(lines: list[str], separator: str) -> tuple[int, int]:
+def _separator_score(lines: list[str], separator: str) -> tuple[int, int]:
     """How many lines become a time and a number, and how many fall into as many cells."""
     rows: list[list[str]] = []
     with suppress(UserError):
@@ -152,7 +152,7 @@ def name_of(path: Path) -> str:
 
 
 @contextmanager
-def opened(path: Path, progress: Progress) -> Iterator[Rows]:
+def open_rows(path: Path, progress: Progress) -> Iterator[Rows]:
     """The content decides how it is read, never the file's ending."""
     name = name_of(path)
     try:
@@ -166,7 +166,7 @@ def opened(path: Path, progress: Progress) -> Iterator[Rows]:
                 file = cast("IO[bytes]", spool)
             if file.seek(0, 2) > LARGEST_BYTES:
                 raise _too_large(name)
-            if _start(file).startswith(GZIP):
+            if _first_bytes(file).startswith(GZIP):
                 file = cast(
                     "IO[bytes]", stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
                 )
@@ -178,7 +178,7 @@ def opened(path: Path, progress: Progress) -> Iterator[Rows]:
 
 
 def _rows(file: IO[bytes], name: str, progress: Progress) -> Rows:
-    start = _start(file)
+    start = _first_bytes(file)
     if not start:
         raise UserError(f"{name} is empty", EXAMPLE)
     for magic, (kind, remedy) in REFUSED.items():
@@ -209,7 +209,7 @@ def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:
         yield block
 
 
-def _start(file: IO[bytes]) -> bytes:
+def _first_bytes(file: IO[bytes]) -> bytes:
     file.seek(0)
     start = file.read(8)
     file.seek(0)
@@ -223,7 +223,7 @@ def _too_large(name: str) -> UserError:
 def read_workbook(file: IO[bytes], name: str, progress: Progress) -> Rows:
     import openpyxl  # It is slow to import, and most files are text.
 
-    with _blaming(name):
+    with _workbook_errors(name):
         parts = zipfile.ZipFile(file).infolist()
         if not any(part.filename.startswith("xl/") for part in parts):
             raise UserError(
@@ -256,8 +256,8 @@ def _sheet_rows(sheet: Any, name: str, progress: Progress) -> Iterator[Row]:
     sheet.reset_dimensions()  # some writers state them wrongly
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
     while True:
-        with _blaming(name):
-            batch = [(line, list(map(_text, cells))) for line, cells in islice(rows, 100)]
+        with _workbook_errors(name):
+            batch = [(line, list(map(_cell_text, cells))) for line, cells in islice(rows, 100)]
         if not batch:
             return
         if max(len(cells) for _, cells in batch) > MOST_COLUMNS or batch[-1][0] > MOST_LINES:
@@ -268,7 +268,7 @@ def _sheet_rows(sheet: Any, name: str, progress: Progress) -> Iterator[Row]:
         yield from batch
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, float):
         text = f"{value:.15g}"
         return text + "0" * (text[-4:-3] == ".")  # so that 1.234 cannot pass for thousands
@@ -285,7 +285,7 @@ def _text(value: object) -> str:
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def _workbook_errors(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

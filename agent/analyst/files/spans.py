@@ -10,9 +10,8 @@ from agent.analyst.files.limits import MOST_STEPS
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
-QUARTER_S = 900
 # So many equal spacings in a row are a step of their own, and not rows that are missing.
 # A longer step in the midst of a file takes more, since chance drops every other row too.
 SHORTEST_RUN, SHORTEST_COARSE_RUN = 6, 20
@@ -47,8 +46,8 @@ class Spans:
             values[places + np.arange(len(places))] = np.repeat(self.values, sizes)
         else:
             known = ~np.isnan(self.values)
-            cover = _summed(firsts, lasts, 1.0 * known, count)
-            sums = _summed(firsts, lasts, np.where(known, self.values, 0), count)
+            cover = _integrate(firsts, lasts, 1.0 * known, count)
+            sums = _integrate(firsts, lasts, np.where(known, self.values, 0), count)
             np.divide(sums, cover, out=values, where=cover >= 0.5 - 1e-9)
         return values
 
@@ -70,7 +69,7 @@ class Spans:
         return common if common >= min(self.step_s, 300) else None
 
 
-def _summed(firsts: Floats, lasts: Floats, rates: Floats, count: int) -> Floats:
+def _integrate(firsts: Floats, lasts: Floats, rates: Floats, count: int) -> Floats:
     edges = np.arange(count + 1)
     rows = np.maximum(np.searchsorted(firsts, edges, side="right") - 1, 0)
     before: Floats = np.concatenate([[0], (rates * (lasts - firsts)).cumsum()])[rows]
@@ -78,11 +77,11 @@ def _summed(firsts: Floats, lasts: Floats, rates: Floats, count: int) -> Floats:
     return np.diff(inside + before)
 
 
-def snapped(times: Floats) -> Floats:
+def snap_to_grid(times: Floats) -> Floats:
     """A logger that means to write each quarter hour does so a few seconds early or late."""
     step_s = 60 * round(float(np.median(np.diff(times))) / 60)
     if step_s:
-        grid = min(step_s, QUARTER_S if step_s % QUARTER_S == 0 else 60)
+        grid = min(step_s, STEP_S if step_s % STEP_S == 0 else 60)
         near = np.round(times / grid) * grid
         if np.abs(near - times).max() <= min(step_s / 20, LARGEST_JITTER_S) and np.diff(near).all():
             return near
@@ -109,14 +108,14 @@ def find_steps(times: Floats, *, marks_ends: bool = False) -> Floats | None:
     finest = min(usual, steps.min())
     unit = np.gcd.reduce(np.unique([finest, *np.unique(steps)]).astype(np.int64))
     fits = nominal == steps[:-1]
-    if finest < 1 or (sizes % unit).any() or (fits.mean() < 0.5 and finest < QUARTER_S):
+    if finest < 1 or (sizes % unit).any() or (fits.mean() < 0.5 and finest < STEP_S):
         return None
     # Rows that are closer than their run says belong to a finer step.
     steps[:-1] = np.where(fits, gaps, np.minimum(steps[:-1], gaps))
     return steps[::-1] if marks_ends else steps
 
 
-def usual_of(lengths: Floats) -> int:
+def most_common_length(lengths: Floats) -> int:
     sizes, counts = np.unique(lengths.round(), return_counts=True)
     return max(1, int(sizes[counts.argmax()]))
 

@@ -31,12 +31,12 @@ PARTS = ("uninfluenced", "response")  # of the mean
 def stamps(times: Floats, offsets: Floats) -> list[str]:
     """ISO 8601, with the offset."""
     days, clocks = np.divmod(np.round(times + offsets).astype(np.int64), DAY_S)
-    dates = _each(days, _date)
-    rest = _each(clocks + DAY_S * offsets.astype(np.int64), _clock)
+    dates = _format_each(days, _date)
+    rest = _format_each(clocks + DAY_S * offsets.astype(np.int64), _clock)
     return list(map(add, dates, rest))
 
 
-def rounded(values: Floats) -> Floats:
+def round_values(values: Floats) -> Floats:
     return np.round(values, DECIMALS) + 0.0
 
 
@@ -49,12 +49,12 @@ def csv_text(times: Floats, offsets: Floats, columns: Mapping[str, Floats]) -> I
     yield header.getvalue()
     for first in range(0, len(times), BATCH_ROWS):
         rows = slice(first, first + BATCH_ROWS)
-        cells = [_each(rounded(values[rows]), _number) for values in columns.values()]
+        cells = [_format_each(round_values(values[rows]), _number) for values in columns.values()]
         lines = map(",".join, zip(stamps(times[rows], offsets[rows]), *cells, strict=True))
         yield "\n".join(lines) + "\n"
 
 
-def _each(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
+def _format_each(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
     """Values recur, so each is written out once."""
     distinct, places = np.unique(values, return_inverse=True)
     texts: list[str] = np.array([*map(text, distinct.tolist())], object)[places].tolist()
@@ -107,7 +107,7 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
     for option, path in outputs.items():
         if path is None:
             continue
-        with _explained(path, option):
+        with _write_errors(path, option):
             for other in taken:
                 both = path.exists() and other.exists()
                 if path.samefile(other) if both else path.resolve() == other.resolve():
@@ -119,13 +119,13 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
 
 
 @contextmanager
-def writing(path: Path, option: str) -> Iterator[TextIO]:
-    with _explained(path, option), path.open("w", encoding="utf-8") as file:
+def open_output(path: Path, option: str) -> Iterator[TextIO]:
+    with _write_errors(path, option), path.open("w", encoding="utf-8") as file:
         yield file
 
 
 @contextmanager
-def _explained(path: Path, option: str) -> Iterator[None]:
+def _write_errors(path: Path, option: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -84,7 +84,7 @@ def _is_second(local: Floats, values: Floats) -> Flags:
     return second
 
 
-def wall(local_s: float) -> str:
+def format_local(local_s: float) -> str:
     return f"{datetime.fromtimestamp(local_s, UTC):%Y-%m-%d %H:%M}"
 
 
@@ -104,7 +104,7 @@ class Clocks:
         return Clocks(self.local[rows], self.offsets[rows])
 
 
-def place(
+def find_offsets(
     file: str, clocks: Clocks, lines: Ints, columns: list[Floats], zone: tzinfo | None
 ) -> tuple[Floats, Flags]:
     """Each row's offset, and whether it only fills the hour that the clocks skip."""
@@ -124,7 +124,7 @@ def place(
     for at in np.flatnonzero(never):
         if any(abs(column[at]) > 0 for column in columns):
             raise UserError(
-                f"{file} line {lines[at]}: the clocks skip {wall(local[at])} in {zone}",
+                f"{file} line {lines[at]}: the clocks skip {format_local(local[at])} in {zone}",
                 "check --timezone: times that ignore summer time need one such as UTC or Etc/GMT-1",
             )
     return offsets, never

@@ -11,13 +11,13 @@ from agent.analyst.report.formatting import (
     Table,
     Verdict,
     amount,
-    counted,
     duration,
     fixed,
     in_unit,
     number,
-    p_is,
+    p_phrase,
     percent,
+    plural,
 )
 from agent.analyst.report.results import WATTS, Analysis
 from forecasting.core.arrays import from_plain, group_means
@@ -155,7 +155,7 @@ def overview(found: Analysis) -> Table:
     missing = "none"
     if gaps.longest_from_s is not None:
         missing = (
-            f"{gaps.count:,}, with {counted(gaps.steps, 'step')} ({percent(gaps.share)}); the "
+            f"{gaps.count:,}, with {plural(gaps.steps, 'step')} ({percent(gaps.share)}); the "
             f"longest {duration(gaps.longest_s)} from {source.local(gaps.longest_from_s):%Y-%m-%d}"
         )
     zeros = f"; {percent(portrait.zero_share)} of the steps are zero" * (portrait.zero_share > 0)
@@ -223,7 +223,7 @@ def rhythm(found: Analysis) -> Table:
         said = "cannot be told"
         if test:
             word = "stationary" if test.stationary else "a unit root is not ruled out"
-            said = f"{word} (ADF {fixed(test.statistic)}, {p_is(test.p_value)})"
+            said = f"{word} (ADF {fixed(test.statistic)}, {p_phrase(test.p_value)})"
         rows.append((name.replace("_", " ").capitalize(), said))
     return Table(
         "Periodicity and unit root",
@@ -243,7 +243,7 @@ def dependence(found: Analysis) -> Table:
                 said += "cannot be told from the calendar"
             else:
                 said += effect(name, cause, found.source.unit)
-                said += "" if cause.p_value is None else f" ({p_is(cause.p_value)})"
+                said += "" if cause.p_value is None else f" ({p_phrase(cause.p_value)})"
         rows.append((CAUSES.get(name, name), said))
     if "temperature" not in causes:
         rows.append((CAUSES["temperature"], "not given: add --with outdoor_c"))
@@ -270,7 +270,7 @@ def predictability(found: Analysis) -> Table:
     if found.backtest and scores:
         measured = f"R² {fixed(scores.r2)}, RMSE {amount(scores.rmse, found.source.unit)}"
         rows.append(
-            ("Default model", f"{measured}, over {counted(found.backtest.forecasts, 'forecast')}")
+            ("Default model", f"{measured}, over {plural(found.backtest.forecasts, 'forecast')}")
         )
     note = "The score is a formula fitted to businesses. Trust the model's measured figures more."
     return Table("Predictability", [], rows, note if error is not None and scores else "")

@@ -9,15 +9,15 @@ from agent.analyst.report.formatting import (
     Table,
     Verdict,
     amount,
-    chance,
-    counted,
     duration,
     fixed,
     in_unit,
-    listed,
+    join_names,
     number,
-    p_is,
+    p_cell,
+    p_phrase,
     percent,
+    plural,
     smallest,
 )
 from agent.analyst.report.results import Backtest
@@ -35,7 +35,7 @@ MARKETS = {"prices": "At prices", "imbalance_prices": "At imbalance prices"}
 def scope(run: Backtest) -> str:
     source = run.source
     return (
-        f"{source.column} ({source.kind}): {counted(run.forecasts, 'forecast')} of "
+        f"{source.column} ({source.kind}): {plural(run.forecasts, 'forecast')} of "
         f"{duration(run.horizon_s)} in steps of {duration(source.series.step_s)}"
     )
 
@@ -62,7 +62,7 @@ def verdict(run: Backtest) -> Verdict:
 def caveats(run: Backtest) -> list[str]:
     said = [f"{name} was taken as a perfect forecast of itself." for name in run.perfect]
     for name, steps in run.comparison.lacking.items():
-        said.append(f"{name} lacks {counted(steps, 'step')}, left out for all alike.")
+        said.append(f"{name} lacks {plural(steps, 'step')}, left out for all alike.")
     said += [
         f"{name} is the file's own column. It may have been issued at other times than the models."
         for name in run.comparison.results
@@ -102,7 +102,7 @@ def _against_baseline(name: str, result: Result) -> tuple[str, str]:
         headline = f"{name} cannot be told from a plain average."
     else:
         headline = f"{name} {'beats' if ratio < 1 else 'loses to'} a plain average."
-    return headline, f"{margin} ({p_is(p_value)})"
+    return headline, f"{margin} ({p_phrase(p_value)})"
 
 
 def _against_others(run: Backtest, name: str) -> tuple[str, str]:
@@ -113,9 +113,9 @@ def _against_others(run: Backtest, name: str) -> tuple[str, str]:
     margin = f", {percent(1 - own / other if other else 0)} below that of {second.worse}"
     if second.adjusted_p_value is None:
         return f"{name} leads, on too few forecasts to be sure.", margin
-    margin += f" ({p_is(second.adjusted_p_value)})"
+    margin += f" ({p_phrase(second.adjusted_p_value)})"
     if level := [each.worse for each in pairs if not each.significant]:
-        rivals = listed(level) if len(level) <= 3 else f"{len(level)} of the others"
+        rivals = join_names(level) if len(level) <= 3 else f"{len(level)} of the others"
         return f"{name} leads, but its lead over {rivals} may be chance.", margin
     return f"{name} is the forecast to trust.", margin
 
@@ -170,7 +170,7 @@ def ranking(run: Backtest) -> Table:
     if pairs:
         header.append("p")
         for row, pair in zip(rows, [None, *pairs], strict=False):
-            row.append(chance(pair.adjusted_p_value) if pair else "best")
+            row.append(p_cell(pair.adjusted_p_value) if pair else "best")
         note += " Under a p of 0.05, the gap to the best is more than chance."
     return Table(in_unit("Errors", run.source.unit), header, rows, note)
 

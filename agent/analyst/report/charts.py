@@ -73,7 +73,7 @@ def chart(
     if (group := max(group, -(-len(lines[-1].x) // MOST_POINTS))) > 1:
         about = ", ".join(filter(None, (about, f"means over {group} steps")))
         lines = [
-            _thinned(line, group) if len(line.x) == len(lines[-1].x) else line for line in lines
+            _downsample(line, group) if len(line.x) == len(lines[-1].x) else line for line in lines
         ]
     if y is None:
         y = Axis.around(
@@ -112,7 +112,7 @@ def legend(keys: Sequence[tuple[str, str]]) -> Html:
     return tag("ul.legend", *(tag("li", tag(f"i.{style}"), name) for style, name in keys))
 
 
-def _thinned(line: Line, group: int) -> Line:
+def _downsample(line: Line, group: int) -> Line:
     def means(values: Floats) -> Floats:
         padded = np.r_[values, np.full(-len(values) % group, np.nan)]
         return known_mean(padded.reshape(-1, group), axis=1)

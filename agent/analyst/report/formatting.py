@@ -58,11 +58,11 @@ def fixed(value: float | None, decimals: int = 2) -> str:
     return NOTHING if value is None else f"{value:z,.{decimals}f}"
 
 
-def chance(p_value: float | None) -> str:
+def p_cell(p_value: float | None) -> str:
     return "<0.001" if p_value is not None and p_value < 0.001 else fixed(p_value, 3)
 
 
-def p_is(p_value: float) -> str:
+def p_phrase(p_value: float) -> str:
     return "p<0.001" if p_value < 0.001 else f"p={p_value:.3f}"
 
 
@@ -72,11 +72,11 @@ def duration(length_s: float) -> str:
     return f"{round(length_s / HOUR_S, 1):g} h" if length_s >= HOUR_S else f"{length_s / 60:g} min"
 
 
-def counted(count: int, noun: str) -> str:
+def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(names: Sequence[str]) -> str:
+def join_names(names: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 

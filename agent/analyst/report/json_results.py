@@ -2,7 +2,7 @@
 
 from agent.analyst.report import analysis_text, backtest_text
 from agent.analyst.report.results import WATTS, Analysis, Backtest, Source
-from agent.analyst.runs import Outlook
+from agent.analyst.runs import ForecastRun
 from agent.common.contract.site import moment
 from forecasting.core.model import LEVEL_NAMES
 from forecasting.core.time import HOUR_S
@@ -89,7 +89,7 @@ def _model(run: Backtest, name: str) -> Json | None:
     }
 
 
-def payload(outlook: Outlook) -> dict[str, object]:
+def forecast_json(outlook: ForecastRun) -> dict[str, object]:
     task, forecast = outlook.task, outlook.forecast
     found: dict[str, object] = {
         "column": task.column,

@@ -4,12 +4,12 @@ from typing import Any
 import click
 import numpy as np
 
-from agent.analyst.files.writing import check_outputs, writing
+from agent.analyst.files.writing import check_outputs, open_output
 from agent.analyst.prices import load_markets
 from agent.analyst.report.analysis_page import analysis_page
 from agent.analyst.report.json_results import analysis_json
 from agent.analyst.report.results import Analysis
-from agent.analyst.runs import _try_default_model
+from agent.analyst.runs import _backtest_default_model
 from agent.analyst.task import load_task
 from agent.cli.analyst_options import price_options, report_option, series_options
 from agent.cli.analyst_view import show_analysis
@@ -41,13 +41,13 @@ def command(
         else:
             say(f"note: {market.path} does not overlap the series")
     portrait = summarise(task.series, task.source.days, task.inputs.get(OUTDOOR), prices)
-    found = Analysis(task.source, portrait, _try_default_model(task))
+    found = Analysis(task.source, portrait, _backtest_default_model(task))
     used = {OUTDOOR, *prices, *(found.backtest.perfect if found.backtest else ())}
     for name in sorted(task.inputs.keys() - used):
         say(f"note: no use is made of {name}, which is neither {OUTDOOR} nor a price")
     if report:
         page = analysis_page(found)
-        with writing(report, "--report") as file:
+        with open_output(report, "--report") as file:
             file.write(page)
     if as_json:
         print_json(analysis_json(found))

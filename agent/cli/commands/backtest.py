@@ -5,12 +5,12 @@ from typing import Any
 import click
 import numpy as np
 
-from agent.analyst.files.writing import check_outputs, write_forecasts, writing
-from agent.analyst.models import Choice, build_models
+from agent.analyst.files.writing import check_outputs, open_output, write_forecasts
+from agent.analyst.models import ModelChoice, build_models
 from agent.analyst.prices import load_markets, valuation, with_error_costs
 from agent.analyst.report.backtest_page import backtest_page
 from agent.analyst.report.json_results import backtest_json
-from agent.analyst.runs import try_models
+from agent.analyst.runs import run_backtest
 from agent.analyst.task import Task, load_task
 from agent.cli.analyst_options import (
     model_options,
@@ -64,7 +64,7 @@ MOST_FORECAST_STEPS = 20_000_000  # of all models together
 @report_option
 @json_option
 def command(
-    choice: Choice,
+    choice: ModelChoice,
     price_files: dict[str, Path],
     price_unit: str | None,
     warmup: int,
@@ -102,13 +102,13 @@ def command(
         if not any(np.isfinite(values[start : start + steps]).any() for start in starts):
             raise UserError(f"{name} is empty in the hours to be forecast", "shorten --warmup")
 
-    run, trials = try_models(task, models, starts, steps, *priced)
+    run, trials = run_backtest(task, models, starts, steps, *priced)
     if output:
-        with writing(output, "--output") as file:
+        with open_output(output, "--output") as file:
             write_forecasts(file, task.series, trials, task.calendar.zone)
     if report:
         page = backtest_page(run)
-        with writing(report, "--report") as file:
+        with open_output(report, "--report") as file:
             file.write(page)
     if as_json:
         print_json(backtest_json(run, list(task.rivals)))

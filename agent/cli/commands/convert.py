@@ -4,12 +4,12 @@ from pathlib import Path
 import click
 import numpy as np
 
-from agent.analyst.files.series import Wish, read_series, tell
+from agent.analyst.files.series import ColumnRequest, read_series, say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
-from agent.analyst.files.writing import BATCH_ROWS, csv_text, rounded, stamps
+from agent.analyst.files.writing import BATCH_ROWS, csv_text, round_values, stamps
 from agent.cli.common import FILE, json_option, print_json
 from agent.cli.file_options import file_options
-from agent.common.terminal import showing
+from agent.common.terminal import show_progress
 from forecasting.core.arrays import to_plain
 from forecasting.core.time import DAY_S, HOUR_S
 
@@ -26,7 +26,7 @@ def command(file: Path, column: str | None, hints: Hints, as_json: bool) -> None
     was read.
     """
     sheet = load_sheet(file, hints, [column] if column else ())
-    reading = read_series(sheet, hints, Wish(column)).in_kw()
+    reading = read_series(sheet, hints, ColumnRequest(column)).in_kw()
     del sheet
     series, spans = reading.at_own_step(), reading.spans
     step_s, values = series.step_s, series.values
@@ -38,7 +38,7 @@ def command(file: Path, column: str | None, hints: Hints, as_json: bool) -> None
     ):
         step_s, times, values = spans.step_s, spans.starts, spans.values  # days differ in length
     offsets = reading.offsets(times, hints.zone)
-    tell(reading, series, hints.zone)
+    say_how_read(reading, series, hints.zone)
     if as_json:
         account = {k.replace(" ", "_"): v for k, v in reading.account(series, hints.zone).items()}
         print_json(
@@ -47,11 +47,11 @@ def command(file: Path, column: str | None, hints: Hints, as_json: bool) -> None
                 "step_s": step_s,
                 "energy_kwh": round(float(np.nansum(series.values)) * series.step_s / HOUR_S, 6),
                 "time": stamps(times, offsets),
-                "power_kw": to_plain(rounded(values)),
+                "power_kw": to_plain(round_values(values)),
             }
         )
         return
-    with showing("Writing") as show:
+    with show_progress("Writing") as show:
         for done, text in enumerate(csv_text(times, offsets, {"power_kw": values})):
             sys.stdout.write(text)
             show(done * BATCH_ROWS / len(times))

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from agent.analyst.files.series import tell
+from agent.analyst.files.series import say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
 from agent.cli.common import FILE, json_option, print_json, stop_on_signal
 from agent.cli.demo_view import show_message
@@ -95,7 +95,7 @@ def command(
         subscriber = f"flexcast-demo-{os.getpid()}"
         Session(stage.setup.brokers[0], subscriber).close()  # fail before the slow part
         for recording in recordings:
-            tell(recording.reading, recording.series, hints.zone)
+            say_how_read(recording.reading, recording.series, hints.zone)
         _introduce(stage, whose, load, draws)
         say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
         stage.live_history(start_s)

@@ -8,7 +8,7 @@ import click
 import msgspec
 import numpy as np
 
-from agent.analyst.files.writing import csv_text, rounded, stamps
+from agent.analyst.files.writing import csv_text, round_values, stamps
 from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
 from agent.common.errors import UserError
@@ -76,7 +76,7 @@ def command(
         times, columns = _stored(history, series, _period(history.span(), start, end, zone))
     offsets = Zone(zone, times[0], times[-1]).offsets(times)
     if as_json:
-        values = {name: to_plain(rounded(each)) for name, each in columns.items()}
+        values = {name: to_plain(round_values(each)) for name, each in columns.items()}
         _write(_json({"step_s": STEP_S, "time": stamps(times, offsets), "series": values}), output)
     else:
         _write(csv_text(times, offsets, columns), output)

@@ -4,15 +4,15 @@ from typing import Any
 import click
 import numpy as np
 
-from agent.analyst.models import Choice, build_models
+from agent.analyst.models import ModelChoice, build_models
 from agent.analyst.prices import load_markets, with_error_costs
-from agent.analyst.report.json_results import payload
-from agent.analyst.runs import Outlook
+from agent.analyst.report.json_results import forecast_json
+from agent.analyst.runs import ForecastRun
 from agent.analyst.task import load_task
 from agent.cli.analyst_options import model_options, price_options, series_options, steps_in
-from agent.cli.analyst_view import draw, show_table
+from agent.cli.analyst_view import print_forecast_csv, show_forecast
 from agent.cli.common import duration_s, json_option, print_json
-from agent.common.terminal import progress, say
+from agent.common.terminal import say, with_progress
 from forecasting.core.time import DAY_S
 
 CHUNK_DAYS = 30
@@ -28,7 +28,7 @@ CHUNK_DAYS = 30
 @click.option("--table", is_flag=True, help="Print every step as CSV, not a chart.")
 @json_option
 def command(
-    choice: Choice,
+    choice: ModelChoice,
     price_files: dict[str, Path],
     horizon: int,
     table: bool,
@@ -47,7 +47,7 @@ def command(
     series, steps = task.series, steps_in(horizon, task.series, "--horizon")
     end = int(np.flatnonzero(np.isfinite(series.values))[-1]) + 1
     chunk = CHUNK_DAYS * DAY_S // series.step_s
-    for first in progress(range(0, end, chunk), "Learning"):
+    for first in with_progress(range(0, end, chunk), "Learning"):
         part = slice(first, min(first + chunk, end))
         beside = {name: values[part] for name, values in task.inputs.items()}
         model.learn(series.time_s(first), series.values[part], beside)
@@ -60,10 +60,10 @@ def command(
             say(f"note: {name} is lacking for {np.isnan(values).sum()} of the {steps} coming steps")
     start_s = series.time_s(end)
     coming = start_s, steps, ahead
-    outlook = Outlook(task, model, start_s, model.forecast(*coming), model.response(*coming))
+    outlook = ForecastRun(task, model, start_s, model.forecast(*coming), model.response(*coming))
     if as_json:
-        print_json(payload(outlook))
+        print_json(forecast_json(outlook))
     elif table:
-        show_table(outlook)
+        print_forecast_csv(outlook)
     else:
-        draw(outlook)
+        show_forecast(outlook)

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 import numpy as np
 
-from agent.analyst.files.series import Reading, tell
+from agent.analyst.files.series import Reading, say_how_read
 from agent.analyst.files.sheet import Hints, Sheet, load_sheet
-from agent.analyst.files.site_series import read_for, with_series_names
+from agent.analyst.files.site_series import read_site_series, with_series_names
 from agent.cli.common import FILE, config_option, json_option, print_json
 from agent.cli.file_options import file_options
 from agent.common.contract.site import moment
@@ -100,7 +100,9 @@ def command(
         notes += importing.write(folder, plan.additions, overwrite=overwrite)
 
     for each in found.values():
-        tell(replace(each.reading, notes=each.reading.notes + each.notes), each.series, hints.zone)
+        say_how_read(
+            replace(each.reading, notes=each.reading.notes + each.notes), each.series, hints.zone
+        )
     for note in plan.notes + notes:
         say(f"note: {note}")
     counts = {each.series: each.counts() for each in plan.additions if ":" not in each.series}
@@ -142,7 +144,7 @@ def _read(
     sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None, allowed: Quantity
 ) -> Found:
     kind = getattr(site.assets.get(name.partition(".")[0]), "kind", "home")
-    reading, series, is_spread = read_for(sheet, hints, name, kind, column)
+    reading, series, is_spread = read_site_series(sheet, hints, name, kind, column)
     values, now_s, notes = series.values, time.time(), []
     if (wrong := (values < allowed.lowest) | (values > allowed.highest)).any():
         at = int(wrong.argmax())

@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.series import tell
+from agent.analyst.files.series import say_how_read
 from agent.analyst.files.sheet import Hints, Sheet, load_sheet
-from agent.analyst.files.site_series import Table, read_for, with_series_names
+from agent.analyst.files.site_series import Table, read_site_series, with_series_names
 from agent.analyst.files.spans import duration
 from agent.cli.common import FILE, config_option, duration_s
 from agent.cli.file_options import file_options
@@ -69,10 +69,10 @@ def command(
 
 
 def _export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None) -> Table:
-    reading, series, _ = read_for(
+    reading, series, _ = read_site_series(
         sheet, hints, name, site.assets[name.partition(".")[0]].kind, column
     )
-    tell(reading, series, hints.zone)
+    say_how_read(reading, series, hints.zone)
     times = series.start_s + STEP_S * np.arange(len(series.values), dtype=float)
     return Table(times, {name: series.values}, {name: np.ones(len(times), bool)})
 
