@@ -118,7 +118,7 @@ def trials(numbers: range, data: Path | None) -> dict[str, Iterator[Home]]:
 def cost(home: Home) -> str:
     """The slowest of the asset's offers, and the most scratch memory that one takes."""
     kind: Any = KINDS[str(home.assets["it"]["kind"])]
-    plain: Callable[..., object] = kind.look_ahead
+    plain: Callable[..., object] = kind.forecast_and_offer
     seconds, sizes = [], []
 
     def watched(*arguments: object) -> object:
@@ -131,9 +131,9 @@ def cost(home: Home) -> str:
         seconds.append(time.process_time() - started)
         return result
 
-    kind.look_ahead = watched
+    kind.forecast_and_offer = watched
     published(home, 0.95)
-    kind.look_ahead = plain
+    kind.forecast_and_offer = plain
     return f"{1000 * max(seconds):.0f} ms, {max(sizes) / 2**20:.2f} MiB"
 
 

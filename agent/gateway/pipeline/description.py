@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from agent.gateway.pipeline.assets import KINDS
-from agent.gateway.pipeline.assets.base import Asset, AssetSettings, Guess
+from agent.gateway.pipeline.assets.base import Asset, AssetSettings, SeriesPrior
 from agent.gateway.pipeline.assets.grid import USUAL_HOME_KW, Grid
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Model
@@ -39,9 +39,9 @@ class Site:
         ]
 
 
-def guesses(assets: list[Asset]) -> dict[str, Guess]:
+def guesses(assets: list[Asset]) -> dict[str, SeriesPrior]:
     """Every series that is forecast."""
     found = {each.series(name): guess for each in assets for name, guess in each.forecasts.items()}
     if any(isinstance(each, Grid) for each in assets):
-        found[HOME_LOAD] = Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
+        found[HOME_LOAD] = SeriesPrior(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
     return found

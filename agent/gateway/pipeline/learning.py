@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from agent.gateway.pipeline.assets.base import Guess
+from agent.gateway.pipeline.assets.base import SeriesPrior
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.parts import Part
@@ -32,7 +32,7 @@ def stored_input(series: str, name: str) -> str:
 
 
 class Learning:
-    def __init__(self, site: Site, guesses: Mapping[str, Guess], inputs: Inputs) -> None:
+    def __init__(self, site: Site, guesses: Mapping[str, SeriesPrior], inputs: Inputs) -> None:
         self.models: dict[str, Model] = {}
         self.scorecards = {series: Scorecard(STEP_S) for series in guesses}
         # For whoever has the store: values to add to closed quarter hours, and the models that

@@ -54,7 +54,7 @@ class Lookout:
                 self._ledger.plan(asset.name, now_s, open_s),
             )
             situation = Situation(now_s, present, own, demand, outdoor_c, rival, plan)
-            own, offer = asset.look_ahead(situation)
+            own, offer = asset.forecast_and_offer(situation)
             for name, forecast in own.items():
                 forecasts[asset.series(name)] = forecast
                 messages.append(self._forecast(now_s, asset.series(name), forecast, asset, plan))

@@ -25,7 +25,7 @@ __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
 class Pipeline:
     def __init__(self, site: Site, start_s: float) -> None:
         self.site = site
-        self._assets = sorted(site.build_assets(), key=lambda asset: asset.turn)
+        self._assets = sorted(site.build_assets(), key=lambda asset: asset.forecast_order)
         self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
         self._intake = Intake(self._assets, start_s)
         self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])

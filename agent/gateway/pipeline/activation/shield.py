@@ -19,14 +19,16 @@ class Shield:
         """What these assets disturb: their power, and that of the battery and grid that answer."""
         disturbed = [self._assets[name] for name in names]
         if any(asset.load_sign for asset in disturbed):
-            disturbed += [each for each in self._assets.values() if each.turn and each.load_sign]
+            disturbed += [
+                each for each in self._assets.values() if each.forecast_order and each.load_sign
+            ]
         return {asset.series("power_kw") for asset in disturbed}
 
     def before_closing(self, start_s: int) -> dict[str, Influence]:
         """Each asset's, on the quarter hour that is about to be learnt."""
         accounts, cards = self._ledger.accounts, self._learning.scorecards
         if accounts and self._checkpoints.is_due(start_s):
-            habits = {name: account.asset.habits() for name, account in accounts.items()}
+            habits = {name: account.asset.controller_state() for name, account in accounts.items()}
             scores = {series: cards[series].state()[0] for series in self.series(accounts)}
             self._checkpoints.add(start_s, habits | scores)
         return {name: self._ledger.influence(name, start_s) for name in self._assets}
@@ -52,4 +54,4 @@ class Shield:
                 if earlier:
                     card.restore(earlier, card.state()[1])
             elif earlier:
-                self._assets[name].restore_habits(earlier)
+                self._assets[name].restore_controller_state(earlier)

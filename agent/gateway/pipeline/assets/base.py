@@ -35,7 +35,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Guess:
+class SeriesPrior:
     """What a series' forecast starts from, and stays within."""
 
     usual: float
@@ -90,14 +90,14 @@ class Asset:
     # How far past the last offer its forecasts have to reach.
     overhang_steps: ClassVar[int] = 0
     # A battery answers what the others do, and the grid takes what is left.
-    turn: ClassVar[int] = 0
+    forecast_order: ClassVar[int] = 0
 
     # Derived quantities that `revised` goes on correcting, and for how long.
     revisable: ClassVar[tuple[str, ...]] = ()
     settles_s: ClassVar[int] = 0
 
     reads: dict[str, Quantity]
-    forecasts: dict[str, Guess]
+    forecasts: dict[str, SeriesPrior]
     load_sign: int  # its power's part in the home's inflexible load
 
     calendar = Calendar()  # the site sets its own
@@ -138,14 +138,14 @@ class Asset:
         """After an activation of this length."""
         return DAY_S
 
-    def habits(self) -> State:
+    def controller_state(self) -> State:
         """What it has learnt of its own controller, which an unannounced activation would spoil."""
         return {}
 
-    def restore_habits(self, state: State) -> None:
+    def restore_controller_state(self, state: State) -> None:
         pass
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
         """The forecasts to publish, and its offer if it is flexible."""
         return situation.forecasts, None
 

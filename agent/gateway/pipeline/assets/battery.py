@@ -10,9 +10,9 @@ from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
     FlexibleSettings,
-    Guess,
     Influence,
     Quantity,
+    SeriesPrior,
     Situation,
 )
 from agent.gateway.pipeline.quarters import Bin
@@ -35,7 +35,7 @@ class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
 
 class Battery(Asset):
     Settings = BatterySettings
-    turn = 1
+    forecast_order = 1
     overhang_steps = OVERHANG_STEPS
     counters: ClassVar[Mapping[str, int]] = {}
 
@@ -46,7 +46,7 @@ class Battery(Asset):
             "power_kw": Quantity(-3 * limit_kw, 3 * limit_kw),
             "soc_pct": Quantity(0, 100),
         }
-        self.forecasts = {"power_kw": Guess(0.0, -limit_kw, limit_kw)}
+        self.forecasts = {"power_kw": SeriesPrior(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
         reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
         rated = battery.Battery(settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency)
@@ -84,13 +84,13 @@ class Battery(Asset):
             True, is_empty or None
         )
 
-    def habits(self) -> State:
+    def controller_state(self) -> State:
         return {"floor": self._ledger.floor}
 
-    def restore_habits(self, state: State) -> None:
+    def restore_controller_state(self, state: State) -> None:
         self._ledger.floor = state["floor"]
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, cells = situation.forecasts, self._ledger.battery()
         habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
         if situation.present is None:

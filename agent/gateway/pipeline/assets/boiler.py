@@ -12,9 +12,9 @@ from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
     FlexibleSettings,
-    Guess,
     Influence,
     Quantity,
+    SeriesPrior,
     Situation,
     load_quantities,
 )
@@ -79,8 +79,8 @@ class Boiler(Asset):
         self.reads |= dict.fromkeys(self._gauges, gauge) | {"circulation": Quantity(0, 1)}
         usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
         self.forecasts = {
-            "draw_kw": Guess(usual_kw, kind="hot-water"),
-            "power_kw": Guess(
+            "draw_kw": SeriesPrior(usual_kw, kind="hot-water"),
+            "power_kw": SeriesPrior(
                 min(usual_kw / tank.cop, tank.heater_kw), highest=tank.heater_kw, kind="charging"
             ),
         }
@@ -143,14 +143,14 @@ class Boiler(Asset):
             has_heated = (thermostat.runs_at(power_kw) and not runs) or None
         return Condition(is_warm, rests), Condition(is_safe, has_heated)
 
-    def habits(self) -> State:
+    def controller_state(self) -> State:
         return self._estimator.thermostat.state()
 
-    def restore_habits(self, state: State) -> None:
+    def restore_controller_state(self, state: State) -> None:
         thermostat = self._estimator.thermostat
         thermostat.restore(state | {"running": thermostat.running})
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
         draw = forecasts["draw_kw"]
         if present is None:

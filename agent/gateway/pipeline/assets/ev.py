@@ -10,9 +10,9 @@ from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
     FlexibleSettings,
-    Guess,
     Influence,
     Quantity,
+    SeriesPrior,
     Situation,
     load_quantities,
 )
@@ -42,8 +42,8 @@ class Ev(Asset):
         super().__init__(name, settings)
         self.reads = load_quantities(HIGHEST_KW) | {"plugged": Quantity(0, 1)}
         self.forecasts = {
-            "plugged": Guess(0.5, highest=1, kind="ev"),
-            "power_kw": Guess(USUAL_KW, kind="charging", follows_prices=True),
+            "plugged": SeriesPrior(0.5, highest=1, kind="ev"),
+            "power_kw": SeriesPrior(USUAL_KW, kind="charging", follows_prices=True),
         }
         self.load_sign = -settings.behind_meter
         self._stays = Stays(STEP_S / HOUR_S)
@@ -84,13 +84,13 @@ class Ev(Asset):
         was_charging = bool(share and power_kw > CHARGING_KW * share)
         return Condition(not was_charging, True, left=bool(share)), Condition(True, True)
 
-    def habits(self) -> State:
+    def controller_state(self) -> State:
         return {"past_kwh": self._stays.past_kwh}
 
-    def restore_habits(self, state: State) -> None:
+    def restore_controller_state(self, state: State) -> None:
         self._stays.past_kwh = state["past_kwh"]
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         plugged, power = situation.forecasts["plugged"], situation.forecasts["power_kw"]
         max_kw = self.settings.max_kw or max(
             float(power.paths.max(where=power.path_weights[:, None] > 0, initial=0)),

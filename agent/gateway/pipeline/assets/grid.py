@@ -9,8 +9,8 @@ from agent.gateway.pipeline.assets.base import (
     LARGEST_KWH,
     Asset,
     AssetSettings,
-    Guess,
     Quantity,
+    SeriesPrior,
     Situation,
 )
 from forecasting.core.model import Forecast
@@ -20,7 +20,7 @@ USUAL_HOME_KW = 0.4
 
 class Grid(Asset):
     Settings = AssetSettings
-    turn = 2
+    forecast_order = 2
     counters: ClassVar[Mapping[str, int]] = {"import_kwh": 1, "export_kwh": -1}
 
     def __init__(self, name: str, settings: AssetSettings) -> None:
@@ -31,10 +31,12 @@ class Grid(Asset):
             "import_kwh": counter,
             "export_kwh": counter,
         }
-        self.forecasts = {"power_kw": Guess(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)}
+        self.forecasts = {
+            "power_kw": SeriesPrior(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
+        }
         self.load_sign = 1
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], None]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], None]:
         """The mean is the sum of its parts. The bands are those of its own model."""
         own, demand = situation.forecasts["power_kw"], situation.demand
         assert demand is not None

@@ -10,9 +10,9 @@ from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
     FlexibleSettings,
-    Guess,
     Influence,
     Quantity,
+    SeriesPrior,
     Situation,
     load_quantities,
 )
@@ -75,7 +75,7 @@ class HeatPump(Asset):
         }
         weather = {OUTDOOR: "weather.outdoor_c"}
         self.forecasts = {
-            "power_kw": Guess(USUAL_KW, kind="heat-pump", inputs=weather, follows_prices=True)
+            "power_kw": SeriesPrior(USUAL_KW, kind="heat-pump", inputs=weather, follows_prices=True)
         }
         self.load_sign = -settings.behind_meter
         self._building, self._compressor, self._indoors = Building(), Compressor(), Routine()
@@ -128,14 +128,14 @@ class HeatPump(Asset):
         """Cooler rooms lose less, so a pause is never quite made up for."""
         return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
 
-    def habits(self) -> State:
+    def controller_state(self) -> State:
         return {"indoors": self._indoors.state(), "running": self._compressor.running.state()}
 
-    def restore_habits(self, state: State) -> None:
+    def restore_controller_state(self, state: State) -> None:
         self._indoors.restore(state["indoors"])
         self._compressor.running.restore(state["running"])
 
-    def look_ahead(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
+    def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         power, present = situation.forecasts["power_kw"], situation.present
         start_s = int(situation.now_s - situation.now_s % STEP_S)
         times_s = start_s + STEP_S * np.arange(HORIZON_STEPS + OVERHANG_STEPS)

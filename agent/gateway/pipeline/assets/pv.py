@@ -7,8 +7,8 @@ from msgspec import Meta
 from agent.gateway.pipeline.assets.base import (
     LARGEST_KW,
     Asset,
-    Guess,
     LoadSettings,
+    SeriesPrior,
     load_quantities,
 )
 from forecasting.core.model import IRRADIANCE, OUTSIDE_PV
@@ -29,5 +29,5 @@ class Pv(Asset):
         self.reads = load_quantities(LARGEST_KW)
         usual_kw = YIELD_SHARE * (settings.peak_kw or USUAL_PEAK_KW)
         inputs = {IRRADIANCE: "weather.irradiance_w_m2", OUTSIDE_PV: f"pv.{name}"}
-        self.forecasts = {"power_kw": Guess(usual_kw, kind="pv", inputs=inputs)}
+        self.forecasts = {"power_kw": SeriesPrior(usual_kw, kind="pv", inputs=inputs)}
         self.load_sign = int(settings.behind_meter)
