@@ -13,10 +13,8 @@ import tty
 from dataclasses import dataclass
 from pathlib import Path
 
-from drivers.device import Device, Reading, SerialLink
-from drivers.meters.capture import bytes_of
-from drivers.meters.keys import Keys, parse_keys
-from drivers.meters.parsers import AnyParser, parser_for
+from drivers.device import Device, Keys, Reading, SerialLink, parse_keys
+from drivers.meters.parsers import AnyParser, bytes_of, parser_for
 from drivers.poller import Poll, Poller
 from drivers.profile import METER_PROTOCOLS, load_profile
 

@@ -1,30 +1,47 @@
 """A device: where it is, and which profile it follows."""
 
 import os
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Literal
 
-from msgspec import Struct, field
+import msgspec
 
-from drivers.meters.keys import Keys
-from drivers.point import Table
-from drivers.profile import Parity, Profile
+from drivers.errors import ConfigError
+from drivers.profile import Parity, Profile, Table
+
+
+@dataclass(frozen=True)
+class Keys:
+    encryption: bytes = field(repr=False)
+    authentication: bytes | None = field(default=None, repr=False)
+
+
+def parse_keys(text: str) -> Keys:
+    digits = re.sub(r"0[xX]|[\s:,-]", "", text)
+    if not re.fullmatch(r"(?:[0-9A-Fa-f]{32}){1,2}", digits):
+        raise ConfigError(
+            "the meter's key is not 32 hexadecimal digits",
+            "copy it from the grid operator's letter; an authentication key may follow it",
+        )
+    return Keys(bytes.fromhex(digits[:32]), bytes.fromhex(digits[32:]) or None)
+
 
 Values = dict[str, float | None]
 Framing = Literal["tcp", "rtu"]
 
 
-class Raw(Struct, frozen=True):
+class Raw(msgspec.Struct, frozen=True):
     table: Table
     address: int
     words: list[int]
 
 
-class Reading(Struct):
+class Reading(msgspec.Struct):
     """A point is None if the device has no value for it, and left out if there is no news."""
 
     values: Values
-    raw: dict[str, Raw] = field(default_factory=dict)
+    raw: dict[str, Raw] = msgspec.field(default_factory=dict)
     note: tuple[str, str] | None = None  # what keeps it from giving more, and the remedy
 
 

@@ -8,7 +8,7 @@ import click
 
 from agent.analyst.files import words
 from agent.analyst.files.sheet import Hints
-from agent.gateway.config.zone import find_zone
+from agent.gateway.config.place import find_zone
 
 OPTIONS = (
     click.option("--timezone", help="The home's zone, such as Europe/Vienna."),

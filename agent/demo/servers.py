@@ -11,10 +11,9 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from drivers.device import Values
+from drivers.modbus.bus import plan
 from drivers.modbus.codec import encode
-from drivers.modbus.plan import plan
-from drivers.point import Point, Type
-from drivers.profile import Profile
+from drivers.profile import Point, Profile, Type
 
 UNSIGNED: dict[int, Type] = {16: "uint16", 32: "uint32", 64: "uint64"}
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from drivers.errors import DeviceError
-from drivers.meters.checksums import kermit, x25
 from drivers.meters.telegram import (
     DEEPEST_NESTING,
     LONGEST_TELEGRAM_BYTES,
@@ -16,7 +15,9 @@ from drivers.meters.telegram import (
     Registers,
     Telegram,
     in_kilo,
+    kermit,
     present_code,
+    x25,
 )
 
 ESCAPE = b"\x1b" * 4

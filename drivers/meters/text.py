@@ -9,8 +9,7 @@ from functools import reduce
 from operator import xor
 
 from drivers.errors import DeviceError
-from drivers.meters.checksums import arc, x25
-from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES, Malformed, Registers, Telegram
+from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES, Malformed, Registers, Telegram, arc, x25
 
 SEVEN_BITS = bytes(byte & 0x7F for byte in range(256))
 EVEN_PARITY = bytes(byte | (byte.bit_count() & 1) << 7 for byte in SEVEN_BITS)

@@ -5,18 +5,44 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from drivers.device import Device, Raw, Reading, SerialLink, TcpLink, Values
+from drivers.device import Device, Raw, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError
-from drivers.modbus.codec import decode
+from drivers.modbus.codec import decode_registers, values_of
 from drivers.modbus.connection import Connection, NoReply
-from drivers.modbus.plan import Request, plan
-from drivers.point import Point, Table
-from drivers.profile import Profile
+from drivers.profile import Modbus, Point, Profile, Table
 
 if TYPE_CHECKING:
     from drivers.modbus.sunspec import Layout
 
 MOST_REMEMBERED = 128  # devices; commands can ask for any
+
+
+@dataclass(frozen=True)
+class Request:
+    table: Table
+    address: int
+    count: int
+    points: dict[str, Point]
+
+    def split(self) -> list["Request"]:
+        """One for each span of registers."""
+        spans: dict[tuple[int, int], dict[str, Point]] = {}
+        for name, point in self.points.items():
+            spans.setdefault((point.start, point.end - point.start), {})[name] = point
+        return [Request(self.table, *span, points) for span, points in spans.items()]
+
+
+def plan(registers: Mapping[str, Point], limits: Modbus) -> list[Request]:
+    requests: list[Request] = []
+    for name, point in sorted(registers.items(), key=lambda p: (p[1].table, p[1].start)):
+        if requests and (last := requests[-1]).table == point.table:
+            count = max(last.count, point.end - last.address)
+            gap = point.start - last.address - last.count
+            if gap <= limits.max_gap and count <= limits.max_words:
+                requests[-1] = Request(last.table, last.address, count, last.points | {name: point})
+                continue
+        requests.append(Request(point.table, point.start, point.end - point.start, {name: point}))
+    return requests
 
 
 @dataclass
@@ -80,7 +106,7 @@ class Bus:
             habit = self._habits[key] = _Habit(profile, requests, layout, self._connection.closings)
         assert habit.layout
         raw = self._gather(device, habit.requests)
-        found = habit.layout.values(_decoded(habit.layout.registers, raw))
+        found = habit.layout.values(decode_registers(habit.layout.registers, raw))
         if found is None:
             del self._habits[key]
             raise DeviceError(
@@ -114,16 +140,3 @@ class Bus:
     def _ask(self, device: Device, table: Table, address: int, count: int) -> list[int] | None:
         pause_s = device.profile.modbus.pause_s
         return self._connection.read(device.unit, table, address, count, device.timeout_s, pause_s)
-
-
-def values_of(profile: Profile, raw: Mapping[str, Raw]) -> Values:
-    found = _decoded(profile.registers, raw)
-    found |= {name: formula.work_out(found) for name, formula in profile.formulas.items()}
-    return {name: found[name] for name in profile.points}
-
-
-def _decoded(registers: Mapping[str, Point], raw: Mapping[str, Raw]) -> Values:
-    return {
-        name: decode(point, raw[name].words) if name in raw else None
-        for name, point in registers.items()
-    }

@@ -12,8 +12,8 @@ from pymodbus.exceptions import ConnectionException, ModbusException
 
 from drivers.device import SerialLink, TcpLink
 from drivers.errors import DeviceError
-from drivers.point import Table
 from drivers.ports import open_serial, open_socket
+from drivers.profile import Table
 
 # Exception codes that concern the registers asked for, and not the whole device.
 REFUSALS = (1, 2, 3, 4)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from drivers.device import Values
 from drivers.errors import DeviceError
 from drivers.modbus.codec import decode, text_of
-from drivers.point import MOST_WORDS, Point, Type, WordOrder
+from drivers.profile import MOST_WORDS, Point, Type, WordOrder
 
 Ask = Callable[[int, int], list[int] | None]  # holding registers by address and count
 

@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
+from drivers.device import Keys
 from drivers.errors import DeviceError
 from drivers.meters import port as meter_port
-from drivers.meters.keys import Keys
 from drivers.meters.parsers import AnyParser, parser_for
 from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES
 from drivers.reader import read, read_alone, reader_for

@@ -14,9 +14,8 @@ from drivers.device import Device, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError, PortBusy
 from drivers.health import Health
 from drivers.modbus.bus import Bus
-from drivers.poller import Poller
+from drivers.poller import Poller, Schedule, Turn
 from drivers.profile import load_profile, shipped_profiles
-from drivers.schedule import Schedule, Turn
 from tests.support.commands import eventually
 from tests.support.modbus import Gateway, RtuServer, TcpServer, askoheat, idm, sdm630
 from tests.support.ports import free_port

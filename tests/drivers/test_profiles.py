@@ -8,15 +8,12 @@ import pytest
 from drivers.device import Raw
 from drivers.errors import ConfigError
 from drivers.manual import page
-from drivers.meters.capture import bytes_of
-from drivers.meters.parsers import parser_for
-from drivers.modbus.bus import values_of
-from drivers.modbus.codec import decode, encode
-from drivers.modbus.plan import plan
+from drivers.meters.parsers import bytes_of, parser_for
+from drivers.modbus.bus import plan
+from drivers.modbus.codec import decode, encode, values_of
 from drivers.modbus.sunspec import discover
 from drivers.onewire import temperature_c
-from drivers.point import FORMATS, Formula, Point
-from drivers.profile import load_profile, shipped_profiles
+from drivers.profile import FORMATS, Formula, Point, load_profile, shipped_profiles
 from tests.support.modbus import float_words, registers
 
 PROFILES = {name: load_profile(name) for name in shipped_profiles()}

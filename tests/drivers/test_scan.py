@@ -4,8 +4,7 @@ from collections import defaultdict
 import pytest
 
 from drivers.profile import load_profile, shipped_profiles
-from drivers.scan.recognise import recognise
-from drivers.scan.sweep import Sweep
+from drivers.scan import Sweep, recognise
 from tests.support import meters, sunspec
 from tests.support.modbus import (
     Gateway,
@@ -109,8 +108,8 @@ def test_a_plain_gateway_is_found_by_its_framing():
 
 
 def test_a_serial_lines_speed_is_found(monkeypatch):
-    monkeypatch.setattr("drivers.scan.sweep.GLANCE_S", 0.1)
-    monkeypatch.setattr("drivers.scan.sweep.SERIAL_PAUSE_S", 0)
+    monkeypatch.setattr("drivers.scan.GLANCE_S", 0.1)
+    monkeypatch.setattr("drivers.scan.SERIAL_PAUSE_S", 0)
     with RtuServer({3: sdm630(500)}) as server:
         server.speed = termios.B2400
         (find,) = sweep([2, 3], timeout_s=0.3).serial(server.path, None)

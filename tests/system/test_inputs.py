@@ -10,7 +10,7 @@ import pytest
 from paho.mqtt.publish import single
 
 from agent.common.errors import UserError
-from agent.gateway.config.weather import WeatherSource
+from agent.gateway.config.setup import WeatherSource
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.uplink.open_meteo import fetch
 from tests.support.commands import agent, eventually, flexcast, status

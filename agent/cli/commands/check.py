@@ -8,8 +8,14 @@ from agent.common.terminal import printable, say
 from agent.common.units import with_unit
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
-from agent.gateway.tools.findings import Finding, about_assets, about_device
-from agent.gateway.tools.trials import read_all, try_brokers, try_folder
+from agent.gateway.tools.check import (
+    Finding,
+    about_assets,
+    about_device,
+    read_all,
+    try_brokers,
+    try_folder,
+)
 from drivers.device import Reading, Values
 
 COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}

@@ -7,9 +7,8 @@ from agent.cli.device_options import key_option
 from agent.common.errors import UserError
 from agent.common.terminal import say
 from agent.common.units import with_unit
-from drivers.meters.capture import bytes_of
-from drivers.meters.keys import Keys
-from drivers.meters.parsers import AnyParser
+from drivers.device import Keys
+from drivers.meters.parsers import AnyParser, bytes_of
 from drivers.meters.telegram import LOCKED
 
 LARGEST_CAPTURE_BYTES = 64 << 20

@@ -32,7 +32,7 @@ from agent.demo.processes import (
 )
 from agent.demo.recording import Recording
 from agent.demo.stage import SITE, Stage, split_login, staged
-from agent.gateway.config.zone import find_zone
+from agent.gateway.config.place import find_zone
 from agent.gateway.pipeline.pipeline import Pipeline
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S

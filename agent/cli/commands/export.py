@@ -13,7 +13,7 @@ from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
 from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
-from agent.gateway.config.zone import find_zone
+from agent.gateway.config.place import find_zone
 from agent.gateway.store.database import ESTIMATED
 from agent.gateway.store.history import History, reading
 from drivers.settings import suggest

@@ -11,9 +11,8 @@ from agent.common.terminal import say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.runtime.control import ReadRequest
-from agent.gateway.tools.trials import through_agent
-from drivers.device import Raw
-from drivers.meters.keys import Keys
+from agent.gateway.tools.check import through_agent
+from drivers.device import Keys, Raw
 from drivers.onewire import NO_PROBE, attached_probes
 from drivers.profile import load_profile
 from drivers.reader import read_alone

@@ -6,8 +6,7 @@ import click
 from agent.cli.common import config_option, stop_on_signal
 from agent.common.terminal import printable
 from agent.gateway.config.file import read_config
-from agent.gateway.config.setup import load_setup
-from agent.gateway.config.weather import load_weather
+from agent.gateway.config.setup import load_setup, load_weather
 from agent.gateway.runtime.agent import run
 
 

@@ -13,9 +13,8 @@ from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.runtime.control import StatusRequest, ask
 from agent.gateway.tools.snippet import configuration, settings_of
-from drivers.device import TcpLink
-from drivers.meters.keys import Keys
-from drivers.scan.sweep import PORTS, Find, Sweep
+from drivers.device import Keys, TcpLink
+from drivers.scan import PORTS, Find, Sweep
 from drivers.settings import convert
 
 SERIAL_TIMEOUT_S, TCP_TIMEOUT_S = 0.2, 0.5

@@ -9,9 +9,17 @@ from msgspec import Meta, Struct, structs
 
 from agent.common.errors import ConfigError
 from agent.gateway.config.file import ConfigFile, blaming, check_name
-from drivers.device import Device, FeedLink, Framing, Link, ProbeLink, SerialLink, TcpLink
-from drivers.meters.keys import Keys, parse_keys
-from drivers.point import WordOrder
+from drivers.device import (
+    Device,
+    FeedLink,
+    Framing,
+    Keys,
+    Link,
+    ProbeLink,
+    SerialLink,
+    TcpLink,
+    parse_keys,
+)
 from drivers.profile import (
     METER_PROTOCOLS,
     Baud,
@@ -20,6 +28,7 @@ from drivers.profile import (
     Port,
     Profile,
     Unit,
+    WordOrder,
     check_point_names,
     load_profile,
 )

@@ -2,14 +2,31 @@
 
 from collections.abc import Container
 from datetime import date, tzinfo
+from difflib import get_close_matches
+from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from agent.common.errors import ConfigError
-from agent.gateway.config.zone import find_zone
 from drivers.settings import suggest
-from forecasting.core.calendar import Calendar
+
+if TYPE_CHECKING:
+    from forecasting.core.calendar import Calendar
 
 
-def find_calendar(zone: str | tzinfo, region: str | None) -> Calendar:
+def find_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+        city = [zone for key, zone in zones.items() if key.endswith("/" + name.lower())]
+        close = city or [zones[key] for key in get_close_matches(name.lower(), zones, n=1)]
+        remedy = f"did you mean {close[0]}?" if close else "give a name such as Europe/Vienna"
+        raise ConfigError(f"unknown time zone {name}", remedy) from None
+
+
+def find_calendar(zone: str | tzinfo, region: str | None) -> "Calendar":
+    from forecasting.core.calendar import Calendar  # It needs numpy, which `status` avoids.
+
     return Calendar(find_zone(zone) if isinstance(zone, str) else zone, *_find_holidays(region))
 
 

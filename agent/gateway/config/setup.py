@@ -1,16 +1,100 @@
 """Everything that a running agent needs, checked before it touches anything."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
-from agent.common.mqtt.settings import Broker, UplinkSettings, load_uplink
+from msgspec import Meta, Struct
+
+from agent.common.errors import ConfigError
+from agent.common.mqtt.settings import (
+    Broker,
+    MqttSettings,
+    UplinkSettings,
+    build_brokers,
+    load_uplink,
+    read_secret,
+)
 from agent.gateway.config.devices import load_devices
-from agent.gateway.config.feeds import Feed, load_feeds
 from agent.gateway.config.file import ConfigFile, blaming
 from agent.gateway.config.site import load_site
 from agent.gateway.config.wiring import Wire, load_wiring
 from agent.gateway.pipeline.description import Site
-from drivers.device import Device
+from drivers.device import Device, FeedLink
+from drivers.settings import convert
+from drivers.topics import TopicPoint
+
+
+@dataclass(frozen=True)
+class Feed:
+    device: Device
+    points: dict[str, TopicPoint]
+    brokers: list[Broker]
+
+
+def load_feeds(
+    config: ConfigFile, devices: Mapping[str, Device], brokers: list[Broker]
+) -> list[Feed]:
+    with blaming(config.path):
+        return [
+            _feed(config, device, brokers)
+            for device in devices.values()
+            if isinstance(device.link, FeedLink)
+        ]
+
+
+def _feed(config: ConfigFile, device: Device, brokers: list[Broker]) -> Feed:
+    where, table = f"devices.{device.name}", config.tables.devices[device.name]
+    if "broker" in table:
+        settings = convert(table["broker"], MqttSettings, f"{where}.broker")
+        with blaming(f"{where}.broker"):
+            brokers = build_brokers(settings, config.folder)
+    if not brokers:
+        raise ConfigError(f"{where} has no broker", "add [mqtt], or give it broker.url")
+    points = {
+        name: convert(
+            {"topic": each} if isinstance(each, str) else each, TopicPoint, f"{where}.points.{name}"
+        )
+        for name, each in table["points"].items()
+    }
+    return Feed(device, points, brokers)
+
+
+FREE_URL = "https://api.open-meteo.com/v1/forecast"
+CUSTOMER_URL = "https://customer-api.open-meteo.com/v1/forecast"
+
+
+class WeatherSettings(Struct, frozen=True):
+    latitude: Annotated[float, Meta(ge=-90, le=90)]
+    longitude: Annotated[float, Meta(ge=-180, le=180)]
+    api_key_file: str | None = None
+    url: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.url is not None and (
+            not self.url.startswith(("http://", "https://")) or "?" in self.url
+        ):
+            raise ConfigError("url is not a plain web address", f"give one such as {FREE_URL}")
+
+
+@dataclass(frozen=True)
+class WeatherSource:
+    url: str
+    latitude: float
+    longitude: float
+    key: str | None = field(default=None, repr=False)
+
+
+def load_weather(config: ConfigFile) -> WeatherSource | None:
+    if config.tables.weather is None:
+        return None
+    with blaming(config.path):
+        settings = convert(config.tables.weather, WeatherSettings, "weather")
+        key_file = settings.api_key_file
+        key = read_secret(config.folder / key_file, "api_key_file") if key_file else None
+    url = settings.url or (CUSTOMER_URL if key else FREE_URL)
+    return WeatherSource(url, settings.latitude, settings.longitude, key)
 
 
 @dataclass(frozen=True)

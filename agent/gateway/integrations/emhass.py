@@ -6,8 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from agent.common.errors import UserError
-from agent.gateway.integrations.issue import Issue
-from agent.gateway.integrations.stores import Reservoir, reservoir
+from agent.gateway.integrations.outlook import Issue, Reservoir, reservoir
 from agent.gateway.pipeline.assets.boiler import BoilerSettings
 from forecasting.assets.tank.physics import Tank
 from forecasting.core.arrays import Floats

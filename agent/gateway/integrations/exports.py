@@ -16,7 +16,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.integrations.emhass import emhass
 from agent.gateway.integrations.flexmeasures import flexmeasures
-from agent.gateway.integrations.issue import Issue
+from agent.gateway.integrations.outlook import Issue
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
 from agent.gateway.runtime.control import NoAnswer, OutlookRequest, ask

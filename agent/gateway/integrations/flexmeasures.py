@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import groupby
 
-from agent.gateway.integrations.issue import Issue
-from agent.gateway.integrations.stores import reservoir
+from agent.gateway.integrations.outlook import Issue, reservoir
 from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 STEP = timedelta(seconds=STEP_S)

@@ -5,7 +5,7 @@ from typing import Any
 
 from agent import __version__
 from agent.common.contract.site import Outlook, topic
-from agent.gateway.integrations.issue import Issue
+from agent.gateway.integrations.outlook import Issue
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.

@@ -10,7 +10,7 @@ from itertools import permutations
 from uuid import UUID, uuid4, uuid5
 
 from agent.common.contract.site import Flexibility, Forecast, Storage, topic
-from agent.gateway.integrations.issue import Issue
+from agent.gateway.integrations.outlook import Issue
 from agent.gateway.pipeline.assets.heat_pump import HeatPumpSettings
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 

@@ -8,7 +8,7 @@ from agent.common.contract.site import Message
 from agent.common.mqtt.settings import UplinkSettings
 from agent.gateway.config.setup import Setup
 from agent.gateway.integrations.home_assistant import discovery, discovery_topic
-from agent.gateway.integrations.issue import Issue
+from agent.gateway.integrations.outlook import Issue
 from agent.gateway.integrations.s2 import UNDATED, s2_messages
 from agent.gateway.uplink.bulletin import Notice
 

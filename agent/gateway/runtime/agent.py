@@ -15,8 +15,7 @@ from agent.common import clock, heap
 from agent.common.contract.site import Problem
 from agent.common.data_folder import owning
 from agent.common.errors import UserError
-from agent.gateway.config.setup import Setup
-from agent.gateway.config.weather import WeatherSource
+from agent.gateway.config.setup import Setup, WeatherSource
 from agent.gateway.runtime.control import (
     LEARNING_S,
     MOST_CALLERS,

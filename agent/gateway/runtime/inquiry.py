@@ -42,8 +42,7 @@ def _last_known(config: ConfigFile) -> Report:
 
 def _why_not_running(config: ConfigFile) -> Problem:
     # Slow to import, and needed only here.
-    from agent.gateway.config.setup import load_setup
-    from agent.gateway.config.weather import load_weather
+    from agent.gateway.config.setup import load_setup, load_weather
     from agent.gateway.store.schema import refuse_newer
 
     try:

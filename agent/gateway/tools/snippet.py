@@ -6,7 +6,7 @@ from pathlib import Path
 
 from drivers.device import SerialLink, Values
 from drivers.profile import Kind
-from drivers.scan.sweep import Find, describe
+from drivers.scan import Find, describe
 
 STABLE_NAMES = Path("/dev/serial/by-id")
 NAMES: dict[Kind, str] = {"heat_pump": "pump", "other": "device"}

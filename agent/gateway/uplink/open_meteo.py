@@ -14,7 +14,7 @@ from msgspec import Struct
 from agent.common import clock
 from agent.common.contract.site import moment
 from agent.common.errors import UserError
-from agent.gateway.config.weather import WeatherSource
+from agent.gateway.config.setup import WeatherSource
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, Weather, WeatherSegment
 from forecasting.core.time import HOUR_S
 

@@ -10,7 +10,7 @@ from agent.common.contract.site import Message
 from agent.demo import habits
 from agent.demo.stage import staged
 from agent.gateway.config.wiring import readings
-from agent.gateway.integrations.issue import Issue
+from agent.gateway.integrations.outlook import Issue
 from agent.gateway.store.vault import Vault
 from tests.support.sites import MONDAY
 

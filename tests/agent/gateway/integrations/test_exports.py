@@ -12,7 +12,7 @@ from agent.common.errors import UserError
 from agent.gateway.integrations import exports
 from agent.gateway.integrations.emhass import emhass
 from agent.gateway.integrations.flexmeasures import flexmeasures
-from agent.gateway.integrations.stores import reservoir
+from agent.gateway.integrations.outlook import reservoir
 from tests.support.make_store import END_S, FIXTURES
 from tests.support.sites import BOILER, GRID, write_config
 

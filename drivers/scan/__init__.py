@@ -1,1 +1,0 @@
-"""Finds and recognises devices at one host or serial port."""
