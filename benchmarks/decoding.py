@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.device import Device, Keys, Reading, SerialLink, parse_keys
-from drivers.meters.parsers import AnyParser, bytes_of, parser_for
+from drivers.meters.parsers import AnyParser, parse_capture, parser_for
 from drivers.poller import Poll, Poller
 from drivers.profile import METER_PROTOCOLS, load_profile
 
@@ -87,7 +87,9 @@ def main() -> None:
     samples = [
         sample(Path(path).name, Path(path).read_bytes(), parse_keys(key) if key else None)
         for path, _, key in (argument.partition(":") for argument in sys.argv[1:])
-    ] or [sample(name, bytes_of(load_profile(name).sample.encode())) for name in METER_PROTOCOLS]
+    ] or [
+        sample(name, parse_capture(load_profile(name).sample.encode())) for name in METER_PROTOCOLS
+    ]
     print(f"{'Share of a core (budget 0.3 %)':36} Bytes  Parsing  With the port  Baseline")
     for each in samples:
         parsing, (live, baseline) = parse_s(each), shares(each)

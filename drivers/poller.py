@@ -22,7 +22,7 @@ INTRUSION_SHARE = 0.04
 
 
 @dataclass
-class Turn:
+class PollState:
     period_s: float
     timeout_s: float
     due: float
@@ -37,7 +37,7 @@ class Turn:
 
 
 class Schedule:
-    def __init__(self, turns: list[Turn]) -> None:
+    def __init__(self, turns: list[PollState]) -> None:
         self._turns = turns
         self._start = min(turn.due for turn in turns)
         self._intrusion_due = -math.inf
@@ -49,7 +49,7 @@ class Schedule:
         usual_room_s = min((turn.period_s for turn in working), default=math.inf) / 3
         oldest = min((turn.fully_tried for turn in self._turns if turn.is_failing), default=0.0)
 
-        def slot(turn: Turn) -> tuple[float, float]:
+        def slot(turn: PollState) -> tuple[float, float]:
             start = max(turn.due, now)
             room_s = 0.8 * (busy_from - start)
             if not turn.is_failing or room_s >= turn.timeout_s:
@@ -176,7 +176,9 @@ class _Worker(threading.Thread):
 
     def run(self) -> None:
         now = time.monotonic()
-        schedule = Schedule([Turn(each.period_s, each.timeout_s, now) for each in self._devices])
+        schedule = Schedule(
+            [PollState(each.period_s, each.timeout_s, now) for each in self._devices]
+        )
         while not self.stopping.is_set():
             index, start, timeout_s = schedule.next(time.monotonic())
             try:

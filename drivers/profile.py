@@ -144,7 +144,7 @@ class Modbus(Struct, frozen=True):
     one_client: bool = False
 
 
-class Sign(Point, frozen=True):
+class Signature(Point, frozen=True):
     """How `scan` knows the family: a register within `range` or `one_of`, or a text's start."""
 
     type: Type = "uint16"
@@ -183,7 +183,7 @@ class Profile:
     points: tuple[str, ...]
     registers: dict[str, Point]  # points, and the parts that only formulas use
     formulas: dict[str, Formula]
-    signs: tuple[Sign, ...]
+    signs: tuple[Signature, ...]
     sample: str  # what a device without fixed registers might send
     sample_values: dict[str, float]
 
@@ -253,7 +253,7 @@ def _profile(name: str, file: _File) -> Profile:
         points=tuple(points),
         registers=registers,
         formulas=formulas,
-        signs=tuple(convert(each, Sign, f"signs.{n}") for n, each in enumerate(file.signs, 1)),
+        signs=tuple(convert(each, Signature, f"signs.{n}") for n, each in enumerate(file.signs, 1)),
         sample=file.sample,
         sample_values={key: each.sample.value for key, each in points.items() if each.sample},
     )

@@ -35,10 +35,10 @@ def reader_for(device: Device) -> Reader:
 
 
 def read(reader: Reader, device: Device) -> Reading:
-    return righted(device, reader.read(device))
+    return correct_direction(device, reader.read(device))
 
 
-def righted(device: Device, reading: Reading) -> Reading:
+def correct_direction(device: Device, reading: Reading) -> Reading:
     if device.reversed:
         values = reading.values
         # On an inverter, the clamp is its grid meter's.
@@ -51,6 +51,6 @@ def righted(device: Device, reading: Reading) -> Reading:
     return reading
 
 
-def read_alone(device: Device) -> Reading:
+def read_device(device: Device) -> Reading:
     with closing(reader_for(device)) as reader:
         return read(reader, device)

@@ -10,10 +10,18 @@ from drivers.errors import DeviceError
 from drivers.meters.parsers import AnyParser
 from drivers.meters.port import Line, MeterPort
 from drivers.meters.telegram import LOCKED
-from drivers.modbus.codec import better_order, decode, is_usual, text_of, values_of
+from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.modbus.connection import Broken, Connection, NoReply
 from drivers.modbus.sunspec import discover
-from drivers.profile import Parity, Profile, Sign, Table, WordOrder, load_profile, shipped_profiles
+from drivers.profile import (
+    Parity,
+    Profile,
+    Signature,
+    Table,
+    WordOrder,
+    load_profile,
+    shipped_profiles,
+)
 
 Ask = Callable[[Table, int, int], list[int] | None]
 
@@ -67,7 +75,7 @@ def _fit(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], M
         elif not raw and not any(verdicts):
             return None
     order = (better_order(profile, raw) or (None,))[0]
-    values = values_of(profile.changed(word_order=order) if order else profile, raw)
+    values = decode_values(profile.changed(word_order=order) if order else profile, raw)
     given = {name: value for name, value in values.items() if value}
     if not is_named:
         is_partial = 2 * len(raw) <= len(profile.registers)
@@ -76,7 +84,7 @@ def _fit(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], M
     return (verdicts.count(True), len(given)), Match(profile, values, is_named, order)
 
 
-def _shows(ask: Ask, sign: Sign) -> bool | None:
+def _shows(ask: Ask, sign: Signature) -> bool | None:
     """None if it says nothing either way: many devices answer 0 for registers that they lack."""
     count = (max(map(len, sign.text)) + 1) // 2 if sign.text else sign.size
     words = ask(sign.table, sign.address, count)
@@ -109,22 +117,22 @@ Progress = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Find:
+class ScanResult:
     link: TcpLink | SerialLink
     unit: int | None  # None for a utility meter
     match: Match | None  # None if it answers, but fits no profile
     note: tuple[str, str] | None = None
 
 
-class Sweep:
+class Scanner:
     def __init__(self, units: Sequence[int] | None, timeout_s: float, progress: Progress) -> None:
         self._units = units
         self._timeout_s = timeout_s
         self._progress = progress
         self._profiles = sorted(map(load_profile, shipped_profiles()), key=lambda p: p.name)
 
-    def host(self, host: str, port: int | None) -> list[Find]:
-        finds: list[Find] = []
+    def host(self, host: str, port: int | None) -> list[ScanResult]:
+        finds: list[ScanResult] = []
         faults = []
         ports = [port] if port else PORTS
         for each in ports:
@@ -139,7 +147,7 @@ class Sweep:
             raise faults[0]
         return finds
 
-    def serial(self, path: str, keys: Keys | None) -> list[Find]:
+    def serial(self, path: str, keys: Keys | None) -> list[ScanResult]:
         """The quickest tries come first."""
         links = [SerialLink(path, baud, parity, 1) for baud, parity in LINES]
         units = self._units or SERIAL_UNITS
@@ -151,7 +159,9 @@ class Sweep:
             or self._first_of(links, units[LIKELY_SERIAL:], units)
         )
 
-    def _meter(self, link: SerialLink, keys: Keys | None, first: Line, wait_s: float) -> list[Find]:
+    def _meter(
+        self, link: SerialLink, keys: Keys | None, first: Line, wait_s: float
+    ) -> list[ScanResult]:
         """A meter that talks is heard at any speed. Only then are the others worth their time."""
         with closing(MeterPort(link)) as port:
             for line in (first, *METER_LINES):
@@ -164,10 +174,10 @@ class Sweep:
                     last = telegrams[-1]
                     profile = load_profile("iec62056" if line.asks else last.protocol)
                     match = Match(profile, last.values, is_certain=True)
-                    return [Find(found_at, None, match, LOCKED if last.locked else None)]
-                if fault := parser.trouble:
+                    return [ScanResult(found_at, None, match, LOCKED if last.locked else None)]
+                if fault := parser.fault:
                     match = Match(load_profile("dlms"), {}, is_certain=True)
-                    return [Find(found_at, None, match, (fault.cause, fault.remedy))]
+                    return [ScanResult(found_at, None, match, (fault.cause, fault.remedy))]
                 if not port.heard:
                     break
                 wait_s = METER_PERIOD_S
@@ -175,7 +185,7 @@ class Sweep:
 
     def _first_of(
         self, links: Sequence[TcpLink | SerialLink], tried: Sequence[int], units: Sequence[int]
-    ) -> list[Find]:
+    ) -> list[ScanResult]:
         """All units at the first setting at which one of those tried answers."""
         for link in links if tried else ():
             with closing(Connection(link)) as connection:
@@ -184,7 +194,7 @@ class Sweep:
                     return list(self._finds(connection, filter(present, units)))
         return []
 
-    def _finds(self, connection: Connection, units: Iterator[int]) -> Iterator[Find]:
+    def _finds(self, connection: Connection, units: Iterator[int]) -> Iterator[ScanResult]:
         link, seen = connection.link, []
         # Some devices answer to every unit: with the same data, or with a refusal.
         answers_all = isinstance(link, TcpLink) and self._is_present(connection, UNUSED_UNIT)
@@ -197,9 +207,9 @@ class Sweep:
                     continue
             if match or not answers_all:
                 seen.append(match and match.profile)
-                yield Find(link, unit, match)
+                yield ScanResult(link, unit, match)
         if not seen:
-            yield Find(link, (self._units or TCP_UNITS)[0], None)
+            yield ScanResult(link, (self._units or TCP_UNITS)[0], None)
 
     def _is_present(self, connection: Connection, unit: int) -> bool:
         """Any answer will do, a refusal too. Not every device refuses, so it is asked twice."""

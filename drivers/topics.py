@@ -14,7 +14,7 @@ SWITCHED = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
 
-class Absent(LookupError):
+class PathNotFound(LookupError):
     """The message is about something else: devices send several kinds on one topic."""
 
 
@@ -52,5 +52,5 @@ class TopicPoint(Struct, frozen=True):
             elif isinstance(found, dict) and key in found:
                 found = found[key]
             else:
-                raise Absent
+                raise PathNotFound
         return found

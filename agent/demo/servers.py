@@ -11,7 +11,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from drivers.device import Values
-from drivers.modbus.bus import plan
+from drivers.modbus.bus import plan_requests
 from drivers.modbus.codec import encode
 from drivers.profile import Point, Profile, Type
 
@@ -32,7 +32,7 @@ class SimulatedDevice:
             SimData(
                 request.address, count=request.count, datatype=DataType.REGISTERS, readonly=True
             )
-            for request in plan(self.profile.registers, self.profile.modbus)
+            for request in plan_requests(self.profile.registers, self.profile.modbus)
         ]
         return SimDevice(self.profile.modbus.unit, blocks, action=self._fill)
 

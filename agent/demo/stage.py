@@ -13,7 +13,7 @@ from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
-from agent.gateway.config.wiring import readings
+from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Store
 from agent.gateway.store.keeper import Keeper
@@ -43,7 +43,7 @@ class Stage:
             for name, values in self.home.step(self.time_s, length_s).items():
                 shown = dict.fromkeys(self.devices[name].profile.points) | values
                 self.devices[name].values = shown
-                pipeline.observe(self.time_s, readings(self.setup.wires, name, shown), STEP_S)
+                pipeline.observe(self.time_s, series_values(self.setup.wires, name, shown), STEP_S)
             # The last full quarter hour is left for the agent, so that it has one to publish.
             quarters += pipeline.advance(min(self.time_s, now_s - STEP_S))
             if self.time_s % SCORED_EVERY_S == 0 and now_s - self.time_s < SCORED_S:

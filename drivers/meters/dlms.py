@@ -309,7 +309,7 @@ BARE_START_BYTES = 14
 
 class DlmsParser:
     def __init__(self, keys: Keys | None = None) -> None:
-        self.trouble: DeviceError | None = None
+        self.fault: DeviceError | None = None
         self._keys = keys
         self._link = LinkLayer()
         self._bare = b""
@@ -352,9 +352,9 @@ class DlmsParser:
             self._unreadable += 1
             return None
         except DeviceError as fault:
-            self.trouble = fault.with_traceback(None)
+            self.fault = fault.with_traceback(None)
             return None
-        self.trouble = None
+        self.fault = None
         return telegram
 
     def _read(self, message: bytes, *, framed: bool) -> Telegram:

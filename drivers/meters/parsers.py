@@ -36,8 +36,8 @@ class AnyParser:
         return max(parser.damaged for parser in self._parsers)
 
     @property
-    def trouble(self) -> DeviceError | None:
-        return next((parser.trouble for parser in self._parsers if parser.trouble), None)
+    def fault(self) -> DeviceError | None:
+        return next((parser.fault for parser in self._parsers if parser.fault), None)
 
     @property
     def waiting(self) -> int:
@@ -54,7 +54,7 @@ class AnyParser:
 SEPARATOR = re.compile(rb"0[xX]|[\s,:;]")
 
 
-def bytes_of(saved: bytes) -> bytes:
+def parse_capture(saved: bytes) -> bytes:
     if saved.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         # What a Windows shell makes of redirected text. Noise may start the same way.
         text = saved.decode("utf-16", "replace")

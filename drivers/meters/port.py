@@ -113,13 +113,13 @@ class MeterPort:
         self, port: serial.Serial, parser: Parser, silence_s: float, longest_s: float
     ) -> list[Telegram]:
         telegrams: deque[Telegram] = deque(maxlen=8)
-        deadline, known_trouble = time.monotonic() + longest_s, parser.trouble
+        deadline, known_fault = time.monotonic() + longest_s, parser.fault
         while (left_s := deadline - time.monotonic()) > 0:
             data = self._receive(port, min(left_s, QUIET_S if telegrams else silence_s), GATHER_S)
             if found := parser.feed(data):
                 deadline = deadline if telegrams else time.monotonic() + LONGEST_BURST_S
                 telegrams += found
-            if not data or (parser.trouble not in (None, known_trouble) and not telegrams):
+            if not data or (parser.fault not in (None, known_fault) and not telegrams):
                 break
         return list(telegrams)
 
@@ -193,8 +193,8 @@ class Meter:
             if telegrams := self._port.listen(line, self._parser, wait_s):
                 self._misses = 0
                 return telegrams
-            if self._parser.trouble and self._port.heard:
-                raise DeviceError(self._parser.trouble.cause, self._parser.trouble.remedy)
+            if self._parser.fault and self._port.heard:
+                raise DeviceError(self._parser.fault.cause, self._parser.fault.remedy)
             heard += self._port.heard
             self._lines.rotate(-searching)
             # A meter that talks is heard at any speed, if only as noise.

@@ -38,7 +38,7 @@ Element = Number | bytes | list["Element"]
 
 
 class SmlParser:
-    trouble: DeviceError | None = None
+    fault: DeviceError | None = None
 
     def __init__(self) -> None:
         self.damaged = 0

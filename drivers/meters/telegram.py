@@ -70,7 +70,7 @@ class Parser(Protocol):
         """How many frames it has dropped."""
 
     @property
-    def trouble(self) -> DeviceError | None:
+    def fault(self) -> DeviceError | None:
         """Why sound frames give no telegram, such as a wrong key."""
 
     @property

@@ -34,7 +34,7 @@ ONLY_IN_DSMR = re.compile(rb"0-0:96\.1[34]\.0\(")
 
 
 class TextParser:
-    trouble: DeviceError | None = None
+    fault: DeviceError | None = None
 
     def __init__(self) -> None:
         self.damaged = 0

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from drivers.device import Device, Raw, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError
-from drivers.modbus.codec import decode_registers, values_of
+from drivers.modbus.codec import decode_registers, decode_values
 from drivers.modbus.connection import Connection, NoReply
 from drivers.profile import Modbus, Point, Profile, Table
 
@@ -32,7 +32,7 @@ class Request:
         return [Request(self.table, *span, points) for span, points in spans.items()]
 
 
-def plan(registers: Mapping[str, Point], limits: Modbus) -> list[Request]:
+def plan_requests(registers: Mapping[str, Point], limits: Modbus) -> list[Request]:
     requests: list[Request] = []
     for name, point in sorted(registers.items(), key=lambda p: (p[1].table, p[1].start)):
         if requests and (last := requests[-1]).table == point.table:
@@ -77,11 +77,13 @@ class Bus:
         if profile.protocol == "sunspec":
             return self._read_sunspec(device, habit)
         habit = self._habits[key] = habit or _Habit(
-            profile, plan(profile.registers, profile.modbus)
+            profile, plan_requests(profile.registers, profile.modbus)
         )
         raw = self._gather(device, habit.requests)
         if not raw and profile.modbus.either_table:
-            habit.requests = plan(profile.changed(table="holding").registers, profile.modbus)
+            habit.requests = plan_requests(
+                profile.changed(table="holding").registers, profile.modbus
+            )
             raw = self._gather(device, habit.requests)
         if not raw:
             del self._habits[key]
@@ -89,7 +91,7 @@ class Bus:
                 f"unit {device.unit} at {device.link} has none of the profile's registers",
                 f"check that {profile.name} is the right profile, and the unit",
             )
-        return Reading(values_of(profile, raw), raw)
+        return Reading(decode_values(profile, raw), raw)
 
     def _read_sunspec(self, device: Device, habit: _Habit | None) -> Reading:
         from drivers.modbus.sunspec import discover
@@ -102,7 +104,7 @@ class Bus:
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
-            requests = plan(layout.registers, profile.modbus)
+            requests = plan_requests(layout.registers, profile.modbus)
             habit = self._habits[key] = _Habit(profile, requests, layout, self._connection.closings)
         assert habit.layout
         raw = self._gather(device, habit.requests)

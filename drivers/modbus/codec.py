@@ -71,7 +71,7 @@ USUAL = {"kw": (-100, 100), "kwh": (0, 300_000), "c": (-60, 130), "pct": (0, 100
 TINIEST = 1e-6
 
 
-def values_of(profile: Profile, raw: Mapping[str, Raw]) -> Values:
+def decode_values(profile: Profile, raw: Mapping[str, Raw]) -> Values:
     found = decode_registers(profile.registers, raw)
     found |= {name: formula.work_out(found) for name, formula in profile.formulas.items()}
     return {name: found[name] for name in profile.points}
@@ -94,7 +94,10 @@ def better_order(profile: Profile, raw: Mapping[str, Raw]) -> tuple[WordOrder, V
     if profile.word_order is None:
         return None
     other: WordOrder = "low-first" if profile.word_order == "high-first" else "high-first"
-    now, swapped = values_of(profile, raw), values_of(profile.changed(word_order=other), raw)
+    now, swapped = (
+        decode_values(profile, raw),
+        decode_values(profile.changed(word_order=other), raw),
+    )
     gains = {name: is_usual(name, swapped[name]) - is_usual(name, now[name]) for name in now}
     # A missing value that turns into a number is weak evidence: its words may be a sentinel.
     mended = {name: swapped[name] for name, gain in gains.items() if gain > 0}
@@ -108,4 +111,4 @@ def _is_out_of_range(profile: Profile, name: str, raw: Mapping[str, Raw]) -> boo
     point = profile.registers.get(name)
     if point is None or "float" in point.type:
         return False
-    return values_of(profile.changed(range=None), raw)[name] is not None
+    return decode_values(profile.changed(range=None), raw)[name] is not None

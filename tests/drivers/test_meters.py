@@ -10,7 +10,7 @@ from drivers.errors import DeviceError
 from drivers.meters import port as meter_port
 from drivers.meters.parsers import AnyParser, parser_for
 from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES
-from drivers.reader import read, read_alone, reader_for
+from drivers.reader import read, read_device, reader_for
 from tests.support import meters as m
 
 KEYS = Keys(m.KEY)
@@ -173,7 +173,7 @@ def test_an_m_bus_length_that_overflows_its_byte():
 def test_a_missing_or_wrong_key_is_named(kind, keys, told):
     parser = AnyParser(keys)
     assert parser.feed(CHECKED[kind][1](5)) == []
-    assert told in str(parser.trouble)
+    assert told in str(parser.fault)
 
 
 def test_with_the_second_key_a_forged_message_is_refused():
@@ -192,13 +192,13 @@ def test_a_meter_is_read_from_its_port(tmp_path, kind):
     profile, telegram = STREAMS[kind]
     more = {"key_file": "key"} if profile == "dlms" else {}
     with m.Port(telegram(-1250)) as port:
-        assert read_alone(device(tmp_path, profile, port.path, **more)).values == values(-1250)
+        assert read_device(device(tmp_path, profile, port.path, **more)).values == values(-1250)
     assert port.heard == b"" or profile == "iec62056"
 
 
 def test_a_mode_c_meter_is_asked_for_its_readout_and_nothing_else(tmp_path):
     with m.AskedPort(300) as port:
-        assert read_alone(device(tmp_path, "iec62056", port.path)).values == values(300)
+        assert read_device(device(tmp_path, "iec62056", port.path)).values == values(300)
     assert port.heard == m.with_parity(b"/?!\r\n\x06050\r\n")
 
 
@@ -215,7 +215,7 @@ def test_a_noisy_line_gives_its_sound_telegrams_and_one_summary(tmp_path, caplog
     monkeypatch.setattr(meter_port, "SUMMARY_EVERY_S", 0)
     spoilt = m.dsmr(999).replace(b"kWh", b"k!Wh", 1) * 4 + m.dsmr(999).replace(b"99", b"98") * 4
     with m.Port(spoilt + m.dsmr(300), piece=200) as port, caplog.at_level(logging.INFO):
-        assert read_alone(device(tmp_path, "dsmr", port.path)).values == values(300)
+        assert read_device(device(tmp_path, "dsmr", port.path)).values == values(300)
     (summary,) = caplog.messages
     assert "damaged frames" in summary
 
@@ -223,7 +223,7 @@ def test_a_noisy_line_gives_its_sound_telegrams_and_one_summary(tmp_path, caplog
 @pytest.mark.parametrize(("data", "told"), [(b"", "is silent"), (m.dsmr(1), "no valid sml")])
 def test_a_port_without_telegrams_says_whether_anything_came(tmp_path, data, told):
     with m.Port(data, rest_s=0.05) as port, pytest.raises(DeviceError, match=told):
-        read_alone(device(tmp_path, "sml", port.path, timeout_s=2.0 if data else 0.4))
+        read_device(device(tmp_path, "sml", port.path, timeout_s=2.0 if data else 0.4))
 
 
 def test_a_meters_adapter_may_drop_out_and_return(tmp_path):

@@ -14,7 +14,7 @@ from drivers.device import Device, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError, PortBusy
 from drivers.health import Health
 from drivers.modbus.bus import Bus
-from drivers.poller import Poller, Schedule, Turn
+from drivers.poller import Poller, PollState, Schedule
 from drivers.profile import load_profile, shipped_profiles
 from tests.support.commands import eventually
 from tests.support.modbus import Gateway, RtuServer, TcpServer, askoheat, idm, sdm630
@@ -118,7 +118,7 @@ def test_an_adapter_that_returns_under_another_name_is_found_by_its_link(tmp_pat
 
 def simulate(period_s, reply_s):
     """When each unit of a bus answered. `reply_s` gives how long a unit takes at a time."""
-    schedule = Schedule([Turn(period_s, 1.0, 0) for _ in range(20)])
+    schedule = Schedule([PollState(period_s, 1.0, 0) for _ in range(20)])
     now, answers = 0.0, [[] for _ in range(20)]
     while now < 1500:
         index, start, timeout_s = schedule.next(now)

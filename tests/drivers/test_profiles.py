@@ -8,9 +8,9 @@ import pytest
 from drivers.device import Raw
 from drivers.errors import ConfigError
 from drivers.manual import page
-from drivers.meters.parsers import bytes_of, parser_for
-from drivers.modbus.bus import plan
-from drivers.modbus.codec import decode, encode, values_of
+from drivers.meters.parsers import parse_capture, parser_for
+from drivers.modbus.bus import plan_requests
+from drivers.modbus.codec import decode, decode_values, encode
 from drivers.modbus.sunspec import discover
 from drivers.onewire import temperature_c
 from drivers.profile import FORMATS, Formula, Point, load_profile, shipped_profiles
@@ -40,12 +40,14 @@ def decoded_sample(profile):
     if profile.protocol == "1-wire":
         return {"tank_1_c": temperature_c(profile.sample, None)}
     if profile.protocol != "modbus":
-        (telegram,) = parser_for(profile.protocol, None).feed(bytes_of(profile.sample.encode()))
+        (telegram,) = parser_for(profile.protocol, None).feed(
+            parse_capture(profile.sample.encode())
+        )
         return telegram.values
     for point in profile.registers.values():
         assert decode(point, point.sample.words) == point.sample.value
     raw = {name: Raw(p.table, p.start, p.sample.words) for name, p in profile.registers.items()}
-    return values_of(profile, raw)
+    return decode_values(profile, raw)
 
 
 @pytest.mark.parametrize("name", [name for name, each in PROFILES.items() if each.points])
@@ -59,7 +61,7 @@ def test_every_point_decodes_its_sample(name):
 @pytest.mark.parametrize("name", FIXED)
 def test_requests_cover_every_register_within_the_limits(name):
     profile = PROFILES[name]
-    requests = plan(profile.registers, profile.modbus)
+    requests = plan_requests(profile.registers, profile.modbus)
     assert sorted(n for request in requests for n in request.points) == sorted(profile.registers)
     for request in requests:
         assert request.count <= profile.modbus.max_words
@@ -77,7 +79,7 @@ def test_requests_cover_every_register_within_the_limits(name):
     ],
 )
 def test_neighbours_share_a_request_as_far_as_the_device_allows(name, spans):
-    requests = plan(PROFILES[name].registers, PROFILES[name].modbus)
+    requests = plan_requests(PROFILES[name].registers, PROFILES[name].modbus)
     assert [(request.address, request.count) for request in requests] == spans
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 import pytest
 
 from drivers.profile import load_profile, shipped_profiles
-from drivers.scan import Sweep, recognise
+from drivers.scan import Scanner, recognise
 from tests.support import meters, sunspec
 from tests.support.modbus import (
     Gateway,
@@ -81,7 +81,7 @@ def test_the_other_word_order_is_noticed():
 
 
 def sweep(units=None, timeout_s=1.0):
-    return Sweep(units, timeout_s, lambda _: None)
+    return Scanner(units, timeout_s, lambda _: None)
 
 
 def summary(finds):

@@ -8,8 +8,8 @@ import pytest
 from agent.gateway.config.devices import DeviceSettings, build_device
 from drivers.errors import DeviceError
 from drivers.onewire import temperature_c
-from drivers.reader import read_alone
-from drivers.topics import Absent, TopicPoint
+from drivers.reader import read_device
+from drivers.topics import PathNotFound, TopicPoint
 from drivers.wrap import Unwrapper
 
 
@@ -38,10 +38,10 @@ def test_a_probes_report(text, before, value):
 def test_a_lost_probe_costs_only_its_point(tmp_path):
     probes = build_device("", DeviceSettings("ds18b20", probes=("./low", "./top")), tmp_path)
     with pytest.raises(DeviceError, match="pull-up"):
-        read_alone(probes)
+        read_device(probes)
     (tmp_path / "top").mkdir()
     (tmp_path / "top" / "w1_slave").write_text(report(58125))
-    assert read_alone(probes).values == {"tank_1_c": None, "tank_2_c": 58.125}
+    assert read_device(probes).values == {"tank_1_c": None, "tank_2_c": 58.125}
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_damaged_messages_give_a_number_or_nothing():
     for _ in range(2000):
         payload = bytearray(b'{"a": [1, 2.5e3, "x"], "b": null}')
         payload[dice.randrange(len(payload))] = dice.randrange(256)
-        with suppress(Absent):
+        with suppress(PathNotFound):
             assert isinstance(point.value_in(bytes(payload)), float | None)
 
 

@@ -10,7 +10,7 @@ from agent.common.errors import ConfigError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker, load_uplink
 from agent.gateway.config.file import read_config
-from agent.gateway.integrations.exports import exported
+from agent.gateway.integrations.exports import build_export
 from agent.gateway.uplink.bulletin import Bulletin, Notice
 from agent.gateway.uplink.outbox import Outbox
 from agent.gateway.uplink.publisher import Publisher
@@ -43,7 +43,7 @@ def test_both_settings_and_the_export_work_under_the_shipped_access_list(
         dial = Dial(tmp_path / "clock", TEST_START_S)
         with DialledAgent(config, dial, devices=("meter", "heater")):
             level = subscriber.wait("s2/boiler/storage_status")["present_fill_level"]
-            model = exported("flexmeasures", config, None)["flex-model"]
+            model = build_export("flexmeasures", config, None)["flex-model"]
             offers = subscriber.payloads("flexibility/boiler")
         with Subscriber(port, login=login, pattern="#") as late:
             late.wait("flexcast/config")
@@ -62,7 +62,7 @@ def test_both_settings_and_the_export_work_under_the_shipped_access_list(
 
 def test_the_export_asks_an_agent_that_has_no_broker(tmp_path, capsys):
     def is_asked():
-        body = (tmp_path / "data" / "status.json").exists() and exported("emhass", config, None)
+        body = (tmp_path / "data" / "status.json").exists() and build_export("emhass", config, None)
         return body and "worked out from the store" not in capsys.readouterr().err and body
 
     config = write_config(tmp_path, device("meter", "absent"), GRID)

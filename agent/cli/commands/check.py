@@ -10,11 +10,11 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.tools.check import (
     Finding,
-    about_assets,
-    about_device,
+    check_assets,
+    check_brokers,
+    check_data_folder,
+    check_device,
     read_all,
-    try_brokers,
-    try_folder,
 )
 from drivers.device import Reading, Values
 
@@ -41,8 +41,12 @@ def command(config_path: Path, as_json: bool) -> int:
     outcomes = read_all(config, setup)
     findings = [Finding("configuration", "ok", f"{config_path} is valid")]
     for name, outcome in outcomes.items():
-        findings += about_device(setup.devices[name], outcome)
-    findings += [*about_assets(setup, outcomes), *try_brokers(setup), *try_folder(setup.data_dir)]
+        findings += check_device(setup.devices[name], outcome)
+    findings += [
+        *check_assets(setup, outcomes),
+        *check_brokers(setup),
+        *check_data_folder(setup.data_dir),
+    ]
     values = {name: each.values for name, each in outcomes.items() if isinstance(each, Reading)}
     (_print_json if as_json else _print_text)(findings, values)
     return int(any(finding.state == "problem" for finding in findings))

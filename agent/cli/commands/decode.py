@@ -8,7 +8,7 @@ from agent.common.errors import UserError
 from agent.common.terminal import say
 from agent.common.units import with_unit
 from drivers.device import Keys
-from drivers.meters.parsers import AnyParser, bytes_of
+from drivers.meters.parsers import AnyParser, parse_capture
 from drivers.meters.telegram import LOCKED
 
 LARGEST_CAPTURE_BYTES = 64 << 20
@@ -24,7 +24,7 @@ def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
 
     CAPTURE holds them as they came, or in hexadecimal; - is standard input.
     """
-    data, parser = bytes_of(_load(capture)), AnyParser(keys)
+    data, parser = parse_capture(_load(capture)), AnyParser(keys)
     count, last = 0, None
     for start in range(0, len(data), PIECE_BYTES):
         for last in parser.feed(data[start : start + PIECE_BYTES]):
@@ -35,7 +35,7 @@ def command(capture: Path, keys: Keys | None, as_json: bool) -> None:
                 shown = (f"{name} {with_unit(name, v)}" for name, v in last.values.items())
                 click.echo(f"{last.protocol}  {', '.join(shown)}")
     if last is None:
-        raise parser.trouble or UserError(
+        raise parser.fault or UserError(
             f"{capture} holds no valid telegram ({len(data)} bytes, {parser.damaged} damaged)",
             "capture at least 20 s, with the port raw and at the meter's baud rate",
         )

@@ -67,9 +67,9 @@ def command(
     if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
         raise UserError(f"--output would overwrite {output}", "choose another file")
     if format_name != "csv":
-        from agent.gateway.integrations.exports import exported
+        from agent.gateway.integrations.exports import build_export
 
-        _write(_json(exported(format_name, config_path, asset)), output)
+        _write(_json(build_export(format_name, config_path, asset)), output)
         return
     zone = find_zone(timezone or config.site.timezone)
     with reading(config.data_dir) as history:

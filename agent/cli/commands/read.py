@@ -11,11 +11,11 @@ from agent.common.terminal import say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.runtime.control import ReadRequest
-from agent.gateway.tools.check import through_agent
+from agent.gateway.tools.check import read_through_agent
 from drivers.device import Keys, Raw
 from drivers.onewire import NO_PROBE, attached_probes
 from drivers.profile import load_profile
-from drivers.reader import read_alone
+from drivers.reader import read_device
 from drivers.settings import convert
 
 
@@ -52,8 +52,8 @@ def command(
             raise DeviceError("no 1-Wire probe is attached", NO_PROBE)
     device = build_device("", convert(given, DeviceSettings, ""), Path.cwd())
     data_dir, request = agent_folder(config_path), ReadRequest(given, str(Path.cwd()))
-    reading = through_agent(data_dir, request) if data_dir else None
-    reading = reading or read_alone(replace(device, keys=keys))
+    reading = read_through_agent(data_dir, request) if data_dir else None
+    reading = reading or read_device(replace(device, keys=keys))
     if probes:
         reading.values = dict(zip(probes, reading.values.values(), strict=True))
     if reading.note:

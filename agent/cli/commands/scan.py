@@ -12,9 +12,9 @@ from agent.common.terminal import printable, say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.runtime.control import StatusRequest, ask
-from agent.gateway.tools.snippet import configuration, settings_of
+from agent.gateway.tools.snippet import device_settings, format_config
 from drivers.device import Keys, TcpLink
-from drivers.scan import PORTS, Find, Sweep
+from drivers.scan import PORTS, Scanner, ScanResult
 from drivers.settings import convert
 
 SERIAL_TIMEOUT_S, TCP_TIMEOUT_S = 0.2, 0.5
@@ -57,10 +57,12 @@ def command(
     config_path: Path,
     as_json: bool,
 ) -> None:
-    """Find devices at a host or port, and print their configuration."""
+    """ScanResult devices at a host or port, and print their configuration."""
     convert({"profile": "any", "host": host, "port": port, "serial": serial}, DeviceSettings, "")
     progress = _Progress()
-    sweep = Sweep(units, timeout_s or (TCP_TIMEOUT_S if host else SERIAL_TIMEOUT_S), progress.show)
+    sweep = Scanner(
+        units, timeout_s or (TCP_TIMEOUT_S if host else SERIAL_TIMEOUT_S), progress.show
+    )
     try:
         if host:
             _refuse_if_held(
@@ -73,7 +75,7 @@ def command(
             raise click.UsageError("Give --host or --serial", click.get_current_context())
     finally:
         progress.clear()
-    text = configuration(finds, has_key=keys is not None)
+    text = format_config(finds, has_key=keys is not None)
     if as_json:
         print_json({"devices": [_described(find) for find in finds], "configuration": text})
     elif finds:
@@ -88,11 +90,11 @@ def command(
         )
 
 
-def _described(find: Find) -> dict[str, object]:
+def _described(find: ScanResult) -> dict[str, object]:
     match = find.match
     return {
         "profile": None,
-        **settings_of(find),
+        **device_settings(find),
         "certain": bool(match and match.is_certain),
         "alike": match.alike if match else [],
         "values": match.values if match else {},

@@ -21,7 +21,7 @@ class Wire:
     mode: float | None = None
 
 
-def readings(wires: list[Wire], device: str, values: Values) -> Values:
+def series_values(wires: list[Wire], device: str, values: Values) -> Values:
     def value(wire: Wire) -> float | None:
         if wire.mode is None or values.get(MODE) == wire.mode:
             return values[wire.point]

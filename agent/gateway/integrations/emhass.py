@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from agent.common.errors import UserError
-from agent.gateway.integrations.outlook import Issue, Reservoir, reservoir
+from agent.gateway.integrations.outlook import FeasibleStorage, SiteOutlook, feasible_storage
 from agent.gateway.pipeline.assets.boiler import BoilerSettings
 from forecasting.assets.tank.physics import Tank
 from forecasting.core.arrays import Floats
@@ -29,7 +29,7 @@ EACH_LOAD = {
 Json = dict[str, object]
 
 
-def emhass(issue: Issue, asset: str | None) -> Json:
+def emhass_parameters(issue: SiteOutlook, asset: str | None) -> Json:
     """EMHASS schedules the tanks and batteries, or only `asset`. All else counts as load."""
     if asset and issue.kind(asset) not in SCHEDULED_KINDS:
         raise UserError(f"{asset} can only count as load in EMHASS", "name a boiler or a battery")
@@ -39,7 +39,7 @@ def emhass(issue: Issue, asset: str | None) -> Json:
         if name == asset or (settings.kind != "grid" and getattr(settings, "behind_meter", True))
     }
     chosen = [asset] if asset else [name for name in assets if issue.kind(name) in SCHEDULED_KINDS]
-    stores = {name: reservoir(issue, name) for name in chosen}
+    stores = {name: feasible_storage(issue, name) for name in chosen}
     tanks = {name: each for name in chosen if isinstance(each := assets[name], BoilerSettings)}
     parameters: Json = {
         "optimization_time_step": STEP_S // 60,
@@ -62,7 +62,7 @@ def emhass(issue: Issue, asset: str | None) -> Json:
     return parameters
 
 
-def _forecasts(issue: Issue, assets: list[str]) -> Json:
+def _forecasts(issue: SiteOutlook, assets: list[str]) -> Json:
     powers, load_kw, pv_kw = issue.powers(), np.zeros(HORIZON_STEPS), np.zeros(HORIZON_STEPS)
     for name in assets:
         total_kw = pv_kw if issue.kind(name) == "pv" else load_kw
@@ -82,7 +82,7 @@ def _forecasts(issue: Issue, assets: list[str]) -> Json:
     }
 
 
-def _tank(store: Reservoir, settings: BoilerSettings) -> Json:
+def _tank(store: FeasibleStorage, settings: BoilerSettings) -> Json:
     """One well-mixed volume that holds as much heat as the water that the heater reaches."""
     max_c = settings.max_c or settings.setpoint_c
     kwh_per_k = store.capacity_kwh / (max_c - Tank.cold_c)
@@ -106,8 +106,8 @@ def _tank(store: Reservoir, settings: BoilerSettings) -> Json:
     return {"thermal_battery": tank}
 
 
-def _batteries(stores: list[Reservoir]) -> Json:
-    def described(store: Reservoir) -> Json:
+def _batteries(stores: list[FeasibleStorage]) -> Json:
+    def described(store: FeasibleStorage) -> Json:
         one_way = round(math.sqrt(store.efficiency), 4)
         least, present = (
             round(each / store.capacity_kwh, 4) for each in (store.min_kwh, store.content_kwh)

@@ -14,9 +14,9 @@ from agent.common.errors import UserError
 from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
-from agent.gateway.integrations.emhass import emhass
-from agent.gateway.integrations.flexmeasures import flexmeasures
-from agent.gateway.integrations.outlook import Issue
+from agent.gateway.integrations.emhass import emhass_parameters
+from agent.gateway.integrations.flexmeasures import flexmeasures_request
+from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
 from agent.gateway.runtime.control import NoAnswer, OutlookRequest, ask
@@ -30,7 +30,7 @@ from forecasting.core.time import STEP_S
 ANSWER_TIMEOUT_S = 3.0
 
 
-def exported(format_name: str, config_path: Path, asset: str | None) -> object:
+def build_export(format_name: str, config_path: Path, asset: str | None) -> object:
     """The body to post. Whatever is doubtful about it is said on standard error."""
     config, now_s = read_config(config_path), time.time()
     site = load_site(config)
@@ -43,7 +43,7 @@ def exported(format_name: str, config_path: Path, asset: str | None) -> object:
     if asset is not None and asset not in issue.offers:
         raise UserError(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
     if format_name == "emhass":
-        body = emhass(issue, asset)
+        body = emhass_parameters(issue, asset)
     else:
         stores = [asset] if asset else [name for name in site.assets if name in issue.offers]
         if not stores:
@@ -51,7 +51,7 @@ def exported(format_name: str, config_path: Path, asset: str | None) -> object:
                 "the site has no flexible asset", "add a boiler, heat pump, battery or car"
             )
         asset, *others = stores
-        body = flexmeasures(issue, asset)
+        body = flexmeasures_request(issue, asset)
         if others:
             notes.append(f"This is the flex-model of {asset}. --asset gives {', '.join(others)}.")
     for note in (*notes, *_doubts(issue, asset)):
@@ -59,7 +59,7 @@ def exported(format_name: str, config_path: Path, asset: str | None) -> object:
     return msgspec.to_builtins(body)
 
 
-def _asked(folder: Path, site: Site, now_s: float) -> Issue | None:
+def _asked(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
     """None unless a running agent has issued them for this quarter hour and these assets."""
     with suppress(NoAnswer, msgspec.DecodeError):
         answer = ask(folder, OutlookRequest(), ANSWER_TIMEOUT_S) or b"{}"
@@ -69,14 +69,14 @@ def _asked(folder: Path, site: Site, now_s: float) -> Issue | None:
                 messages.append(Message(topic, msgspec.json.decode(raw, type=Forecast)))
             else:
                 messages.append(Message(topic, msgspec.json.decode(raw, type=Flexibility)))
-        issue = Issue.of(site, messages)
+        issue = SiteOutlook.of(site, messages)
         is_same_site = issue.powers().keys() - {"home"} == site.assets.keys()
         if is_same_site and now_s < issue.first.start.timestamp() + STEP_S:
             return issue
     return None
 
 
-def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
+def _from_store(folder: Path, site: Site, now_s: float) -> tuple[SiteOutlook, int]:
     """Also where the store's history ends. It works on a copy, which an agent cannot change."""
     path = folder / schema.FILE_NAME
     with explaining(folder):
@@ -101,7 +101,7 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[Issue, int]:
         cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
         raise UserError(cause, "check this machine's clock")
     pipeline.advance(now_s)
-    return Issue.of(site, pipeline.outlook(now_s)), known_s
+    return SiteOutlook.of(site, pipeline.outlook(now_s)), known_s
 
 
 def _age(known_s: int, now_s: float) -> str:
@@ -112,7 +112,7 @@ def _age(known_s: int, now_s: float) -> str:
     return f"{verdict}{origin}, whose history ends at {_minute(known_s)}."
 
 
-def _doubts(issue: Issue, asset: str | None) -> Iterator[str]:
+def _doubts(issue: SiteOutlook, asset: str | None) -> Iterator[str]:
     for quality, meaning in (("stale", "stale readings"), ("prior", "no history yet")):
         if names := [name for name, each in issue.powers().items() if each.quality == quality]:
             yield f"These have {meaning}: {', '.join(names)}."

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import groupby
 
-from agent.gateway.integrations.outlook import Issue, reservoir
+from agent.gateway.integrations.outlook import SiteOutlook, feasible_storage
 from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 STEP = timedelta(seconds=STEP_S)
 
 
-def flexmeasures(issue: Issue, asset: str) -> dict[str, object]:
-    store, start = reservoir(issue, asset), issue.offers[asset].start
+def flexmeasures_request(issue: SiteOutlook, asset: str) -> dict[str, object]:
+    store, start = feasible_storage(issue, asset), issue.offers[asset].start
     is_battery, power = issue.kind(asset) == "battery", _amount(store.max_power_kw, "kW")
     model: dict[str, object] = {
         "soc-at-start": _amount(store.content_kwh, "kWh"),

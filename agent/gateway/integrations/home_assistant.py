@@ -5,7 +5,7 @@ from typing import Any
 
 from agent import __version__
 from agent.common.contract.site import Outlook, topic
-from agent.gateway.integrations.outlook import Issue
+from agent.gateway.integrations.outlook import SiteOutlook
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
@@ -40,7 +40,7 @@ def discovery_topic(prefix: str, site: str) -> str:
     return f"{prefix}/device/{site}/flexcast/config"
 
 
-def discovery(issue: Issue, measured: Iterable[str], *, finals_only: bool) -> dict[str, Any]:
+def discovery(issue: SiteOutlook, measured: Iterable[str], *, finals_only: bool) -> dict[str, Any]:
     """`measured` are the series in `measurement`, of which a metered link sends `finals_only`."""
     site = issue.site.id
     availability = {
@@ -83,7 +83,7 @@ def _measurement(site: str, series: str, finals_only: bool) -> Sensor:
     } | (_classed(*classes) if classes else {"state_class": "measurement"})
 
 
-def _forecasts(issue: Issue) -> Iterator[tuple[str, Sensor]]:
+def _forecasts(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
     energy = (
         f"{{{{ (value_json.mean[:{DAY_S // STEP_S}] | sum / {HOUR_S // STEP_S}) | round(2) }}}}"
     )
@@ -96,7 +96,7 @@ def _forecasts(issue: Issue) -> Iterator[tuple[str, Sensor]]:
             yield f"{series}.forecast", sensor | _classed("energy", "kWh")
 
 
-def _offers(issue: Issue) -> Iterator[tuple[str, Sensor]]:
+def _offers(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
     content = "{{ value_json.storage.content_kwh if value_json.storage else None }}"
     for asset, offer in issue.offers.items():
         source = topic(issue.site.id, "flexibility", asset)

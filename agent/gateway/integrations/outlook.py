@@ -11,13 +11,13 @@ from forecasting.core.time import HORIZON_STEPS, STEP_H
 
 
 @dataclass(frozen=True)
-class Issue:
+class SiteOutlook:
     site: Site
     forecasts: dict[str, Forecast]  # by series
     offers: dict[str, Flexibility]  # by asset
 
     @classmethod
-    def of(cls, site: Site, messages: Iterable[Message]) -> "Issue":
+    def of(cls, site: Site, messages: Iterable[Message]) -> "SiteOutlook":
         named = [(".".join(each.topic.split("/")[4:]), each.payload) for each in messages]
         return cls(
             site,
@@ -46,7 +46,7 @@ RELIED_ON = 0.95  # of its power, which leaves room for rounding
 
 
 @dataclass(frozen=True)
-class Reservoir:
+class FeasibleStorage:
     capacity_kwh: float
     content_kwh: float
     min_kwh: float
@@ -58,7 +58,7 @@ class Reservoir:
     stay_steps: int = HORIZON_STEPS  # for how long it can take power
 
 
-def reservoir(issue: Issue, asset: str) -> Reservoir:
+def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
     """A content that is not known is taken as the least, which errs towards comfort."""
     offer, kind = issue.offers[asset], issue.kind(asset)
     store = offer.storage
@@ -85,7 +85,7 @@ def reservoir(issue: Issue, asset: str) -> Reservoir:
         may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), HORIZON_STEPS)
         stay_steps = max(may_leave, reach_kwh.index(reach_kwh[-1]) + 1)
         floor_kwh[stay_steps - 1 :] = reach_kwh[stay_steps - 1 :]
-    return Reservoir(
+    return FeasibleStorage(
         store.capacity_kwh,
         content_kwh,
         store.min_kwh,

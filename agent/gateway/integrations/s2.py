@@ -10,7 +10,7 @@ from itertools import permutations
 from uuid import UUID, uuid4, uuid5
 
 from agent.common.contract.site import Flexibility, Forecast, Storage, topic
-from agent.gateway.integrations.outlook import Issue
+from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.pipeline.assets.heat_pump import HeatPumpSettings
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
@@ -24,7 +24,7 @@ UNDATED = "storage_status"  # so that a retained one would pass for current
 Json = dict[str, object]
 
 
-def s2_messages(issue: Issue) -> Iterator[tuple[str, Json]]:
+def s2_messages(issue: SiteOutlook) -> Iterator[tuple[str, Json]]:
     """Topics and payloads. One at a time, because they are large until they are encoded."""
     site = issue.site.id
     for asset, forecast in issue.powers().items():
@@ -55,7 +55,7 @@ def _power_forecast(forecast: Forecast, sign: int) -> Json:
 
 
 def _store(
-    issue: Issue, asset: str, offer: Flexibility, store: Storage
+    issue: SiteOutlook, asset: str, offer: Flexibility, store: Storage
 ) -> Iterator[tuple[str, Json]]:
     storage = {
         "diagnostic_label": asset,
@@ -85,7 +85,7 @@ def _store(
         yield UNDATED, _message("FRBC.StorageStatus", present_fill_level=store.content_kwh)
 
 
-def _actuator(issue: Issue, asset: str, store: Storage) -> Json:
+def _actuator(issue: SiteOutlook, asset: str, store: Storage) -> Json:
     def identify(*names: str) -> UUID:
         """The same in every message, and after a restart."""
         return uuid5(NAMESPACE, "/".join((issue.site.id, asset, *names)))

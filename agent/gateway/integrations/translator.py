@@ -8,15 +8,15 @@ from agent.common.contract.site import Message
 from agent.common.mqtt.settings import UplinkSettings
 from agent.gateway.config.setup import Setup
 from agent.gateway.integrations.home_assistant import discovery, discovery_topic
-from agent.gateway.integrations.outlook import Issue
+from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.integrations.s2 import UNDATED, s2_messages
 from agent.gateway.uplink.bulletin import Notice
 
 
-def translated(
+def integration_messages(
     setup: Setup, settings: UplinkSettings, outlook: Iterable[Message]
 ) -> Iterator[Notice]:
-    issue = Issue.of(setup.site, outlook)
+    issue = SiteOutlook.of(setup.site, outlook)
     if settings.home_assistant:
         # Every series with a forecast is measured too, by a device or by derivation.
         series = {wire.series for wire in setup.wires} | issue.forecasts.keys()

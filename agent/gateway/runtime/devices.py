@@ -10,7 +10,7 @@ from agent.common.contract.site import Problem, moment
 from agent.common.errors import DeviceError, UserError
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.config.setup import Setup
-from agent.gateway.config.wiring import readings
+from agent.gateway.config.wiring import series_values
 from agent.gateway.runtime.control import ReadReply, ReadRequest
 from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
 from agent.gateway.runtime.report import DeviceReport
@@ -114,7 +114,7 @@ class Devices:
         self._health[poll.device].record(poll.outcome, now)
         if isinstance(poll.outcome, DeviceError):
             return
-        values = readings(self._wires, poll.device, poll.outcome.values)
+        values = series_values(self._wires, poll.device, poll.outcome.values)
         for series, unwrapper in self._unwrappers.items():
             if (kwh := values.get(series)) is not None:
                 values[series] = unwrapper.carry(now, kwh)

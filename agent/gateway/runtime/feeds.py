@@ -14,8 +14,8 @@ from agent.gateway.config.setup import Feed
 from drivers.device import Reading, Values
 from drivers.health import silence_s
 from drivers.poller import Poll, Report
-from drivers.reader import righted
-from drivers.topics import Absent
+from drivers.reader import correct_direction
+from drivers.topics import PathNotFound
 
 SERVE_S = 0.5
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
@@ -64,12 +64,12 @@ class Subscription(threading.Thread):
         values: Values = {}
         for name, point in self._feed.points.items():
             if point.topic == topic:
-                with suppress(Absent):
+                with suppress(PathNotFound):
                     values[name], self._heard[name] = point.value_in(payload), now
         if values:
             oldest = now - silence_s(device.period_s)
             values |= {name: None for name, heard in self._heard.items() if heard < oldest}
-            self._report(Poll(device.name, righted(device, Reading(values))))
+            self._report(Poll(device.name, correct_direction(device, Reading(values))))
 
 
 def read_feed(feed: Feed) -> Reading:

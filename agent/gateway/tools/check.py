@@ -14,7 +14,7 @@ from msgspec import Struct
 from agent.common.errors import DeviceError, UserError
 from agent.gateway.config.file import ConfigFile
 from agent.gateway.config.setup import Setup
-from agent.gateway.config.wiring import Wire, readings
+from agent.gateway.config.wiring import Wire, series_values
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.track import NEGATIVE, Track
 from agent.gateway.runtime.control import ReadReply, ReadRequest, ask
@@ -36,7 +36,7 @@ class Finding(Struct, frozen=True):
     remedy: str | None = None
 
 
-def about_device(device: Device, outcome: Reading | UserError) -> Iterator[Finding]:
+def check_device(device: Device, outcome: Reading | UserError) -> Iterator[Finding]:
     name, profile = device.name, device.profile
     if isinstance(outcome, UserError):
         yield Finding(name, "problem", outcome.cause, outcome.remedy)
@@ -69,11 +69,11 @@ def about_device(device: Device, outcome: Reading | UserError) -> Iterator[Findi
         )
 
 
-def about_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> Iterator[Finding]:
+def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> Iterator[Finding]:
     values: Values = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Reading):
-            values |= readings(setup.wires, name, outcome.values)
+            values |= series_values(setup.wires, name, outcome.values)
     wires = {wire.series: wire for wire in setup.wires}
     assets = setup.site.build_assets()
     for asset in assets:
@@ -159,7 +159,7 @@ def _turn(device: Device) -> str:
 MOST_AT_ONCE = 4  # the agent takes eight callers
 
 
-def through_agent(data_dir: Path, request: ReadRequest) -> Reading | None:
+def read_through_agent(data_dir: Path, request: ReadRequest) -> Reading | None:
     """None if no agent runs, or if it does not hold that link."""
     answer = ask(data_dir, request, ERRAND_TIMEOUT_S + 5)
     reply = msgspec.json.decode(answer, type=ReadReply) if answer else ReadReply()
@@ -181,7 +181,7 @@ def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | UserError]
             name = device.name
             request = ReadRequest(config.tables.devices[name], str(config.folder), name)
             try:
-                outcomes[name] = through_agent(setup.data_dir, request) or (
+                outcomes[name] = read_through_agent(setup.data_dir, request) or (
                     read(reader, device) if reader else read_feed(feeds[name])
                 )
             except UserError as fault:
@@ -194,7 +194,7 @@ def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | UserError]
     return {name: outcomes[name] for name in setup.devices}
 
 
-def try_brokers(setup: Setup) -> Iterator[Finding]:
+def check_brokers(setup: Setup) -> Iterator[Finding]:
     """Logs in, and publishes nothing."""
     if not setup.brokers:
         yield Finding("broker", "note", "there is none, so nothing is published", "add [mqtt]")
@@ -206,7 +206,7 @@ def try_brokers(setup: Setup) -> Iterator[Finding]:
             yield Finding("broker", "problem", fault.cause, fault.remedy)
 
 
-def try_folder(data_dir: Path) -> Iterator[Finding]:
+def check_data_folder(data_dir: Path) -> Iterator[Finding]:
     nearest = next(each for each in (data_dir, *data_dir.parents) if os.path.lexists(each))
     if not (os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir()):
         remedy = "run check as the agent's user, or choose another data_dir"

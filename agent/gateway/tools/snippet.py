@@ -6,7 +6,7 @@ from pathlib import Path
 
 from drivers.device import SerialLink, Values
 from drivers.profile import Kind
-from drivers.scan import Find, describe
+from drivers.scan import ScanResult, describe
 
 STABLE_NAMES = Path("/dev/serial/by-id")
 NAMES: dict[Kind, str] = {"heat_pump": "pump", "other": "device"}
@@ -22,7 +22,7 @@ def stable_name(path: str) -> str:
     return str(next(same, Path(path).absolute()))
 
 
-def settings_of(find: Find) -> Settings:
+def device_settings(find: ScanResult) -> Settings:
     link, match = find.link, find.match
     settings: Settings = {"profile": match.profile.name} if match else {}
     if isinstance(link, SerialLink):
@@ -40,7 +40,7 @@ def settings_of(find: Find) -> Settings:
     return settings
 
 
-def configuration(finds: list[Find], *, has_key: bool) -> str:
+def format_config(finds: list[ScanResult], *, has_key: bool) -> str:
     blocks, devices, assets = [], set[str](), set[str]()
     for find in finds:
         if (match := find.match) is None:
@@ -59,7 +59,7 @@ def configuration(finds: list[Find], *, has_key: bool) -> str:
         lines.append(f"[devices.{name}]")
         lines += [
             f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            for key, value in settings_of(find).items()
+            for key, value in device_settings(find).items()
         ]
         if profile.protocol == "dlms" and (has_key or find.note):
             lines.append('key_file = "meter.key"  # write the key into this file')

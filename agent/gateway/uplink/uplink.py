@@ -94,9 +94,9 @@ class Uplink:
     def _translate(self, publisher: Publisher, outlook: list[Message]) -> None:
         settings = self._setup.uplink
         if settings and (settings.home_assistant or settings.s2):
-            from agent.gateway.integrations.translator import translated
+            from agent.gateway.integrations.translator import integration_messages
 
             try:
-                publisher.bulletin.replace(translated(self._setup, settings, outlook))
+                publisher.bulletin.replace(integration_messages(self._setup, settings, outlook))
             except Exception:  # the site's own topics must go on
                 log.exception("translating for Home Assistant or S2 failed")

@@ -3,7 +3,7 @@ import pytest
 from agent.common.errors import ConfigError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
-from agent.gateway.config.wiring import readings
+from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, SITE, device, mqtt
 
@@ -96,7 +96,7 @@ def test_a_single_point_comes_from_elsewhere(tmp_path):
     setup = load(tmp_path, GOOD + 'points.tank_1_c = "heater.heater_c"')
     values = {"power_kw": 3.0, "heater_c": 30.0, "tank_1_c": 40.0, "tank_2_c": 50.0}
     expected = {"boiler.power_kw": 3.0, "boiler.tank_1_c": 30.0, "boiler.tank_2_c": 50.0}
-    assert readings(setup.wires, "heater", values) == expected
+    assert series_values(setup.wires, "heater", values) == expected
 
 
 @pytest.mark.parametrize(("mode", "split"), [(1.0, (2, 0)), (0.0, (0, 2)), (None, (None, None))])
@@ -104,7 +104,7 @@ def test_one_compressor_is_split_by_its_mode(tmp_path, mode, split):
     tank = BOILER.replace('"heater"', '"idm"') + "cop = 3"
     setup = load(tmp_path, "\n".join((SITE, device("idm", 502), PUMP, tank)))
     values = dict.fromkeys(setup.devices["idm"].profile.points, 2.0) | {"hot_water": mode}
-    found = readings(setup.wires, "idm", values)
+    found = series_values(setup.wires, "idm", values)
     assert (found["boiler.power_kw"], found["pump.power_kw"]) == split
     offers = {m.topic: m.payload for m in Pipeline(setup.site, MONDAY).outlook(MONDAY)}
     assert offers["flexcast/v1/home-17/flexibility/boiler"].excludes == ["pump"]

@@ -9,8 +9,8 @@ import pytest
 from agent.common.contract.site import Message
 from agent.demo import habits
 from agent.demo.stage import staged
-from agent.gateway.config.wiring import readings
-from agent.gateway.integrations.outlook import Issue
+from agent.gateway.config.wiring import series_values
+from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.store.vault import Vault
 from tests.support.sites import MONDAY
 
@@ -31,7 +31,7 @@ def home(tmp_path_factory):
             for name, values in stage.home.step(time_s, 900).items():
                 is_blind = name == "heater" and time_s < TANK_FROM
                 shown = {"power_kw": values["power_kw"]} if is_blind else values
-                pipeline.observe(time_s, readings(setup.wires, name, shown), 900)
+                pipeline.observe(time_s, series_values(setup.wires, name, shown), 900)
             quarters += pipeline.advance(time_s)
         vault.save(NOW, quarters, {})
     return SimpleNamespace(
@@ -51,4 +51,4 @@ def issue(home):
         Message(each.topic, msgspec.json.decode(each.encoded(), type=type(each.payload)))
         for each in home.outlook
     ]
-    return Issue.of(home.setup.site, copies)
+    return SiteOutlook.of(home.setup.site, copies)

@@ -10,9 +10,9 @@ import pytest
 
 from agent.common.errors import UserError
 from agent.gateway.integrations import exports
-from agent.gateway.integrations.emhass import emhass
-from agent.gateway.integrations.flexmeasures import flexmeasures
-from agent.gateway.integrations.outlook import reservoir
+from agent.gateway.integrations.emhass import emhass_parameters
+from agent.gateway.integrations.flexmeasures import flexmeasures_request
+from agent.gateway.integrations.outlook import feasible_storage
 from tests.support.make_store import END_S, FIXTURES
 from tests.support.sites import BOILER, GRID, write_config
 
@@ -38,7 +38,7 @@ def by_step(spans):
 
 
 def test_a_tank_for_flexmeasures(issue):
-    offer, body = issue.offers["boiler"], plain(flexmeasures(issue, "boiler"))
+    offer, body = issue.offers["boiler"], plain(flexmeasures_request(issue, "boiler"))
     store, model = offer.storage, body["flex-model"]
     assert (datetime.fromisoformat(body["start"]), body["duration"]) == (offer.start, "PT48H")
     levels = [amount(model[f"soc-{key}"], "kWh") for key in ("min", "at-start", "max")]
@@ -51,14 +51,14 @@ def test_a_tank_for_flexmeasures(issue):
 
 def test_a_battery_for_flexmeasures_goes_both_ways_and_has_no_usage_of_its_own(issue):
     issue.offers["battery"].storage.loss_kw = 0.01
-    model = plain(flexmeasures(issue, "battery"))["flex-model"]
+    model = plain(flexmeasures_request(issue, "battery"))["flex-model"]
     assert (model["production-capacity"], model["soc-usage"]) == ("3 kW", ["0.01 kW"])
     assert float(model["roundtrip-efficiency"][:-1]) == pytest.approx(90, abs=3)
     assert "charging-efficiency" not in model
 
 
 def test_a_car_is_full_before_it_may_leave(issue):
-    model = plain(flexmeasures(issue, "car"))["flex-model"]
+    model = plain(flexmeasures_request(issue, "car"))["flex-model"]
     leaves = by_step(model["consumption-capacity"]).index(0)
     assert min(issue.forecasts["car.plugged"].mean[:leaves]) >= 0.95
     floors = [each["value"] for each in model["soc-minima"]]
@@ -66,7 +66,7 @@ def test_a_car_is_full_before_it_may_leave(issue):
     assert amount(model["soc-at-start"], "kWh") < amount(model["soc-max"], "kWh")
     issue.offers["car"].storage.content_kwh = None
     with pytest.raises(UserError, match="not plugged in"):
-        flexmeasures(issue, "car")
+        flexmeasures_request(issue, "car")
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -74,7 +74,7 @@ def test_full_power_keeps_every_bound_however_cold_the_tank(issue, seed):
     dice, store = np.random.default_rng(seed), issue.offers["boiler"].storage
     store.content_kwh = dice.uniform(0, store.capacity_kwh)
     store.usage_kw = (dice.uniform(0, 30, 192) * (dice.random(192) < seed / 100)).round(3).tolist()
-    tank = plain(emhass(issue, "boiler"))["def_load_config"][0]["thermal_battery"]
+    tank = plain(emhass_parameters(issue, "boiler"))["def_load_config"][0]["thermal_battery"]
     # EMHASS's own equation.
     k_per_kwh = 3600 / (tank["density"] * tank["heat_capacity"] * tank["volume"])
     celsius, heat_kwh = (
@@ -85,7 +85,7 @@ def test_full_power_keeps_every_bound_however_cold_the_tank(issue, seed):
     for floor_c, draw_kwh in zip(tank["min_temperatures"], tank["draw_off_demand"], strict=True):
         assert 10 <= floor_c <= celsius
         celsius = min(celsius + k_per_kwh * (heat_kwh - draw_kwh), tank["max_temperatures"][0])
-    assert max(reservoir(issue, "boiler").floor_kwh) == store.min_kwh
+    assert max(feasible_storage(issue, "boiler").floor_kwh) == store.min_kwh
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_full_power_keeps_every_bound_however_cold_the_tank(issue, seed):
     [(None, ["boiler", "battery"]), ("boiler", ["boiler"]), ("battery", ["battery"])],
 )
 def test_emhass_gets_each_power_once_as_load_or_as_its_own(issue, asset, scheduled):
-    body, powers = plain(emhass(issue, asset)), issue.powers()
+    body, powers = plain(emhass_parameters(issue, asset)), issue.powers()
     load, pv = (np.array([*body[f"{name}_power_forecast"].values()]) for name in ("load", "pv"))
     own = sum(np.array(powers[name].mean) for name in scheduled)
     assert (load - pv) / 1000 + own == pytest.approx(powers["grid"].mean, abs=0.005)
@@ -118,7 +118,9 @@ def test_the_store_alone_gives_what_the_agent_would(home, issue, monkeypatch, ca
 
     before = files()
     set_clock(monkeypatch, home.now_s)
-    assert exports.exported("emhass", home.config, None) == plain(emhass(issue, None))
+    assert exports.build_export("emhass", home.config, None) == plain(
+        emhass_parameters(issue, None)
+    )
     assert "stale" not in capsys.readouterr().err
     assert files() == before
 
@@ -132,7 +134,7 @@ def old_site(tmp_path, monkeypatch):
 
 
 def test_stale_data_is_called_so_and_errs_towards_comfort(old_site, capsys):
-    body = exports.exported("flexmeasures", old_site, None)
+    body = exports.build_export("flexmeasures", old_site, None)
     assert datetime.fromisoformat(body["start"]).timestamp() == END_S + 86400
     assert body["flex-model"]["soc-at-start"] == body["flex-model"]["soc-min"]
     notes = capsys.readouterr().err
@@ -144,14 +146,14 @@ def test_stale_data_is_called_so_and_errs_towards_comfort(old_site, capsys):
 def test_of_several_stores_the_first_is_exported_and_named(old_site, capsys):
     battery = '[assets.cells]\nkind = "battery"\ncapacity_kwh = 5\nmax_kw = 2\n'
     config = write_config(old_site.parent, GRID, battery, BOILER)
-    assert exports.exported("flexmeasures", config, None)["flex-model"]["soc-max"] == "5 kWh"
+    assert exports.build_export("flexmeasures", config, None)["flex-model"]["soc-max"] == "5 kWh"
     assert "flex-model of cells. --asset gives boiler." in capsys.readouterr().err
 
 
 def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     def refusal(asset=None):
         with pytest.raises(UserError) as caught:
-            exports.exported("emhass", old_site, asset)
+            exports.build_export("emhass", old_site, asset)
         return str(caught.value)
 
     assert "did you mean boiler" in refusal("boiller")
@@ -163,4 +165,4 @@ def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     store.unlink()
     assert "no store" in refusal()
     with pytest.raises(UserError, match="only count as load"):
-        emhass(issue, "car")
+        emhass_parameters(issue, "car")

@@ -11,7 +11,7 @@ from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from agent.common.contract.site import Message, Problem, farewell, status
-from agent.gateway.integrations.translator import translated
+from agent.gateway.integrations.translator import integration_messages
 
 compiled = cache(ImmutableSandboxedEnvironment(undefined=StrictUndefined).from_string)
 # The units and state classes that Home Assistant allows for each device class.
@@ -30,7 +30,7 @@ ALLOWED = {
 class Assistant:
     def __init__(self, home, **settings):
         settings = msgspec.structs.replace(home.setup.uplink, home_assistant=True, **settings)
-        (self.notice,) = translated(home.setup, settings, home.outlook)
+        (self.notice,) = integration_messages(home.setup, settings, home.outlook)
         self.sensors = json.loads(self.notice.payload)["components"]
         self.states, self.attributes, self.available = {}, {}, {}
 

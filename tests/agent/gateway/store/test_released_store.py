@@ -174,4 +174,4 @@ def test_an_export_works_on_a_store_with_a_part_that_does_not_fit(folder):
     change(folder, "large", lambda state: state["boiler"].pop("owed_kwh"))
     issue, known_s = exports._from_store(folder, SITE, END_S)
     assert known_s == END_S
-    assert msgspec.to_builtins(exports.emhass(issue, None))
+    assert msgspec.to_builtins(exports.emhass_parameters(issue, None))

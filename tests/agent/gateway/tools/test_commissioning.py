@@ -17,7 +17,7 @@ from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
-from agent.gateway.config.wiring import readings
+from agent.gateway.config.wiring import series_values
 from agent.gateway.runtime.devices import Devices
 from drivers.device import SerialLink
 from drivers.ports import open_serial
@@ -231,7 +231,7 @@ def test_a_plain_boiler_takes_a_meters_counter_and_a_modules_probes(tmp_path):
     probes = table("probes", "r4dcb08", serial="bus", unit=2)
     points = 'points.tank_1_c = "probes.tank_1_c"\npoints.tank_2_c = "probes.tank_2_c"'
     setup = load_setup(read_config(write_config(tmp_path, meter, probes, BOILER + points)))
-    found = readings(setup.wires, "heater", {"power_kw": 2, "import_kwh": 70, "export_kwh": 0})
+    found = series_values(setup.wires, "heater", {"power_kw": 2, "import_kwh": 70, "export_kwh": 0})
     assert found == {"boiler.power_kw": 2, "boiler.energy_kwh": 70}
 
 
