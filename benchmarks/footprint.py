@@ -20,11 +20,11 @@ from pathlib import Path
 from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
 from agent.demo.stage import Stage, staged
-from agent.gateway.runtime.report import read_report
+from agent.gateway.control.report import read_report
+from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.state_saver import KEPT_QUARTERS
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
-from agent.gateway.store.keeper import KEPT_QUARTERS
-from agent.gateway.store.vault import Vault
 from benchmarks.hurried import memory_mib
 from forecasting.core.time import DAY_S, STEP_S
 

@@ -5,7 +5,7 @@ from datetime import tzinfo
 
 from agent.cli.screen import Part, Screen, coarser, sparkline, time_axis, window_parts
 from agent.common.units import split_unit
-from agent.gateway.runtime.report import Report
+from agent.gateway.control.report import Report
 
 STYLES = {
     **dict.fromkeys(("online", "up", "connected", "good"), "green"),

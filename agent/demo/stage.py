@@ -15,8 +15,8 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store.database import Store
-from agent.gateway.store.keeper import Keeper
 from drivers.profile import load_profile
 from forecasting.core.time import STEP_S
 

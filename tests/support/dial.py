@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from agent.gateway.runtime.control import StatusRequest, ask
-from agent.gateway.runtime.report import Report
+from agent.gateway.control.channel import StatusRequest, ask
+from agent.gateway.control.report import Report
 from tests.support.commands import PATIENCE_S, eventually
 
 STEP_S = 50  # a reading holds for 60

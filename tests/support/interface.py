@@ -15,7 +15,7 @@ import numpy as np
 
 from agent.cli import cli
 from agent.demo.processes import find_mosquitto, local_broker
-from agent.gateway.runtime.report import Report
+from agent.gateway.control.report import Report
 from tests.support import meters
 from tests.support.commands import refusal
 from tests.support.dial import Dial, DialledAgent

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from agent import __version__
-from agent.gateway.store.vault import Vault
+from agent.gateway.runtime.persistence import Vault
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

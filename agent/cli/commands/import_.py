@@ -16,14 +16,15 @@ from agent.common.errors import UserError
 from agent.common.terminal import printable, say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
+from agent.gateway.control.channel import LEARNING_S, LearnRequest, ask
 from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import HOME_LOAD
-from agent.gateway.runtime.control import LEARNING_S, LearnRequest, ask
-from agent.gateway.store import history, importing
-from agent.gateway.store.additions import Plan
+from agent.gateway.runtime.state_saver import KEPT_QUARTERS
+from agent.gateway.store import history
 from agent.gateway.store.database import IMPORTED, SPREAD
-from agent.gateway.store.keeper import KEPT_QUARTERS
+from agent.gateway.tools import importing
+from agent.gateway.tools.import_plan import Plan
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.series import Series

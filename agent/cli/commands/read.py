@@ -10,7 +10,7 @@ from agent.common.errors import DeviceError
 from agent.common.terminal import say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings, build_device
-from agent.gateway.runtime.control import ReadRequest
+from agent.gateway.control.channel import ReadRequest
 from agent.gateway.tools.check import read_through_agent
 from drivers.device import Keys, Raw
 from drivers.onewire import NO_PROBE, attached_probes

@@ -11,7 +11,7 @@ from agent.common.errors import DeviceError
 from agent.common.terminal import printable, say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings
-from agent.gateway.runtime.control import StatusRequest, ask
+from agent.gateway.control.channel import StatusRequest, ask
 from agent.gateway.tools.snippet import device_settings, format_config
 from drivers.device import Keys, TcpLink
 from drivers.scan import PORTS, Scanner, ScanResult

@@ -6,7 +6,7 @@ import click
 from agent.cli.common import config_option, json_option, print_json
 from agent.gateway.config.file import read_config
 from agent.gateway.config.place import find_zone
-from agent.gateway.runtime.inquiry import current_report
+from agent.gateway.tools.status import current_report
 
 EXIT_CODES = {"online": 0, "degraded": 1, "offline": 2}
 WATCH_EVERY_S = 2.0

@@ -14,16 +14,16 @@ from agent.common.errors import UserError
 from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
+from agent.gateway.control.channel import NoAnswer, OutlookRequest, ask
 from agent.gateway.integrations.emhass import emhass_parameters
 from agent.gateway.integrations.flexmeasures import flexmeasures_request
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
-from agent.gateway.runtime.control import NoAnswer, OutlookRequest, ask
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store import schema
 from agent.gateway.store.database import Store
 from agent.gateway.store.history import explaining
-from agent.gateway.store.keeper import Keeper
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 

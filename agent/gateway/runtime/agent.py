@@ -16,7 +16,7 @@ from agent.common.contract.site import Problem
 from agent.common.data_folder import owning
 from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup, WeatherSource
-from agent.gateway.runtime.control import (
+from agent.gateway.control.channel import (
     LEARNING_S,
     MOST_CALLERS,
     LearnRequest,
@@ -25,13 +25,13 @@ from agent.gateway.runtime.control import (
     StatusRequest,
     answering,
 )
+from agent.gateway.control.report import Report
 from agent.gateway.runtime.devices import Devices
-from agent.gateway.runtime.issuer import Issuer
 from agent.gateway.runtime.logs import Repeats
 from agent.gateway.runtime.recorder import Recorder
-from agent.gateway.runtime.report import Report
 from agent.gateway.runtime.reporter import Reporter
-from agent.gateway.runtime.supervisor import Supervisor
+from agent.gateway.runtime.schedule import Issuer
+from agent.gateway.runtime.watchdog import Supervisor
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 

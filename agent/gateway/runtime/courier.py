@@ -2,7 +2,7 @@
 
 from agent.common.contract.site import Delivery, Message, topic
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.ration import Ration
+from agent.gateway.runtime.rate_limit import Ration
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 

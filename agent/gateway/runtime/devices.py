@@ -11,9 +11,9 @@ from agent.common.errors import DeviceError, UserError
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.config.setup import Setup
 from agent.gateway.config.wiring import series_values
-from agent.gateway.runtime.control import ReadReply, ReadRequest
+from agent.gateway.control.channel import ReadReply, ReadRequest
+from agent.gateway.control.report import DeviceReport
 from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
-from agent.gateway.runtime.report import DeviceReport
 from drivers.device import FeedLink, Reading, Values
 from drivers.health import Health, silence_s
 from drivers.poller import Poll, Poller

@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from agent.common.contract.site import Problem
-from agent.gateway.runtime.report import Episode
+from agent.gateway.control.report import Episode
 
 MOST_EPISODES = 20
 

@@ -8,10 +8,10 @@ from agent.common.contract.site import Problem, moment
 from agent.gateway.config.setup import Setup
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.runtime.courier import Courier
-from agent.gateway.runtime.ration import Ration
+from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.rate_limit import Ration
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.runtime.timekeeping import ClockWatch, is_misdated
-from agent.gateway.store.vault import Vault
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Values

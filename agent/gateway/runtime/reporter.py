@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from agent.common import clock
 from agent.common.contract.site import Message, Problem, moment
 from agent.common.data_folder import free_mb
+from agent.gateway.control.report import Report, add_outlook, read_report, write_report
 from agent.gateway.runtime import history
-from agent.gateway.runtime.ration import Ration
-from agent.gateway.runtime.report import Report, add_outlook, read_report, write_report
+from agent.gateway.runtime.rate_limit import Ration
 
 UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
 WRITES_AN_HOUR = 20

@@ -19,8 +19,8 @@ from agent.common.data_folder import free_mb
 from agent.common.errors import UserError
 from agent.common.mqtt.settings import read_secret
 from agent.gateway.config.file import read_config
-from agent.gateway.runtime.inquiry import current_report
 from agent.gateway.store.schema import FILE_NAME, read_only
+from agent.gateway.tools.status import current_report
 from drivers.settings import read_toml
 
 COMMAND_TIMEOUT_S = 10

@@ -7,10 +7,10 @@ from collections import deque
 from agent.common import clock
 from agent.common.contract.site import moment
 from agent.common.errors import UserError
+from agent.gateway.control.report import ActivationReport, InputReport, RefusedNotice
 from agent.gateway.pipeline.activation.notices import LARGEST_NOTICE_BYTES, Refused
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.report import ActivationReport, InputReport, RefusedNotice
 
 MOST_WAITING = 4  # for each topic; in a flood the oldest go
 MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64

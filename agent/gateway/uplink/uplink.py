@@ -8,8 +8,8 @@ from msgspec import Raw
 from agent.common.contract.site import Message, Outlook, Problem, status, topic
 from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup
+from agent.gateway.control.report import BrokerReport
 from agent.gateway.pipeline.pipeline import Quarter
-from agent.gateway.runtime.report import BrokerReport
 from agent.gateway.uplink.outbox import Outbox
 from agent.gateway.uplink.publisher import Publisher
 

@@ -11,7 +11,7 @@ from agent.demo import habits
 from agent.demo.stage import staged
 from agent.gateway.config.wiring import series_values
 from agent.gateway.integrations.outlook import SiteOutlook
-from agent.gateway.store.vault import Vault
+from agent.gateway.runtime.persistence import Vault
 from tests.support.sites import MONDAY
 
 NOW = MONDAY + 14 * 86400 + 18 * 3600  # an evening on which the car is charging

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store.database import Row, Store
-from agent.gateway.store.keeper import Keeper
 from tests.support.controlled import ASSETS, PER_DAY, PER_HOUR, TICK_S, Run, notice, rows
 from tests.support.sites import MONDAY, site
 

@@ -12,8 +12,8 @@ from agent.cli.commands.replay import command as replay
 from agent.common.contract.site import Flexibility, Forecast
 from agent.common.errors import ConfigError
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store.database import Row, Store
-from agent.gateway.store.keeper import Keeper
 from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site, stamp, write_config, write_series

@@ -8,8 +8,8 @@ import pytest
 from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store.database import Store
-from agent.gateway.store.keeper import Keeper
 from tests.support.sites import MONDAY, PUMP, site, stamp
 
 

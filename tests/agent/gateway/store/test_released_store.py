@@ -14,9 +14,9 @@ from agent.gateway.config.site import load_site
 from agent.gateway.integrations import exports
 from agent.gateway.pipeline.parts import encode, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.saved_parts import RELEASED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
-from agent.gateway.store.states import RELEASED_ROWS, restore_parts, rows_of
-from agent.gateway.store.vault import Vault
 from forecasting.controllers.thermostat import Thermostat
 
 RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.state_saver import Keeper
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
-from agent.gateway.store.keeper import Keeper
 from agent.gateway.store.recovery import open_store
-from agent.gateway.store.vault import Vault
 from forecasting.rls.model import RlsModel
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 

@@ -6,8 +6,8 @@ from agent import __version__
 from agent.common.contract.site import Problem
 from agent.common.errors import UserError
 from agent.gateway.config.file import ConfigFile
-from agent.gateway.runtime.control import NoAnswer, StatusRequest, ask
-from agent.gateway.runtime.report import Report, read_report
+from agent.gateway.control.channel import NoAnswer, StatusRequest, ask
+from agent.gateway.control.report import Report, read_report
 
 ANSWER_TIMEOUT_S = 3.0
 

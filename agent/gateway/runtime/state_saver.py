@@ -13,10 +13,10 @@ import numpy as np
 from agent.common.contract.site import Problem
 from agent.gateway.pipeline.parts import encode
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
+from agent.gateway.runtime.saved_parts import note_loss, restore_parts, row_names, rows_of
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Row, Store, is_damage
 from agent.gateway.store.schema import FILE_NAME
-from agent.gateway.store.states import note_loss, restore_parts, row_names, rows_of
 from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.arrays import State
 from forecasting.core.model import SPREAD, Model

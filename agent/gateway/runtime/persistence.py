@@ -8,9 +8,9 @@ from agent.common.contract.site import Problem
 from agent.common.data_folder import Mark
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
+from agent.gateway.runtime.state_saver import KEPT_QUARTERS, Keeper, unusable
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import STORE_ERRORS, Store, is_damage
-from agent.gateway.store.keeper import KEPT_QUARTERS, Keeper, unusable
 from agent.gateway.store.recovery import open_store
 from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.time import STEP_S

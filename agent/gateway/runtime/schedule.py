@@ -5,7 +5,7 @@ import logging
 from agent.common import heap
 from agent.common.contract.site import Message, Problem
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.ration import Ration
+from agent.gateway.runtime.rate_limit import Ration
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.uplink.metered import spaced_out
 from forecasting.core.time import STEP_S

@@ -11,12 +11,12 @@ import msgspec
 import numpy as np
 
 from agent.common.data_folder import AlreadyRunning, owning
-from agent.gateway.store.additions import Addition
+from agent.gateway.runtime.state_saver import edition_name
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Store
 from agent.gateway.store.history import explaining
-from agent.gateway.store.keeper import edition_name
 from agent.gateway.store.recovery import open_store
+from agent.gateway.tools.import_plan import Addition
 from forecasting.core.time import DAY_S, STEP_S
 
 

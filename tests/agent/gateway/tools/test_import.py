@@ -12,10 +12,10 @@ import pytest
 
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
+from agent.gateway.runtime.persistence import Vault
 from agent.gateway.store import schema
 from agent.gateway.store.database import Row, Store
 from agent.gateway.store.recovery import open_store
-from agent.gateway.store.vault import Vault
 from forecasting.rls.model import RlsModel
 from tests.support.commands import agent, eventually, status, succeeds
 from tests.support.modbus import TcpServer, sdm630

@@ -5,8 +5,8 @@ import pytest
 
 from agent.common import clock
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.issuer import Issuer
 from agent.gateway.runtime.logs import Repeats
+from agent.gateway.runtime.schedule import Issuer
 from agent.gateway.runtime.spread import SPREAD_S, delay_s
 from agent.gateway.runtime.timekeeping import is_misdated
 from tests.support.controlled import notice

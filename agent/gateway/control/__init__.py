@@ -1,0 +1,1 @@
+"""How commands reach a running agent: the control socket and the status report."""
