@@ -21,7 +21,7 @@ from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
 from agent.demo.stage import Stage, staged
 from agent.gateway.control.report import read_report
-from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.state_saver import KEPT_QUARTERS
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
@@ -57,8 +57,8 @@ def store_a_year(stage: Stage) -> None:
     with closing(sqlite3.connect(folder / "flexcast.db")) as db, db:
         db.execute("DELETE FROM states WHERE name LIKE 'model %'")
     started = time.monotonic()
-    with closing(Vault(folder, stage.setup.site, time.time())) as vault:
-        vault.save(time.time(), (), {})
+    with closing(Persistence(folder, stage.setup.site, time.time())) as persistence:
+        persistence.save(time.time(), (), {})
     show("Rebuilding the models", time.monotonic() - started, "s", "from that store")
 
 

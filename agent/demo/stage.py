@@ -15,7 +15,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.database import Store
 from drivers.profile import load_profile
 from forecasting.core.time import STEP_S
@@ -51,11 +51,11 @@ class Stage:
             self.time_s += length_s
         self.setup.data_dir.mkdir()
         with closing(Store(self.setup.data_dir)) as store:
-            keeper = Keeper(store, pipeline)
+            saver = StateSaver(store, pipeline)
             store.save(quarters, {})
-            keeper.save()
-            if keeper.problem:
-                raise UserError(keeper.problem.message, keeper.problem.remedy)
+            saver.save()
+            if saver.problem:
+                raise UserError(saver.problem.message, saver.problem.remedy)
 
     def catch_up(self) -> None:
         while (behind_s := time.time() - self.time_s) >= 1:

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from agent import __version__
-from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.persistence import Persistence
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -20,14 +20,16 @@ def grid_kw(time_s):
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder, letters = Path(name), {}
-        with closing(Vault(folder, site(folder, GRID, BOILER), MONDAY)) as vault:
+        with closing(Persistence(folder, site(folder, GRID, BOILER), MONDAY)) as persistence:
             for time_s in range(MONDAY, END_S + 1, 300):
                 tank = {"boiler.tank_1_c": 50.0 + time_s // 300 % 7, "boiler.tank_2_c": 60.0}
                 powers = {"grid.power_kw": grid_kw(time_s), "boiler.power_kw": time_s % 7 / 3}
-                vault.pipeline.observe(time_s, tank | powers, 900)
-                quarters = vault.pipeline.advance(time_s)
-                letters |= {q.start_s: vault.pipeline.measurement(q).encoded() for q in quarters}
-                vault.save(time_s, quarters, dict(sorted(letters.items())[-WAITING:]))
+                persistence.pipeline.observe(time_s, tank | powers, 900)
+                quarters = persistence.pipeline.advance(time_s)
+                letters |= {
+                    q.start_s: persistence.pipeline.measurement(q).encoded() for q in quarters
+                }
+                persistence.save(time_s, quarters, dict(sorted(letters.items())[-WAITING:]))
         shutil.copy(folder / "flexcast.db", FIXTURES / f"store-{__version__}.db")
 
 

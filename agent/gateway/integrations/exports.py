@@ -20,7 +20,7 @@ from agent.gateway.integrations.flexmeasures import flexmeasures_request
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store import schema
 from agent.gateway.store.database import Store
 from agent.gateway.store.history import explaining
@@ -96,7 +96,7 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[SiteOutlook, in
             with closing(Store(copy.parent)) as store:
                 known_s = store.end_s
                 pipeline = Pipeline(site, max(now_s, known_s))
-                Keeper(store, pipeline).restore()
+                StateSaver(store, pipeline).restore()
     if pipeline.open_s > now_s:
         cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
         raise UserError(cause, "check this machine's clock")

@@ -45,7 +45,7 @@ class Pipeline:
         """The start of the first quarter hour that is not closed yet."""
         return self._intake.quarters.open_s
 
-    def taught_s(self, series: str) -> int:
+    def trained_until_s(self, series: str) -> int:
         """Until when a series' model has been taught."""
         waiting_s = self._revisions.earliest_s if series in self._revisable else None
         return self.open_s if waiting_s is None else waiting_s

@@ -27,11 +27,11 @@ from agent.gateway.control.channel import (
 )
 from agent.gateway.control.report import Report
 from agent.gateway.runtime.devices import Devices
-from agent.gateway.runtime.logs import Repeats
+from agent.gateway.runtime.logs import RepeatFilter
 from agent.gateway.runtime.recorder import Recorder
 from agent.gateway.runtime.reporter import Reporter
-from agent.gateway.runtime.schedule import Issuer
-from agent.gateway.runtime.watchdog import Supervisor
+from agent.gateway.runtime.schedule import ForecastSchedule
+from agent.gateway.runtime.watchdog import Watchdog
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 
@@ -56,11 +56,11 @@ def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) 
 class Agent:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._repeats = Repeats()
-        self._supervisor = Supervisor()
+        self._repeats = RepeatFilter()
+        self._watchdog = Watchdog()
         self._inbox = Inbox()
         self._uplink = Uplink(setup, self._inbox.put)
-        self._issuer = Issuer(metered=self._uplink.metered)
+        self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._recorder = Recorder(setup, self._uplink)
         self.devices = Devices(setup, self._recorder.observe)
         self._started = clock.monotonic()
@@ -95,7 +95,7 @@ class Agent:
             except UserError:
                 self._recorder.flush()
                 raise
-            self._supervisor.stopping()
+            self._watchdog.stopping()
             self._uplink.stop()
             self._recorder.flush()
             self._reporter.sign_off(clock.wall())
@@ -106,16 +106,18 @@ class Agent:
         outlook = []
         importers = [] if doubt else [self._importers.pop() for _ in range(len(self._importers))]
         if not doubt and self._recorder.advance(now, wall_s, self._inbox, look=bool(importers)):
-            self._issuer = Issuer(metered=self._uplink.metered)  # a new one issues at once
+            self._schedule = ForecastSchedule(
+                metered=self._uplink.metered
+            )  # a new one issues at once
         pipeline = self._recorder.pipeline
         is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
-        if is_ready and not doubt and (outlook := self._issuer.due(pipeline, now, wall_s)):
+        if is_ready and not doubt and (outlook := self._schedule.due(pipeline, now, wall_s)):
             self._uplink.send(*outlook)
             self._reporter.show_outlook(outlook, pipeline.learnt())
 
         problems = self.devices.problems(now) + ([doubt] if doubt else pipeline.problems(wall_s))
         problems += self._recorder.problems(now)
-        problems += filter(None, [self._issuer.problem])
+        problems += filter(None, [self._schedule.problem])
         # A broker never hears of its own absence: by the time it does, that is over.
         self._uplink.announce(problems, again=bool(outlook))
         if is_ready:
@@ -132,7 +134,7 @@ class Agent:
         for importer in importers:
             importer.set()
         self._repeats.summarise(now)
-        self._supervisor.pulse(_headline(self._reporter.report))
+        self._watchdog.pulse(_headline(self._reporter.report))
 
     def _check_parts(self) -> None:
         parts = {
@@ -156,7 +158,7 @@ class Agent:
         if not isinstance(request, StatusRequest):
             return self.devices.answer(request)
         report = self._reporter.report
-        if report.time and time.monotonic() - self._supervisor.pulsed > STALLED_S:
+        if report.time and time.monotonic() - self._watchdog.pulsed > STALLED_S:
             return replace(report, state="degraded", problems=[STALLED, *report.problems])
         return report
 

@@ -2,7 +2,7 @@
 
 from agent.common.contract.site import Delivery, Message, topic
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.rate_limit import Ration
+from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 
@@ -14,7 +14,7 @@ class Courier:
 
     def __init__(self, uplink: Uplink) -> None:
         self._uplink = uplink
-        self._saves = Ration(SAVES_AN_HOUR, 3600)
+        self._saves = RateLimit(SAVES_AN_HOUR, 3600)
         self._queued: dict[str, Delivery] = {}
 
     def bring_notices(self, pipeline: Pipeline, inbox: Inbox, now: float, wall_s: float) -> bool:

@@ -11,7 +11,7 @@ MOST_LINES = 60  # different ones in a period
 log = logging.getLogger("flexcast")
 
 
-class Repeats(logging.Filter):
+class RepeatFilter(logging.Filter):
     def __init__(self) -> None:
         super().__init__()
         self._lock = threading.Lock()

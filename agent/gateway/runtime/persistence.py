@@ -8,7 +8,7 @@ from agent.common.contract.site import Problem
 from agent.common.data_folder import Mark
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
-from agent.gateway.runtime.state_saver import KEPT_QUARTERS, Keeper, unusable
+from agent.gateway.runtime.state_saver import KEPT_QUARTERS, StateSaver, unusable
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import STORE_ERRORS, Store, is_damage
 from agent.gateway.store.recovery import open_store
@@ -16,18 +16,18 @@ from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.time import STEP_S
 
 
-class Vault:
+class Persistence:
     """Only a store from a newer release raises. `pipeline` may be another after any call."""
 
     def __init__(self, folder: Path, site: Site, now_s: float) -> None:
         self.pipeline = Pipeline(site, now_s)
         self.problem: Problem | None = None
         self.repairs: list[Problem] = []  # for the caller to take
-        self.found_letters: dict[int, bytes] = {}  # likewise
-        self.stored_letters: dict[int, bytes] = {}
+        self.found_messages: dict[int, bytes] = {}  # likewise
+        self.stored_messages: dict[int, bytes] = {}
         self._folder, self._site = folder, site
         self._store: Store | None = None
-        self._keeper: Keeper | None = None
+        self._saver: StateSaver | None = None
         self._unsaved = Unsaved()
         self._is_loaded = False
         self._suspect = True
@@ -38,7 +38,7 @@ class Vault:
     def close(self) -> None:
         if self._store:
             self._store.close()
-        self._store = self._keeper = None
+        self._store = self._saver = None
 
     def save(self, now_s: float, quarters: Iterable[Quarter], letters: Mapping[int, bytes]) -> None:
         """`letters` are all that wait for the broker."""
@@ -46,23 +46,23 @@ class Vault:
         if self.problem:
             self.close()  # a connection that has once found the file read-only stays so
             self._open(now_s)
-        if not self._keeper:
+        if not self._saver:
             return
-        waiting = self.found_letters | dict(letters)
+        waiting = self.found_messages | dict(letters)
         changes = {
             start_s: waiting.get(start_s)
-            for start_s in waiting.keys() | self.stored_letters.keys()
-            if waiting.get(start_s) != self.stored_letters.get(start_s)
+            for start_s in waiting.keys() | self.stored_messages.keys()
+            if waiting.get(start_s) != self.stored_messages.get(start_s)
         }
-        if self._keeper.save((), changes):
-            self.stored_letters = waiting
-        self.problem, self._suspect = self._keeper.problem, self._keeper.found_damage
+        if self._saver.save((), changes):
+            self.stored_messages = waiting
+        self.problem, self._suspect = self._saver.problem, self._saver.found_damage
 
     def learn_imports(self) -> list[str]:
         """After a save. Returns the series whose models have learnt their history anew."""
-        if self._keeper and not self._unsaved.quarters:
+        if self._saver and not self._unsaved.quarters:
             try:
-                return self._keeper.learn_imports()
+                return self._saver.learn_imports()
             except STORE_ERRORS as error:
                 self._fail(error)
         return []
@@ -112,12 +112,12 @@ class Vault:
             self._store, repair = open_store(self._folder, check=self._suspect)
             self.repairs += filter(None, [repair])
             self._suspect = False
-            self.stored_letters = self._store.letters()
+            self.stored_messages = self._store.letters()
             if not self._is_loaded:
-                self.found_letters = dict(self.stored_letters)
+                self.found_messages = dict(self.stored_messages)
             # A store that comes late knows more than a pipeline that had to start without it.
             if self._is_loaded or (self.problem and not self._store.end_s):
-                self._keeper = Keeper(self._store, self.pipeline, self._unsaved)
+                self._saver = StateSaver(self._store, self.pipeline, self._unsaved)
             else:
                 if self._unsaved.quarters:
                     self._unsaved.write(self._store, {}, None)
@@ -128,9 +128,9 @@ class Vault:
 
     def _load(self, store: Store, now_s: float) -> None:
         pipeline = Pipeline(self._site, max(now_s, store.end_s))
-        keeper = Keeper(store, pipeline, self._unsaved)
-        keeper.restore()
-        self.pipeline, self._keeper = pipeline, keeper
+        saver = StateSaver(store, pipeline, self._unsaved)
+        saver.restore()
+        self.pipeline, self._saver = pipeline, saver
         sent_until_s = max(store.end_s, self._delivered.read() + STEP_S)
         self._sent_before = range(self.pipeline.open_s, sent_until_s)
 

@@ -3,7 +3,7 @@
 from collections import deque
 
 
-class Ration:
+class RateLimit:
     def __init__(self, times: int, period_s: float) -> None:
         self._taken: deque[float] = deque(maxlen=times)
         self._period_s = period_s

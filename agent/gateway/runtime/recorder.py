@@ -8,8 +8,8 @@ from agent.common.contract.site import Problem, moment
 from agent.gateway.config.setup import Setup
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.runtime.courier import Courier
-from agent.gateway.runtime.persistence import Vault
-from agent.gateway.runtime.rate_limit import Ration
+from agent.gateway.runtime.persistence import Persistence
+from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.runtime.timekeeping import ClockWatch, is_misdated
 from agent.gateway.uplink.inbox import Inbox
@@ -34,19 +34,19 @@ class Recorder:
         self._watch = ClockWatch(self._questioned)
         self._saved = self._questioned - SAVE_EVERY_S + FIRST_SAVE_S
         self._inputs_unsaved = False
-        self._early_saves = Ration(2, 3600)
+        self._early_saves = RateLimit(2, 3600)
         self._notices: dict[Problem, float] = {}  # until when
 
     def open(self) -> None:
-        self._vault = Vault(self._setup.data_dir, self._setup.site, clock.wall())
+        self._persistence = Persistence(self._setup.data_dir, self._setup.site, clock.wall())
         self._take_findings(clock.monotonic())
 
     def close(self) -> None:
-        self._vault.close()
+        self._persistence.close()
 
     @property
     def pipeline(self) -> Pipeline:
-        return self._vault.pipeline
+        return self._persistence.pipeline
 
     def observe(self, time_s: float, readings: Values, hold_s: float) -> None:
         _, wall_s, doubt = self.look_at_clock()
@@ -72,16 +72,16 @@ class Recorder:
         messages = {
             quarter.start_s: self.pipeline.measurement(quarter)
             for quarter in quarters
-            if self._uplink.wants(quarter) and not self._vault.was_sent(quarter.start_s)
+            if self._uplink.wants(quarter) and not self._persistence.was_sent(quarter.start_s)
         }
         if quarters or look or has_notices or self._is_save_due(now):
             # Stored before it is sent, so that a restart cannot tell another story.
             self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
-            if learnt := self._vault.learn_imports():
+            if learnt := self._persistence.learn_imports():
                 log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
         self._courier.send_deliveries(self.pipeline)
-        self._vault.note_delivered(self._uplink.outbox.delivered_s)
+        self._persistence.note_delivered(self._uplink.outbox.delivered_s)
         return bool(learnt)
 
     def flush(self) -> None:
@@ -90,13 +90,15 @@ class Recorder:
 
     def problems(self, now: float) -> list[Problem]:
         self._notices = {each: until for each, until in self._notices.items() if now < until}
-        return [*filter(None, [self._vault.problem]), *self._notices]
+        return [*filter(None, [self._persistence.problem]), *self._notices]
 
     def _is_save_due(self, now: float) -> bool:
         waited_s = now - self._saved
-        if self._vault.problem:
+        if self._persistence.problem:
             return waited_s >= RETRY_S
-        has_caught_up = len(self._vault.stored_letters) > BACKLOG and not len(self._uplink.outbox)
+        has_caught_up = len(self._persistence.stored_messages) > BACKLOG and not len(
+            self._uplink.outbox
+        )
         has_inputs = self._inputs_unsaved and waited_s >= SAVE_INPUTS_AFTER_S
         if waited_s >= SAVE_EVERY_S:
             return True
@@ -105,24 +107,24 @@ class Recorder:
     def _save(
         self, now: float, wall_s: float, quarters: Iterable[Quarter], letters: dict[int, bytes]
     ) -> None:
-        self._vault.save(wall_s, quarters, self._uplink.outbox.measurements() | letters)
+        self._persistence.save(wall_s, quarters, self._uplink.outbox.measurements() | letters)
         self._saved, self._inputs_unsaved = now, False
         self._take_findings(now)
 
     def _take_findings(self, now: float) -> None:
-        self._uplink.resume(self._vault.found_letters)
-        self._notices |= dict.fromkeys(self._vault.repairs, now + NOTICE_S)
-        self._vault.found_letters, self._vault.repairs = {}, []
+        self._uplink.resume(self._persistence.found_messages)
+        self._notices |= dict.fromkeys(self._persistence.repairs, now + NOTICE_S)
+        self._persistence.found_messages, self._persistence.repairs = {}, []
 
     def _question_history(self, wall_s: float) -> None:
-        has_earlier, later_s = self._vault.history_around(wall_s)
+        has_earlier, later_s = self._persistence.history_around(wall_s)
         end_s, synchronised = self.pipeline.open_s, bool(clock.synchronised())
         if is_misdated(
             wall_s, later_s, end_s, has_earlier=has_earlier, synchronised=synchronised
-        ) and self._vault.disown_future(wall_s):
+        ) and self._persistence.disown_future(wall_s):
             self._uplink.outbox.forget_from(wall_s)
             message = f"the date was wrong, and what it dated {moment(later_s):%Y-%m-%d} or later"
-            self._vault.repairs.append(
+            self._persistence.repairs.append(
                 Problem("clock", f"{message} is set aside", "check the gateway's source of time")
             )
             self._take_findings(clock.monotonic())

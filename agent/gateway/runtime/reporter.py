@@ -11,7 +11,7 @@ from agent.common.contract.site import Message, Problem, moment
 from agent.common.data_folder import free_mb
 from agent.gateway.control.report import Report, add_outlook, read_report, write_report
 from agent.gateway.runtime import history
-from agent.gateway.runtime.rate_limit import Ration
+from agent.gateway.runtime.rate_limit import RateLimit
 
 UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
 WRITES_AN_HOUR = 20
@@ -27,7 +27,7 @@ class Reporter:
         episodes = history.updated(last.history if last else [], events, moment(wall_s))
         self.report = replace(blank, history=history.updated(episodes, [], moment(wall_s)))
         self._folder = folder
-        self._writes = Ration(WRITES_AN_HOUR, 3600)
+        self._writes = RateLimit(WRITES_AN_HOUR, 3600)
         self._written: object = None
         self._written_at = now
 

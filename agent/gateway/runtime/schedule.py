@@ -5,7 +5,7 @@ import logging
 from agent.common import heap
 from agent.common.contract.site import Message, Problem
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.rate_limit import Ration
+from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.uplink.metered import spaced_out
 from forecasting.core.time import STEP_S
@@ -16,15 +16,17 @@ NOTICES_A_MINUTE, METERED_NOTICES_A_DAY = 10, 12
 log = logging.getLogger("flexcast")
 
 
-class Issuer:
+class ForecastSchedule:
     """Each quarter hour, on a notice, and when an asset or an input goes stale or comes back."""
 
     def __init__(self, *, metered: bool) -> None:
         self.problem: Problem | None = None
         self._metered = metered
-        self._extra = Ration(METERED_EXTRA_A_DAY, 86400) if metered else Ration(EXTRA_AN_HOUR, 3600)
+        self._extra = (
+            RateLimit(METERED_EXTRA_A_DAY, 86400) if metered else RateLimit(EXTRA_AN_HOUR, 3600)
+        )
         self._noticed = (
-            Ration(METERED_NOTICES_A_DAY, 86400) if metered else Ration(NOTICES_A_MINUTE, 60)
+            RateLimit(METERED_NOTICES_A_DAY, 86400) if metered else RateLimit(NOTICES_A_MINUTE, 60)
         )
         self._basis: object = None
         self._revision = 0

@@ -29,7 +29,7 @@ LEAP_S = DAY_S
 LONG_LESSON_S = 60 * DAY_S
 
 
-class Keeper:
+class StateSaver:
     def __init__(self, store: Store, pipeline: Pipeline, unsaved: Unsaved | None = None) -> None:
         self.problem: Problem | None = None
         self.found_damage = False
@@ -48,7 +48,7 @@ class Keeper:
         self._models_saved_s = self._saved_open_s = self._pipeline.open_s
         for series, model in self._pipeline.models.items():
             self._editions[series] = self._edition(series)
-            from_s = self._recall(series, model, self._pipeline.taught_s(series))
+            from_s = self._recall(series, model, self._pipeline.trained_until_s(series))
             self._models_saved_s = min(self._models_saved_s, from_s)
             self._teach(series, model, from_s)
 
@@ -144,7 +144,7 @@ class Keeper:
             spare.learn(saved["until_s"], np.zeros(1), unknown)
 
     def _teach(self, series: str, model: Model, from_s: int) -> None:
-        until_s = self._pipeline.taught_s(series)
+        until_s = self._pipeline.trained_until_s(series)
         # In pieces, which passes over the empty years after a leap of the date.
         while (first_s := self._store.first_from(from_s)) is not None and first_s < until_s:
             from_s = min(until_s, first_s + RELEARN_S)
@@ -159,7 +159,7 @@ class Keeper:
         found = self._store.state(edition_name(series), EDITION_VERSION)
         match found:
             case {"number": int(number), "until_s": int(until_s) | float(until_s)}:
-                return [number, int(until_s <= self._pipeline.taught_s(series))]
+                return [number, int(until_s <= self._pipeline.trained_until_s(series))]
         return None
 
     def _daily(self, open_s: int) -> None:
@@ -167,7 +167,7 @@ class Keeper:
             # One at a time, because a state as plain numbers takes room in memory.
             for series, model in self._pipeline.models.items():
                 taught = {
-                    "until_s": self._pipeline.taught_s(series),
+                    "until_s": self._pipeline.trained_until_s(series),
                     "edition": self._editions.get(series),
                 }
                 state = encode(taught | {"model": model.state()})

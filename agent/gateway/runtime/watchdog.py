@@ -9,7 +9,7 @@ from contextlib import suppress
 HANG_S = 600  # where no watchdog acts sooner
 
 
-class Supervisor:
+class Watchdog:
     def __init__(self) -> None:
         self._address = os.environ.get("NOTIFY_SOCKET", "")
         usec, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())

@@ -11,7 +11,7 @@ from agent.demo import habits
 from agent.demo.stage import staged
 from agent.gateway.config.wiring import series_values
 from agent.gateway.integrations.outlook import SiteOutlook
-from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.persistence import Persistence
 from tests.support.sites import MONDAY
 
 NOW = MONDAY + 14 * 86400 + 18 * 3600  # an evening on which the car is charging
@@ -25,15 +25,15 @@ def home(tmp_path_factory):
         setup = stage.setup
     setup.data_dir.mkdir()
     quarters = []
-    with closing(Vault(setup.data_dir, setup.site, start_s)) as vault:
-        pipeline = vault.pipeline
+    with closing(Persistence(setup.data_dir, setup.site, start_s)) as persistence:
+        pipeline = persistence.pipeline
         for time_s in range(start_s, NOW + 1, 900):
             for name, values in stage.home.step(time_s, 900).items():
                 is_blind = name == "heater" and time_s < TANK_FROM
                 shown = {"power_kw": values["power_kw"]} if is_blind else values
                 pipeline.observe(time_s, series_values(setup.wires, name, shown), 900)
             quarters += pipeline.advance(time_s)
-        vault.save(NOW, quarters, {})
+        persistence.save(NOW, quarters, {})
     return SimpleNamespace(
         now_s=NOW,
         config=stage.config,

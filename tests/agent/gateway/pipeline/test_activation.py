@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.database import Row, Store
 from tests.support.controlled import ASSETS, PER_DAY, PER_HOUR, TICK_S, Run, notice, rows
 from tests.support.sites import MONDAY, site
@@ -119,17 +119,17 @@ def test_no_false_habit_is_learnt_also_from_the_store_or_a_late_notice(homes, ca
     for run, delay in ((told, -PER_HOUR), (late, 5 * PER_HOUR)):
         folder, quarters = shutil.copytree(trial.folder, tmp_path / str(delay)), []
         with closing(Store(folder)) as store:
-            keeper = Keeper(store, run.pipeline)
+            saver = StateSaver(store, run.pipeline)
             for span in trial.spans:
                 trial.tell(run.until(trial.log, span.start + delay, quarters.append), span)
-                keeper.save([each for closed in quarters for each in closed])
+                saver.save([each for closed in quarters for each in closed])
                 quarters.clear()
             run.until(trial.log, trial.twin.tick, quarters.extend)
-            keeper.save(quarters)
+            saver.save(quarters)
             store.drop_states()
             rebuilt = Run(run.pipeline.site)
             rebuilt.pipeline = Pipeline(run.pipeline.site, run.now_s)
-            Keeper(store, rebuilt.pipeline).restore()
+            StateSaver(store, rebuilt.pipeline).restore()
         for series in ("it.power_kw", "grid.power_kw"):
             assert trial.false_habit(run, series) < 0.4 * trial.false_habit(untold, series)
             assert trial.false_habit(rebuilt, series) == trial.false_habit(run, series)

@@ -12,7 +12,7 @@ from agent.cli.commands.replay import command as replay
 from agent.common.contract.site import Flexibility, Forecast
 from agent.common.errors import ConfigError
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.database import Row, Store
 from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows
@@ -62,7 +62,7 @@ def test_every_light_model_is_taught_from_the_store_and_gives_offers(history, tm
     table = "[models]\n" + "".join(f'{name} = "{model}"\n' for name in series)
     pipeline = Pipeline(site(tmp_path, HOME, table), now)
     with closing(Store(folder)) as store:
-        Keeper(store, pipeline).restore()
+        StateSaver(store, pipeline).restore()
     pipeline.observe(now, last, 1800)
     pipeline.notify(now, notice(now, now + 900, asset="pump"))
     pipeline.advance(now + 900)
@@ -92,8 +92,8 @@ def test_replay_uses_it_and_a_changed_one_is_not_restored_from_the_old(tmp_path)
         store.add(Row(MONDAY + 900 * step, {"home.load_kw": 2.0}, {}) for step in range(192))
         for table in ("", '[models]\nhome.load_kw = "persistence"', ""):
             pipeline = Pipeline(site(tmp_path, GRID, table), MONDAY + 2 * DAY)
-            (keeper := Keeper(store, pipeline)).restore()
-            keeper.save()
+            (saver := StateSaver(store, pipeline)).restore()
+            saver.save()
             assert pipeline.outlook(MONDAY + 2 * DAY)[0].payload.mean[0] == pytest.approx(
                 2, abs=0.1
             )
@@ -114,7 +114,7 @@ def test_a_wrong_choice_is_explained(tmp_path, line, told):
         site(tmp_path, GRID, f"[models]\n{line}")
 
 
-def live(pipeline, keeper, days, markets):
+def live(pipeline, saver, days, markets):
     """The home uses 1 kW, less the tariff's excess over 0.3. The day-ahead price is noise."""
     for day in days:
         now, dice = MONDAY + day * DAY, np.random.default_rng(day)
@@ -128,7 +128,7 @@ def live(pipeline, keeper, days, markets):
         outlook = pipeline.outlook(now) if day == days[-1] else None
         for number, price in enumerate(prices["tariff"]):
             pipeline.observe(now + number * 10800, {"grid.power_kw": 1.3 - price}, 10800)
-        keeper.save(pipeline.advance(now + DAY))
+        saver.save(pipeline.advance(now + DAY))
     return outlook[0].payload, np.repeat(prices["tariff"], 12)
 
 
@@ -136,28 +136,28 @@ def live(pipeline, keeper, days, markets):
 def kept(tmp_path):
     with closing(Store(tmp_path)) as store:
         pipeline = Pipeline(site(tmp_path, GRID), MONDAY)
-        yield pipeline, Keeper(store, pipeline), store
+        yield pipeline, StateSaver(store, pipeline), store
 
 
 def test_the_response_to_the_tariff_is_published_and_survives_a_restart(kept):
-    pipeline, keeper, store = kept
-    plain, _ = live(pipeline, keeper, range(2), ())
+    pipeline, saver, store = kept
+    plain, _ = live(pipeline, saver, range(2), ())
     assert b"response" not in msgspec.json.encode(plain)
     assert not any(row.estimated for row in store.rows(0, 2**40))
-    forecast, tariff = live(pipeline, keeper, range(2, 24), ("tariff", "day_ahead"))
+    forecast, tariff = live(pipeline, saver, range(2, 24), ("tariff", "day_ahead"))
     assert np.add(forecast.uninfluenced, forecast.response) == pytest.approx(forecast.mean)
     assert np.polyfit(tariff, forecast.response[:96], 1)[0] == pytest.approx(-1, abs=0.3)
     assert {name for row in store.rows(0, 2**40) for name in row.estimated} == {"prices:tariff"}
     reborn = Pipeline(pipeline.site, pipeline.open_s)
-    Keeper(store, reborn).restore()
+    StateSaver(store, reborn).restore()
     assert reborn.outlook(pipeline.open_s) == pipeline.outlook(pipeline.open_s)
 
 
 def test_a_better_market_replaces_the_first_and_a_pause_in_it_does_not(kept):
-    pipeline, keeper, store = kept
-    live(pipeline, keeper, range(4), ("day_ahead",))
-    live(pipeline, keeper, range(4, 8), ("tariff", "day_ahead"))
-    live(pipeline, keeper, range(8, 10), ("day_ahead",))
+    pipeline, saver, store = kept
+    live(pipeline, saver, range(4), ("day_ahead",))
+    live(pipeline, saver, range(4, 8), ("tariff", "day_ahead"))
+    live(pipeline, saver, range(8, 10), ("day_ahead",))
     assert np.isnan(store.series("prices:day_ahead", MONDAY + 5 * DAY, MONDAY + 10 * DAY)).all()
     model, span = pipeline.learning.fresh("home.load_kw"), (MONDAY, MONDAY + 10 * DAY)
     inputs = {"price": store.series("prices:tariff", *span)}

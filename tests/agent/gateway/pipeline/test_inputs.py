@@ -8,7 +8,7 @@ import pytest
 from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.database import Store
 from tests.support.sites import MONDAY, PUMP, site, stamp
 
@@ -88,18 +88,18 @@ def test_a_weather_forecast_reaches_the_heat_pump_survives_a_restart_and_expires
     place, dice = site(tmp_path, PUMP), np.random.default_rng(0)
     pipeline, now = Pipeline(place, MONDAY), MONDAY + 12 * 86400
     with closing(Store(tmp_path)) as store:
-        keeper = Keeper(store, pipeline)
+        saver = StateSaver(store, pipeline)
         for hour, celsius in enumerate(np.repeat(dice.uniform(0, 14, 49), 6)[:289].tolist()):
             readings = {"pump.outdoor_c": celsius, "pump.power_kw": (15 - celsius) / 10}
             pipeline.observe(MONDAY + 3600 * hour, readings, 3600)
-            keeper.save(pipeline.advance(MONDAY + 3600 * hour))
+            saver.save(pipeline.advance(MONDAY + 3600 * hour))
         before, later = (pipeline.outlook(now + ahead)[0] for ahead in (0, 90000))
         pipeline.inputs.receive(
             now, "weather", message((now, 86400, {"outdoor_c": [-5] * 5}), issued=now)
         )
-        keeper.save()
+        saver.save()
         reborn = Pipeline(place, now)
-        Keeper(store, reborn).restore()
+        StateSaver(store, reborn).restore()
     assert reborn.outlook(now) == pipeline.outlook(now)
     assert np.mean(before.payload.mean) < 1.1
     assert np.mean(reborn.outlook(now)[0].payload.mean) == pytest.approx(2, abs=0.25)

@@ -9,7 +9,7 @@ import pytest
 
 from agent.gateway.pipeline.activation.ledger import MOST_OPEN
 from agent.gateway.pipeline.activation.notices import Refused
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.database import Store
 from agent.gateway.uplink.inbox import MOST_NOTICES, Inbox
 from tests.support.controlled import PER_DAY, Run, notice
@@ -62,9 +62,9 @@ class Pump:
 
     def restart(self, folder):
         with closing(Store(folder)) as store:
-            Keeper(store, self.pipeline).save()
+            StateSaver(store, self.pipeline).save()
             self.pipeline = Run(self.pipeline.site).pipeline
-            Keeper(store, self.pipeline).restore()
+            StateSaver(store, self.pipeline).restore()
 
 
 def kwh(value):

@@ -5,8 +5,8 @@ import pytest
 
 from agent.common import clock
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.logs import Repeats
-from agent.gateway.runtime.schedule import Issuer
+from agent.gateway.runtime.logs import RepeatFilter
+from agent.gateway.runtime.schedule import ForecastSchedule
 from agent.gateway.runtime.spread import SPREAD_S, delay_s
 from agent.gateway.runtime.timekeeping import is_misdated
 from tests.support.controlled import notice
@@ -32,7 +32,7 @@ def test_history_is_disowned_only_beyond_a_leap(later_days, end_days, has_earlie
 
 
 def test_repeated_lines_are_counted(caplog, monkeypatch):
-    log, repeats = logging.getLogger("flexcast"), Repeats()
+    log, repeats = logging.getLogger("flexcast"), RepeatFilter()
     monkeypatch.setattr(log, "filters", [repeats])
     with caplog.at_level(logging.INFO, "flexcast"):
         for _ in range(500):
@@ -48,11 +48,11 @@ def test_a_fleet_spreads_evenly_over_the_seconds_after_the_stroke():
 
 
 def test_offers_go_out_at_the_start_at_the_sites_own_second_and_on_a_notice(tmp_path):
-    pipeline, issuer = Pipeline(site(tmp_path, PUMP), MONDAY), Issuer(metered=False)
+    pipeline, schedule = Pipeline(site(tmp_path, PUMP), MONDAY), ForecastSchedule(metered=False)
     issued = []
     for second in range(100, 1900):
         if second in (1000, 1100):
             pipeline.notify(MONDAY + second, notice(MONDAY + 3600, MONDAY + 7200, asset="pump"))
-        issued += [second] * bool(issuer.due(pipeline, second, MONDAY + second))
+        issued += [second] * bool(schedule.due(pipeline, second, MONDAY + second))
     assert delay_s("home-17") == 6
     assert issued == [100, 906, 1000, 1806]

@@ -14,7 +14,7 @@ from agent.gateway.config.site import load_site
 from agent.gateway.integrations import exports
 from agent.gateway.pipeline.parts import encode, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.saved_parts import RELEASED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
 from forecasting.controllers.thermostat import Thermostat
@@ -37,10 +37,10 @@ def plain(value):
 
 def start(folder):
     """Return the pipeline of an agent that starts, saves and stops."""
-    with closing(Vault(folder, SITE, END_S)) as vault:
-        vault.save(END_S, (), {})
-        assert vault.problem is None
-        return vault.pipeline
+    with closing(Persistence(folder, SITE, END_S)) as persistence:
+        persistence.save(END_S, (), {})
+        assert persistence.problem is None
+        return persistence.pipeline
 
 
 def losses(pipeline, now_s=END_S):
@@ -57,10 +57,12 @@ def change(folder, name, edit):
 
 def test_all_comes_back_from_the_released_rows_and_then_from_the_new_ones(folder):
     for _ in range(2):
-        with closing(Vault(folder, SITE, END_S)) as vault:
-            pipeline, ledger = vault.pipeline, vault.pipeline.ledger
-            waiting = {str(at_s): each.decode() for at_s, each in vault.found_letters.items()}
-            vault.save(END_S, (), {})
+        with closing(Persistence(folder, SITE, END_S)) as persistence:
+            pipeline, ledger = persistence.pipeline, persistence.pipeline.ledger
+            waiting = {
+                str(at_s): each.decode() for at_s, each in persistence.found_messages.items()
+            }
+            persistence.save(END_S, (), {})
         assert pipeline.problems(END_S) == []
         assert waiting == EXPECTED["waiting"]
         assert pipeline.learnt() == EXPECTED["learnt"]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.persistence import Vault
-from agent.gateway.runtime.state_saver import Keeper
+from agent.gateway.runtime.persistence import Persistence
+from agent.gateway.runtime.state_saver import StateSaver
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
 from agent.gateway.store.recovery import open_store
@@ -29,11 +29,11 @@ def live(folder, ticks):
     folder.mkdir(exist_ok=True)
     pipeline = Pipeline(site(folder, GRID, BOILER), MONDAY + ticks[0] * TICK)
     with closing(Store(folder)) as store:
-        keeper = Keeper(store, pipeline)
-        keeper.restore()
+        saver = StateSaver(store, pipeline)
+        saver.restore()
         for tick in ticks:
             pipeline.observe(MONDAY + tick * TICK, readings(tick), 900)
-            keeper.save(pipeline.advance(MONDAY + tick * TICK))
+            saver.save(pipeline.advance(MONDAY + tick * TICK))
     return pipeline.outlook(MONDAY + ticks[-1] * TICK)
 
 
@@ -66,21 +66,21 @@ def test_downtime_is_stored_as_a_gap(tmp_path):
 def test_quarters_wait_while_the_store_fails(tmp_path):
     pipeline = Pipeline(site(tmp_path, GRID), MONDAY)
     with closing(Store(tmp_path)) as store:
-        keeper = Keeper(store, pipeline)
+        saver = StateSaver(store, pipeline)
         pipeline.observe(MONDAY, {"grid.power_kw": 2.0}, 900)
         store._db.execute("PRAGMA query_only = ON")
-        keeper.save(pipeline.advance(MONDAY + 900))
-        assert keeper.problem.subject == "store"
+        saver.save(pipeline.advance(MONDAY + 900))
+        assert saver.problem.subject == "store"
         store._db.execute("PRAGMA query_only = OFF")
-        keeper.save()
-        assert keeper.problem is None
+        saver.save()
+        assert saver.problem is None
         assert store.series("grid.power_kw", MONDAY, MONDAY + 900) == [2.0]
 
 
 def test_a_changed_configuration_keeps_the_history_of_the_assets_that_remain(tmp_path):
     live(tmp_path, range(30))
-    with closing(Vault(tmp_path, site(tmp_path, GRID, PUMP), MONDAY + 9000)) as vault:
-        days = {name: model.history_days for name, model in vault.pipeline.models.items()}
+    with closing(Persistence(tmp_path, site(tmp_path, GRID, PUMP), MONDAY + 9000)) as persistence:
+        days = {name: model.history_days for name, model in persistence.pipeline.models.items()}
     assert days["grid.power_kw"] > 0 == days["pump.power_kw"]
 
 
@@ -106,5 +106,5 @@ def test_a_state_that_does_not_fit_is_learnt_again(tmp_path):
     live(tmp_path, range(30))
     with closing(Store(tmp_path)) as store:
         store.save((), {"intake": ("1", b'{"odd": 1}')})
-    with closing(Vault(tmp_path, site(tmp_path, GRID), MONDAY + 9000)) as vault:
-        assert vault.pipeline.models["grid.power_kw"].history_days > 0
+    with closing(Persistence(tmp_path, site(tmp_path, GRID), MONDAY + 9000)) as persistence:
+        assert persistence.pipeline.models["grid.power_kw"].history_days > 0

@@ -12,7 +12,7 @@ import pytest
 
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
-from agent.gateway.runtime.persistence import Vault
+from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.store import schema
 from agent.gateway.store.database import Row, Store
 from agent.gateway.store.recovery import open_store
@@ -66,8 +66,8 @@ def files(config):
     return {path: path.read_bytes() for path in config.parent.rglob("*") if path.is_file()}
 
 
-def vault(config, now_s):
-    return closing(Vault(config.with_name("data"), load_site(read_config(config)), now_s))
+def persistence(config, now_s):
+    return closing(Persistence(config.with_name("data"), load_site(read_config(config)), now_s))
 
 
 def grid_forecast(pipeline, now_s):
@@ -77,7 +77,7 @@ def grid_forecast(pipeline, now_s):
 
 def test_the_first_forecast_is_already_good(config):
     imported(config, history(config), *AS_GRID)
-    with vault(config, TODAY) as started:
+    with persistence(config, TODAY) as started:
         forecast = grid_forecast(started.pipeline, TODAY)
     assert forecast.quality == "good"
     assert np.abs(forecast.mean - HABIT[:192]).mean() < 0.1
@@ -149,7 +149,7 @@ def test_coarser_and_finer_steps_keep_their_energy(config, monkeypatch):
     assert [*stored(config, count=10)] == [1.5] * 4 + [4] * 4 + [4, 2]
     told = []
     monkeypatch.setattr(RlsModel, "learn", lambda _, start_s, values, inputs: told.append(inputs))
-    with vault(config, TODAY):
+    with persistence(config, TODAY):
         assert [[*each["spread"][:10]] for each in told] == [[1] * 8 + [0] * 2] * 2
 
 
@@ -174,7 +174,7 @@ def test_a_guess_for_the_boiler_does_not_count_its_energy_twice(tmp_path):
     config = write_config(tmp_path, GRID, BOILER)
     grid_kw = 0.15 + 3.0 * (np.arange(96 * 7) % 32 < 5)
     imported(config, history(config, grid_kw, start_s=TODAY - 7 * DAY), *AS_GRID)
-    with vault(config, TODAY) as started:
+    with persistence(config, TODAY) as started:
         forecast = grid_forecast(started.pipeline, TODAY)
     assert np.mean(forecast.mean) == pytest.approx(grid_kw.mean(), rel=0.08)
 
@@ -231,16 +231,16 @@ def test_export_hands_other_formats_their_own_options(config):
 
 
 def test_history_for_the_time_that_the_agent_was_off_is_learnt_once(config):
-    with vault(config, START) as first:
+    with persistence(config, START) as first:
         first.save(START, [], {})
     imported(config, history(config), *AS_GRID)
-    with vault(config, TODAY + 900) as second:
+    with persistence(config, TODAY + 900) as second:
         second.save(TODAY + 900, second.pipeline.advance(TODAY + 900), {})
         assert second.learn_imports() == ["grid.power_kw", "home.load_kw"]
         second.save(TODAY + 900, [], {})
         forecast = grid_forecast(second.pipeline, TODAY + 900)
     assert forecast.quality == "good"
-    with vault(config, TODAY + 900) as third:
+    with persistence(config, TODAY + 900) as third:
         assert third.learn_imports() == []
         assert grid_forecast(third.pipeline, TODAY + 900) == forecast
 
