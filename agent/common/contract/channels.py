@@ -6,6 +6,7 @@ from uuid import UUID
 
 from msgspec import Struct
 
+from agent.common.contract.inputs import Activation, Cancellation, Price, Pv, Weather
 from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolStatus
 from agent.common.contract.site import (
     Delivery,
@@ -16,7 +17,6 @@ from agent.common.contract.site import (
     Status,
     topic,
 )
-from agent.gateway.pipeline.inputs import Activation, Cancellation, Price, Pv, Weather
 
 
 class S2Message(Struct):

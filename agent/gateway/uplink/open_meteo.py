@@ -12,10 +12,11 @@ import msgspec
 from msgspec import Struct
 
 from agent.common import clock
+from agent.common.contract.inputs import Weather, WeatherSegment
 from agent.common.contract.site import moment
 from agent.common.errors import UserError
 from agent.gateway.config.setup import WeatherSource
-from agent.gateway.pipeline.inputs import LARGEST_BYTES, Weather, WeatherSegment
+from agent.gateway.pipeline.inputs import LARGEST_BYTES
 from forecasting.core.time import HOUR_S
 
 EVERY_S, RETRY_S = 3 * 3600, 900

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from agent.common.contract.inputs import Activation, Cancellation
 from agent.common.contract.site import Delivery
 from agent.gateway.pipeline.activation.account import Account
 from agent.gateway.pipeline.activation.baselines import Baseline
@@ -19,7 +20,6 @@ from agent.gateway.pipeline.activation.notices import (
 )
 from agent.gateway.pipeline.assets.base import Asset, FlexibleSettings, Influence
 from agent.gateway.pipeline.description import Site
-from agent.gateway.pipeline.inputs import Activation, Cancellation
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import State
 from forecasting.core.time import STEP_S

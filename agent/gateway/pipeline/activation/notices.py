@@ -4,8 +4,8 @@ import zlib
 
 import msgspec
 
+from agent.common.contract.inputs import Activation, Cancellation
 from agent.common.errors import UserError
-from agent.gateway.pipeline.inputs import Activation, Cancellation
 from forecasting.core.time import DAY_S
 
 LARGEST_NOTICE_BYTES = 2048
