@@ -19,7 +19,7 @@ from pathlib import Path
 
 from agent.demo import habits
 from agent.demo.processes import agent_command, find_mosquitto, free_port, local_broker, running
-from agent.demo.stage import Stage, staged
+from agent.demo.site import DemoSite, serve_site
 from agent.gateway.control.report import read_report
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.state_saver import KEPT_QUARTERS
@@ -40,9 +40,9 @@ def show(name: str, value: float, unit: str, note: str) -> None:
     print(f"{name:24}{value:7.2f} {unit:4} {note}", flush=True)
 
 
-def store_a_year(stage: Stage) -> None:
+def store_a_year(stage: DemoSite) -> None:
     """Four weeks are lived, and repeated backwards. The models then learn all of it."""
-    stage.live_history(time.time() - LIVED_DAYS * DAY_S)
+    stage.simulate_history(time.time() - LIVED_DAYS * DAY_S)
     folder = stage.setup.data_dir
     with closing(Store(folder)) as store:
         lived = list(store.rows(0, store.end_s))
@@ -67,7 +67,7 @@ def processor_s(pid: int) -> float:
     return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
 
-def measure_running(stage: Stage) -> float:
+def measure_running(stage: DemoSite) -> float:
     """Returns the share of a core that polling takes."""
 
     def wait(seconds: float) -> None:
@@ -103,7 +103,7 @@ def measure_running(stage: Stage) -> float:
     return share
 
 
-def measure_days(stage: Stage, days: int, polling_share: float, *, sparse: bool) -> None:
+def measure_days(stage: DemoSite, days: int, polling_share: float, *, sparse: bool) -> None:
     """The child is fed what the devices would show, so that only the agent is in its memory."""
     command = [sys.executable, "-m", "benchmarks.hurried", str(stage.config)]
     command += ["--sparse"] * sparse
@@ -144,7 +144,7 @@ def main() -> None:
         url = f"mqtt://127.0.0.1:{port}"
         with (
             local_broker(folder, port, find_mosquitto()),
-            staged(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as stage,
+            serve_site(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as stage,
         ):
             text = stage.config.read_text()
             stage.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))

@@ -43,7 +43,7 @@ def running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
             process.wait()
 
 
-def last_words(log: Path) -> str:
+def last_log_line(log: Path) -> str:
     return (log.read_text(errors="replace").strip().splitlines() or ["no message"])[-1]
 
 
@@ -74,7 +74,7 @@ def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[Non
         deadline = time.monotonic() + START_TIMEOUT_S
         while not _listening(port):
             if process.poll() is not None or time.monotonic() > deadline:
-                cause = f"the broker did not start ({last_words(log)})"
+                cause = f"the broker did not start ({last_log_line(log)})"
                 raise UserError(cause, "try again, or name a broker with --broker")
             time.sleep(0.05)
         yield

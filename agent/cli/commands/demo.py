@@ -26,12 +26,12 @@ from agent.demo.processes import (
     agent_command,
     find_mosquitto,
     free_port,
-    last_words,
+    last_log_line,
     local_broker,
     running,
 )
 from agent.demo.recording import Recording
-from agent.demo.stage import SITE, Stage, split_login, staged
+from agent.demo.site import SITE, DemoSite, serve_site, split_login
 from agent.gateway.config.place import find_zone
 from agent.gateway.pipeline.pipeline import Pipeline
 from forecasting.core.calendar import Calendar
@@ -91,14 +91,14 @@ def command(
             stack.enter_context(local_broker(folder, port, mosquitto))
             broker, whose = f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
         sources = loads or habits.load_kw, taps or habits.draw_kw
-        stage = stack.enter_context(staged(folder, broker, timezone, *sources))
+        stage = stack.enter_context(serve_site(folder, broker, timezone, *sources))
         subscriber = f"flexcast-demo-{os.getpid()}"
         Session(stage.setup.brokers[0], subscriber).close()  # fail before the slow part
         for recording in recordings:
             say_how_read(recording.reading, recording.series, hints.zone)
         _introduce(stage, whose, load, draws)
         say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
-        stage.live_history(start_s)
+        stage.simulate_history(start_s)
 
         screen = Screen()
 
@@ -119,7 +119,7 @@ def _zone_of(recording: Recording) -> str:
     return f"Etc/GMT{-hours:+d}" if hours and not rest and -12 <= hours <= 14 else "UTC"
 
 
-def _introduce(stage: Stage, whose: str, load: Path | None, draws: Path | None) -> None:
+def _introduce(stage: DemoSite, whose: str, load: Path | None, draws: Path | None) -> None:
     say("This home is simulated. Its Modbus servers, the agent and the broker are real.")
     for what, path in (("inflexible load", load), ("hot-water use", draws)):
         if path:
@@ -130,7 +130,7 @@ def _introduce(stage: Stage, whose: str, load: Path | None, draws: Path | None) 
 
 
 def _listen(
-    stage: Stage,
+    stage: DemoSite,
     session: Session,
     receive: Callable[[str, bytes], None],
     stopping: threading.Event,
@@ -153,7 +153,7 @@ def _listen(
         late = awaited and time.monotonic() > deadline
         if (late or agent.poll() is not None) and not stopping.is_set():
             raise UserError(
-                f"the agent is silent ({last_words(log)})", "check the broker, and try again"
+                f"the agent is silent ({last_log_line(log)})", "check the broker, and try again"
             )
 
     with running(agent_command(stage.config), log) as agent:

@@ -8,7 +8,7 @@ import pytest
 
 from agent.common.contract.site import Message
 from agent.demo import habits
-from agent.demo.stage import staged
+from agent.demo.site import serve_site
 from agent.gateway.config.wiring import series_values
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.runtime.persistence import Persistence
@@ -21,7 +21,7 @@ TANK_FROM = NOW - 4 * 3600  # its estimator is the costly part
 @pytest.fixture(scope="session")
 def home(tmp_path_factory):
     folder, start_s = tmp_path_factory.mktemp("home"), MONDAY
-    with staged(folder, "mqtt://127.0.0.1:1", "UTC", habits.load_kw, habits.draw_kw) as stage:
+    with serve_site(folder, "mqtt://127.0.0.1:1", "UTC", habits.load_kw, habits.draw_kw) as stage:
         setup = stage.setup
     setup.data_dir.mkdir()
     quarters = []

@@ -26,14 +26,14 @@ SCORED_S, SCORED_EVERY_S = 7 * 86400, 25 * 3600
 
 
 @dataclass
-class Stage:
+class DemoSite:
     config: Path
     setup: Setup
     home: Home
     devices: dict[str, SimulatedDevice]
     time_s: float = 0.0  # how far the home has been simulated
 
-    def live_history(self, start_s: float) -> None:
+    def simulate_history(self, start_s: float) -> None:
         """Run the home up to now through the agent's own pipeline, and store what that learnt."""
         self.time_s = start_s - start_s % STEP_S
         pipeline = Pipeline(self.setup.site, self.time_s)
@@ -66,7 +66,7 @@ class Stage:
 
 
 @contextmanager
-def staged(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Iterator[Stage]:
+def serve_site(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Iterator[DemoSite]:
     profiles = PROFILES | {name: f"{name}-sensor.toml" for name in OWN_PROFILES}
     for name, text in OWN_PROFILES.items():
         (folder / profiles[name]).write_text(text, encoding="utf-8")
@@ -79,7 +79,7 @@ def staged(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Ite
         config = folder / "site.toml"
         config.write_text(text + ASSETS, encoding="utf-8")
         setup = load_setup(read_config(config))
-        yield Stage(config, setup, Home(setup.site.calendar, load, draw), devices)
+        yield DemoSite(config, setup, Home(setup.site.calendar, load, draw), devices)
 
 
 def split_login(url: str) -> tuple[str, str, str]:
