@@ -1,13 +1,15 @@
 """Messages that the broker has not acknowledged yet."""
 
 import threading
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from agent.common.contract.site import Delivery, Measurement, Message
+from agent.common.contract.site import Delivery, Flexibility, Measurement, Message
 
 MOST_MEASUREMENTS = 10 * 96
 MOST_DELIVERIES = 512
+MOST_ACKNOWLEDGED = 256
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -16,6 +18,7 @@ class Letter:
     payload: bytes
     start_s: int | None = None  # of a measurement
     activation: str | None = None  # the id of a delivery
+    is_offer: bool = False
 
     @property
     def retained(self) -> bool:
@@ -33,6 +36,8 @@ class Outbox:
         self.holds_measurements = False
         self.delivered_s = 0  # the start of the newest measurement that has arrived
         self.dropped = 0
+        # The offers that the broker has acknowledged wait here until the agent's loop takes them.
+        self.acknowledged_offers: deque[Letter] = deque(maxlen=MOST_ACKNOWLEDGED)
         self._lock = threading.Lock()
         self._current: dict[str, Letter] = {}
         self._unsent: dict[str, Letter] = {}
@@ -47,6 +52,10 @@ class Outbox:
 
     def holds_delivery(self, activation: str) -> bool:
         return activation in self._deliveries
+
+    def holds_offer(self) -> bool:
+        with self._lock:
+            return any(each.is_offer for each in self._unsent.values())
 
     def measurements(self) -> dict[int, bytes]:
         with self._lock:
@@ -76,6 +85,8 @@ class Outbox:
 
     def acknowledge(self, letter: Letter) -> None:
         with self._lock:
+            if letter.is_offer:
+                self.acknowledged_offers.append(letter)
             if letter.activation is not None:
                 if self._deliveries.get(letter.activation) is letter:
                     del self._deliveries[letter.activation]
@@ -107,4 +118,5 @@ def _letter(message: Message) -> Letter:
     start_s = int(payload.start.timestamp()) if isinstance(payload, Measurement) else None
     activation = payload.id if isinstance(payload, Delivery) else None
     # Copied, because the encoder's buffer is larger than what it holds.
-    return Letter(message.topic, bytes(memoryview(message.encoded())), start_s, activation)
+    data = bytes(memoryview(message.encoded()))
+    return Letter(message.topic, data, start_s, activation, isinstance(payload, Flexibility))

@@ -25,6 +25,7 @@ class Uplink:
         self.outbox = Outbox()
         self.outbox.holds_measurements = True
         self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
+        self.has_broker = bool(setup.brokers)
         self.metered = bool(setup.uplink and setup.uplink.metered)
         self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
         self._setup, self._site = setup, setup.site.id
