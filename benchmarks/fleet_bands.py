@@ -15,7 +15,7 @@ import numpy as np
 from agent.aggregator.sites import Sites
 from agent.aggregator.totals import forecast_payloads
 from agent.common.contract.site import Measurement, moment, topic
-from agent.gateway.pipeline.payloads import forecast_payload
+from agent.gateway.pipeline.outlook import forecast_payload
 from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S

@@ -8,9 +8,8 @@ from agent.common.contract.site import Problem
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.counter import Counter
 from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.plausibility import LEARNT, NO_VALUE, Doubt, Track, Watch
 from agent.gateway.pipeline.quarters import Bin, Quarters
-from agent.gateway.pipeline.stuck import Watch
-from agent.gateway.pipeline.track import LEARNT, NO_VALUE, Doubt, Track
 from forecasting.core.arrays import State
 from forecasting.core.time import STEP_S
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from agent.common.contract.site import Measurement, Message, Problem, moment, topic
+from agent.gateway.pipeline.activation.learning_filter import Shield
 from agent.gateway.pipeline.activation.ledger import Ledger
-from agent.gateway.pipeline.activation.shield import Shield
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.assets.grid import Grid
 from agent.gateway.pipeline.description import HOME_LOAD, Site, guesses

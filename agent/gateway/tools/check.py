@@ -17,7 +17,7 @@ from agent.gateway.config.setup import Setup
 from agent.gateway.config.wiring import Wire, series_values
 from agent.gateway.control.channel import ReadReply, ReadRequest, ask
 from agent.gateway.pipeline.assets.base import Asset
-from agent.gateway.pipeline.track import NEGATIVE, Track
+from agent.gateway.pipeline.plausibility import NEGATIVE, Track
 from agent.gateway.runtime.feeds import NO_MESSAGE, guest_session, read_feed
 from drivers.device import Device, FeedLink, Reading, SerialLink, Values
 from drivers.modbus.codec import better_order

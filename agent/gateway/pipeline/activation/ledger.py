@@ -7,9 +7,8 @@ import numpy as np
 
 from agent.common.contract.inputs import Activation, Cancellation
 from agent.common.contract.site import Delivery
-from agent.gateway.pipeline.activation.account import Account
+from agent.gateway.pipeline.activation.account import Account, Booking
 from agent.gateway.pipeline.activation.baselines import Baseline
-from agent.gateway.pipeline.activation.booking import Booking
 from agent.gateway.pipeline.activation.notices import (
     LATEST_S,
     Refused,
