@@ -8,19 +8,25 @@ from agent.common.contract.site import Problem
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.counter import Counter
 from agent.gateway.pipeline.parts import Part
-from agent.gateway.pipeline.plausibility import LEARNT, NO_VALUE, Doubt, Track, Watch
+from agent.gateway.pipeline.plausibility import (
+    NO_VALUE,
+    SAVED_FIELDS,
+    Fault,
+    SeriesCheck,
+    StuckDetector,
+)
 from agent.gateway.pipeline.quarters import Bin, Quarters
 from forecasting.core.arrays import State
 from forecasting.core.time import STEP_S
 
 FAILING_AFTER_S = 60
-UNBELIEVED = Doubt(
+COUNTER_JUMPED = Fault(
     "has jumped or run backwards",
     "a replaced meter is adopted by itself; else flexcast check tests the word order",
 )
-_SavedTrack = msgspec.defstruct(
-    "_SavedTrack",
-    [("stuck", tuple[str, str] | None), *((key, float, 0.0) for key in LEARNT)],
+_SavedCheck = msgspec.defstruct(
+    "_SavedCheck",
+    [("stuck", tuple[str, str] | None), *((key, float, 0.0) for key in SAVED_FIELDS)],
     forbid_unknown_fields=True,
 )
 
@@ -32,17 +38,17 @@ class Intake:
         self._assets = assets
         self.started_s = start_s
         self._offered: set[str] = set()  # the series that this site has
-        self._failing: dict[str, tuple[float, Doubt]] = {}  # since when, and how
+        self._failing: dict[str, tuple[float, Fault]] = {}  # since when, and how
         self._longest_gap_s: dict[str, float] = {}
-        self._tracks: dict[str, Track] = {}
+        self._checks: dict[str, SeriesCheck] = {}
         self._counters: dict[str, Counter] = {}
-        self._watches: dict[str, Watch] = {}
+        self._stuck: dict[str, StuckDetector] = {}
         for asset in assets:
-            tracks = {name: Track.of(name, each) for name, each in asset.reads.items()}
+            checks = {name: SeriesCheck.of(name, each) for name, each in asset.reads.items()}
             counters = {name: Counter(asset.reads[name].counts_kw) for name in asset.counters}
-            self._tracks |= {asset.series(name): each for name, each in tracks.items()}
+            self._checks |= {asset.series(name): each for name, each in checks.items()}
             self._counters |= {asset.series(name): each for name, each in counters.items()}
-            self._watches[asset.name] = Watch(asset, tracks, counters)
+            self._stuck[asset.name] = StuckDetector(asset, checks, counters)
 
     def observe(
         self, time_s: float, readings: Mapping[str, float | None], hold_s: float
@@ -56,16 +62,16 @@ class Intake:
         for series, value in readings.items():
             if series in latest and time_s < latest[series][0]:
                 continue  # the clock was set back
-            doubt: Doubt | None = NO_VALUE
+            fault: Fault | None = NO_VALUE
             if value is not None:
                 if series in counters:
-                    doubt = self._count(series, time_s, value, hold_s)
+                    fault = self._count(series, time_s, value, hold_s)
                 else:
-                    doubt = self._tracks[series].take(time_s, value)
-                if doubt is None:
+                    fault = self._checks[series].take(time_s, value)
+                if fault is None:
                     latest[series] = (time_s, value)
-            if doubt:
-                failing[series] = (failing.get(series, (time_s,))[0], doubt)
+            if fault:
+                failing[series] = (failing.get(series, (time_s,))[0], fault)
                 value = None
             elif failing:
                 failing.pop(series, None)
@@ -77,8 +83,8 @@ class Intake:
     def problems(self, now_s: float) -> list[Problem]:
         """Lasting doubts. Having no value is one only if it had one, or if the asset needs it."""
         lasting = {
-            series: doubt
-            for series, (since_s, doubt) in self._failing.items()
+            series: fault
+            for series, (since_s, fault) in self._failing.items()
             if now_s - since_s >= FAILING_AFTER_S
         }
         problems = []
@@ -87,10 +93,10 @@ class Intake:
             needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
             for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
                 # Since the start only, so that a restart forgets a sensor that was taken away.
-                doubt, had_value = lasting[series], self._tracks[series].time_s >= self.started_s
+                fault, had_value = lasting[series], self._checks[series].time_s >= self.started_s
                 is_missed = had_value and series not in self._counters  # inverters sleep
-                if doubt is not NO_VALUE or is_missed or series in needed:
-                    problems.append(Problem(asset.name, f"{series} {doubt.message}", doubt.remedy))
+                if fault is not NO_VALUE or is_missed or series in needed:
+                    problems.append(Problem(asset.name, f"{series} {fault.message}", fault.remedy))
         return problems
 
     def awaits_counter(self, now_s: float, *, patient: bool) -> bool:
@@ -122,16 +128,16 @@ class Intake:
                     self.quarters.add_span(series, *counter.rest_until(start_s + STEP_S))
         closed = self.quarters.close()
         for asset in self._assets:
-            stuck = self._watches[asset.name].review(start_s, self._power_kw(asset, closed))
-            for name, doubt in stuck.items():
-                self._call_stuck(asset.series(name), doubt, start_s)
-        for series, track in self._tracks.items():
-            if track.stuck and track.changed_s < start_s:
+            stuck = self._stuck[asset.name].review(start_s, self._power_kw(asset, closed))
+            for name, fault in stuck.items():
+                self._mark_stuck(asset.series(name), fault, start_s)
+        for series, check in self._checks.items():
+            if check.stuck and check.changed_s < start_s:
                 closed.sums.pop(series, None)
                 closed.ends.pop(series, None)
         values = {
             series: closed.ends.get(series) if series in self._counters else closed.mean(series)
-            for series in self._tracks
+            for series in self._checks
             if series in self._offered
         }
         return closed, values | {
@@ -144,29 +150,29 @@ class Intake:
             "open quarters": Part.of(self.quarters),
             "latest readings": Part(self, lambda: self.latest, self._restore_latest, latest),
             **{f"{name} counter": Part.of(each) for name, each in self._counters.items()},
-            **{f"{name} track": Part.of(each, _SavedTrack) for name, each in self._tracks.items()},
-            **{f"{n} watch": Part.of(each, dict[str, float]) for n, each in self._watches.items()},
+            **{f"{name} track": Part.of(each, _SavedCheck) for name, each in self._checks.items()},
+            **{f"{n} watch": Part.of(each, dict[str, float]) for n, each in self._stuck.items()},
         }
 
     def _restore_latest(self, state: State) -> None:
         self.latest = {
             series: (time_s, value)
             for series, (time_s, value) in state.items()
-            if series in self._tracks
+            if series in self._checks
         }
         self._offered.update(self.latest)
 
     def _has_power(self, asset: Asset) -> bool:
         series = asset.series("power_kw")
-        is_recent = self._tracks[series].time_s >= self.quarters.open_s
+        is_recent = self._checks[series].time_s >= self.quarters.open_s
         return is_recent and series not in self._failing
 
-    def _call_stuck(self, series: str, doubt: Doubt, start_s: int) -> None:
-        track = self._tracks[series]
-        if track.changed_s < start_s:
-            track.stuck = doubt
-            self._failing[series] = (track.changed_s, doubt)
-            self.quarters.add(series, max(track.time_s, self.quarters.open_s), None, 0)
+    def _mark_stuck(self, series: str, fault: Fault, start_s: int) -> None:
+        check = self._checks[series]
+        if check.changed_s < start_s:
+            check.stuck = fault
+            self._failing[series] = (check.changed_s, fault)
+            self.quarters.add(series, max(check.time_s, self.quarters.open_s), None, 0)
 
     def _power_kw(self, asset: Asset, quarter: Bin) -> float | None:
         """As read, or else as its counters imply."""
@@ -182,20 +188,20 @@ class Intake:
         known = [part for part in parts if part is not None]
         return sum(known) if known and len(known) == len(parts) else None
 
-    def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> Doubt | None:
+    def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> Fault | None:
         """A counter's sums hold the power that it implies."""
-        track, counter = self._tracks[series], self._counters[series]
-        if not track.lowest <= kwh <= track.highest:
-            return track.out_of_range(kwh)
-        if track.stuck and kwh != track.value:
-            track.stuck = counter.last = None  # it catches up on energy that is booked already
+        check, counter = self._checks[series], self._counters[series]
+        if not check.lowest <= kwh <= check.highest:
+            return check.out_of_range(kwh)
+        if check.stuck and kwh != check.value:
+            check.stuck = counter.last = None  # it catches up on energy that is booked already
         self._longest_gap_s[series] = longest_gap_s = max(hold_s, STEP_S)
         spans = counter.read(time_s, kwh, longest_gap_s)
         if spans is None:
-            return UNBELIEVED
-        track.value, track.time_s, track.changed_s = kwh, time_s, counter.changed_s
-        if not track.stuck:
+            return COUNTER_JUMPED
+        check.value, check.time_s, check.changed_s = kwh, time_s, counter.changed_s
+        if not check.stuck:
             for span in spans:
                 self.quarters.add_span(series, *span)
             self.quarters.mark(series, time_s, kwh)
-        return track.stuck
+        return check.stuck

@@ -25,7 +25,7 @@ STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14
 
 
-class Lookout:
+class OutlookBuilder:
     def __init__(
         self,
         site: Site,

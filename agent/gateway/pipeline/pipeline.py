@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from agent.common.contract.site import Measurement, Message, Problem, moment, topic
-from agent.gateway.pipeline.activation.learning_filter import Shield
+from agent.gateway.pipeline.activation.learning_filter import LearningFilter
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.assets.grid import Grid
@@ -14,7 +14,7 @@ from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.losses import Losses
-from agent.gateway.pipeline.outlook import STALE_AFTER_S, Lookout
+from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.revisions import Quarter, Revisions
 from forecasting.core.time import STEP_S
@@ -35,8 +35,8 @@ class Pipeline:
         self._revisions = Revisions()
         self.ledger = Ledger(site, self._assets)
         self.losses = Losses()
-        self._shield = Shield(self._assets, self.ledger, self.learning)
-        self._outlook = Lookout(
+        self._learning_filter = LearningFilter(self._assets, self.ledger, self.learning)
+        self._outlook = OutlookBuilder(
             site, self._assets, self._intake, self.inputs, self.learning, self.ledger
         )
 
@@ -57,13 +57,13 @@ class Pipeline:
             asset.observe(time_s, taken, hold_s)
         for name, account in self.ledger.accounts.items():
             if (power := f"{name}.power_kw") in taken:
-                account.trail.observe(time_s, self._intake.quarters.so_far(power, time_s))
+                account.history.observe(time_s, self._intake.quarters.so_far(power, time_s))
 
     def notify(self, now_s: float, payload: bytes) -> bool:
         """Take a message on `input/activation`. Whether it was news; or it raises Refused."""
         if is_news := self.ledger.receive(now_s, payload):
             self.ledger.settle(now_s, self.open_s)
-            self._shield.look_back(self.open_s)
+            self._learning_filter.undo_disturbed(self.open_s)
         return is_news
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
@@ -135,14 +135,14 @@ class Pipeline:
     def _close(self) -> Quarter:
         start_s = self.open_s
         closed, values = self._intake.close()
-        influences = self._shield.before_closing(start_s)
+        influences = self._learning_filter.before_closing(start_s)
         for asset in self._assets:
             power_kw, influence = values[asset.series("power_kw")], influences[asset.name]
             derived = asset.derive(start_s, closed, power_kw, influence)
             if account := self.ledger.accounts.get(asset.name):
-                account.see(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
+                account.record(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
             values |= {asset.series(name): value for name, value in derived.items()}
-        estimates, disturbed = {}, self._shield.series(filter(influences.get, influences))
+        estimates, disturbed = {}, self._learning_filter.series(filter(influences.get, influences))
         if self._grid:
             load_kw, measured = self._home_load(self._grid, start_s, values, influences)
             values[HOME_LOAD] = load_kw if measured else None

@@ -1,17 +1,13 @@
 """One series' recent past, by which its next reading is judged."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
-from agent.gateway.pipeline.assets.base import STANDBY_ERROR_KW, Quantity
-from agent.gateway.pipeline.counter import CONFIRMATIONS, HOUSEHOLD_KW
-from forecasting.core.arrays import State
-from collections.abc import Mapping
-from itertools import combinations
-
-from agent.gateway.pipeline.assets.base import Asset
-from agent.gateway.pipeline.counter import BATCH_S, Counter
+from agent.gateway.pipeline.assets.base import STANDBY_ERROR_KW, Asset, Quantity
+from agent.gateway.pipeline.counter import BATCH_S, CONFIRMATIONS, HOUSEHOLD_KW, Counter
 from forecasting.core.arrays import State
 from forecasting.core.time import HOUR_S, STEP_S
 
@@ -21,43 +17,43 @@ STANDBY_KW = 0.2
 CHECK_SENSOR = "check the sensor and its wiring"
 
 
-class Doubt(NamedTuple):
+class Fault(NamedTuple):
     message: str
     remedy: str
 
 
-class Pace(NamedTuple):
+class SlewLimit(NamedTuple):
     """How much a value can change: at once, and then for each second."""
 
-    leap: float
+    jump: float
     rise: float
     fall: float
 
 
-NO_VALUE = Doubt("has no value", CHECK_SENSOR)
-JUMPED = Doubt("has jumped further than it can", CHECK_SENSOR)
-RESET = Doubt("shows a probe's power-on or error value", "check the probe's supply and wiring")
-NEGATIVE = Doubt(
+NO_VALUE = Fault("has no value", CHECK_SENSOR)
+JUMPED = Fault("has jumped further than it can", CHECK_SENSOR)
+RESET = Fault("shows a probe's power-on or error value", "check the probe's supply and wiring")
+NEGATIVE = Fault(
     "is negative", "its meter or clamp may be fitted backwards: set reversed = true on the device"
 )
 # A draw can chill a probe by 40 K in a minute. Nothing heats it that fast.
-TANK_PACE = Pace(12, 5 / 60, 45 / 60)
-PACES = {
-    "outdoor_c": Pace(8, 1 / 120, 1 / 120),
-    "indoor_c": Pace(5, 1 / 120, 1 / 120),
-    "soc_pct": Pace(15, 3 / 60, 3 / 60),
+TANK_SLEW = SlewLimit(12, 5 / 60, 45 / 60)
+SLEW_LIMITS = {
+    "outdoor_c": SlewLimit(8, 1 / 120, 1 / 120),
+    "indoor_c": SlewLimit(5, 1 / 120, 1 / 120),
+    "soc_pct": SlewLimit(15, 3 / 60, 3 / 60),
 }
-LEARNT = (
+SAVED_FIELDS = (
     *("value", "before", "time_s", "changed_s"),
     *("changes", "finest_step", "longest_still_s", "ceiling"),
 )
 
 
 @dataclass(slots=True)
-class Track:
+class SeriesCheck:
     lowest: float
     highest: float
-    pace: Pace | None
+    slew: SlewLimit | None
     is_probe: bool
     is_power: bool
     value: float = math.nan  # the last one believed
@@ -67,29 +63,29 @@ class Track:
     changes: int = 0
     finest_step: float = math.inf
     longest_still_s: float = 0.0
-    stuck: Doubt | None = None  # until it changes
+    stuck: Fault | None = None  # until it changes
     ceiling: float = HOUSEHOLD_KW
     above_ceiling: int = 0
 
     @classmethod
-    def of(cls, name: str, quantity: Quantity) -> "Track":
+    def of(cls, name: str, quantity: Quantity) -> "SeriesCheck":
         is_probe = name.startswith("tank_")
-        pace = TANK_PACE if is_probe else PACES.get(name)
-        return cls(quantity.lowest, quantity.highest, pace, is_probe, name.endswith("_kw"))
+        slew = TANK_SLEW if is_probe else SLEW_LIMITS.get(name)
+        return cls(quantity.lowest, quantity.highest, slew, is_probe, name.endswith("_kw"))
 
     @property
     def still_s(self) -> float:
         return self.time_s - self.changed_s if math.isfinite(self.time_s) else 0.0
 
-    def take(self, time_s: float, value: float) -> Doubt | None:
+    def take(self, time_s: float, value: float) -> Fault | None:
         last = self.value
         if not self.lowest <= value <= self.highest:
             return self.out_of_range(value)
         if value == last:
             self.time_s, self.above_ceiling = time_s, 0
             return self.stuck
-        if doubt := self._implausible(time_s, value):
-            return doubt
+        if fault := self._implausible(time_s, value):
+            return fault
         if last == last:  # not the first
             self.changes += 1
             if (step := abs(value - last)) < self.finest_step:
@@ -102,30 +98,30 @@ class Track:
         return None
 
     def state(self) -> State:
-        numbers = {key: value for key in LEARNT if math.isfinite(value := getattr(self, key))}
+        numbers = {key: value for key in SAVED_FIELDS if math.isfinite(value := getattr(self, key))}
         return numbers | {"stuck": self.stuck}
 
     def restore(self, state: State) -> None:
-        for key in state.keys() & LEARNT:
+        for key in state.keys() & SAVED_FIELDS:
             setattr(self, key, state[key])
-        self.stuck = Doubt(*state["stuck"]) if state.get("stuck") else None
+        self.stuck = Fault(*state["stuck"]) if state.get("stuck") else None
 
-    def out_of_range(self, value: float) -> Doubt:
+    def out_of_range(self, value: float) -> Fault:
         if self.lowest == -STANDBY_ERROR_KW and -self.highest <= value < 0:
             return NEGATIVE
-        return Doubt(
+        return Fault(
             f"is outside {self.lowest:g} to {self.highest:g}",
             "check the sensor and its wiring; flexcast check tests the word order",
         )
 
-    def _implausible(self, time_s: float, value: float) -> Doubt | None:
-        if pace := self.pace:
+    def _implausible(self, time_s: float, value: float) -> Fault | None:
+        if slew := self.slew:
             change, elapsed_s = value - self.value, time_s - self.time_s
             if self.is_probe and value in (0, POWER_ON_C) and not abs(change) <= NEAR_K:
                 return RESET
-            if abs(change) > pace.leap and not abs(value - self.before) <= pace.leap / 4:
-                rate = pace.rise if change > 0 else pace.fall
-                return JUMPED if abs(change) > pace.leap + rate * elapsed_s else None
+            if abs(change) > slew.jump and not abs(value - self.before) <= slew.jump / 4:
+                rate = slew.rise if change > 0 else slew.fall
+                return JUMPED if abs(change) > slew.jump + rate * elapsed_s else None
         elif self.is_power:
             self.above_ceiling = self.above_ceiling + 1 if abs(value) > self.ceiling else 0
             if 0 < self.above_ceiling < CONFIRMATIONS and math.isfinite(self.time_s):
@@ -134,14 +130,13 @@ class Track:
         return None
 
 
-
 SHORTEST_S = 1800
 REMEDY = "check the sensor, and restart its device"
-FROZEN = Doubt("is stuck: it used to change all the time", REMEDY)
-AGAINST_HEAT = Doubt("is stuck: it has not moved although the tank was heated", REMEDY)
-AGAINST_PROBES = Doubt("is stuck: the other probes have moved past it", REMEDY)
-AGAINST_COUNTER = Doubt("is stuck: the counter shows another power", REMEDY)
-AGAINST_POWER = Doubt("is stuck: it does not count the power that flows", REMEDY)
+FROZEN = Fault("is stuck: it used to change all the time", REMEDY)
+AGAINST_HEAT = Fault("is stuck: it has not moved although the tank was heated", REMEDY)
+AGAINST_PROBES = Fault("is stuck: the other probes have moved past it", REMEDY)
+AGAINST_COUNTER = Fault("is stuck: the counter shows another power", REMEDY)
+AGAINST_POWER = Fault("is stuck: it does not count the power that flows", REMEDY)
 
 # How long a lively value may repeat itself to the last digit. Inverters clip for hours.
 LONGEST_STILL_H = {
@@ -162,88 +157,88 @@ COLD_C = 25.0  # a probe below the heater may sit in mains water all day
 FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 10.0), (6 * HOUR_S, 60.0)
 
 
-class Watch:
-    """Looks at one asset after each quarter hour. Its tracks and counters are by quantity."""
+class StuckDetector:
+    """Looks at one asset after each quarter hour. Its checks and counters are by quantity."""
 
     def __init__(
-        self, asset: Asset, tracks: Mapping[str, Track], counters: Mapping[str, Counter]
+        self, asset: Asset, checks: Mapping[str, SeriesCheck], counters: Mapping[str, Counter]
     ) -> None:
         self._asset = asset
-        self._tracks = tracks
+        self._checks = checks
         self._counters = counters
-        self._probes = [name for name, track in tracks.items() if track.is_probe]
-        self._unanswered_kwh: dict[str, float] = {}  # what flowed while a quantity stood still
+        self._probes = [name for name, check in checks.items() if check.is_probe]
+        self._kwh_while_still: dict[str, float] = {}  # what flowed while a quantity stood still
         self._anchor: tuple[float, float] | None = None  # the counters, after the power froze
-        self._vouched = False
+        self._power_confirmed = False
         # When a probe had last changed, at the last time that it was in order with another.
         self._in_order: dict[tuple[str, str], float] = {}
 
-    def review(self, start_s: int, power_kw: float | None) -> dict[str, Doubt]:
+    def review(self, start_s: int, power_kw: float | None) -> dict[str, Fault]:
         """The stuck quantities. `power_kw` is the mean of the quarter hour from `start_s`."""
         flow_kwh = (power_kw or 0.0) * STEP_S / HOUR_S
         for name in self._probes:
-            self._tally(name, self._tracks[name].changed_s < start_s, flow_kwh)
+            self._tally(name, self._checks[name].changed_s < start_s, flow_kwh)
         for name, counter in self._counters.items():
             self._tally(name, counter.changed_s < start_s, flow_kwh * self._asset.counters[name])
         found = self._power_against_counters() | self._counters_against_power()
         return self._frozen() | self._stuck_probes() | found
 
     def state(self) -> State:
-        return dict(self._unanswered_kwh)
+        return dict(self._kwh_while_still)
 
     def restore(self, state: State) -> None:
-        self._unanswered_kwh = dict(state)
+        self._kwh_while_still = dict(state)
 
     def _tally(self, name: str, is_still: bool, kwh: float) -> None:
-        self._unanswered_kwh[name] = (self._unanswered_kwh.get(name, 0) + max(kwh, 0)) * is_still
+        self._kwh_while_still[name] = (self._kwh_while_still.get(name, 0) + max(kwh, 0)) * is_still
 
-    def _frozen(self) -> dict[str, Doubt]:
+    def _frozen(self) -> dict[str, Fault]:
         found = {}
-        for name, track in self._tracks.items():
+        for name, check in self._checks.items():
             hours = LONGEST_STILL_H.get((self._asset.settings.kind, name))
             if hours is None:
                 continue
-            if track.is_power and (abs(track.value) <= STANDBY_KW or self._vouched):
+            if check.is_power and (abs(check.value) <= STANDBY_KW or self._power_confirmed):
                 continue
-            is_fine = track.finest_step < (FINE_KW if track.is_power else FINE_K)
-            if is_fine and _is_frozen(track, hours):
+            is_fine = check.finest_step < (FINE_KW if check.is_power else FINE_K)
+            if is_fine and _is_frozen(check, hours):
                 found[name] = FROZEN
         return found
 
-    def _stuck_probes(self) -> dict[str, Doubt]:
-        found, tracks, settings = {}, self._tracks, self._asset.settings
+    def _stuck_probes(self) -> dict[str, Fault]:
+        found, checks, settings = {}, self._checks, self._asset.settings
         for name in self._probes:
-            track = tracks[name]
-            is_fine = (track.finest_step < FINE_K or track.value % 0.5) and track.value > COLD_C
+            check = checks[name]
+            is_fine = (check.finest_step < FINE_K or check.value % 0.5) and check.value > COLD_C
             least_s, least_k = FINE_PROBE if is_fine else COARSE_PROBE
             # A coarse probe may rest in one layer for days, while the others take the heat.
             witnesses = [name] if is_fine else self._probes
-            heat_kwh = min(self._unanswered_kwh[each] for each in witnesses) * settings.cop
+            heat_kwh = min(self._kwh_while_still[each] for each in witnesses) * settings.cop
             warming_k = heat_kwh / (settings.volume_l * WATER_KWH_PER_LITRE_K)
-            if track.still_s >= least_s and warming_k >= least_k:
+            if check.still_s >= least_s and warming_k >= least_k:
                 found[name] = AGAINST_HEAT
         for lower, upper in combinations(self._probes, 2):
-            inversion_k = tracks[lower].value - tracks[upper].value
+            inversion_k = checks[lower].value - checks[upper].value
             for name, other in ((lower, upper), (upper, lower)):
-                track, was = tracks[name], self._in_order.get((name, other))
+                check, was = checks[name], self._in_order.get((name, other))
                 if inversion_k <= 0:
-                    self._in_order[name, other] = track.changed_s
+                    self._in_order[name, other] = check.changed_s
                 # Probes that were never in order are swapped, which `check` finds.
-                is_passed = inversion_k > INVERSION_K and was == track.changed_s
-                if is_passed and track.still_s >= SHORTEST_S > tracks[other].still_s:
+                is_passed = inversion_k > INVERSION_K and was == check.changed_s
+                if is_passed and check.still_s >= SHORTEST_S > checks[other].still_s:
                     found[name] = AGAINST_PROBES
         return found
 
-    def _power_against_counters(self) -> dict[str, Doubt]:
-        power = self._tracks["power_kw"]
+    def _power_against_counters(self) -> dict[str, Fault]:
+        power = self._checks["power_kw"]
         read = [(name, each, each.last) for name, each in self._counters.items() if each.last]
         moved_s = max((each.changed_s for _, each, _ in read), default=power.changed_s)
         if not power.still_s or moved_s <= power.changed_s:
-            self._anchor, self._vouched = None, False
+            self._anchor, self._power_confirmed = None, False
             return {}
         net_kwh = sum(self._asset.counters[name] * last[1] for name, _, last in read)
         if self._anchor is None or self._anchor[0] <= power.changed_s:
-            self._anchor, self._vouched = (moved_s, net_kwh), False
+            self._anchor, self._power_confirmed = (moved_s, net_kwh), False
         hours = (moved_s - self._anchor[0]) / HOUR_S
         if hours * HOUR_S < SHORTEST_S or power.time_s < moved_s - STEP_S:
             return {}
@@ -252,18 +247,18 @@ class Watch:
             return {}  # a counter was replaced
         allowed_kwh = (POWER_ERROR_KW + POWER_ERROR_SHARE * abs(power.value)) * hours
         allowed_kwh += sum(each.step_kwh for _, each, _ in read if each.has_risen)
-        self._vouched = abs(counted_kwh - power.value * hours) <= allowed_kwh
-        return {} if self._vouched else {"power_kw": AGAINST_COUNTER}
+        self._power_confirmed = abs(counted_kwh - power.value * hours) <= allowed_kwh
+        return {} if self._power_confirmed else {"power_kw": AGAINST_COUNTER}
 
-    def _counters_against_power(self) -> dict[str, Doubt]:
-        found, power = {}, self._tracks["power_kw"]
+    def _counters_against_power(self) -> dict[str, Fault]:
+        found, power = {}, self._checks["power_kw"]
         for name, counter in self._counters.items():
             still_s = counter.last[0] - counter.changed_s if counter.last else 0.0
             allowed_kwh = 2 * counter.step_kwh + ENERGY_ERROR_KWH
             allowed_kwh += POWER_ERROR_KW * min(still_s / HOUR_S, 1)
             if still_s < (SHORTEST_S if counter.is_smooth else BATCH_S):
                 continue
-            if self._unanswered_kwh[name] <= allowed_kwh or abs(power.value) <= STANDBY_KW:
+            if self._kwh_while_still[name] <= allowed_kwh or abs(power.value) <= STANDBY_KW:
                 continue
             if power.changed_s > counter.changed_s + STEP_S:
                 found[name] = AGAINST_POWER
@@ -272,6 +267,6 @@ class Watch:
         return found
 
 
-def _is_frozen(track: Track, hours: float) -> bool:
-    longest_s = max(hours * HOUR_S, 4 * track.longest_still_s)
-    return track.changes >= LIVELY_CHANGES and track.still_s >= longest_s
+def _is_frozen(check: SeriesCheck, hours: float) -> bool:
+    longest_s = max(hours * HOUR_S, 4 * check.longest_still_s)
+    return check.changes >= LIVELY_CHANGES and check.still_s >= longest_s

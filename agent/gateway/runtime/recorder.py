@@ -7,7 +7,7 @@ from agent.common import clock
 from agent.common.contract.site import Problem, moment
 from agent.gateway.config.setup import Setup
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
-from agent.gateway.runtime.courier import Courier
+from agent.gateway.runtime.activation_link import ActivationLink
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.runtime.spread import delay_s
@@ -29,7 +29,7 @@ class Recorder:
 
     def __init__(self, setup: Setup, uplink: Uplink) -> None:
         self._setup, self._uplink = setup, uplink
-        self._courier = Courier(uplink)
+        self._activations = ActivationLink(uplink)
         self._questioned = clock.monotonic()
         self._watch = ClockWatch(self._questioned)
         self._saved = self._questioned - SAVE_EVERY_S + FIRST_SAVE_S
@@ -66,7 +66,7 @@ class Recorder:
     def advance(self, now: float, wall_s: float, inbox: Inbox, *, look: bool = False) -> bool:
         """Whether imported history was learnt. Each save looks for some, and `look` forces one."""
         learnt = []
-        has_notices = self._courier.bring_notices(self.pipeline, inbox, now, wall_s)
+        has_notices = self._activations.receive(self.pipeline, inbox, now, wall_s)
         quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
         self._inputs_unsaved |= inbox.hand_on(self.pipeline.inputs, wall_s)
         messages = {
@@ -80,7 +80,7 @@ class Recorder:
             if learnt := self._persistence.learn_imports():
                 log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
-        self._courier.send_deliveries(self.pipeline)
+        self._activations.send_deliveries(self.pipeline)
         self._persistence.note_delivered(self._uplink.outbox.delivered_s)
         return bool(learnt)
 

@@ -17,7 +17,7 @@ from agent.gateway.config.setup import Setup
 from agent.gateway.config.wiring import Wire, series_values
 from agent.gateway.control.channel import ReadReply, ReadRequest, ask
 from agent.gateway.pipeline.assets.base import Asset
-from agent.gateway.pipeline.plausibility import NEGATIVE, Track
+from agent.gateway.pipeline.plausibility import NEGATIVE, SeriesCheck
 from agent.gateway.runtime.feeds import NO_MESSAGE, guest_session, read_feed
 from drivers.device import Device, FeedLink, Reading, SerialLink, Values
 from drivers.modbus.codec import better_order
@@ -100,7 +100,7 @@ def _implausible(
     for name, quantity in asset.reads.items():
         series = asset.series(name)
         value = values.get(series)
-        if value is None or not (doubt := Track.of(name, quantity).take(0, value)):
+        if value is None or not (doubt := SeriesCheck.of(name, quantity).take(0, value)):
             continue
         if doubt is NEGATIVE:
             message = f"{series} reads {value:g}: its meter or clamp seems reversed"

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from agent.common.contract.site import Delivery, Direction, moment
 from agent.gateway.pipeline.activation.baselines import Baseline, Baselines
-from agent.gateway.pipeline.activation.history import Seen, Trail
+from agent.gateway.pipeline.activation.history import AssetHistory, QuarterRecord
 from agent.gateway.pipeline.assets.base import Asset, Condition
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.core.time import HOUR_S, STEP_S
@@ -89,17 +89,19 @@ class Account:
         self.asset = asset
         self.bookings: list[Booking] = []  # in the order of their latest notices
         self.baselines = Baselines()
-        self.trail = Trail()
+        self.history = AssetHistory()
 
     @property
     def unsettled(self) -> list[Booking]:
         return [each for each in self.bookings if each.calm_s is None]
 
-    def see(self, start_s: int, quarter: Bin, power_kw: float | None, *, disturbed: bool) -> None:
+    def record(
+        self, start_s: int, quarter: Bin, power_kw: float | None, *, disturbed: bool
+    ) -> None:
         power = self.asset.series("power_kw")
         sums = None if quarter.mean(power) is None else quarter.sums[power]
         conditions = self.asset.conditions(start_s, quarter, power_kw)
-        self.trail.close(start_s, sums, Seen(power_kw, *conditions, disturbed))
+        self.history.close(start_s, sums, QuarterRecord(power_kw, *conditions, disturbed))
 
     def freeze(self, booking: Booking) -> None:
         """Beside another activation it shares that one's baseline, or energy would count twice."""
@@ -183,7 +185,7 @@ class Account:
         return None
 
     def _condition(self, booking: Booking, start_s: int) -> Condition:
-        if seen := self.trail.quarters.get(start_s):
+        if seen := self.history.quarters.get(start_s):
             return seen.increase if booking.sign > 0 else seen.reduce
         return Condition()
 
@@ -191,7 +193,7 @@ class Account:
         baseline, baseline_kwh, measured_kwh, known_s = self._baseline(booking), 0.0, 0.0, 0
         for start_s, from_s, to_s in _pieces(periods):
             usual_kw = baseline.at(start_s) if baseline else None
-            used_kwh = self.trail.energy_kwh(start_s, from_s, to_s)
+            used_kwh = self.history.energy_kwh(start_s, from_s, to_s)
             if usual_kw is not None and used_kwh is not None:
                 baseline_kwh += usual_kw * (to_s - from_s) / HOUR_S
                 measured_kwh += used_kwh
@@ -212,7 +214,7 @@ class Account:
         during = self._tally(booking, self.periods(booking))
         after = self._tally(booking, [(booking.end_s, until_s)])
         starts = [start_s for start_s, _, _ in _pieces([(booking.start_s, until_s)])]
-        seen = [self.trail.quarters.get(start_s) for start_s in starts]
+        seen = [self.history.quarters.get(start_s) for start_s in starts]
         baseline_kwh, measured_kwh = _kwh(during.baseline_kwh), _kwh(during.measured_kwh)
         delivered_kwh = _kwh(booking.sign * (measured_kwh - baseline_kwh))
         booking.delivered_kwh = delivered_kwh if during.coverage else None

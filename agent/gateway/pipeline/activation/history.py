@@ -12,7 +12,7 @@ KNOT_EVERY_S = 10
 KNOTTED_S = HOUR_S
 
 
-class Seen(Struct, array_like=True, gc=False):
+class QuarterRecord(Struct, array_like=True, gc=False):
     """One closed quarter hour."""
 
     power_kw: float | None
@@ -21,11 +21,11 @@ class Seen(Struct, array_like=True, gc=False):
     disturbed: bool  # and so kept from the models
 
 
-class Trail:
+class AssetHistory:
     """An activation may start and end inside a quarter hour, whose energy is then cut there."""
 
     def __init__(self) -> None:
-        self.quarters: dict[int, Seen] = {}
+        self.quarters: dict[int, QuarterRecord] = {}
         # Both hold the quarter hour's running sums: power x seconds, and seconds.
         self._knots: dict[int, Floats] = {}  # by quarter hour; each row starts with its time
         self._cuts: dict[int, list[float]] = {}  # by time; empty until that has passed
@@ -34,7 +34,7 @@ class Trail:
         start_s = int(time_s - time_s % STEP_S)
         self._knot(start_s, time_s - start_s, sums)
 
-    def close(self, start_s: int, sums: list[float] | None, seen: Seen) -> None:
+    def close(self, start_s: int, sums: list[float] | None, seen: QuarterRecord) -> None:
         """`sums` is None if the power did not come from readings, but from a counter."""
         self.quarters[start_s] = seen
         if sums:
@@ -69,7 +69,7 @@ class Trail:
         return {"quarters": msgspec.to_builtins(self.quarters), "cuts": dict(self._cuts)}
 
     def restore(self, state: State) -> None:
-        self.quarters = msgspec.convert(state["quarters"], dict[int, Seen], str_keys=True)
+        self.quarters = msgspec.convert(state["quarters"], dict[int, QuarterRecord], str_keys=True)
         self._cuts = {int(time_s): sums for time_s, sums in state["cuts"].items()}
 
     def _knot(self, start_s: int, offset_s: float, sums: list[float]) -> None:

@@ -43,7 +43,7 @@ def _pack(parts: State) -> bytes:
     return zlib.compress(msgspec.json.encode(parts, enc_hook=lambda number: number.item()))
 
 
-class Shield:
+class LearningFilter:
     def __init__(self, assets: list[Asset], ledger: Ledger, learning: Learning) -> None:
         self._assets = {asset.name: asset for asset in assets}
         self._ledger, self._learning = ledger, learning
@@ -67,12 +67,12 @@ class Shield:
             self._checkpoints.add(start_s, habits | scores)
         return {name: self._ledger.influence(name, start_s) for name in self._assets}
 
-    def look_back(self, open_s: int) -> None:
+    def undo_disturbed(self, open_s: int) -> None:
         """Undo the lessons of closed quarter hours that a late notice has shown to be disturbed."""
         spoilt: dict[str, list[int]] = {}  # by asset, and by series
         first_s = min((each.start_s for each in self._ledger.bookings), default=open_s) - STEP_S
         for name, account in self._ledger.accounts.items():
-            for start_s, seen in account.trail.quarters.items():
+            for start_s, seen in account.history.quarters.items():
                 if (
                     start_s > first_s
                     and not seen.disturbed

@@ -110,7 +110,7 @@ class Ledger:
                 if (booking.calm_s or 0) < needed_s or number >= MOST_OPEN:
                     account.bookings.remove(booking)
                     _put(self._spent, booking.id, booking.versions, MOST_SPENT)
-            account.trail.forget_before(needed_s)
+            account.history.forget_before(needed_s)
 
     def parts(self) -> dict[str, Part]:
         plain, spent = msgspec.to_builtins, dict[str, list[int]]
@@ -121,7 +121,7 @@ class Ledger:
         }
         for name, account in self.accounts.items():
             parts[f"{name} baselines"] = _baselines_part(account)
-            parts[f"{name} trail"] = Part.of(account.trail)
+            parts[f"{name} trail"] = Part.of(account.history)
         return parts
 
     def forget_missing_baselines(self) -> None:
@@ -170,8 +170,8 @@ class Ledger:
         )
         account.bookings.append(new)
         account.freeze(new)
-        account.trail.cut_at(start_s)
-        account.trail.cut_at(end_s)
+        account.history.cut_at(start_s)
+        account.history.cut_at(end_s)
         return True
 
     def _cancel(self, now_s: float, notice: Cancellation, booking: Booking | None) -> bool:
@@ -188,7 +188,7 @@ class Ledger:
         self._withdraw(now_s, booking)
         booking.end_s, booking.cancelled = max(at_s, booking.start_s), True
         booking.reported, booking.versions = "no", []
-        self.accounts[booking.asset].trail.cut_at(booking.end_s)
+        self.accounts[booking.asset].history.cut_at(booking.end_s)
         return True
 
     def _withdraw(self, now_s: float, booking: Booking) -> None:

@@ -9,7 +9,7 @@ from agent.gateway.uplink.uplink import Uplink
 SAVES_AN_HOUR = 60  # in a flood, further notices wait for the next regular save
 
 
-class Courier:
+class ActivationLink:
     """A delivery stays in the pipeline's state, and so in the store, until the broker has it."""
 
     def __init__(self, uplink: Uplink) -> None:
@@ -17,7 +17,7 @@ class Courier:
         self._saves = RateLimit(SAVES_AN_HOUR, 3600)
         self._queued: dict[str, Delivery] = {}
 
-    def bring_notices(self, pipeline: Pipeline, inbox: Inbox, now: float, wall_s: float) -> bool:
+    def receive(self, pipeline: Pipeline, inbox: Inbox, now: float, wall_s: float) -> bool:
         """Whether to save at once, since a notice may never be sent again. `now` is monotonic."""
         return inbox.hand_on_notices(pipeline, wall_s) and self._saves.take(now)
 
