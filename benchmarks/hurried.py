@@ -15,7 +15,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.agent import Agent
-from agent.gateway.uplink.metered import spaced_out
+from agent.gateway.uplink.metered import space_out
 from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Reading
 from drivers.poller import Poll, Poller
@@ -48,7 +48,7 @@ class Traffic:
                 self.metered += _size(message)
         outlook = [m for m in messages if not isinstance(m.payload, Status | Measurement)]
         if outlook and clock.wall() >= self._next_s:
-            spaced, spacing_s = spaced_out(outlook)
+            spaced, spacing_s = space_out(outlook)
             self.metered += sum(map(_size, spaced))
             self._next_s = clock.wall() + spacing_s
 

@@ -9,9 +9,8 @@ import pytest
 from agent.cli import COMMANDS
 from agent.common.contract import pool
 from agent.common.contract import site as messages
-from agent.common.mqtt.settings import UplinkSettings
 from agent.gateway.config.file import SiteSettings, read_config
-from agent.gateway.config.setup import WeatherSettings, load_setup
+from agent.gateway.config.setup import UplinkSettings, WeatherSettings, load_setup
 from agent.gateway.pipeline import inputs
 from agent.gateway.pipeline.assets import KINDS
 

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from agent.aggregator.members import MOST_MEMBERS
+from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import check_name
 
 LARGEST_BYTES = 8 * 2**20
 

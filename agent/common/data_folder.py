@@ -13,7 +13,7 @@ DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
 
 @contextmanager
-def owning(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """The lock is on the folder itself, so it needs no write, and ends with the process."""
     with ExitStack() as stack:
         try:
@@ -61,7 +61,7 @@ def write_whole(path: Path, data: bytes) -> None:
         raise
 
 
-class Mark:
+class FileNameNumber:
     """A number in the name of an empty file: renaming works on a full disk. 0 if there is none."""
 
     def __init__(self, folder: Path, name: str) -> None:

@@ -14,6 +14,6 @@ def share_one_arena() -> None:
         _libc.mallopt(M_ARENA_MAX, 1)
 
 
-def give_back() -> None:
+def release_free_memory() -> None:
     with suppress(AttributeError):
         _libc.malloc_trim(0)

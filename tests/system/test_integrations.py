@@ -8,8 +8,9 @@ import pytest
 from agent.common.contract import site as messages
 from agent.common.errors import ConfigError
 from agent.common.mqtt.session import Session
-from agent.common.mqtt.settings import Broker, load_uplink
+from agent.common.mqtt.settings import Broker
 from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_uplink
 from agent.gateway.integrations.exports import build_export
 from agent.gateway.uplink.bulletin import Bulletin, Notice
 from agent.gateway.uplink.outbox import Outbox

@@ -10,9 +10,9 @@ from agent.aggregator.service import Service
 from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
 from agent.aggregator.summary import Summary
 from agent.cli.common import FILE, duration_s, json_option, print_json, stop_on_signal
+from agent.common.contract.names import check_name
 from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.common.terminal import say
-from agent.gateway.config.file import check_name
 from forecasting.core.time import DAY_S, STEP_S
 
 MOST_DURATIONS = 8

@@ -166,5 +166,5 @@ def status(site: str, problems: list[Problem]) -> Message:
     return Message(topic(site, "status"), Status(state, __version__, problems))
 
 
-def farewell(site: str) -> Message:
+def offline_status(site: str) -> Message:
     return Message(topic(site, "status"), Status("offline", __version__, []))

@@ -1,6 +1,5 @@
 """The [mqtt] table."""
 
-import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +8,6 @@ from urllib.parse import urlsplit
 from msgspec import Struct
 
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import ConfigFile, blaming
-from drivers.settings import convert
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 LONGEST_PASSWORD_BYTES = 16 * 1024
@@ -33,24 +30,6 @@ class MqttSettings(Struct, frozen=True):
             raise ConfigError("key_file needs a cert_file", "add it")
 
 
-class UplinkSettings(MqttSettings, frozen=True):
-    """The site's own table. A device's broker has no use for these keys."""
-
-    measurements: bool = True
-    metered: bool = False
-    home_assistant: bool = False
-    discovery_prefix: str = "homeassistant"
-    s2: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64}){0,7}", self.discovery_prefix, re.ASCII):
-            remedy = "use letters, digits, - and _, with / between levels"
-            raise ConfigError(f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy)
-        if self.s2 and self.metered:
-            raise ConfigError("s2 sends more than a metered link allows", "drop one of the two")
-
-
 @dataclass(frozen=True)
 class Broker:
     host: str
@@ -62,14 +41,6 @@ class Broker:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
-
-
-def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
-    if config.tables.mqtt is None:
-        return None, []
-    with blaming(config.path):
-        settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
-        return settings, build_brokers(settings, config.folder)
 
 
 def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:

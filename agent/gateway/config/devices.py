@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, structs
 
+from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import ConfigFile, blaming, check_name
+from agent.gateway.config.file import ConfigFile, blaming
 from drivers.device import (
     Device,
     FeedLink,

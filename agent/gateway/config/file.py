@@ -1,6 +1,5 @@
 """The file and its [site] table. Light to import, so that `status` starts quickly."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
 from drivers.settings import convert, read_toml
 
@@ -70,11 +70,3 @@ def blaming(where: object) -> Iterator[None]:
         yield
     except ConfigError as fault:
         raise ConfigError(f"{where}: {fault.cause}", fault.remedy) from None
-
-
-def check_name(name: str, what: str, reserved: tuple[str, ...] = ()) -> None:
-    """Names become topic levels, where dots, slashes and wildcards have meanings."""
-    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
-        raise ConfigError(f"{what} {name!r} is not allowed", "use 1 to 64 letters, digits, - or _")
-    if name in reserved:
-        raise ConfigError(f"{what} {name!r} is reserved", "choose another")

@@ -1,5 +1,6 @@
 """Everything that a running agent needs, checked before it touches anything."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,7 @@ from agent.common.errors import ConfigError
 from agent.common.mqtt.settings import (
     Broker,
     MqttSettings,
-    UplinkSettings,
     build_brokers,
-    load_uplink,
     read_secret,
 )
 from agent.gateway.config.devices import load_devices
@@ -24,6 +23,24 @@ from agent.gateway.pipeline.description import Site
 from drivers.device import Device, FeedLink
 from drivers.settings import convert
 from drivers.topics import TopicPoint
+
+
+class UplinkSettings(MqttSettings, frozen=True):
+    """The site's [mqtt] table, with the keys that a device's broker has no use for."""
+
+    measurements: bool = True
+    metered: bool = False
+    home_assistant: bool = False
+    discovery_prefix: str = "homeassistant"
+    s2: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64}){0,7}", self.discovery_prefix, re.ASCII):
+            remedy = "use letters, digits, - and _, with / between levels"
+            raise ConfigError(f"discovery_prefix {self.discovery_prefix!r} is not a topic", remedy)
+        if self.s2 and self.metered:
+            raise ConfigError("s2 sends more than a metered link allows", "drop one of the two")
 
 
 @dataclass(frozen=True)
@@ -118,3 +135,11 @@ def load_setup(config: ConfigFile) -> Setup:
     return Setup(
         site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink
     )
+
+
+def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
+    if config.tables.mqtt is None:
+        return None, []
+    with blaming(config.path):
+        settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
+        return settings, build_brokers(settings, config.folder)

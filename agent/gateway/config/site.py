@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import ConfigFile, blaming, check_name
+from agent.gateway.config.file import ConfigFile, blaming
 from agent.gateway.config.place import find_calendar
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import AssetSettings

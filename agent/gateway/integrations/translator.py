@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 import msgspec
 
 from agent.common.contract.site import Message
-from agent.common.mqtt.settings import UplinkSettings
-from agent.gateway.config.setup import Setup
+from agent.gateway.config.setup import Setup, UplinkSettings
 from agent.gateway.integrations.home_assistant import discovery, discovery_topic
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.integrations.s2 import UNDATED, s2_messages

@@ -19,7 +19,7 @@ class ActivationLink:
 
     def receive(self, pipeline: Pipeline, inbox: Inbox, now: float, wall_s: float) -> bool:
         """Whether to save at once, since a notice may never be sent again. `now` is monotonic."""
-        return inbox.hand_on_notices(pipeline, wall_s) and self._saves.take(now)
+        return inbox.apply_notices(pipeline, wall_s) and self._saves.take(now)
 
     def send_deliveries(self, pipeline: Pipeline) -> None:
         unsent, outbox = pipeline.ledger.unsent, self._uplink.outbox

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from agent import __version__
 from agent.common import clock, heap
 from agent.common.contract.site import Problem
-from agent.common.data_folder import owning
+from agent.common.data_folder import lock_folder
 from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup, WeatherSource
 from agent.gateway.control.channel import (
@@ -45,7 +45,7 @@ log = logging.getLogger("flexcast")
 
 def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) -> None:
     heap.share_one_arena()
-    with owning(setup.data_dir):
+    with lock_folder(setup.data_dir):
         agent = Agent(setup)
         with agent.running(weather):
             while not stopping.is_set():
@@ -85,9 +85,9 @@ class Agent:
             stack.callback(self.devices.stop)
             self._uplink.start()
             if weather:
-                from agent.gateway.uplink.open_meteo import keep_fetching
+                from agent.gateway.uplink.open_meteo import fetch_thread
 
-                self._threads.append(keep_fetching(weather, partial(self._inbox.put, "weather")))
+                self._threads.append(fetch_thread(weather, partial(self._inbox.put, "weather")))
                 self._threads[-1].start()
             log.info("flexcast %s runs site %s in %s", __version__, self._setup.site.id, folder)
             try:

@@ -25,7 +25,7 @@ NO_MESSAGE = (
 )
 
 
-def guest_session(broker: Broker) -> Session:
+def open_temporary_session(broker: Broker) -> Session:
     """With an id of its own, so that the broker does not drop the agent's connection for it."""
     return Session(broker, f"flexcast-{os.urandom(6).hex()}")
 
@@ -52,7 +52,7 @@ class Subscription(threading.Thread):
             self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
 
     def listen(self, broker: Broker, is_done: Callable[[], bool]) -> None:
-        with closing(guest_session(broker)) as session:
+        with closing(open_temporary_session(broker)) as session:
             for topic in {point.topic for point in self._feed.points.values()}:
                 session.subscribe(topic, self._receive)
             self._retry_s = FIRST_RETRY_S

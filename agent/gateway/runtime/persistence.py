@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agent.common.contract.site import Problem
-from agent.common.data_folder import Mark
+from agent.common.data_folder import FileNameNumber
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.runtime.state_saver import KEPT_QUARTERS, StateSaver, unusable
@@ -32,7 +32,7 @@ class Persistence:
         self._is_loaded = False
         self._suspect = True
         self._sent_before = range(0)
-        self._delivered = Mark(folder, "delivered")
+        self._delivered = FileNameNumber(folder, "delivered")
         self._open(now_s)
 
     def close(self) -> None:

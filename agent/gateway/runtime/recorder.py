@@ -68,7 +68,7 @@ class Recorder:
         learnt = []
         has_notices = self._activations.receive(self.pipeline, inbox, now, wall_s)
         quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
-        self._inputs_unsaved |= inbox.hand_on(self.pipeline.inputs, wall_s)
+        self._inputs_unsaved |= inbox.apply_inputs(self.pipeline.inputs, wall_s)
         messages = {
             quarter.start_s: self.pipeline.measurement(quarter)
             for quarter in quarters

@@ -7,7 +7,7 @@ from agent.common.contract.site import Message, Problem
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.runtime.spread import delay_s
-from agent.gateway.uplink.metered import spaced_out
+from agent.gateway.uplink.metered import space_out
 from forecasting.core.time import STEP_S
 
 EXTRA_AN_HOUR, METERED_EXTRA_A_DAY = 8, 3
@@ -47,11 +47,11 @@ class ForecastSchedule:
         try:
             outlook, self.problem = pipeline.outlook(wall_s), None
             if self._metered:
-                outlook, spacing_s = spaced_out(outlook)
+                outlook, spacing_s = space_out(outlook)
         except Exception as error:  # a restart would meet it again, and lose the measurements too
             log.exception("forecasting failed")
             message = f"forecasting failed ({type(error).__name__})"
             outlook, self.problem = [], Problem("agent", message, "report it, with flexcast diag")
-        heap.give_back()
+        heap.release_free_memory()
         self._basis, self._covered = basis, range(start_s, start_s + spacing_s)
         return outlook

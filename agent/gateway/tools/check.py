@@ -18,7 +18,7 @@ from agent.gateway.config.wiring import Wire, series_values
 from agent.gateway.control.channel import ReadReply, ReadRequest, ask
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.plausibility import NEGATIVE, SeriesCheck
-from agent.gateway.runtime.feeds import NO_MESSAGE, guest_session, read_feed
+from agent.gateway.runtime.feeds import NO_MESSAGE, open_temporary_session, read_feed
 from drivers.device import Device, FeedLink, Reading, SerialLink, Values
 from drivers.modbus.codec import better_order
 from drivers.poller import ERRAND_TIMEOUT_S
@@ -200,7 +200,7 @@ def check_brokers(setup: Setup) -> Iterator[Finding]:
         yield Finding("broker", "note", "there is none, so nothing is published", "add [mqtt]")
     for broker in setup.brokers:
         try:
-            with closing(guest_session(broker)):
+            with closing(open_temporary_session(broker)):
                 yield Finding("broker", "ok", f"{broker} accepts the login")
         except UserError as fault:
             yield Finding("broker", "problem", fault.cause, fault.remedy)

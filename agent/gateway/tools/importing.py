@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from agent.common.data_folder import AlreadyRunning, owning
+from agent.common.data_folder import AlreadyRunning, lock_folder
 from agent.gateway.runtime.state_saver import edition_name
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Store
@@ -32,7 +32,7 @@ def become_owner(folder: Path) -> None:
 
 def prepare(folder: Path) -> list[str]:
     """Makes the store, or repairs it as the agent would at its start. Returns notes."""
-    with explaining(folder), suppress(AlreadyRunning), owning(folder):
+    with explaining(folder), suppress(AlreadyRunning), lock_folder(folder):
         store, repair = open_store(folder, check=True)
         store.close()
         return [repair.message] if repair else []

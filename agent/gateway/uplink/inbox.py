@@ -46,7 +46,7 @@ class Inbox:
                     item[: LARGEST_BYTES + 1] if isinstance(item, bytes) else item
                 )
 
-    def hand_on(self, inputs: Inputs, now_s: float) -> bool:
+    def apply_inputs(self, inputs: Inputs, now_s: float) -> bool:
         """Whether anything was taken. One message a topic at a time, so a flood costs little."""
         taken = False
         for topic, waiting in self._waiting.items():
@@ -65,7 +65,7 @@ class Inbox:
                 self._refuse(topic, UserError(f"the message is of no use ({error!r:.80})", REMEDY))
         return taken
 
-    def hand_on_notices(self, pipeline: Pipeline, now_s: float) -> bool:
+    def apply_notices(self, pipeline: Pipeline, now_s: float) -> bool:
         """Whether any was news. Each one counts, so they keep their order and none is replaced."""
         with self._lock:
             count = min(len(self._notices), NOTICES_AT_ONCE)

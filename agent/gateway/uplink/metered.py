@@ -13,7 +13,7 @@ OUTLOOK_BYTES_A_DAY = 3_000_000
 SHORTEST_SPACING_S, LONGEST_SPACING_S = 3600, 6 * 3600
 
 
-def spaced_out(outlook: list[Message]) -> tuple[list[Message], int]:
+def space_out(outlook: list[Message]) -> tuple[list[Message], int]:
     """The messages, made to last until their successors, and the time until those."""
     size = sum(len(message.topic) + len(message.encoded()) for message in outlook)
     needed_s = math.ceil(size / OUTLOOK_BYTES_A_DAY * 86400 / STEP_S) * STEP_S

@@ -33,7 +33,7 @@ class _Reply(Struct):
     hourly: _Hourly
 
 
-def keep_fetching(
+def fetch_thread(
     source: WeatherSource, deliver: Callable[[bytes | UserError], None]
 ) -> threading.Thread:
     def run() -> None:

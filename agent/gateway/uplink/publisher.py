@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from itertools import cycle
 
-from agent.common.contract.site import farewell, topic
+from agent.common.contract.site import offline_status, topic
 from agent.common.errors import UserError
 from agent.common.mqtt.identity import Identity
 from agent.common.mqtt.session import Forbidden, Session
@@ -78,7 +78,7 @@ class Publisher(threading.Thread):
                 self._session = Session(
                     broker,
                     identity.client_id(),
-                    farewell(self._site),
+                    offline_status(self._site),
                     lasting=identity.is_own,
                     receive_kept=self._take_input,
                 )
@@ -130,7 +130,7 @@ class Publisher(threading.Thread):
                 self._ear.recv(4096)
             is_ignored = not self._has_echo and echo_due and time.monotonic() > echo_due
             self.fault = self._ignored() if is_ignored else None
-        goodbye = farewell(self._site)
+        goodbye = offline_status(self._site)
         session.publish(goodbye.topic, goodbye.encoded(), retain=True)
         session.close()
 
@@ -139,7 +139,7 @@ class Publisher(threading.Thread):
 
         def hear_echo(_topic: str, payload: bytes) -> None:
             # The will of a connection that this one has displaced proves nothing.
-            self._has_echo |= payload != farewell(self._site).encoded()
+            self._has_echo |= payload != offline_status(self._site).encoded()
 
         self._has_echo = False
         try:

@@ -10,7 +10,7 @@ import pytest
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from agent.common.contract.site import Message, Problem, farewell, status
+from agent.common.contract.site import Message, Problem, offline_status, status
 from agent.gateway.integrations.translator import integration_messages
 
 compiled = cache(ImmutableSandboxedEnvironment(undefined=StrictUndefined).from_string)
@@ -129,7 +129,7 @@ def test_only_health_outlives_the_agent_and_its_problems_fit(home):
     assert assistant.states["health"] == "degraded"
     assert assistant.attributes["health"]["problems"][0].startswith('meter: "{{ 1 }}" <')
     assert all(assistant.available.values())
-    assistant.hear(farewell("demo"))
+    assistant.hear(offline_status("demo"))
     assert (assistant.states["health"], assistant.attributes["health"]) == (
         "offline",
         {"problems": []},

@@ -265,12 +265,12 @@ def test_a_burst_is_taken_whole_and_a_flood_is_named(warm):
     pump, inbox = Pump(warm), Inbox()
     for number in range(MOST_NOTICES + 1):
         inbox.put("activation", notice(NOW + 60 * number, NOW + 60 * number + 60, str(number)))
-    inbox.hand_on_notices(pump.pipeline, NOW)
+    inbox.apply_notices(pump.pipeline, NOW)
     assert (
         "came at once" in inbox.activation_reports(pump.pipeline, NOW)["refused_notices"][0].error
     )
     for _ in range(4):
-        inbox.hand_on_notices(pump.pipeline, NOW)
+        inbox.apply_notices(pump.pipeline, NOW)
     offer, shown = pump.offer(), inbox.activation_reports(pump.pipeline, NOW)
     assert offer.activations == [str(number) for number in range(MOST_OPEN)]
     assert not np.any(offer.baseline_kw[: MOST_OPEN // 15])

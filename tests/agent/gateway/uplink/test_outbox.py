@@ -1,6 +1,13 @@
 import msgspec
 
-from agent.common.contract.site import Delivery, Measurement, Message, farewell, moment, status
+from agent.common.contract.site import (
+    Delivery,
+    Measurement,
+    Message,
+    moment,
+    offline_status,
+    status,
+)
 from agent.gateway.uplink.outbox import MOST_MEASUREMENTS, Outbox
 
 
@@ -15,21 +22,21 @@ def drain(outbox):
 def test_after_an_outage_the_newest_retained_goes_first_then_the_last_weeks_measurements():
     outbox = Outbox()
     measurements = [Message("m", Measurement(moment(n), 900, {}, 0, True)) for n in range(1000)]
-    for message in (status("a", []), *measurements, farewell("a")):
+    for message in (status("a", []), *measurements, offline_status("a")):
         outbox.put(message)
-    expected = [farewell("a"), *measurements[-MOST_MEASUREMENTS:]]
+    expected = [offline_status("a"), *measurements[-MOST_MEASUREMENTS:]]
     assert drain(outbox) == [message.encoded() for message in expected]
     outbox.resend_retained()
-    assert drain(outbox) == [farewell("a").encoded()]
+    assert drain(outbox) == [offline_status("a").encoded()]
 
 
 def test_a_message_replaced_in_flight_is_followed_by_its_successor():
     outbox = Outbox()
     outbox.put(status("a", []))
     in_flight = outbox.first()
-    outbox.put(farewell("a"))
+    outbox.put(offline_status("a"))
     outbox.acknowledge(in_flight)
-    assert drain(outbox) == [farewell("a").encoded()]
+    assert drain(outbox) == [offline_status("a").encoded()]
 
 
 def test_a_revision_takes_the_place_of_the_waiting_one():
