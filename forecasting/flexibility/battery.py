@@ -8,10 +8,9 @@ import numpy as np
 from forecasting.assets.battery import Battery, follow
 from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.caution import filled_up, only
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
-from forecasting.flexibility.scenarios import promise
+from forecasting.flexibility.scenarios import filled_up, only, promise
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 # Shares of the capacity. Cells take less than full power when nearly full, and the charge is

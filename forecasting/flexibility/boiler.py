@@ -11,8 +11,7 @@ from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
 from forecasting.core.random import uniform
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.baseline import habit_share, with_more
-from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage, summed_over
 from forecasting.flexibility.plan import NO_PLAN, Plan
 from forecasting.flexibility.scenarios import promise
 
@@ -31,6 +30,7 @@ ROOM_MARGIN = 0.05
 FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.02
 NEIGHBOURS = 2
 LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
+LEAD_STEPS = 4  # or the rise to the first peak would stay flat
 
 
 @dataclass(frozen=True)
@@ -243,3 +243,28 @@ def _boosts(state: Snapshot, futures: _Futures, starts: Ints) -> Floats:
         full = np.searchsorted(np.maximum.accumulate(gained), gained[starts] + room) - 1
         longest[number] = np.maximum(full - starts, room // tick_kwh)
     return longest
+
+
+def habit_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:
+    """For each step, how far habit outweighs the mean of `power_kw`, which is futures x ticks.
+
+    A future has forgotten the present state once its thermostat has started anew.
+    """
+    is_on = power_kw > 0
+    starts = np.pad(is_on[:, 1:] & ~is_on[:, :-1], ((0, 0), (1, 0)))
+    by_step = starts.reshape(len(weights), steps, -1).any(axis=2)
+    forgotten = weights @ np.logical_or.accumulate(by_step, axis=1)
+    return np.asarray(np.pad(forgotten, (0, LEAD_STEPS), "edge")[LEAD_STEPS:])
+
+
+def with_more(shift: Shift, more_kw: Floats) -> Shift:
+    """One that is expected to move this much more in each step. Nothing becomes firmer."""
+    starts = STEP_S * np.arange(len(shift.hold_s))
+    gained = summed_over(more_kw, STEP_S, starts, starts + shift.hold_s)
+    power_kw = np.maximum(shift.power_kw + gained / np.maximum(shift.hold_s, 1), 0)
+    return replace(
+        shift,
+        power_kw=power_kw,
+        firm_kw=np.minimum(shift.firm_kw, power_kw),
+        rebound_kwh=power_kw * shift.hold_s / HOUR_S,
+    )

@@ -8,10 +8,9 @@ from forecasting.assets.car import CHARGING_KW, SMALLEST_STAY_KWH, Stays
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
-from forecasting.flexibility.caution import lots, only
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan, carried_out, recovering
-from forecasting.flexibility.scenarios import promise
+from forecasting.flexibility.scenarios import lots, only, promise
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 FEWEST_DAYS = 10

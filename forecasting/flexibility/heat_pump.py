@@ -9,10 +9,9 @@ from forecasting.assets.building import Building, relative_cop
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
-from forecasting.flexibility.caution import filled_up, lots, only
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan, carried_out, recovering
-from forecasting.flexibility.scenarios import promise
+from forecasting.flexibility.scenarios import filled_up, lots, only, promise
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0

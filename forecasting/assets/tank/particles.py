@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forecasting.assets.tank import physics
-from forecasting.assets.tank.mixing import MIXINGS, VOLUMES, displacements
-from forecasting.assets.tank.physics import LAYERS, Tank
-from forecasting.assets.tank.traits import Trait
+from forecasting.assets.tank.physics import LAYERS, MIXINGS, VOLUMES, Tank, displacements
 from forecasting.core.arrays import Flags, Floats, Ints, State, from_plain, to_plain
 from forecasting.core.random import uniform
 
@@ -35,6 +33,10 @@ NUDGE = 0.5  # the share of its error by which a particle is moved towards the p
 SIZE_ODDS = 1 / (1 + (VOLUMES[1:] / 0.15) ** 2)
 SIZE_ODDS /= SIZE_ODDS.sum()
 MEAN_VOLUME = float(SIZE_ODDS @ VOLUMES[1:])
+RATE = 0.02  # at which the long-run odds follow the survivors, for each selection
+RENEWED_SHARE = 0.06
+EXPLORING_SHARE = 0.1  # of the renewed ones, which ignore the odds
+SHARPNESS = 1.3  # at 1, the odds would only mirror the particles that were drawn from them
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,40 @@ class Tick:
     expected_kwh: float  # the usual draw at this time of day
     loss_kw_per_k: float
     switched_on: bool  # which a thermostat mostly does because of a draw
+
+
+class Trait:
+    def __init__(self, values: Floats, odds: Floats, lots: Floats) -> None:
+        """`lots` holds a number between 0 and 1 for each particle."""
+        self._values = values
+        self._odds = odds / odds.sum()
+        self.choices: Ints = np.searchsorted(self._odds.cumsum()[:-1], lots)
+
+    @property
+    def values(self) -> Floats:
+        return self._values[self.choices]
+
+    @property
+    def mean(self) -> float:
+        sharp = self._odds**3
+        return float(sharp @ self._values / sharp.sum())
+
+    def select(self, survivors: Ints, lots: Floats) -> None:
+        self.choices = self.choices[survivors]
+        shares = np.bincount(self.choices, minlength=len(self._odds)) / len(survivors)
+        self._odds += RATE * (shares - self._odds)
+        renewed = lots < RENEWED_SHARE
+        chances = (1 - EXPLORING_SHARE) * self._odds**SHARPNESS / (self._odds**SHARPNESS).sum()
+        chances += EXPLORING_SHARE / len(chances)
+        self.choices[renewed] = np.searchsorted(
+            chances.cumsum()[:-1], lots[renewed] / RENEWED_SHARE
+        )
+
+    def state(self) -> State:
+        return {"odds": to_plain(self._odds), "choices": self.choices.tolist()}
+
+    def restore(self, state: State) -> None:
+        self._odds, self.choices = from_plain(state["odds"]), np.array(state["choices"])
 
 
 class Particles:

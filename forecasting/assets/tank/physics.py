@@ -1,6 +1,7 @@
 """A stratified tank as a stack of equal layers. Temperatures are layers (bottom up) x cases."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,11 @@ WATER_KWH_PER_LITRE_K = 1.163e-3
 # Of still water, in a tank 1.2 m high.
 CONDUCTION = 1.5e-7 * TICK_S / (1.2 / LAYERS) ** 2
 _NUMBERS = np.arange(LAYERS)[:, None]
+# Shares of the tank that one tick may draw. The first is none.
+VOLUMES = np.concatenate([[0.0], np.geomspace(0.002, 0.7, 39)])
+# How much neighbouring layers exchange, for each litre that passes through. Equal layers
+# blur a front by themselves, so a tank that hardly mixes is below zero.
+MIXINGS = np.array([-0.4, 0.0, 0.4, 1.5])
 
 
 @dataclass(frozen=True)
@@ -107,3 +113,24 @@ def cool(
     layers[:-1] += flow
     layers[1:] -= flow
     return layers
+
+
+@lru_cache(maxsize=1)
+def displacements() -> Floats:
+    """Mixings x volumes x layers x layers. Each maps temperatures above the cold water's."""
+    rise = np.eye(LAYERS, k=-1) - np.eye(LAYERS)
+    exchange = np.eye(LAYERS, k=-1) + np.eye(LAYERS, k=1)
+    exchange -= np.diag(exchange.sum(axis=1))
+    table = np.empty((len(MIXINGS), len(VOLUMES), LAYERS, LAYERS))
+    below = np.arange(LAYERS)[:, None] - np.arange(LAYERS)
+    table[0] = np.maximum(1 - np.abs(below - VOLUMES[:, None, None] * LAYERS), 0)
+    for matrices, mixing in zip(table[1:], MIXINGS[1:], strict=True):
+        # A very small draw, doubled ten times.
+        matrices[:] = np.eye(LAYERS) + VOLUMES[:, None, None] * LAYERS / 1024 * (
+            rise + mixing * exchange
+        )
+        for _ in range(10):
+            matrices[:] = matrices @ matrices
+    # Not quite a piston.
+    table[0] = 0.8 * table[0] + 0.2 * table[1]
+    return table

@@ -5,8 +5,7 @@ import pytest
 
 from forecasting.assets.tank import physics
 from forecasting.assets.tank.estimator import Estimator
-from forecasting.assets.tank.mixing import VOLUMES, displacements
-from forecasting.assets.tank.physics import LAYERS, Tank
+from forecasting.assets.tank.physics import LAYERS, VOLUMES, Tank, displacements
 from forecasting.assets.tank.snapshot import snapshot
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
