@@ -1,12 +1,14 @@
 """A battery that runs for self-consumption: it takes what is left over, and covers what lacks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from forecasting.assets.interface import Limits, Moment, Physics
 from forecasting.core.arrays import Floats, State
 from forecasting.core.least_squares import RecursiveLeastSquares
-from forecasting.flexibility.plan import NO_PLAN, Plan
+from forecasting.core.time import STEP_H
 
 STIFFNESS, HALF_LIFE_H = 0.02, 60 * 24
 RECALIBRATION = 0.1  # a larger jump in the charge is the battery correcting its own estimate
@@ -16,42 +18,44 @@ HIGHEST_FLOOR, EMPTY_AFTER_H = 0.35, 2.0
 
 
 @dataclass(frozen=True)
-class Battery:
+class Battery(Physics):
     capacity_kwh: float
     max_kw: float
     reserve_kwh: float
     efficiency: float  # of a round trip
     standby_kw: float = 0.0
 
-    @property
+    @cached_property
     def one_way(self) -> float:
         return float(np.sqrt(self.efficiency))
 
+    def advance(self, state: Floats, now: Moment, power: Floats) -> Floats:
+        stored = np.minimum(power * self.one_way, power / self.one_way)
+        return np.maximum(state + (stored - self.standby_kw) * STEP_H, 0)
 
-def follow(
-    battery: Battery, content_kwh: float, demand_kw: Floats, hours: float, plan: Plan = NO_PLAN
-) -> tuple[Floats, Floats]:
-    """For futures x steps of the home's demand: its power, and its content at each step's start."""
-    power, content = np.empty_like(demand_kw), np.empty_like(demand_kw)
-    level = np.full(len(demand_kw), content_kwh)
-    wanted = np.clip(-demand_kw, -battery.max_kw, battery.max_kw)
-    if plan:
-        down, up = plan.shares(demand_kw.shape[1])
-        wanted = (1 - down - up) * wanted + (up - down) * battery.max_kw
-    for step in range(demand_kw.shape[1]):
-        room = (battery.capacity_kwh - level) / battery.one_way / hours
-        stock = np.maximum(level - battery.reserve_kwh, 0) * battery.one_way / hours
-        content[:, step], power[:, step] = level, np.clip(wanted[:, step], -stock, room)
-        stored = np.minimum(power[:, step] * battery.one_way, power[:, step] / battery.one_way)
-        level = np.maximum(level + (stored - battery.standby_kw) * hours, 0)
-    return power, content
+    def measure(self, state: Floats) -> tuple[Floats]:
+        return (state,)
 
 
-class Ledger:
+class BatteryLimits(Limits):
+    def __init__(self, battery: Battery) -> None:
+        self._battery, self.lowest = battery, -battery.max_kw
+
+    def highest(self, state: Floats, now: Moment) -> float:
+        return self._battery.max_kw
+
+    def clip(self, state: Floats, now: Moment, power: Floats) -> Floats:
+        battery = self._battery
+        room = (battery.capacity_kwh - state) / battery.one_way / STEP_H
+        stock = np.maximum(state - battery.reserve_kwh, 0) * battery.one_way / STEP_H
+        return power.clip(-stock, room)
+
+
+class BatteryEstimator:
     """Learns what the rating plate leaves out: wear, losses, and a floor of its own."""
 
-    def __init__(self, rated: Battery, hours: float) -> None:
-        self._rated, self._hours = rated, hours
+    def __init__(self, rated: Battery) -> None:
+        self._rated = rated
         # The share of the capacity gained for each share charged, discharged, and in a day.
         prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
         self._fit = RecursiveLeastSquares(prior, STIFFNESS)
@@ -65,10 +69,10 @@ class Ledger:
         if power_kw is None or soc is None or before is None:
             self._rested_h = None
             return
-        moved = power_kw * self._hours / self._rated.capacity_kwh
+        moved = power_kw * STEP_H / self._rated.capacity_kwh
         if abs(soc - before - moved) < RECALIBRATION and max(soc, before) < 1:
-            row = np.array([[max(moved, 0), min(moved, 0), -self._hours / 24]])
-            self._fit.update(row, np.array([soc - before]), 0.5 ** (self._hours / HALF_LIFE_H))
+            row = np.array([[max(moved, 0), min(moved, 0), -STEP_H / 24]])
+            self._fit.update(row, np.array([soc - before]), 0.5 ** (STEP_H / HALF_LIFE_H))
         if disturbed:  # where another controller stops is no floor of its own
             self._rested_h = None
         elif power_kw < -IDLE_KW:
@@ -76,7 +80,7 @@ class Ledger:
         elif power_kw > IDLE_KW or soc > HIGHEST_FLOOR:
             self._rested_h = None
         elif self._rested_h is not None:
-            self._rested_h += self._hours
+            self._rested_h += STEP_H
             if self._rested_h >= EMPTY_AFTER_H:
                 self._rested_h, self.floor = None, soc
 

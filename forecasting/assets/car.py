@@ -1,15 +1,40 @@
 """What a car takes at its wallbox: in the present stay, and in the last ones."""
 
-from forecasting.core.arrays import State
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.assets.interface import Moment
+from forecasting.assets.load import LoadLimits, LoadPhysics
+from forecasting.core.arrays import Flags, Floats, State
+from forecasting.core.time import STEP_H
 
 KEPT_STAYS, RECENT_STAYS = 60, 5
 CHARGING_KW = 0.5  # the least that a car charges with is 1.4 kW
 SMALLEST_STAY_KWH = 0.5
 
 
+@dataclass
+class CarPhysics(LoadPhysics):
+    plugged: Flags  # scenarios x steps
+    needed_kwh: Floats  # what it would charge from each step until it leaves
+
+    def drift(self, state: Floats, now: Moment) -> Floats:
+        """Forget what a car owed when it left. It cannot be ahead by more than it still needs."""
+        return np.maximum(state * self.plugged[:, now.step], -self.needed_kwh[:, now.step])
+
+
+@dataclass
+class CarLimits(LoadLimits):
+    needed_kwh: Floats
+
+    def highest(self, state: Floats, now: Moment) -> Floats:
+        lacking_kwh = self.needed_kwh[:, now.step] + state
+        return np.minimum(self.full_kw[:, now.step], lacking_kwh / STEP_H)
+
+
 class Stays:
-    def __init__(self, hours: float) -> None:
-        self._hours = hours
+    def __init__(self) -> None:
         self.past_kwh: list[float] = []
         self.charged_kwh = 0.0  # since it was plugged in
         self._peaks_kw: list[float] = []
@@ -17,14 +42,14 @@ class Stays:
 
     def learn(self, power_kw: float, plugged: bool) -> None:
         """One step's mean power, and whether the car was there at its end."""
-        self.charged_kwh += max(power_kw, 0) * self._hours
+        self.charged_kwh += max(power_kw, 0) * STEP_H
         self._peak_kw = max(self._peak_kw, power_kw)
         if plugged:
             return
         if self.charged_kwh >= SMALLEST_STAY_KWH:
             self.past_kwh = [*self.past_kwh, round(self.charged_kwh, 2)][-KEPT_STAYS:]
         # A shorter charge may not have filled any one step.
-        if self._peak_kw > CHARGING_KW and self.charged_kwh >= 2 * self._peak_kw * self._hours:
+        if self._peak_kw > CHARGING_KW and self.charged_kwh >= 2 * self._peak_kw * STEP_H:
             self._peaks_kw = [*self._peaks_kw, round(self._peak_kw, 2)][-RECENT_STAYS:]
         self.lose_track()
 

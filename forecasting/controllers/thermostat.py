@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from forecasting.assets.interface import OFF, Moment
 from forecasting.assets.tank.physics import HEIGHTS, LAYERS, Tank
-from forecasting.core.arrays import Floats, State, from_plain, to_plain
+from forecasting.assets.tank.snapshot import Snapshot
+from forecasting.core.arrays import Floats, Ints, State, from_plain, to_plain
+from forecasting.core.random import uniform
 
 SENSOR_LAYERS = LAYERS * 3 // 4
 BANDS_K = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25], dtype=float)
@@ -13,9 +16,34 @@ KEEP_PER_START = 0.98
 MISSED_START = 3.0  # counts as much as this many ticks of a start that never came
 HOURS_RATE, SELDOM, OFTEN = 0.005, 0.002, 0.15
 RUNNING_SHARE = 0.15  # of the rated power
+BAND_UNCERTAINTY_K = 1.0
 
 
 class Thermostat:
+    """Heats from when its sensor falls below the band until the tank is at its setpoint."""
+
+    def __init__(
+        self, snapshot: Snapshot, sensor_layer: int, band_k: float, running: bool, supply: Floats
+    ) -> None:
+        count = snapshot.layers.shape[1]
+        bands_k = band_k + BAND_UNCERTAINTY_K * (2 * uniform(1, 2, count)[1] - 1)
+        self._start_c = snapshot.tank.setpoint_c - np.maximum(bands_k, 0.5)
+        self._snapshot, self._layer = snapshot, max(sensor_layer, snapshot.heater_layer)
+        self._supply = supply  # by step, the share of full power that it can get
+        self._on, self._needed_kwh = np.full(count, running), np.full(count, np.inf)
+
+    def power(self, state: Floats, now: Moment) -> Floats:
+        tank = self._snapshot.tank
+        self._on &= self._needed_kwh > now.last_power
+        self._on |= state[self._layer] < self._start_c
+        if not self._on.any():
+            return OFF
+        self._needed_kwh = self._snapshot.lacking_kwh(state, tank.setpoint_c)
+        full_kwh = tank.tick_kwh * self._supply[now.step] * now.free
+        return np.asarray(self._on * np.minimum(self._needed_kwh, full_kwh))
+
+
+class ThermostatLearner:
     def __init__(self, tank: Tank) -> None:
         self._tank = tank
         self._misses = np.zeros((SENSOR_LAYERS, len(BANDS_K)))
@@ -41,10 +69,15 @@ class Thermostat:
         layer, band = divmod(int((self._misses + UNUSUAL).argmin()), len(BANDS_K))
         return layer, float(BANDS_K[band])
 
+    def controller(self, snapshot: Snapshot, power_kw: float | None, hours: Ints) -> Thermostat:
+        """Return the thermostat as learnt, given the latest power and each step's local hour."""
+        running = self.running if power_kw is None else self.runs_at(power_kw)
+        return Thermostat(snapshot, *self.setting, running, self.supply[hours])
+
     def runs_at(self, power_kw: float) -> bool:
         return power_kw > RUNNING_SHARE * self._tank.heater_kw
 
-    def see(self, hour: int, power_kw: float, before: Floats, after: Floats) -> None:
+    def learn(self, hour: int, power_kw: float, before: Floats, after: Floats) -> None:
         """One tick, with the layers at its start and end."""
         running, (layer, band_k) = self.runs_at(power_kw), self.setting
         share = power_kw / self.full_kw

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from forecasting.assets.battery import Battery, follow
+from forecasting.assets.battery import Battery, BatteryLimits
+from forecasting.controllers.self_consumption import SelfConsumption
 from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.scenarios import filled_up, only, promise
+from forecasting.flexibility.simulation import simulate
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 # Shares of the capacity. Cells take less than full power when nearly full, and the charge is
@@ -31,7 +33,7 @@ def battery_offer(
     full_kw, one_way = battery.max_kw, battery.one_way
     demand_kw, shares, doubts = filled_up(demand_kw[:, : steps + OVERHANG_STEPS], weights)
     demand_kw += doubts[:, None] * full_kw
-    power_kw, content = follow(battery, content_kwh, demand_kw, STEP_S / HOUR_S, plan)
+    power_kw, content = simulate_battery(battery, content_kwh, demand_kw, plan)
     tick_kwh = full_kw * TICK_S / HOUR_S
     empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
     stock = (content - empty_kwh) * one_way / tick_kwh
@@ -68,10 +70,17 @@ def battery_offer(
 
 def blind_offer(battery: Battery, baseline_kw: Floats) -> Offer:
     """Nothing is promised of a battery whose charge is unknown."""
-    nothing = Shift.none(len(baseline_kw))
-    return Offer(
-        baseline_kw, nothing, nothing, _storage(battery, None, np.maximum(-baseline_kw, 0))
-    )
+    return Offer.empty(baseline_kw, _storage(battery, None, np.maximum(-baseline_kw, 0)))
+
+
+def simulate_battery(
+    battery: Battery, content_kwh: float, demand_kw: Floats, plan: Plan
+) -> tuple[Floats, Floats]:
+    """Return its power, and its content at each step's start, both as scenarios x steps."""
+    parts = battery, SelfConsumption(battery.max_kw), BatteryLimits(battery)
+    count, steps = demand_kw.shape
+    power_kw, (content,) = simulate(*parts, np.full(count, content_kwh), steps, plan, -demand_kw)
+    return power_kw, content
 
 
 def _spare(available: Floats, other_way: Floats, taken: Floats) -> Floats:

@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forecasting.assets.tank import physics
+from forecasting.assets.tank.dynamics import TankLimits, TankPhysics
 from forecasting.assets.tank.physics import LAYERS, Tank
 from forecasting.assets.tank.snapshot import Snapshot
+from forecasting.controllers.interface import Controller
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
-from forecasting.core.random import uniform
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage, summed_over
 from forecasting.flexibility.plan import NO_PLAN, Plan
 from forecasting.flexibility.scenarios import promise
+from forecasting.flexibility.simulation import simulate
 
 AFTERMATH_S = 4 * HOUR_S
 # How far past the last offer the draw forecast has to reach.
@@ -29,7 +30,6 @@ ROOM_MARGIN = 0.05
 # A saving is not firm in its last fiftieth of a tankful, which one early or late start moves.
 FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.02
 NEIGHBOURS = 2
-LOSS_DOUBT, BAND_DOUBT_K = 0.15, 1.0
 LEAD_STEPS = 4  # or the rise to the first peak would stay flat
 
 
@@ -40,15 +40,15 @@ class _Futures:
     States are of the water above the heater.
     """
 
-    weights: Floats
-    draw_kw: Floats  # by step
-    power_kw: Floats
+    draw_kw: Floats
     mean_c: Floats  # at each step's start
     usable_kwh: Floats  # likewise; in the layers that are warm enough to use
 
 
 def boiler_offer(
     state: Snapshot,
+    controller: Controller,
+    supply: Floats,
     draw: Forecast,
     confidence: float,
     rival: Forecast | None,
@@ -61,12 +61,15 @@ def boiler_offer(
     of the heater's own, which knows neither the state nor the plan.
     """
     tank, steps = state.tank, len(draw.mean) - OVERHANG_STEPS
-    futures = _simulate(state, *_draws(tank, draw), plan)
-    starts, weights = np.arange(steps) * TICKS_PER_STEP, futures.weights
-    baseline_kw = weights @ futures.power_kw
-    supply_kw = tank.heater_kw * np.repeat(state.supply, TICKS_PER_STEP)
+    draw_kw, weights = _draws(tank, draw)
+    parts = TankPhysics(state, draw_kw), controller, TankLimits(state)
+    power_kw, measures = simulate(*parts, state.layers, draw_kw.shape[1], plan)
+    futures = _Futures(draw_kw, *measures)
+    starts = np.arange(steps) * TICKS_PER_STEP
+    baseline_kw = weights @ power_kw
+    supply_kw = tank.heater_kw * np.repeat(supply, TICKS_PER_STEP)
     supply_kw *= 1 - plan.shares(len(supply_kw), TICK_S)[0]
-    spare_kw = tank.heater_kw - futures.power_kw
+    spare_kw = tank.heater_kw - power_kw
     if rival is not None:
         spare_kw = np.maximum(
             spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
@@ -80,38 +83,32 @@ def boiler_offer(
         return replace(found, firm_kw=np.maximum(firm_kw, 0))
 
     content_kwh = tank.content_kwh(float(state.layers.mean()))
-    by_step_kw = futures.power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
+    by_step_kw = power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
     mean_kw, more_kw = weights @ by_step_kw, np.zeros(len(draw.mean))
     if usual_kw is not None:
-        share = habit_share(futures.power_kw, weights, len(mean_kw)) * ~plan.reached(len(mean_kw))
-        more_kw = share * (usual_kw * (state.supply > 0) - mean_kw)
+        share = habit_share(power_kw, weights, len(mean_kw)) * ~plan.reached(len(mean_kw))
+        more_kw = share * (usual_kw * (supply > 0) - mean_kw)
     reduce = shift(
         _pauses(state, futures, starts, supply_kw),
-        futures.power_kw,
+        power_kw,
         supply_kw - baseline_kw,
         FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
     )
     increase = shift(_boosts(state, futures, starts), spare_kw, baseline_kw, 0.0)
+    usage_kw = (draw.mean + state.pipes_kw)[:steps]
     return Offer(
         baseline_kw=(mean_kw + more_kw)[:steps],
         reduce=with_more(reduce, more_kw),
         increase=with_more(increase, -more_kw),
-        storage=_storage(
-            tank,
-            content_kwh,
-            state.loss_kw_per_k,
-            (draw.mean + state.pipes_kw)[:steps],
-            state.heater_layer,
-        ),
+        storage=_storage(tank, content_kwh, state.loss_kw_per_k, usage_kw, state.heater_layer),
         planned=Forecast.of_paths(by_step_kw, weights) if plan else None,
     )
 
 
 def blind_offer(tank: Tank, draw: Forecast, baseline_kw: Floats) -> Offer:
     """Nothing is promised of a tank whose state is unknown."""
-    steps = len(baseline_kw)
-    storage = _storage(tank, None, tank.loss_kw_per_k, draw.mean[:steps], 0)
-    return Offer(baseline_kw, Shift.none(steps), Shift.none(steps), storage)
+    usage_kw = draw.mean[: len(baseline_kw)]
+    return Offer.empty(baseline_kw, _storage(tank, None, tank.loss_kw_per_k, usage_kw, 0))
 
 
 def _storage(
@@ -150,47 +147,6 @@ def _draws(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     return paths, weights / weights.sum()
 
 
-def _simulate(state: Snapshot, draw_kw: Floats, weights: Floats, plan: Plan) -> _Futures:
-    tank, heater, (count, steps) = state.tank, state.heater_layer, draw_kw.shape
-    doubts = 2 * uniform(1, 2, count) - 1
-    loss_kw_per_k = state.loss_kw_per_k * (1 + LOSS_DOUBT * doubts[0])
-    start_c = tank.setpoint_c - np.maximum(state.band_k + BAND_DOUBT_K * doubts[1], 0.5)
-    layer_kwh_per_k = tank.kwh_per_k / LAYERS
-    layers, on = state.layers, np.full(count, state.running)
-    mean_c, usable_kwh = np.empty((2, count, steps))
-    power_kw = np.zeros((count, steps * TICKS_PER_STEP))
-    down, up = plan.shares(steps * TICKS_PER_STEP, TICK_S)
-    rated_kwh = tank.heater_kw * TICK_H * tank.cop
-
-    def lacking_kwh(celsius: float) -> Floats:
-        return np.asarray(np.maximum(celsius - layers[heater:], 0).sum(axis=0) * layer_kwh_per_k)
-
-    for step in range(steps):
-        above = layers[heater:]
-        mean_c[:, step] = above.mean(axis=0)
-        usable_kwh[:, step] = (above - tank.cold_c).sum(
-            axis=0, where=above >= tank.comfort_c
-        ) * layer_kwh_per_k
-        layers = physics.cool(
-            tank, layers, TICKS_PER_STEP * loss_kw_per_k, TICKS_PER_STEP * state.conduction
-        )
-        layers -= state.pipes_kw[step] * STEP_S / HOUR_S / tank.kwh_per_k
-        for tick in range(step * TICKS_PER_STEP, (step + 1) * TICKS_PER_STEP):
-            if tick % TICKS_PER_STEP == 1:
-                layers = physics.draw(tank, layers, draw_kw[:, step] * STEP_S / HOUR_S)
-            on |= layers[state.sensor_layer] < start_c
-            if on.any() or up[tick]:
-                needed_kwh = lacking_kwh(tank.setpoint_c)
-                full_kwh = rated_kwh * state.supply[step] * (1 - down[tick] - up[tick])
-                heat_kwh = on * np.minimum(needed_kwh, full_kwh)
-                if up[tick]:
-                    heat_kwh = np.minimum(heat_kwh + rated_kwh * up[tick], lacking_kwh(tank.max_c))
-                on &= needed_kwh > heat_kwh
-                layers = physics.heat(tank, layers, heat_kwh, heater)
-                power_kw[:, tick] = heat_kwh / (tank.cop * TICK_H)
-    return _Futures(weights, draw_kw, power_kw, mean_c, usable_kwh)
-
-
 def _gone(state: Snapshot, draw_kw: Floats, mean_c: float) -> Floats:
     """The heat drawn and lost by the start of each tick, and by the end of the last."""
     loss_kw = state.loss_kw_per_k * (mean_c - state.tank.room_c) + state.pipes_kw
@@ -211,7 +167,7 @@ def _pauses(state: Snapshot, futures: _Futures, starts: Ints, supply_kw: Floats)
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
     full_kwh = tank.content_kwh(tank.setpoint_c)
     heated = _summed(supply_kw * tank.cop)
-    longest = np.empty((len(futures.weights), steps))
+    longest = np.empty((len(futures.draw_kw), steps))
     for number, draw_kw in enumerate(futures.draw_kw):
         gone = _gone(state, draw_kw, (tank.setpoint_c + tank.comfort_c) / 2)
         usable = futures.usable_kwh[number, :steps]
@@ -235,7 +191,7 @@ def _boosts(state: Snapshot, futures: _Futures, starts: Ints) -> Floats:
     tank, steps = state.tank, len(starts)
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS) * (1 - ROOM_MARGIN)
     tick_kwh = tank.heater_kw * tank.cop * TICK_H
-    longest = np.empty((len(futures.weights), steps))
+    longest = np.empty((len(futures.draw_kw), steps))
     for number, draw_kw in enumerate(futures.draw_kw):
         gone = _gone(state, draw_kw, tank.setpoint_c)
         gained = tick_kwh * np.arange(len(gone)) - gone

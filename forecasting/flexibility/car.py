@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.assets.car import CHARGING_KW, SMALLEST_STAY_KWH, Stays
+from forecasting.assets.car import CHARGING_KW, SMALLEST_STAY_KWH, CarLimits, CarPhysics, Stays
+from forecasting.controllers.catch_up import CatchUp
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
-from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
-from forecasting.flexibility.plan import Plan, carried_out, recovering
+from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Storage
+from forecasting.flexibility.plan import Plan, recovering
 from forecasting.flexibility.scenarios import lots, only, promise
+from forecasting.flexibility.simulation import simulate
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 FEWEST_DAYS = 10
@@ -85,13 +87,11 @@ def car_offer(
 def planned_power(rate_kw: float, there: Flags, free_kw: Floats, plan: Plan) -> Floats:
     """Futures x steps. It makes up for a pause at once, unless it leaves first."""
     there = there | (free_kw > 0)
-    stays = there, _needed(_next_false(there), free_kw)
-    return carried_out(plan, free_kw, np.where(there, rate_kw, 0.0), stays=stays)
-
-
-def blind_offer(baseline_kw: Floats) -> Offer:
-    nothing = Shift.none(len(baseline_kw))
-    return Offer(baseline_kw, nothing, nothing, None)
+    needed_kwh = _needed(_next_false(there), free_kw)
+    full_kw = np.maximum(np.where(there, rate_kw, 0.0), free_kw)
+    physics, limits = CarPhysics(free_kw, there, needed_kwh), CarLimits(full_kw, needed_kwh)
+    controller, owed_kwh = CatchUp(free_kw, full_kw, STEP_H), np.full(len(there), plan.owed_kwh)
+    return simulate(physics, controller, limits, owed_kwh, there.shape[1], plan)[0]
 
 
 def _like_days(

@@ -6,12 +6,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from forecasting.assets.building import Building, relative_cop
+from forecasting.assets.load import LoadLimits, LoadPhysics
+from forecasting.controllers.catch_up import CatchUp
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
-from forecasting.flexibility.plan import NO_PLAN, Plan, carried_out, recovering
+from forecasting.flexibility.plan import NO_PLAN, Plan, recovering
 from forecasting.flexibility.scenarios import filled_up, lots, only, promise
+from forecasting.flexibility.simulation import simulate
 
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
 PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0
@@ -111,7 +114,10 @@ def heat_pump_offer(
 
 
 def planned_power(full_kw: float, free_kw: Floats, plan: Plan) -> Floats:
-    return carried_out(plan, np.maximum(free_kw, 0), full_kw, REBOUND_PACE_H)
+    free_kw = np.maximum(free_kw, 0)
+    most_kw = np.maximum(full_kw, free_kw)
+    parts = LoadPhysics(free_kw), CatchUp(free_kw, most_kw, REBOUND_PACE_H), LoadLimits(most_kw)
+    return simulate(*parts, np.full(len(free_kw), plan.owed_kwh), free_kw.shape[1], plan)[0]
 
 
 def _comfortable(rooms: Rooms, sign: int, moved_kw: Floats, steps: int, most: int) -> Floats:

@@ -27,10 +27,6 @@ class Shift:
     rebound_kwh: Floats  # taken, or saved, afterwards
     recovery_s: Floats  # how long that takes
 
-    @classmethod
-    def none(cls, steps: int) -> "Shift":
-        return cls(*np.zeros((5, steps)))
-
 
 @dataclass(frozen=True)
 class Storage:
@@ -52,6 +48,12 @@ class Offer:
     # "configured" where the holds come from set limits, because the asset's state is not measured.
     basis: Literal["measured", "configured"] = "measured"
     planned: Forecast | None = None  # its power, where a simulation has carried out activations
+
+    @classmethod
+    def empty(cls, baseline_kw: Floats, storage: Storage | None = None) -> "Offer":
+        """Return an offer that promises nothing, for an asset whose state is unknown."""
+        nothing = Shift(*np.zeros((5, len(baseline_kw))))
+        return cls(baseline_kw, nothing, nothing, storage)
 
 
 @dataclass(frozen=True)

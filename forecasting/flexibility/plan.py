@@ -45,45 +45,14 @@ class Plan:
             until = np.where(starts * tick_s < end_s, np.minimum(until, start_s // tick_s), until)
         return until
 
-    def taken(self, steps: int) -> Floats:
-        """The share of each step that an activation has."""
-        return np.asarray(np.add(*self.shares(steps)))
-
     def reached(self, steps: int) -> Flags:
         """The steps within a day after an activation."""
-        is_taken = self.taken(steps) > 0
+        is_taken = np.add(*self.shares(steps)) > 0
         is_taken[0] |= self.is_disturbed
         return np.convolve(is_taken, np.ones(DAY_S // STEP_S + 1))[:steps] > 0
 
 
 NO_PLAN = Plan()
-
-
-def carried_out(
-    plan: Plan,
-    free_kw: Floats,
-    full_kw: Floats | float,
-    pace_h: float = STEP_H,
-    stays: tuple[Flags, Floats] | None = None,
-) -> Floats:
-    """Futures x steps of a load that takes back afterwards what an activation has moved.
-
-    `pace_h` is how briskly its controller does so. `stays` is for one that comes and goes: whether
-    it is there, and how much it has yet to take before it leaves.
-    """
-    down, up = plan.shares(free_kw.shape[1])
-    full_kw = np.maximum(full_kw, free_kw)
-    power_kw, owed_kwh = np.empty_like(free_kw), np.full(len(free_kw), plan.owed_kwh)
-    for step, (free, full) in enumerate(zip(free_kw.T, full_kw.T, strict=True)):
-        boost_kw = full
-        if stays:
-            owed_kwh *= stays[0][:, step]
-            owed_kwh = np.maximum(owed_kwh, -stays[1][:, step])
-            boost_kw = np.minimum(full, (stays[1][:, step] + owed_kwh) / STEP_H)
-        own_kw = np.clip(free + owed_kwh / pace_h, 0, full)
-        power_kw[:, step] = (1 - down[step] - up[step]) * own_kw + up[step] * boost_kw
-        owed_kwh += (free - power_kw[:, step]) * STEP_H
-    return power_kw
 
 
 def recovering(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:

@@ -27,7 +27,7 @@ class StandingLoss:
         self._since: tuple[float, list[float]] | None = None
         self.kw_per_k = tank.loss_kw_per_k
 
-    def see(self, hours: float, probes: Floats, disturbed: bool) -> None:
+    def learn(self, hours: float, probes: Floats, disturbed: bool) -> None:
         """`hours` is the time, on any scale that does not jump."""
         if disturbed:
             self._since = None
@@ -89,7 +89,7 @@ class Efficiency:
             compressor_kw = self._tank.heater_kw
         return compressor_kw * self.cop(bottom_c) + power_kw - compressor_kw
 
-    def see(
+    def learn(
         self, power_kw: float, hours: float, bottom_c: float, heat_kwh: float, trust: float
     ) -> None:
         """`heat_kwh` is what the probes say arrived, in a time without draw."""

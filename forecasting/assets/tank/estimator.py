@@ -1,6 +1,7 @@
 """A tank's hot-water draw and present state, from its power and probes alone."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from forecasting.assets.tank import physics
 from forecasting.assets.tank.calibration import Efficiency, StandingLoss
 from forecasting.assets.tank.particles import WINDOW, Particles, Tick
 from forecasting.assets.tank.physics import LAYERS, Tank
-from forecasting.controllers.thermostat import Thermostat
 from forecasting.core.arrays import Flags, Floats, State, from_plain, to_plain
 from forecasting.core.time import HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
 
@@ -36,15 +36,22 @@ class Readings:
     disturbed: bool = False  # by an activation or its rebound, so the thermostat is not to be read
 
 
+class HeaterObserver(Protocol):
+    """Learns from the estimated layers how the heater is switched."""
+
+    running: bool
+    setpoint_c: float
+    full_kw: float
+
+    def runs_at(self, power_kw: float) -> bool: ...
+    def learn(self, hour: int, power_kw: float, before: Floats, after: Floats) -> None: ...
+
+
 class Estimator:
-    def __init__(self, tank: Tank) -> None:
-        self.tank = tank
+    def __init__(self, tank: Tank, heater: HeaterObserver) -> None:
+        self.tank, self.heater = tank, heater
         self.particles = Particles(tank)
-        self.loss, self.efficiency, self.thermostat = (
-            StandingLoss(tank),
-            Efficiency(tank),
-            Thermostat(tank),
-        )
+        self.loss, self.efficiency = StandingLoss(tank), Efficiency(tank)
         self.end_s = 0  # of the last quarter hour that it could follow
         self.pipes_kw = np.zeros(24)  # by local hour: lost by a circulation pump known to run
         self._habit_kw = np.full(24, 0.5 * tank.content_kwh(tank.setpoint_c) / 24)
@@ -70,7 +77,7 @@ class Estimator:
             return 0.0
         self.end_s, pipes_kwh = readings.start_s + STEP_S, 0.0
         self._read_s = self.end_s if seen.any() else self._read_s
-        was_idle, earlier = not self.thermostat.running, self.particles.last
+        was_idle, earlier = not self.heater.running, self.particles.last
         if readings.circulating:
             pipes_kwh = self._circulate(earlier, readings.probes)
         accounted_kwh = self._accounted_kwh()
@@ -97,7 +104,7 @@ class Estimator:
         self.particles.restart(probes, start_s)
         self.end_s = self._read_s = start_s
         self._owed_kwh, self._anchor = 0.0, None
-        self.loss.see(0, probes, disturbed=True)
+        self.loss.learn(0, probes, disturbed=True)
 
     def state(self) -> State:
         return {name: part.state() for name, part in self._parts().items()} | {
@@ -116,13 +123,8 @@ class Estimator:
         self._booked, self._owed_kwh = from_plain(state["booked"]), state["owed_kwh"]
         self._anchor = tuple(state["anchor"]) if state["anchor"] else None
 
-    def _parts(self) -> dict[str, Particles | StandingLoss | Efficiency | Thermostat]:
-        return {
-            "particles": self.particles,
-            "loss": self.loss,
-            "efficiency": self.efficiency,
-            "thermostat": self.thermostat,
-        }
+    def _parts(self) -> dict[str, Particles | StandingLoss | Efficiency]:
+        return {"particles": self.particles, "loss": self.loss, "efficiency": self.efficiency}
 
     def _circulate(self, earlier: Floats, probes: Floats) -> float:
         """A tap cools from below, so what even the least affected probe lost went to the pipes."""
@@ -166,18 +168,18 @@ class Estimator:
         idle = power_kw < 0.04 * self.tank.heater_kw  # its electronics, which heat nothing
         heat_kwh = 0.0 if idle else self.efficiency.heat_kw(power_kw, bottom_c) * TICK_H
         expected_kwh = (0.8 * self._habit_kw[readings.hour] + 0.2 * self._habit_kw.mean()) * TICK_H
-        switched_on = self.thermostat.runs_at(power_kw) and not self.thermostat.running
+        switched_on = self.heater.runs_at(power_kw) and not self.heater.running
         switched_on &= not readings.disturbed
         drawn_kwh = particles.step(
             Tick(number, heat_kwh, probes, expected_kwh, self.loss.kw_per_k, switched_on)
         )
         after = particles.layers @ particles.weights
         if readings.disturbed:
-            self.thermostat.running = self.thermostat.runs_at(power_kw)
+            self.heater.running = self.heater.runs_at(power_kw)
         else:
-            self.thermostat.see(readings.hour, power_kw, before, after)
+            self.heater.learn(readings.hour, power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
-        self.loss.see(number * TICK_H, probes, not idle or tapped or readings.circulating)
+        self.loss.learn(number * TICK_H, probes, not idle or tapped or readings.circulating)
         if self.efficiency.is_heat_pump and not idle:
             self._measure_cop(probes, power_kw, bottom_c)
         else:
@@ -200,7 +202,7 @@ class Estimator:
                 # Steps between the probes hide part of the warming.
                 hidden = np.abs(np.diff(rise)) @ np.diff(self.tank.sensor_heights or [0]) / 2
                 trust = 1 / (1 + (hidden / (self._shares @ rise + 0.1) / 0.15) ** 2)
-                self.efficiency.see(used_kwh / hours, hours, bottom_c, heat_kwh, trust)
+                self.efficiency.learn(used_kwh / hours, hours, bottom_c, heat_kwh, trust)
         self._anchor = 0.0, 0.0, probes.tolist()
 
     def _book(self, missing_kwh: float) -> None:

@@ -45,6 +45,11 @@ class Tank:
         """About 0.06 kW for 200 litres at 60 degrees, growing with the surface."""
         return float(1.45e-3 * (self.volume_l / 200) ** (2 / 3))
 
+    @property
+    def tick_kwh(self) -> float:
+        """Return the heat of one tick at full power."""
+        return self.heater_kw * TICK_H * self.cop
+
     def content_kwh(self, mean_c: float) -> float:
         """Heat above that of cold water."""
         return (mean_c - self.cold_c) * self.kwh_per_k

@@ -17,27 +17,23 @@ FRESH_S = 120  # for so long the last quarter hour's end is the present
 class Snapshot:
     tank: Tank  # with the learnt setpoint, cold water, full power and COP
     layers: Floats  # layers x equally likely states
-    running: bool
     heater_layer: int
-    sensor_layer: int
-    band_k: float
     mixing: float
     conduction: float
     loss_kw_per_k: float
-    supply: Floats  # per step: the share of full power that its controller allows
     pipes_kw: Floats  # per step: lost by a circulation pump
+
+    def lacking_kwh(self, layers: Floats, celsius: float) -> Floats:
+        """Return the heat that would bring all the water above the heater to this temperature."""
+        lacking_k = np.maximum(celsius - layers[self.heater_layer :], 0).sum(axis=0)
+        return np.asarray(lacking_k * (self.tank.kwh_per_k / LAYERS))
 
 
 def snapshot(
-    estimator: Estimator,
-    now_s: float,
-    probes: Floats,
-    power_kw: float | None,
-    hours: Ints,
-    count: int,
+    estimator: Estimator, now_s: float, probes: Floats, hours: Ints, count: int
 ) -> Snapshot:
     """`probes` and `power_kw` are the latest readings; `hours` is each coming step's local hour."""
-    plate, particles, thermostat = estimator.tank, estimator.particles, estimator.thermostat
+    plate, particles, heater = estimator.tank, estimator.particles, estimator.heater
     traits = {name: trait.mean for name, trait in particles.traits.items()}
     layers = particles.layers[:, particles.sample(count)]
     if now_s - estimator.end_s > 1800:
@@ -45,36 +41,30 @@ def snapshot(
     elif now_s - estimator.end_s > FRESH_S:
         sense, spread = physics.probe_weights(plate)
         layers = np.sort(layers + spread @ (probes[:, None] - sense @ layers), axis=0)
-    sensor_layer, band_k = thermostat.setting
     heater_layer = round(traits["heater_layer"] * (1 - traits["wrapped"] * (plate.cop > 1)))
     return Snapshot(
         tank=replace(
             plate,
-            setpoint_c=thermostat.setpoint_c,
+            setpoint_c=heater.setpoint_c,
             cold_c=min(traits["cold_c"], plate.comfort_c - 5),
-            heater_kw=thermostat.full_kw,
+            heater_kw=heater.full_kw,
             cop=estimator.efficiency.cop(plate.setpoint_c - 12),
         ),
         layers=layers,
-        running=thermostat.running if power_kw is None else thermostat.runs_at(power_kw),
         heater_layer=heater_layer,
-        sensor_layer=max(sensor_layer, heater_layer),
-        band_k=band_k,
         mixing=traits["mixing"],
         conduction=traits["conduction"],
         loss_kw_per_k=estimator.loss.kw_per_k,
-        supply=thermostat.supply[hours],
         pipes_kw=estimator.pipes_kw[hours],
     )
 
 
-def learnt(estimator: Estimator) -> dict[str, float]:
+def learnt(estimator: Estimator, sensor_layer: int, band_k: float) -> dict[str, float]:
     plate, traits = estimator.tank, estimator.particles.traits
-    sensor_layer, band_k = estimator.thermostat.setting
     facts = {
         "standing_loss_w": 1000 * estimator.loss.kw_per_k * (plate.setpoint_c - plate.room_c),
         "cold_water_c": traits["cold_c"].mean,
-        "setpoint_c": estimator.thermostat.setpoint_c,
+        "setpoint_c": estimator.heater.setpoint_c,
         "band_k": band_k,
         "thermostat_height_pct": 100 * float(HEIGHTS[sensor_layer]),
         "heater_height_pct": 100 * traits["heater_layer"].mean / LAYERS,

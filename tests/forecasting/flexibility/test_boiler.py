@@ -7,6 +7,7 @@ from forecasting.assets.tank import physics
 from forecasting.assets.tank.estimator import Estimator
 from forecasting.assets.tank.physics import LAYERS, VOLUMES, Tank, displacements
 from forecasting.assets.tank.snapshot import snapshot
+from forecasting.controllers.thermostat import ThermostatLearner
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
@@ -25,10 +26,16 @@ def baths(kwh, days=PATHS):
     return Forecast(paths.mean(axis=0), None, None, paths, 1.0 * (np.arange(PATHS) < days))
 
 
-def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
+def tank_at(celsius, power_kw=0.0, tank=TANK, **changes):
+    """Return the snapshot, thermostat and supply of a tank of which nothing is learnt yet."""
+    learner, hours = ThermostatLearner(tank), np.zeros(STEPS, int)
     probes = np.full(len(tank.sensor_heights), celsius)
-    state = snapshot(Estimator(tank), 1e9, probes, 0.0, np.zeros(STEPS, int), PATHS)
-    return boiler_offer(replace(state, heater_layer=0), draw, confidence, rival)
+    state = replace(snapshot(Estimator(tank, learner), 1e9, probes, hours, PATHS), **changes)
+    return state, learner.controller(state, power_kw, hours), learner.supply[hours]
+
+
+def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
+    return boiler_offer(*tank_at(celsius, tank=tank, heater_layer=0), draw, confidence, rival)
 
 
 def test_drawing_and_heating_keep_the_energy_and_the_layering():
@@ -127,9 +134,9 @@ def test_prices_rank_the_windows():
 
 def test_the_baseline_follows_the_state_first_and_the_heaters_habit_afterwards():
     usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
-    state = snapshot(Estimator(TANK), 1e9, np.full(2, 20.0), 3.0, np.zeros(STEPS, int), PATHS)
     plain, found = (
-        boiler_offer(state, baths(VARIED), 0.95, None, usual_kw=each) for each in (None, usual_kw)
+        boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), 0.95, None, usual_kw=each)
+        for each in (None, usual_kw)
     )
     assert found.baseline_kw[:8] == pytest.approx(3.0)
     assert found.baseline_kw[140:] == pytest.approx(usual_kw[140:192], abs=0.02)

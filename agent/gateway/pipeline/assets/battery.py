@@ -19,8 +19,13 @@ from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
-from forecasting.flexibility.battery import OVERHANG_STEPS, battery_offer, blind_offer
+from forecasting.core.time import HORIZON_STEPS, STEP_S
+from forecasting.flexibility.battery import (
+    OVERHANG_STEPS,
+    battery_offer,
+    blind_offer,
+    simulate_battery,
+)
 from forecasting.flexibility.offer import Offer
 
 FULL_PCT, READING_ERROR_PCT = 99, 1
@@ -50,7 +55,7 @@ class Battery(Asset):
         self.load_sign = -settings.behind_meter
         reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
         rated = battery.Battery(settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency)
-        self._ledger = battery.Ledger(rated, STEP_S / HOUR_S)
+        self._estimator = battery.BatteryEstimator(rated)
         self._next_s = 0
 
     @property
@@ -61,9 +66,9 @@ class Battery(Asset):
         self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
     ) -> dict[str, float | None]:
         if start_s != self._next_s:
-            self._ledger.learn(None, None)
+            self._estimator.learn(None, None)
         soc_pct = quarter.ends.get(self.series("soc_pct"))
-        self._ledger.learn(
+        self._estimator.learn(
             power_kw, None if soc_pct is None else soc_pct / 100, disturbed=bool(influence)
         )
         self._next_s = start_s + STEP_S
@@ -73,7 +78,7 @@ class Battery(Asset):
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
         """Once it is full, or empty, it no longer matters that it was fuller or emptier."""
-        soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._ledger.battery()
+        soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._estimator.battery()
         if soc_pct is None:
             return Condition(), Condition()
         is_empty = soc_pct <= 100 * cells.reserve_kwh / cells.capacity_kwh + READING_ERROR_PCT
@@ -85,13 +90,13 @@ class Battery(Asset):
         )
 
     def controller_state(self) -> State:
-        return {"floor": self._ledger.floor}
+        return {"floor": self._estimator.floor}
 
     def restore_controller_state(self, state: State) -> None:
-        self._ledger.floor = state["floor"]
+        self._estimator.floor = state["floor"]
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
-        forecasts, cells = situation.forecasts, self._ledger.battery()
+        forecasts, cells = situation.forecasts, self._estimator.battery()
         habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
         if situation.present is None:
             return forecasts, blind_offer(cells, habit.mean[:HORIZON_STEPS])
@@ -99,14 +104,14 @@ class Battery(Asset):
         if demand is None or not self.load_sign:  # only its own habit is left to follow
             demand_kw, weights = -habit.centred_paths(), habit.path_weights
             if plan:
-                power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
+                power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
                 planned = Forecast.of_paths(power_kw, habit.shares)
                 forecasts = {"power_kw": habit.overlay(planned, plan.reached(len(habit.mean)))}
         else:
             # A sum of forecasts has weights even where no history is behind them.
             demand_kw = demand.centred_paths()
             weights = demand.path_weights * (habit.path_weights > 0)
-            power_kw = battery.follow(cells, content_kwh, demand_kw, STEP_S / HOUR_S, plan)[0]
+            power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
             forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
         offer = battery_offer(
             cells, content_kwh, demand_kw, weights, HORIZON_STEPS, self.confidence, plan
@@ -114,7 +119,7 @@ class Battery(Asset):
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:
-        cells = self._ledger.battery()
+        cells = self._estimator.battery()
         return {
             "capacity_kwh": round(cells.capacity_kwh, 1),
             "efficiency_pct": round(100 * cells.efficiency),
@@ -126,8 +131,8 @@ class Battery(Asset):
         return f"battery {self.settings.capacity_kwh}"
 
     def state(self) -> State:
-        return {"ledger": self._ledger.state(), "next_s": self._next_s}
+        return {"ledger": self._estimator.state(), "next_s": self._next_s}
 
     def restore(self, state: State) -> None:
-        self._ledger.restore(state["ledger"])
+        self._estimator.restore(state["ledger"])
         self._next_s = state["next_s"]

@@ -24,6 +24,7 @@ from agent.gateway.pipeline.tank_log import TankLog
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.assets.tank.snapshot import learnt, snapshot
+from forecasting.controllers.thermostat import ThermostatLearner
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
@@ -86,7 +87,8 @@ class Boiler(Asset):
         }
         self.load_sign = -settings.behind_meter
         self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
-        self._estimator = Estimator(tank)
+        self._thermostat = ThermostatLearner(tank)
+        self._estimator = Estimator(tank, self._thermostat)
         self._ticks_c = np.empty((0, len(self._gauges)))  # of the last quarter hour
 
     @property
@@ -136,7 +138,7 @@ class Boiler(Asset):
             )
             is_safe = bool(np.nanmax(self._ticks_c) <= tank.max_c + OVERSHOOT_K)
         if power_kw is not None:
-            thermostat = estimator.thermostat
+            thermostat = self._thermostat
             runs = thermostat.runs_at(quarter.ends.get(self.series("power_kw"), power_kw))
             is_barred = thermostat.supply[self._hours(start_s, 1)[0]] < 0.5
             rests = False if runs else None if is_barred else True
@@ -144,11 +146,10 @@ class Boiler(Asset):
         return Condition(is_warm, rests), Condition(is_safe, has_heated)
 
     def controller_state(self) -> State:
-        return self._estimator.thermostat.state()
+        return self._thermostat.state()
 
     def restore_controller_state(self, state: State) -> None:
-        thermostat = self._estimator.thermostat
-        thermostat.restore(state | {"running": thermostat.running})
+        self._thermostat.restore(state | {"running": self._thermostat.running})
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
@@ -159,16 +160,20 @@ class Boiler(Asset):
             )
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
         hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
-        state = snapshot(self._estimator, now_s, probes, present.get("power_kw"), hours, PATHS)
+        state = snapshot(self._estimator, now_s, probes, hours, PATHS)
+        controller = self._thermostat.controller(state, present.get("power_kw"), hours)
+        supply, rival = self._thermostat.supply[hours], situation.rival
         usual_kw, plan = forecasts["power_kw"].mean, situation.plan
-        offer = boiler_offer(state, draw, self.confidence, situation.rival, plan, usual_kw)
+        offer = boiler_offer(
+            state, controller, supply, draw, self.confidence, rival, plan, usual_kw
+        )
         if offer.planned:
             power = forecasts["power_kw"].overlay(offer.planned, plan.reached(len(hours)))
             forecasts = forecasts | {"power_kw": power.clip(0, np.inf)}
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:
-        return learnt(self._estimator) if self._estimator.end_s else {}
+        return learnt(self._estimator, *self._thermostat.setting) if self._estimator.end_s else {}
 
     @property
     def identity(self) -> str:
@@ -178,15 +183,9 @@ class Boiler(Asset):
     def parts(self) -> dict[str, Part]:
         return {
             "state": Part.of(self._log),
-            "tank": Part(self._estimator, self._tank_state, self._restore_tank),
-            "thermostat": Part.of(self._estimator.thermostat),
+            "tank": Part.of(self._estimator),
+            "thermostat": Part.of(self._thermostat),
         }
-
-    def _tank_state(self) -> State:
-        return {key: each for key, each in self._estimator.state().items() if key != "thermostat"}
-
-    def _restore_tank(self, state: State) -> None:
-        self._estimator.restore(state | {"thermostat": self._estimator.thermostat.state()})
 
     def _celsius(self, gauges: Floats) -> Floats:
         """A stored heat becomes the tank's mean temperature."""

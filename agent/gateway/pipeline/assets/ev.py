@@ -20,8 +20,8 @@ from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.car import CHARGING_KW, Stays
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
-from forecasting.flexibility.car import OVERHANG_STEPS, Car, blind_offer, car_offer, planned_power
+from forecasting.core.time import HORIZON_STEPS, HOUR_S
+from forecasting.flexibility.car import OVERHANG_STEPS, Car, car_offer, planned_power
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import with_plan
 
@@ -46,7 +46,7 @@ class Ev(Asset):
             "power_kw": SeriesPrior(USUAL_KW, kind="charging", follows_prices=True),
         }
         self.load_sign = -settings.behind_meter
-        self._stays = Stays(STEP_S / HOUR_S)
+        self._stays = Stays()
         self._last_kw, self._seen_s = 0.0, 0
 
     @property
@@ -102,7 +102,7 @@ class Ev(Asset):
         power = replace(possible, quantiles=quantiles, paths=power.paths).clip(0, max_kw)
         forecasts, present = {"plugged": plugged, "power_kw": power}, situation.present
         if present is None:
-            return forecasts, blind_offer(power.mean[:HORIZON_STEPS])
+            return forecasts, Offer.empty(power.mean[:HORIZON_STEPS])
         now_kw = present.get("power_kw", self._last_kw)  # a counter tells only of the past
         rate_kw = min(self._stays.rate_kw, self.settings.max_kw or HIGHEST_KW)
         car = Car(present["plugged"] >= 0.5, now_kw, rate_kw, self._stays)
@@ -111,7 +111,7 @@ class Ev(Asset):
             planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
             forecasts["power_kw"] = with_plan(power, free_kw, planned_kw)
         offer = car_offer(car, plugged, power, HORIZON_STEPS, self.confidence, plan)
-        return forecasts, offer or blind_offer(forecasts["power_kw"].mean[:HORIZON_STEPS])
+        return forecasts, offer or Offer.empty(forecasts["power_kw"].mean[:HORIZON_STEPS])
 
     def learnt(self) -> dict[str, float]:
         past_kwh = self._stays.past_kwh

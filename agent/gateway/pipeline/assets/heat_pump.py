@@ -1,5 +1,6 @@
 """A heat pump that heats rooms. A tank that it also heats is a boiler of its own."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from forecasting.flexibility.heat_pump import (
     heat_pump_offer,
     planned_power,
 )
-from forecasting.flexibility.offer import Offer, Shift
+from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import with_plan
 
 USUAL_KW = 0.6
@@ -141,10 +142,8 @@ class HeatPump(Asset):
         times_s = start_s + STEP_S * np.arange(HORIZON_STEPS + OVERHANG_STEPS)
         has_sensor = start_s - self._indoor_seen_s < DAY_S
         if present is None or (has_sensor and "indoor_c" not in present):
-            nothing = Shift.none(HORIZON_STEPS)
-            return situation.forecasts, Offer(
-                power.mean[:HORIZON_STEPS], nothing, nothing, None, "configured"
-            )
+            empty = Offer.empty(power.mean[:HORIZON_STEPS])
+            return situation.forecasts, replace(empty, basis="configured")
         rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
         pump = self._pump(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
         offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)

@@ -17,7 +17,7 @@ from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.saved_parts import RELEASED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
-from forecasting.controllers.thermostat import Thermostat
+from forecasting.controllers.thermostat import ThermostatLearner
 
 RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
@@ -155,8 +155,8 @@ def test_an_older_version_is_upgraded_step_by_step(folder, monkeypatch):
     def upgrade(version, state):
         return state | {"full_kw": 10 * state["full_kw"] if version == 2 else 0.25}
 
-    monkeypatch.setattr(Thermostat, "state_version", 3, raising=False)
-    monkeypatch.setattr(Thermostat, "upgrade_state", staticmethod(upgrade), raising=False)
+    monkeypatch.setattr(ThermostatLearner, "state_version", 3, raising=False)
+    monkeypatch.setattr(ThermostatLearner, "upgrade_state", staticmethod(upgrade), raising=False)
     for _ in range(2):
         assert start(folder).parts()["boiler thermostat"].state()["full_kw"] == 2.5
 
