@@ -12,7 +12,7 @@ from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, Po
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES
 from forecasting.core.time import HORIZON_STEPS
-from forecasting.pool.steps import padded, repeated
+from forecasting.pool.alignment import padded, repeated
 
 MOST_SITES = 100_000_000
 

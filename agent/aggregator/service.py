@@ -12,15 +12,15 @@ from pathlib import Path
 import msgspec
 
 from agent import __version__
-from agent.aggregator import catch_up, memory
-from agent.aggregator.link import Link
+from agent.aggregator import correlations, subscriber
 from agent.aggregator.members import Members
 from agent.aggregator.sites import Sites
+from agent.aggregator.subscriber import Link
 from agent.aggregator.summary import Summary, publications, summarise
 from agent.common import clock
 from agent.common.contract.site import Message, Problem, Status, topic
 from agent.common.errors import UserError
-from agent.common.mqtt.identity import Identity
+from agent.common.mqtt.reconnect import Identity
 from agent.common.mqtt.session import Forbidden, Session
 from agent.common.mqtt.settings import Broker
 from forecasting.core.time import STEP_S
@@ -40,14 +40,14 @@ class Service:
     ) -> None:
         self._name, self._members, self._brokers = name, members, brokers
         self._publishes = publishes
-        self._path = memory.path_in(folder, name)
+        self._path = correlations.path_in(folder, name)
         self._problems: dict[str, Problem] = {}
         self._published: set[str] = set()
         self._cost_s = 0.0  # of the last sum
         self._is_heard = False
         self._own_id = f"flexcast_pool-{name}"  # no site's id starts so
         if isinstance(members, Sites):
-            members.lessons.correlations = memory.load(self._path)
+            members.lessons.correlations = correlations.load(self._path)
 
     def once(self) -> Summary:
         for broker in self._brokers:
@@ -106,7 +106,7 @@ class Service:
     def _catch_up(self, link: Link, qos: int) -> None:
         self._is_heard = False
         try:
-            catch_up.subscribe(link, self._members, qos)
+            subscriber.subscribe(link, self._members, qos)
         except UserError as fault:
             if isinstance(fault, Forbidden) or len(self._members.by_name) < MANY:
                 raise
@@ -116,7 +116,7 @@ class Service:
 
     def _recover(self, link: Link, *, is_new: bool) -> None:
         self._problems.pop("broker", None)
-        if (lost := catch_up.recover(link, self._members, clock.wall(), is_new=is_new)) > FEW:
+        if (lost := subscriber.recover(link, self._members, clock.wall(), is_new=is_new)) > FEW:
             self._problems["broker"] = Problem(
                 "broker",
                 f"the broker dropped {lost} messages; they were asked for again, site by site, "
@@ -182,7 +182,7 @@ class Service:
         if self._publishes and isinstance(members, Sites) and members.lessons.correlations:
             self._problems.pop("store", None)
             try:
-                memory.save(self._path, members.lessons.correlations)
+                correlations.save(self._path, members.lessons.correlations)
             except UserError as fault:
                 self._problems["store"] = Problem("store", fault.cause, fault.remedy)
 

@@ -8,11 +8,12 @@ import msgspec
 import numpy as np
 
 from agent.aggregator import incoming
+from agent.aggregator.correlations import Lessons
 from agent.aggregator.incoming import BASELINE, ENERGIES, INCREASE, MEAN, QUANTILES, REDUCE, Held
-from agent.aggregator.lessons import Lessons
 from agent.aggregator.members import Member, Members
 from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
+from forecasting.pool.alignment import padded, repeated
 from forecasting.pool.correlation import (
     HABIT_PRIOR,
     OFFER_PRIOR,
@@ -22,7 +23,6 @@ from forecasting.pool.correlation import (
 )
 from forecasting.pool.firm import Assets, Promises, offer_terms
 from forecasting.pool.spread import shape_of, shape_of_total, terms_of
-from forecasting.pool.steps import padded, repeated
 
 MOST_KW = 250.0
 DURATIONS_S = (900, 3600, 7200, 14400)

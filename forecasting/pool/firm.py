@@ -8,9 +8,9 @@ import numpy as np
 
 from forecasting.core.arrays import Floats
 from forecasting.core.time import STEP_S
+from forecasting.pool.alignment import repeated
 from forecasting.pool.correlation import STEPS_A_DAY, over_time
 from forecasting.pool.spread import MOST_SKEW, TINY, skewed
-from forecasting.pool.steps import repeated
 
 CONFIDENCE = 0.95
 # Rows of the terms, which are additive.

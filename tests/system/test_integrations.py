@@ -12,8 +12,7 @@ from agent.common.mqtt.settings import Broker
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_uplink
 from agent.gateway.integrations.exports import build_export
-from agent.gateway.uplink.bulletin import Bulletin, Notice
-from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.outbox import Bulletin, Notice, Outbox
 from agent.gateway.uplink.publisher import Publisher
 from tests.support.commands import agent, eventually
 from tests.support.dial import Dial, DialledAgent

@@ -2,9 +2,8 @@ import click
 import msgspec
 
 from agent.cli.common import print_json
-from agent.common.contract.asyncapi import asyncapi
 from agent.common.contract.channels import CHANNELS
-from agent.common.contract.schemas import json_schema
+from agent.common.contract.schemas import asyncapi, json_schema
 
 
 @click.command("schema", epilog="\n  ".join(["\b\nNames:", *CHANNELS]))

@@ -9,7 +9,7 @@ from agent.gateway.config.setup import Setup, UplinkSettings
 from agent.gateway.integrations.home_assistant import discovery, discovery_topic
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.integrations.s2 import UNDATED, s2_messages
-from agent.gateway.uplink.bulletin import Notice
+from agent.gateway.uplink.outbox import Notice
 
 
 def integration_messages(

@@ -11,11 +11,10 @@ from itertools import cycle
 
 from agent.common.contract.site import offline_status, topic
 from agent.common.errors import UserError
-from agent.common.mqtt.identity import Identity
+from agent.common.mqtt.reconnect import Identity
 from agent.common.mqtt.session import Forbidden, Session
 from agent.common.mqtt.settings import Broker
-from agent.gateway.uplink.bulletin import Bulletin
-from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.outbox import Bulletin, Outbox
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
 STEADY_S = 10.0  # a shorter connection does not end the back-off

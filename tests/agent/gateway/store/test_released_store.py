@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agent.aggregator import memory
+from agent.aggregator import correlations
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.integrations import exports
@@ -85,7 +85,7 @@ def test_all_comes_back_from_the_released_rows_and_then_from_the_new_ones(folder
 
 
 def test_the_released_pool_folder_comes_back():
-    (correlation,) = memory.load(memory.path_in(RELEASE, "town")).values()
+    (correlation,) = correlations.load(correlations.path_in(RELEASE, "town")).values()
     assert correlation.is_learnt
     assert correlation.value(0.03) == EXPECTED["pool_correlation"]
 

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from agent.aggregator import members, memory
+from agent.aggregator import correlations, members
 from agent.aggregator.group import read_group
 from agent.aggregator.pools import Pools
 from agent.aggregator.sites import DURATIONS_S, Sites
@@ -165,9 +165,9 @@ def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
             again = letters({site: {"measurement": measured | {"revision": 9}}})
             for topic, payload in own + again:
                 pool.take(topic, payload, now_s + 900)
-    memory.save(tmp_path / "pool.json", pool.lessons.correlations)
+    correlations.save(tmp_path / "pool.json", pool.lessons.correlations)
     reborn = Sites()
-    reborn.lessons.correlations = memory.load(tmp_path / "pool.json")
+    reborn.lessons.correlations = correlations.load(tmp_path / "pool.json")
     summary = summed(alike(100, {LOAD: forecast(NOW)}), reborn)
     load = summary.forecast["home.load_kw"]
     assert (load.correlation_basis, load.correlation) == ("learnt", pytest.approx(0.5, abs=0.08))
@@ -175,7 +175,7 @@ def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
 
     (tmp_path / "pool.json").write_text('{"version": 2}')
     with pytest.raises(UserError, match="later version"):
-        memory.load(tmp_path / "pool.json")
+        correlations.load(tmp_path / "pool.json")
 
 
 def test_firm_power_is_more_than_the_sites_own_and_is_kept_though_errors_move_together():
