@@ -2,8 +2,8 @@
 
 from agent.common.contract.site import Delivery, Message, topic
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.inbox import Inbox
 from agent.gateway.runtime.rate_limit import RateLimit
-from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 
 SAVES_AN_HOUR = 60  # in a flood, further notices wait for the next regular save

@@ -27,12 +27,12 @@ from agent.gateway.control.channel import (
 )
 from agent.gateway.control.report import Report
 from agent.gateway.runtime.devices import Devices
+from agent.gateway.runtime.inbox import Inbox
 from agent.gateway.runtime.logs import RepeatFilter
 from agent.gateway.runtime.recorder import Recorder
 from agent.gateway.runtime.reporter import Reporter
 from agent.gateway.runtime.schedule import ForecastSchedule
 from agent.gateway.runtime.watchdog import Watchdog
-from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 
 TICK_S = 1.0

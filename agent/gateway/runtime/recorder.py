@@ -8,11 +8,11 @@ from agent.common.contract.site import Problem, moment
 from agent.gateway.config.setup import Setup
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.runtime.activation_link import ActivationLink
+from agent.gateway.runtime.inbox import Inbox
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.runtime.spread import delay_s
 from agent.gateway.runtime.timekeeping import ClockWatch, is_misdated
-from agent.gateway.uplink.inbox import Inbox
 from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Values
 
