@@ -13,8 +13,8 @@ import tty
 from dataclasses import dataclass
 from pathlib import Path
 
-from drivers.device import Device, Keys, Reading, SerialLink, parse_keys
-from drivers.meters.parsers import AnyParser, parse_capture, parser_for
+from drivers.device import Device, Keys, Reading, SerialLink
+from drivers.meters.parsers import AnyParser, parse_capture, parse_keys, parser_for
 from drivers.poller import Poll, Poller
 from drivers.profile import METER_PROTOCOLS, load_profile
 

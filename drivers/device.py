@@ -1,13 +1,12 @@
 """A device: where it is, and which profile it follows."""
 
 import os
-import re
 from dataclasses import dataclass, field
 from typing import Literal
 
 import msgspec
 
-from drivers.errors import ConfigError
+from drivers.errors import DeviceError
 from drivers.profile import Parity, Profile, Table
 
 
@@ -15,16 +14,6 @@ from drivers.profile import Parity, Profile, Table
 class Keys:
     encryption: bytes = field(repr=False)
     authentication: bytes | None = field(default=None, repr=False)
-
-
-def parse_keys(text: str) -> Keys:
-    digits = re.sub(r"0[xX]|[\s:,-]", "", text)
-    if not re.fullmatch(r"(?:[0-9A-Fa-f]{32}){1,2}", digits):
-        raise ConfigError(
-            "the meter's key is not 32 hexadecimal digits",
-            "copy it from the grid operator's letter; an authentication key may follow it",
-        )
-    return Keys(bytes.fromhex(digits[:32]), bytes.fromhex(digits[32:]) or None)
 
 
 Values = dict[str, float | None]
@@ -117,3 +106,38 @@ class Device:
     @property
     def address(self) -> str:
         return f"{self.link} unit {self.unit}" if self.profile.is_modbus else str(self.link)
+
+
+SILENCE_S = 60.0
+SILENT_PERIODS = 3
+
+DeviceState = Literal["waiting", "up", "shaky", "down"]
+
+
+def silence_s(period_s: float) -> float:
+    """After this long without a reply a device is down, and its last values no longer hold."""
+    return max(SILENCE_S, SILENT_PERIODS * period_s)
+
+
+@dataclass
+class Health:
+    period_s: float
+    heard: float  # the last reply, or the start
+    answered: bool = False
+    fault: DeviceError | None = None
+    values: Values = field(default_factory=dict)
+    note: tuple[str, str] | None = None
+
+    def record(self, outcome: Reading | DeviceError, now: float) -> None:
+        if isinstance(outcome, DeviceError):
+            self.fault = outcome
+        else:
+            self.heard, self.answered, self.fault = now, True, None
+            self.values, self.note = self.values | outcome.values, outcome.note
+
+    def state(self, now: float) -> DeviceState:
+        if now - self.heard >= silence_s(self.period_s):
+            return "down"
+        if not self.answered:
+            return "waiting"
+        return "shaky" if self.fault else "up"

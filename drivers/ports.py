@@ -43,22 +43,16 @@ def open_serial(link: SerialLink, timeout_s: float) -> serial.Serial:
             exclusive=True,
         )
     except (OSError, ValueError, termios.error) as error:
-        raise _serial_fault(link, getattr(error, "errno", None)) from None
-
-
-def _serial_fault(link: SerialLink, number: int | None) -> DeviceError:
+        number = getattr(error, "errno", None)
     if number in (errno.EAGAIN, errno.EBUSY):
-        return PortBusy(
-            f"{link} is busy: another program has it open",
-            f"stop that program (fuser -v {link} names it)",
-        )
+        remedy = f"stop that program (fuser -v {link} names it)"
+        raise PortBusy(f"{link} is busy: another program has it open", remedy)
     if number == errno.ENOENT:
-        return DeviceError(
-            f"{link} does not exist", "plug the adapter in, and use its name in /dev/serial/by-id"
-        )
+        remedy = "plug the adapter in, and use its name in /dev/serial/by-id"
+        raise DeviceError(f"{link} does not exist", remedy)
     if number in (errno.EACCES, errno.EPERM):
-        return DeviceError(f"no permission to open {link}", "add this user to the group dialout")
-    return DeviceError(
+        raise DeviceError(f"no permission to open {link}", "add this user to the group dialout")
+    raise DeviceError(
         f"{link} cannot be opened as a serial port at {link.baud} baud, parity {link.parity}",
         "check the path, the line settings and the adapter",
     )

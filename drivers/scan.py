@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 from drivers.device import Framing, Keys, Raw, SerialLink, TcpLink, Values
@@ -45,7 +45,7 @@ def recognise(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
         return None
     rank, best = max(ranked, key=lambda found: found[0])
     alike = [match.profile.name for other, match in ranked if other == rank and match is not best]
-    return Match(best.profile, best.values, best.is_certain, best.word_order, alike)
+    return replace(best, alike=alike)
 
 
 def _sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:

@@ -7,7 +7,7 @@ import click
 
 from agent.cli.common import DEFAULT_CONFIG
 from agent.gateway.config.file import read_config
-from drivers.device import parse_keys
+from drivers.meters.parsers import parse_keys
 
 key_option = click.option(
     "--key",

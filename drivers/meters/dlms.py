@@ -19,6 +19,7 @@ from drivers.meters.telegram import (
     WATT_HOUR,
     Cursor,
     Malformed,
+    Parser,
     Registers,
     Telegram,
     in_kilo,
@@ -55,7 +56,7 @@ class LinkLayer:
         self._blocks: list[bytes] = []
 
     @property
-    def waiting(self) -> int:
+    def buffered_bytes(self) -> int:
         return len(self._buffer) + sum(map(len, self._segments + self._blocks))
 
     def feed(self, data: bytes) -> list[bytes]:
@@ -307,32 +308,27 @@ BARE_START = re.compile(
 BARE_START_BYTES = 14
 
 
-class DlmsParser:
+class DlmsParser(Parser):
     def __init__(self, keys: Keys | None = None) -> None:
-        self.fault: DeviceError | None = None
         self._keys = keys
         self._link = LinkLayer()
-        self._bare = b""
         self._unreadable = 0
 
     @property
-    def damaged(self) -> int:
-        return self._link.damaged + self._unreadable
-
-    @property
-    def waiting(self) -> int:
-        return self._link.waiting + len(self._bare)
+    def buffered_bytes(self) -> int:
+        return self._link.buffered_bytes + len(self._buffer)
 
     def feed(self, data: bytes) -> list[Telegram]:
         found = [self._telegram(message, framed=True) for message in self._link.feed(data)]
         if self._link.frames:
-            self._bare = b""
+            self._buffer = b""
         else:
             found += self._feed_bare(data)
+        self.damaged = self._link.damaged + self._unreadable
         return [telegram for telegram in found if telegram]
 
     def _feed_bare(self, data: bytes) -> list[Telegram]:
-        buffer, telegrams = self._bare + data, []
+        buffer, telegrams = self._buffer + data, []
         used, unfinished = 0, None
         for head in BARE_START.finditer(buffer):
             end = head.end() + int.from_bytes(head[1] or head[2] or head[3])
@@ -342,7 +338,7 @@ class DlmsParser:
                 telegrams.append(telegram)
                 used, unfinished = end, None
         kept = max(used, len(buffer) - BARE_START_BYTES) if unfinished is None else unfinished
-        self._bare = buffer[kept:]
+        self._buffer = buffer[kept:]
         return telegrams
 
     def _telegram(self, message: bytes, *, framed: bool) -> Telegram | None:

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from drivers.device import Keys
-from drivers.errors import DeviceError, UserError
+from drivers.errors import ConfigError, UserError
 from drivers.meters.telegram import Parser, Telegram
 
 
@@ -25,33 +25,37 @@ def parser_for(protocol: str, keys: Keys | None) -> Parser:
     return TextParser()
 
 
-class AnyParser:
+class AnyParser(Parser):
     """Feeds every protocol's parser, until one of them finds a telegram."""
 
     def __init__(self, keys: Keys | None = None) -> None:
         self._parsers = [parser_for(protocol, keys) for protocol in ("sml", "iec62056", "dlms")]
 
     @property
-    def damaged(self) -> int:
-        return max(parser.damaged for parser in self._parsers)
-
-    @property
-    def fault(self) -> DeviceError | None:
-        return next((parser.fault for parser in self._parsers if parser.fault), None)
-
-    @property
-    def waiting(self) -> int:
-        return max(parser.waiting for parser in self._parsers)
+    def buffered_bytes(self) -> int:
+        return max(parser.buffered_bytes for parser in self._parsers)
 
     def feed(self, data: bytes) -> list[Telegram]:
         for parser in self._parsers:
             if telegrams := parser.feed(data):
                 self._parsers = [parser]
-                return telegrams
-        return []
+                break
+        self.damaged = max(parser.damaged for parser in self._parsers)
+        self.fault = next((parser.fault for parser in self._parsers if parser.fault), None)
+        return telegrams
 
 
 SEPARATOR = re.compile(rb"0[xX]|[\s,:;]")
+
+
+def parse_keys(text: str) -> Keys:
+    digits = re.sub(r"0[xX]|[\s:,-]", "", text)
+    if not re.fullmatch(r"(?:[0-9A-Fa-f]{32}){1,2}", digits):
+        raise ConfigError(
+            "the meter's key is not 32 hexadecimal digits",
+            "copy it from the grid operator's letter; an authentication key may follow it",
+        )
+    return Keys(bytes.fromhex(digits[:32]), bytes.fromhex(digits[32:]) or None)
 
 
 def parse_capture(saved: bytes) -> bytes:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from drivers.errors import DeviceError
 from drivers.meters.telegram import (
     DEEPEST_NESTING,
     LONGEST_TELEGRAM_BYTES,
@@ -12,6 +11,7 @@ from drivers.meters.telegram import (
     WATT_HOUR,
     Cursor,
     Malformed,
+    Parser,
     Registers,
     Telegram,
     in_kilo,
@@ -37,17 +37,8 @@ class Number:
 Element = Number | bytes | list["Element"]
 
 
-class SmlParser:
-    fault: DeviceError | None = None
-
-    def __init__(self) -> None:
-        self.damaged = 0
-        self._buffer = b""
-        self._searched = 0
-
-    @property
-    def waiting(self) -> int:
-        return len(self._buffer)
+class SmlParser(Parser):
+    _searched = 0  # how much of the buffer is known to hold no end marker
 
     def feed(self, data: bytes) -> list[Telegram]:
         buffer, telegrams, used = self._buffer + data, [], 0

@@ -1,8 +1,8 @@
 """What all meter protocols come down to: registers named by OBIS codes."""
 
+from abc import ABC, abstractmethod
 from binascii import crc_hqx
 from dataclasses import dataclass
-from typing import Protocol
 
 from drivers.device import Values
 from drivers.errors import DeviceError
@@ -64,19 +64,18 @@ class Telegram:
         return sum(tariffs) if tariffs else None
 
 
-class Parser(Protocol):
-    @property
-    def damaged(self) -> int:
-        """How many frames it has dropped."""
+class Parser(ABC):
+    """Finds the telegrams in a stream of bytes, which may be cut anywhere."""
+
+    damaged = 0  # how many frames were dropped
+    fault: DeviceError | None = None  # why valid frames give no telegram, such as a wrong key
+    _buffer = b""
 
     @property
-    def fault(self) -> DeviceError | None:
-        """Why sound frames give no telegram, such as a wrong key."""
+    def buffered_bytes(self) -> int:
+        return len(self._buffer)
 
-    @property
-    def waiting(self) -> int:
-        """How many bytes it holds."""
-
+    @abstractmethod
     def feed(self, data: bytes) -> list[Telegram]: ...
 
 

@@ -8,8 +8,15 @@ import re
 from functools import reduce
 from operator import xor
 
-from drivers.errors import DeviceError
-from drivers.meters.telegram import LONGEST_TELEGRAM_BYTES, Malformed, Registers, Telegram, arc, x25
+from drivers.meters.telegram import (
+    LONGEST_TELEGRAM_BYTES,
+    Malformed,
+    Parser,
+    Registers,
+    Telegram,
+    arc,
+    x25,
+)
 
 SEVEN_BITS = bytes(byte & 0x7F for byte in range(256))
 EVEN_PARITY = bytes(byte | (byte.bit_count() & 1) << 7 for byte in SEVEN_BITS)
@@ -33,17 +40,8 @@ PROMISES_CRC = re.compile(rb":0\.2\.8\(|0-0:96\.1\.4\(|0-0:1\.0\.0\(\d{12}[SW]\)
 ONLY_IN_DSMR = re.compile(rb"0-0:96\.1[34]\.0\(")
 
 
-class TextParser:
-    fault: DeviceError | None = None
-
-    def __init__(self) -> None:
-        self.damaged = 0
-        self._buffer = b""
-        self._has_crc = False
-
-    @property
-    def waiting(self) -> int:
-        return len(self._buffer)
+class TextParser(Parser):
+    _has_crc = False  # Once a meter has sent a CRC, its telegrams must all have one.
 
     def feed(self, data: bytes) -> list[Telegram]:
         telegrams: list[Telegram] = []

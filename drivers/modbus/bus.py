@@ -72,13 +72,11 @@ class Bus:
         if len(self._habits) > MOST_REMEMBERED:
             self._habits.clear()
         habit = self._habits.get(key)
-        if habit and habit.profile != profile:
-            habit = None
+        if habit is None or habit.profile != profile:
+            requests = plan_requests(profile.registers, profile.modbus)
+            habit = self._habits[key] = _Habit(profile, requests)
         if profile.protocol == "sunspec":
             return self._read_sunspec(device, habit)
-        habit = self._habits[key] = habit or _Habit(
-            profile, plan_requests(profile.registers, profile.modbus)
-        )
         raw = self._gather(device, habit.requests)
         if not raw and profile.modbus.either_table:
             habit.requests = plan_requests(
@@ -93,20 +91,19 @@ class Bus:
             )
         return Reading(decode_values(profile, raw), raw)
 
-    def _read_sunspec(self, device: Device, habit: _Habit | None) -> Reading:
+    def _read_sunspec(self, device: Device, habit: _Habit) -> Reading:
         from drivers.modbus.sunspec import discover
 
         key, profile = (device.name, device.unit), device.profile
-        if habit is None or habit.layout is None or habit.closings != self._connection.closings:
+        if habit.layout is None or habit.closings != self._connection.closings:
             layout = discover(partial(self._ask, device, "holding"))
             if layout is None:
                 raise DeviceError(
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
-            requests = plan_requests(layout.registers, profile.modbus)
-            habit = self._habits[key] = _Habit(profile, requests, layout, self._connection.closings)
-        assert habit.layout
+            habit.requests = plan_requests(layout.registers, profile.modbus)
+            habit.layout, habit.closings = layout, self._connection.closings
         raw = self._gather(device, habit.requests)
         found = habit.layout.values(decode_registers(habit.layout.registers, raw))
         if found is None:

@@ -45,7 +45,7 @@ def fed(parser, data, dice=None):
         size = dice.choice([1, 2, 7, 64, 900]) if dice else len(data)
         telegrams += parser.feed(data[at : at + size])
         at += size
-        assert parser.waiting <= 2 * LONGEST_TELEGRAM_BYTES
+        assert parser.buffered_bytes <= 2 * LONGEST_TELEGRAM_BYTES
     return telegrams
 
 

@@ -10,9 +10,8 @@ import pytest
 from msgspec import structs
 from pymodbus.client.mixin import ModbusClientMixin
 
-from drivers.device import Device, Reading, SerialLink, TcpLink
+from drivers.device import Device, Health, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError, PortBusy
-from drivers.health import Health
 from drivers.modbus.bus import Bus
 from drivers.poller import Poller, PollState, Schedule
 from drivers.profile import load_profile, shipped_profiles

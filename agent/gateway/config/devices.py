@@ -10,17 +10,7 @@ from msgspec import Meta, Struct, structs
 from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
 from agent.gateway.config.file import ConfigFile, blaming
-from drivers.device import (
-    Device,
-    FeedLink,
-    Framing,
-    Keys,
-    Link,
-    ProbeLink,
-    SerialLink,
-    TcpLink,
-    parse_keys,
-)
+from drivers.device import Device, FeedLink, Framing, Keys, Link, ProbeLink, SerialLink, TcpLink
 from drivers.profile import (
     METER_PROTOCOLS,
     Baud,
@@ -151,6 +141,8 @@ def _probes(profile: Profile, settings: DeviceSettings, folder: Path) -> tuple[P
 
 
 def _keys(name: str, folder: Path) -> Keys:
+    from drivers.meters.parsers import parse_keys
+
     try:
         with (folder / name).open("rb") as file:
             data = file.read(LONGEST_KEY_FILE_BYTES)
@@ -172,31 +164,21 @@ def load_devices(config: ConfigFile) -> dict[str, Device]:
             with blaming(f"devices.{name}"):
                 device = build_device(name, settings, config.folder)
             for other in devices.values():
-                _check_neighbours(other, device)
+                _check_shared_link(other, device)
             devices[name] = device
     return devices
 
 
-def _check_neighbours(one: Device, other: Device) -> None:
-    def line(link: Link) -> object:
-        if isinstance(link, SerialLink):
-            return link.baud, link.parity, link.stop_bits
-        return link.framing if isinstance(link, TcpLink) else None
-
-    if one.link.identity != other.link.identity or isinstance(one.link, FeedLink):
+def _check_shared_link(one: Device, other: Device) -> None:
+    """Refuse two devices on one link, unless they are Modbus units with the same settings."""
+    a, b = one.link, other.link
+    if a.identity != b.identity or isinstance(a, FeedLink):
         return
+    shared = f"devices {one.name} and {other.name} share {a}"
     if not (one.profile.is_modbus and other.profile.is_modbus):
-        raise ConfigError(
-            f"devices {one.name} and {other.name} share {one.link}, which only Modbus units can",
-            "give each its own port",
-        )
-    if isinstance(one.link, TcpLink) and line(one.link) != line(other.link):
-        raise ConfigError(
-            f"devices {one.name} and {other.name} share {one.link} with different framing",
-            "give both the same framing",
-        )
-    if line(one.link) != line(other.link):
-        raise ConfigError(
-            f"devices {one.name} and {other.name} share {one.link} with different line settings",
-            "give both the same baud, parity and stop_bits",
-        )
+        raise ConfigError(f"{shared}, which only Modbus units can", "give each its own port")
+    if isinstance(a, TcpLink) and isinstance(b, TcpLink) and a.framing != b.framing:
+        raise ConfigError(f"{shared} with different framing", "give both the same framing")
+    if isinstance(a, SerialLink) and replace(a, path=str(b)) != b:
+        remedy = "give both the same baud, parity and stop_bits"
+        raise ConfigError(f"{shared} with different line settings", remedy)

@@ -1,7 +1,6 @@
 """Everything that a running agent needs, checked before it touches anything."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
@@ -48,17 +47,6 @@ class Feed:
     device: Device
     points: dict[str, TopicPoint]
     brokers: list[Broker]
-
-
-def load_feeds(
-    config: ConfigFile, devices: Mapping[str, Device], brokers: list[Broker]
-) -> list[Feed]:
-    with blaming(config.path):
-        return [
-            _feed(config, device, brokers)
-            for device in devices.values()
-            if isinstance(device.link, FeedLink)
-        ]
 
 
 def _feed(config: ConfigFile, device: Device, brokers: list[Broker]) -> Feed:
@@ -131,7 +119,9 @@ def load_setup(config: ConfigFile) -> Setup:
     with blaming(config.path):
         wires = load_wiring(site, devices)
     uplink, brokers = load_uplink(config)
-    feeds = load_feeds(config, devices, brokers)
+    unpolled = [device for device in devices.values() if isinstance(device.link, FeedLink)]
+    with blaming(config.path):
+        feeds = [_feed(config, device, brokers) for device in unpolled]
     return Setup(
         site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink
     )

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from agent.common.errors import UserError
-from agent.gateway.integrations.outlook import FeasibleStorage, SiteOutlook, feasible_storage
+from agent.gateway.integrations.outlook import FeasibleStorage, Json, SiteOutlook, feasible_storage
 from agent.gateway.pipeline.assets.boiler import BoilerSettings
 from forecasting.assets.tank.physics import Tank
 from forecasting.core.arrays import Floats
@@ -25,8 +25,6 @@ EACH_LOAD = {
     "set_deferrable_load_single_constant": False,
     "set_deferrable_startup_penalty": 0,
 }
-
-Json = dict[str, object]
 
 
 def emhass_parameters(issue: SiteOutlook, asset: str | None) -> Json:

@@ -34,8 +34,6 @@ def build_export(format_name: str, config_path: Path, asset: str | None) -> obje
     """The body to post. Whatever is doubtful about it is said on standard error."""
     config, now_s = read_config(config_path), time.time()
     site = load_site(config)
-    if not site.assets:
-        raise UserError("the site has no assets", f"add them to {config_path}")
     issue, notes = _asked(config.data_dir, site, now_s), list[str]()
     if issue is None:
         issue, known_s = _from_store(config.data_dir, site, now_s)
@@ -65,10 +63,8 @@ def _asked(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
         answer = ask(folder, OutlookRequest(), ANSWER_TIMEOUT_S) or b"{}"
         messages = []
         for topic, raw in msgspec.json.decode(answer, type=dict[str, msgspec.Raw]).items():
-            if topic.split("/")[3] == "forecast":
-                messages.append(Message(topic, msgspec.json.decode(raw, type=Forecast)))
-            else:
-                messages.append(Message(topic, msgspec.json.decode(raw, type=Flexibility)))
+            kind = Forecast if topic.split("/")[3] == "forecast" else Flexibility
+            messages.append(Message(topic, msgspec.json.decode(raw, type=kind)))
         issue = SiteOutlook.of(site, messages)
         is_same_site = issue.powers().keys() - {"home"} == site.assets.keys()
         if is_same_site and now_s < issue.first.start.timestamp() + STEP_S:

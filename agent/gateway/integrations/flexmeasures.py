@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import groupby
 
-from agent.gateway.integrations.outlook import SiteOutlook, feasible_storage
+from agent.gateway.integrations.outlook import Json, SiteOutlook, feasible_storage
 from forecasting.core.time import HORIZON_STEPS, STEP_S
 
 STEP = timedelta(seconds=STEP_S)
 
 
-def flexmeasures_request(issue: SiteOutlook, asset: str) -> dict[str, object]:
+def flexmeasures_request(issue: SiteOutlook, asset: str) -> Json:
     store, start = feasible_storage(issue, asset), issue.offers[asset].start
     is_battery, power = issue.kind(asset) == "battery", _amount(store.max_power_kw, "kW")
-    model: dict[str, object] = {
+    model: Json = {
         "soc-at-start": _amount(store.content_kwh, "kWh"),
         "soc-min": _amount(min(store.content_kwh, *store.floor_kwh), "kWh"),
         "soc-max": _amount(store.capacity_kwh, "kWh"),
@@ -39,8 +39,8 @@ def flexmeasures_request(issue: SiteOutlook, asset: str) -> dict[str, object]:
     return {"start": start, "duration": _duration(HORIZON_STEPS), "flex-model": model}
 
 
-def _spans(start: datetime, powers_kw: Sequence[float]) -> list[dict[str, object]]:
-    spans: list[dict[str, object]] = []
+def _spans(start: datetime, powers_kw: Sequence[float]) -> list[Json]:
+    spans: list[Json] = []
     for value, run in groupby(_amount(each, "kW") for each in powers_kw):
         steps = len(list(run))
         spans.append({"start": start, "duration": _duration(steps), "value": value})

@@ -6,7 +6,7 @@ from typing import Any
 from agent import __version__
 from agent.common.contract.site import Outlook, topic
 from agent.gateway.integrations.outlook import SiteOutlook
-from forecasting.core.time import DAY_S, HOUR_S, STEP_S
+from forecasting.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
 MOST_PROBLEMS, LONGEST_PROBLEM = 10, 300
@@ -84,9 +84,7 @@ def _measurement(site: str, series: str, finals_only: bool) -> Sensor:
 
 
 def _forecasts(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
-    energy = (
-        f"{{{{ (value_json.mean[:{DAY_S // STEP_S}] | sum / {HOUR_S // STEP_S}) | round(2) }}}}"
-    )
+    energy = f"{{{{ (value_json.mean[:{STEPS_PER_DAY}] | sum / {HOUR_S // STEP_S}) | round(2) }}}}"
     for series, forecast in issue.forecasts.items():
         if forecast.unit == "kW":
             source = topic(issue.site.id, "forecast", *series.split("."))

@@ -4,10 +4,16 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from agent.common.contract.site import Flexibility, Forecast, Message, Outlook
+from msgspec.structs import asdict
+
+from agent.common.contract.site import Flexibility, Forecast, Message, Outlook, Storage
 from agent.common.errors import UserError
 from agent.gateway.pipeline.description import Site
 from forecasting.core.time import HORIZON_STEPS, STEP_H
+
+RELIED_ON = 0.95  # Planning with less than full power leaves room for rounding.
+
+Json = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -42,20 +48,16 @@ class SiteOutlook:
         }
 
 
-RELIED_ON = 0.95  # of its power, which leaves room for rounding
+class FeasibleStorage(Storage):
+    """A storage whose bounds can always be kept.
 
+    An optimiser that is given impossible bounds returns no schedule at all, and a schedule is
+    needed most when a tank has run cold.
+    """
 
-@dataclass(frozen=True)
-class FeasibleStorage:
-    capacity_kwh: float
     content_kwh: float
-    min_kwh: float
-    loss_kw: float
-    max_power_kw: float
-    efficiency: float
-    usage_kw: list[float]
-    floor_kwh: list[float]  # at the end of each step
-    stay_steps: int = HORIZON_STEPS  # for how long it can take power
+    floor_kwh: list[float]  # the least content at the end of each step
+    stay_steps: int  # for how many steps it can take power
 
 
 def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
@@ -85,14 +87,5 @@ def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
         may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), HORIZON_STEPS)
         stay_steps = max(may_leave, reach_kwh.index(reach_kwh[-1]) + 1)
         floor_kwh[stay_steps - 1 :] = reach_kwh[stay_steps - 1 :]
-    return FeasibleStorage(
-        store.capacity_kwh,
-        content_kwh,
-        store.min_kwh,
-        store.loss_kw,
-        store.max_power_kw,
-        store.efficiency,
-        usage_kw,
-        floor_kwh,
-        stay_steps,
-    )
+    known = asdict(store) | {"content_kwh": content_kwh, "usage_kw": usage_kw}
+    return FeasibleStorage(**known, floor_kwh=floor_kwh, stay_steps=stay_steps)

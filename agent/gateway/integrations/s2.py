@@ -10,7 +10,7 @@ from itertools import permutations
 from uuid import UUID, uuid4, uuid5
 
 from agent.common.contract.site import Flexibility, Forecast, Storage, topic
-from agent.gateway.integrations.outlook import SiteOutlook
+from agent.gateway.integrations.outlook import Json, SiteOutlook
 from agent.gateway.pipeline.assets.heat_pump import HeatPumpSettings
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
@@ -20,8 +20,6 @@ NAMESPACE = UUID("6f1d3c52-8a0e-4b7d-9c25-f1e7ca570b02")
 # Where the 84th percentile lies between the 75th and the 95th, by their normal scores.
 OUTWARDS = (0.9945 - 0.6745) / (1.6449 - 0.6745)
 UNDATED = "storage_status"  # so that a retained one would pass for current
-
-Json = dict[str, object]
 
 
 def s2_messages(issue: SiteOutlook) -> Iterator[tuple[str, Json]]:
@@ -66,17 +64,11 @@ def _store(
         "provides_usage_forecast": True,
     }
     actuators = [_actuator(issue, asset, store)]
-    yield (
-        "system_description",
-        _message(
-            "FRBC.SystemDescription", valid_from=offer.start, actuators=actuators, storage=storage
-        ),
-    )
+    system = _message("FRBC.SystemDescription", valid_from=offer.start)
+    yield "system_description", system | {"actuators": actuators, "storage": storage}
     leak = {"fill_level_range": _range(0, store.capacity_kwh), "leakage_rate": _rate(store.loss_kw)}
-    yield (
-        "leakage_behaviour",
-        _message("FRBC.LeakageBehaviour", valid_from=offer.start, elements=[leak]),
-    )
+    leakage = _message("FRBC.LeakageBehaviour", valid_from=offer.start, elements=[leak])
+    yield "leakage_behaviour", leakage
     # A battery is emptied by its own actuator, which as usage would count twice.
     usage_kw = [0.0] * HORIZON_STEPS if issue.kind(asset) == "battery" else store.usage_kw
     usage = [{"duration": 1000 * STEP_S, "usage_rate_expected": _rate(kw)} for kw in usage_kw]

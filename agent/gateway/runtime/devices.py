@@ -14,8 +14,7 @@ from agent.gateway.config.wiring import series_values
 from agent.gateway.control.channel import ReadReply, ReadRequest
 from agent.gateway.control.report import DeviceReport
 from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
-from drivers.device import FeedLink, Reading, Values
-from drivers.health import Health, silence_s
+from drivers.device import FeedLink, Health, Reading, Values, silence_s
 from drivers.poller import Poll, Poller
 from drivers.settings import convert
 from drivers.wrap import Unwrapper

@@ -11,8 +11,7 @@ from agent.common.errors import DeviceError, UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.config.setup import Feed
-from drivers.device import Reading, Values
-from drivers.health import silence_s
+from drivers.device import Reading, Values, silence_s
 from drivers.poller import Poll, Report
 from drivers.reader import correct_direction
 from drivers.topics import PathNotFound

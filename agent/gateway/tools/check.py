@@ -74,29 +74,26 @@ def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> I
     for name, outcome in outcomes.items():
         if isinstance(outcome, Reading):
             values |= series_values(setup.wires, name, outcome.values)
-    wires = {wire.series: wire for wire in setup.wires}
     assets = setup.site.build_assets()
     for asset in assets:
-        found = [*_missing(asset, values, wires), *_implausible(asset, values, wires, setup)]
+        found = [*_missing(asset, values, setup), *_implausible(asset, values, setup)]
         found += _swapped_probes(asset, values)
         if asset.settings.kind == "grid" and not found:
-            found += _balance(asset, assets, values, wires, setup)
+            found += _balance(asset, assets, values, setup)
         is_read = all(any(asset.series(name) in values for name in group) for group in asset.needs)
         yield from found or [Finding(asset.name, "ok", "its readings are plausible")] * is_read
 
 
-def _missing(asset: Asset, values: Values, wires: Mapping[str, Wire]) -> Iterator[Finding]:
+def _missing(asset: Asset, values: Values, setup: Setup) -> Iterator[Finding]:
     for group in asset.needs:
         read = [series for series in map(asset.series, group) if series in values]
         if read and all(values[series] is None for series in read):
-            wire = wires[read[0]]
+            wire = _wire(setup, read[0])
             message = f"{read[0]} has no value: {wire.device} gives none for {wire.point}"
             yield Finding(asset.name, "problem", message, "check the sensor, or name another point")
 
 
-def _implausible(
-    asset: Asset, values: Values, wires: Mapping[str, Wire], setup: Setup
-) -> Iterator[Finding]:
+def _implausible(asset: Asset, values: Values, setup: Setup) -> Iterator[Finding]:
     for name, quantity in asset.reads.items():
         series = asset.series(name)
         value = values.get(series)
@@ -104,9 +101,7 @@ def _implausible(
             continue
         if doubt is NEGATIVE:
             message = f"{series} reads {value:g}: its meter or clamp seems reversed"
-            yield Finding(
-                asset.name, "problem", message, _turn(setup.devices[wires[series].device])
-            )
+            yield Finding(asset.name, "problem", message, _turn(setup, series))
         else:
             message = f"{series} reads {value:.10g}, which {doubt.message}"
             yield Finding(asset.name, "problem", message, doubt.remedy)
@@ -128,9 +123,7 @@ def _swapped_probes(asset: Asset, values: Values) -> Iterator[Finding]:
             )
 
 
-def _balance(
-    grid: Asset, assets: list[Asset], values: Values, wires: Mapping[str, Wire], setup: Setup
-) -> Iterator[Finding]:
+def _balance(grid: Asset, assets: list[Asset], values: Values, setup: Setup) -> Iterator[Finding]:
     """The rest of the home can only use power."""
     powers = [(a, values.get(a.series("power_kw"))) for a in assets if a.load_sign]
     if any(kw is None and a.settings.kind in ("grid", "pv", "battery") for a, kw in powers):
@@ -141,7 +134,7 @@ def _balance(
         return
     if grid_kw < 0:
         message = f"it exports {-grid_kw:g} kW, more than the site makes: the clamp seems reversed"
-        turn = _turn(setup.devices[wires[grid.series("power_kw")].device])
+        turn = _turn(setup, grid.series("power_kw"))
         yield Finding(grid.name, "problem", message, f"{turn}; if there is PV, add it as an asset")
     else:
         message = f"it imports {grid_kw:g} kW, which is {-rest_kw:.2f} kW less than the assets take"
@@ -151,7 +144,12 @@ def _balance(
         yield Finding(grid.name, "note", message, remedy)
 
 
-def _turn(device: Device) -> str:
+def _wire(setup: Setup, series: str) -> Wire:
+    return next(wire for wire in setup.wires if wire.series == series)
+
+
+def _turn(setup: Setup, series: str) -> str:
+    device = setup.devices[_wire(setup, series).device]
     change = "remove" if device.reversed else "set"
     return f"turn it round, or {change} reversed = true in [devices.{device.name}]"
 

@@ -15,11 +15,10 @@ Settings = dict[str, str | int]
 
 
 def stable_name(path: str) -> str:
-    """An adapter's ttyUSB number changes when it drops out; its name by id does not."""
-    same = (
-        link for link in sorted(STABLE_NAMES.glob("*")) if link.resolve() == Path(path).resolve()
-    )
-    return str(next(same, Path(path).absolute()))
+    """Return a port's name by id, which stays the same when the adapter is reconnected."""
+    port = Path(path)
+    same = (link for link in sorted(STABLE_NAMES.glob("*")) if link.resolve() == port.resolve())
+    return str(next(same, port.absolute()))
 
 
 def device_settings(find: ScanResult) -> Settings:
@@ -71,12 +70,8 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
     has = {name for name, value in values.items() if value is not None}
 
     def table(asset: str, *more: str) -> list[str]:
-        return [
-            f"[assets.{_free(asset, taken)}]",
-            f'kind = "{asset}"',
-            f'device = "{device}"',
-            *more,
-        ]
+        heading = f"[assets.{_free(asset, taken)}]"
+        return [heading, f'kind = "{asset}"', f'device = "{device}"', *more]
 
     def to_fill(lines: list[str]) -> list[str]:
         return [f"# {line}" for line in ("Complete this from the rating plate:", *lines)]
