@@ -1,1 +1,1 @@
-"""Devices in, readings out. Knows nothing of forecasts, storage or MQTT."""
+"""Reads devices and returns their readings. It knows nothing of forecasts, storage or brokers."""

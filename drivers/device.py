@@ -1,4 +1,4 @@
-"""A device: where it is, and which profile it follows."""
+"""A device: where it is connected, what a reading of it holds, and whether it still replies."""
 
 import os
 from dataclasses import dataclass, field
@@ -12,6 +12,8 @@ from drivers.profile import Parity, Profile, Table
 
 @dataclass(frozen=True)
 class Keys:
+    """The keys to an encrypted meter. They are left out of `repr`, so that no log shows them."""
+
     encryption: bytes = field(repr=False)
     authentication: bytes | None = field(default=None, repr=False)
 
@@ -27,11 +29,11 @@ class Raw(msgspec.Struct, frozen=True):
 
 
 class Reading(msgspec.Struct):
-    """A point is None if the device has no value for it, and left out if there is no news."""
+    """One reading. A point is None if the device has no value, and absent if nothing new came."""
 
     values: Values
     raw: dict[str, Raw] = msgspec.field(default_factory=dict)
-    note: tuple[str, str] | None = None  # what keeps it from giving more, and the remedy
+    note: tuple[str, str] | None = None  # why some values are missing, and the remedy
 
 
 @dataclass(frozen=True)
@@ -60,15 +62,15 @@ class SerialLink:
 
     @property
     def identity(self) -> str:
-        """The same for a port and for its link under /dev/serial."""
+        """Return the real path, which a port shares with its link under /dev/serial."""
         return os.path.realpath(self.path)
 
 
 @dataclass(frozen=True)
 class ProbeLink:
-    """1-Wire probes."""
+    """A set of 1-Wire probes, with the kernel's folder for each point."""
 
-    folders: tuple[str, ...]  # one for each point
+    folders: tuple[str, ...]
 
     def __str__(self) -> str:
         return "1-Wire"
@@ -80,7 +82,7 @@ class ProbeLink:
 
 @dataclass(frozen=True)
 class FeedLink:
-    """A source that sends when it likes, and is not polled."""
+    """A source that sends values unasked, and so is not polled."""
 
     identity: str
 
@@ -101,7 +103,7 @@ class Device:
     timeout_s: float = 1.0
     reversed: bool = False  # its meter or clamp is fitted backwards
     keys: Keys | None = None
-    given_line: tuple[int | None, Parity | None] = (None, None)  # a meter's, if not searched for
+    given_line: tuple[int | None, Parity | None] = (None, None)  # None is found by trying
 
     @property
     def address(self) -> str:
@@ -115,14 +117,16 @@ DeviceState = Literal["waiting", "up", "shaky", "down"]
 
 
 def silence_s(period_s: float) -> float:
-    """After this long without a reply a device is down, and its last values no longer hold."""
+    """Return after how long without a reply a device is down and its values are outdated."""
     return max(SILENCE_S, SILENT_PERIODS * period_s)
 
 
 @dataclass
 class Health:
+    """A device's state, judged by the outcomes of its polls. Times are monotonic seconds."""
+
     period_s: float
-    heard: float  # the last reply, or the start
+    heard: float  # the time of the last reply, or of the start
     answered: bool = False
     fault: DeviceError | None = None
     values: Values = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 
 class UserError(Exception):
-    """A cause and its remedy, each a short phrase."""
+    """An error with a cause and a remedy, each a short phrase."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}; {remedy}")

@@ -1,4 +1,4 @@
-"""Writes the page on devices from the profiles: `python -m drivers.manual > docs/devices.md`."""
+"""Writes docs/devices.md from the profiles: `python -m drivers.manual > docs/devices.md`."""
 
 from collections.abc import Iterator
 

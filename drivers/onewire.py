@@ -1,4 +1,4 @@
-"""DS18B20 probes through the Linux kernel's 1-Wire files."""
+"""Reads DS18B20 temperature probes through the Linux kernel's 1-Wire files."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ THERMOMETER = re.compile(r"(10|22|28|3b|42)-[0-9a-f]{12}")
 REPORT = re.compile(r"((?:[0-9a-f]{2} ){9}): crc=[0-9a-f]{2} YES\s.*t=(-?\d{1,6})\s*", re.DOTALL)
 LONGEST_REPORT_BYTES = 256
 POWER_ON_C = 85.0
-NEAR_K = 5.0
+LARGEST_JUMP_K = 5.0
 NO_PROBE = "check the wiring and the 4.7 kΩ pull-up, and that 1-Wire is switched on"
 
 
@@ -21,11 +21,11 @@ def attached_probes() -> list[str]:
 
 def temperature_c(report: str, before_c: float | None) -> float | None:
     found = REPORT.fullmatch(report)
-    if not found or not any(bytes.fromhex(found[1])):  # nine zeros pass the CRC
+    if not found or not any(bytes.fromhex(found[1])):  # Nine zeros pass the CRC.
         return None
     value = int(found[2]) / 1000
-    # What a probe shows after losing power. A tank can be that hot, but not all of a sudden.
-    if value == POWER_ON_C and (before_c is None or abs(value - before_c) > NEAR_K):
+    # A probe shows 85 °C after losing power. A tank can be that hot, but not all of a sudden.
+    if value == POWER_ON_C and (before_c is None or abs(value - before_c) > LARGEST_JUMP_K):
         return None
     return value if -55 <= value <= 125 else None
 
@@ -36,10 +36,10 @@ class Probes:
         self._last_c: dict[str, float] = {}
 
     def open(self, timeout_s: float) -> None:
-        """Each read opens its own file."""
+        """Do nothing, because each read opens its own file."""
 
     def close(self) -> None:
-        """And closes it."""
+        """Do nothing, because each read closes its own file."""
 
     def read(self, device: Device) -> Reading:
         values = dict(zip(device.profile.points, map(self._read, self._folders), strict=True))
@@ -48,7 +48,7 @@ class Probes:
         return Reading(values)
 
     def _read(self, folder: str) -> float | None:
-        for _ in ("first try", "second try"):  # a bad CRC is routine on a long cable
+        for _ in ("first try", "second try"):  # A bad CRC is routine on a long cable.
             try:
                 with Path(folder, "w1_slave").open("rb") as file:
                     report = file.read(LONGEST_REPORT_BYTES).decode("ascii", "replace")

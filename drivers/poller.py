@@ -1,4 +1,4 @@
-"""Polls devices, a thread for each bus, so that a slow one holds up no other."""
+"""Polls devices on a schedule. Each bus has a thread, so that a slow one delays no other."""
 
 import logging
 import math
@@ -15,10 +15,10 @@ from drivers.reader import read, reader_for
 
 LONGEST_BACKOFF_S = 30.0
 SHORTEST_TRY_S = 0.15
-# A slow unit, or any on a bus without idle time, still gets a try of full length this often,
+# A failing unit may only be slow, so it gets a try with its full timeout this often.
 FULL_TRY_EVERY_S = 90.0
-# as long as such tries take no more than this share of the bus.
-INTRUSION_SHARE = 0.04
+# Such tries delay the working units, so they may take at most this share of the bus's time.
+FULL_TRY_SHARE = 0.04
 
 
 @dataclass
@@ -28,62 +28,64 @@ class PollState:
     due: float
     misses: int = 0
     has_answered: bool = False
-    fully_tried: float = -math.inf
+    last_full_try: float = -math.inf
 
     @property
     def is_failing(self) -> bool:
-        """One lost frame is routine on RS-485, so it costs a working unit nothing."""
+        """Return whether it fails. A working unit may lose one frame, as is routine on RS-485."""
         return self.misses > self.has_answered
 
 
 class Schedule:
-    def __init__(self, turns: list[PollState]) -> None:
-        self._turns = turns
-        self._start = min(turn.due for turn in turns)
-        self._intrusion_due = -math.inf
+    """Decides which unit on a bus is polled next. Failing units get the time that is left over."""
+
+    def __init__(self, units: list[PollState]) -> None:
+        self._units = units
+        self._start = min(unit.due for unit in units)
+        self._full_try_due = -math.inf
 
     def next(self, now: float) -> tuple[int, float, float]:
-        """Which turn comes next, when, and how long it may wait for a reply."""
-        working = [turn for turn in self._turns if not turn.is_failing]
-        busy_from = min((turn.due for turn in working), default=math.inf)
-        usual_room_s = min((turn.period_s for turn in working), default=math.inf) / 3
-        oldest = min((turn.fully_tried for turn in self._turns if turn.is_failing), default=0.0)
+        """Return the index of the next unit to poll, when to poll it, and the timeout."""
+        working = [unit for unit in self._units if not unit.is_failing]
+        busy_from = min((unit.due for unit in working), default=math.inf)
+        usual_room_s = min((unit.period_s for unit in working), default=math.inf) / 3
+        oldest = min((unit.last_full_try for unit in self._units if unit.is_failing), default=0.0)
 
-        def slot(turn: PollState) -> tuple[float, float]:
-            start = max(turn.due, now)
+        def slot(unit: PollState) -> tuple[float, float]:
+            start = max(unit.due, now)
             room_s = 0.8 * (busy_from - start)
-            if not turn.is_failing or room_s >= turn.timeout_s:
-                return turn.due, turn.timeout_s
-            overdue = max(oldest + FULL_TRY_EVERY_S, self._intrusion_due)
-            if turn.fully_tried > oldest:
+            if not unit.is_failing or room_s >= unit.timeout_s:
+                return unit.due, unit.timeout_s
+            overdue = max(oldest + FULL_TRY_EVERY_S, self._full_try_due)
+            if unit.last_full_try > oldest:
                 overdue = math.inf
             if overdue > start and room_s >= max(usual_room_s, SHORTEST_TRY_S):
-                return turn.due, room_s
-            return overdue, turn.timeout_s
+                return unit.due, room_s
+            return overdue, unit.timeout_s
 
-        slots = [slot(turn) for turn in self._turns]
-        index = min(range(len(slots)), key=lambda n: (slots[n][0], self._turns[n].fully_tried))
+        slots = [slot(unit) for unit in self._units]
+        index = min(range(len(slots)), key=lambda n: (slots[n][0], self._units[n].last_full_try))
         return index, *slots[index]
 
     def record(self, index: int, timeout_s: float, now: float, *, answered: bool) -> None:
-        turn = self._turns[index]
-        if timeout_s >= turn.timeout_s:
-            turn.fully_tried = now
-            if turn.is_failing and not answered:
-                self._intrusion_due = now + timeout_s / INTRUSION_SHARE
+        unit = self._units[index]
+        if timeout_s >= unit.timeout_s:
+            unit.last_full_try = now
+            if unit.is_failing and not answered:
+                self._full_try_due = now + timeout_s / FULL_TRY_SHARE
         if answered:
-            turn.misses, turn.has_answered = 0, True
-            # On a common beat, so that the idle time comes in one piece.
-            beats = math.floor((max(now, turn.due) - self._start) / turn.period_s + 1e-6)
-            turn.due = self._start + (beats + 1) * turn.period_s
+            unit.misses, unit.has_answered = 0, True
+            # All periods count from the same start, so that the idle time comes in one piece.
+            periods = math.floor((max(now, unit.due) - self._start) / unit.period_s + 1e-6)
+            unit.due = self._start + (periods + 1) * unit.period_s
         else:
-            backoff = turn.period_s * 2 ** min(turn.misses, 10)
-            turn.misses += 1
-            turn.due = now + min(backoff, max(LONGEST_BACKOFF_S, turn.period_s))
+            backoff = unit.period_s * 2 ** min(unit.misses, 10)
+            unit.misses += 1
+            unit.due = now + min(backoff, max(LONGEST_BACKOFF_S, unit.period_s))
 
 
-MOST_WAITING_ERRANDS = 4
-ERRAND_TIMEOUT_S = 120.0  # a silent meter is listened to at several speeds
+MOST_REQUESTS = 4
+READ_ONCE_TIMEOUT_S = 120.0  # A silent meter is tried at several speeds, which takes long.
 
 log = logging.getLogger("flexcast")
 
@@ -98,7 +100,7 @@ Report = Callable[[Poll], None]
 
 
 class Poller:
-    """`report` is called from the buses' threads."""
+    """Polls the devices, and passes each outcome to `report` on the thread of its bus."""
 
     def __init__(self, devices: Iterable[Device], report: Report) -> None:
         groups: dict[str, list[Device]] = {}
@@ -107,7 +109,7 @@ class Poller:
         self._workers = [_Worker(group, report) for group in groups.values()]
 
     def claim_ports(self) -> None:
-        """Raise PortBusy if another program holds a serial port. Absent ones may still come."""
+        """Open the serial ports, and raise PortBusy if another program holds one."""
         for worker in self._workers:
             worker.claim_port()
 
@@ -119,21 +121,21 @@ class Poller:
         for worker in self._workers:
             worker.stopping.set()
             with suppress(queue.Full):
-                worker.errands.put_nowait(None)
+                worker.requests.put_nowait(None)
 
     @property
     def alive(self) -> bool:
         return all(worker.is_alive() for worker in self._workers)
 
     def read_once(self, device: Device) -> Reading | None:
-        """Read any unit between the regular polls. None if its bus is not one of ours."""
+        """Read any unit between the regular polls. Return None if its bus is not polled here."""
         for worker in self._workers:
             if worker.link.identity == device.link.identity:
-                device = worker.admit(device)
+                device = worker.resolve(device)
                 answer: queue.SimpleQueue[Poll] = queue.SimpleQueue()
                 try:
-                    worker.errands.put_nowait((device, answer.put))
-                    outcome = answer.get(timeout=ERRAND_TIMEOUT_S).outcome
+                    worker.requests.put_nowait((device, answer.put))
+                    outcome = answer.get(timeout=READ_ONCE_TIMEOUT_S).outcome
                 except (queue.Full, queue.Empty):
                     raise DeviceError(f"{device.link} has no time to spare", "try again") from None
                 if isinstance(outcome, DeviceError):
@@ -147,7 +149,7 @@ class _Worker(threading.Thread):
         super().__init__(name=f"bus {devices[0].link}", daemon=True)
         self.link = devices[0].link
         self.stopping = threading.Event()
-        self.errands: queue.Queue[tuple[Device, Report] | None] = queue.Queue(MOST_WAITING_ERRANDS)
+        self.requests: queue.Queue[tuple[Device, Report] | None] = queue.Queue(MOST_REQUESTS)
         self._devices = devices
         self._report = report
         self._reader = reader_for(devices[0])
@@ -160,14 +162,14 @@ class _Worker(threading.Thread):
             except PortBusy:
                 raise
             except DeviceError:
-                pass  # the first poll reports it
+                pass  # The port may still appear, and the first poll reports its absence.
 
-    def admit(self, guest: Device) -> Device:
-        """A Modbus line serves any unit and profile. Any other link has its one device."""
+    def resolve(self, requested: Device) -> Device:
+        """Return the device to read. Only a Modbus line can serve another than its own."""
         own = self._devices[0]
-        if own.profile.is_modbus and guest.profile.is_modbus:
-            return guest
-        if own.profile.protocol != guest.profile.protocol:
+        if own.profile.is_modbus and requested.profile.is_modbus:
+            return requested
+        if own.profile.protocol != requested.profile.protocol:
             raise DeviceError(
                 f"the agent reads {self.link} with the profile {own.profile.name}",
                 "use that profile, or stop the agent",
@@ -182,14 +184,14 @@ class _Worker(threading.Thread):
         while not self.stopping.is_set():
             index, start, timeout_s = schedule.next(time.monotonic())
             try:
-                errand = self.errands.get(timeout=max(0.0, start - time.monotonic()))
+                request = self.requests.get(timeout=max(0.0, start - time.monotonic()))
             except queue.Empty:
                 device = replace(self._devices[index], timeout_s=timeout_s)
                 answered = self._poll(device, self._report)
                 schedule.record(index, timeout_s, time.monotonic(), answered=answered)
             else:
-                if errand is not None:
-                    self._poll(*errand)
+                if request is not None:
+                    self._poll(*request)
         self._reader.close()
 
     def _poll(self, device: Device, report: Report) -> bool:
@@ -198,7 +200,7 @@ class _Worker(threading.Thread):
             outcome = read(self._reader, device)
         except DeviceError as fault:
             outcome = fault.with_traceback(None)
-        except Exception as error:  # whatever one device provokes, the others go on
+        except Exception as error:  # A bug that one device provokes must not stop the others.
             if not self._has_crashed:
                 log.exception("%s: its driver failed", device.name)
             self._has_crashed = True

@@ -1,4 +1,4 @@
-"""A device family's profile: which points it has, and where and how they are stored."""
+"""Loads a device family's profile: which points it has, and where and how they are stored."""
 
 import math
 import re
@@ -46,8 +46,8 @@ class Point(Struct, frozen=True):
     scale: float = 1.0
     missing: tuple[float, ...] = ()  # before scaling
     range: tuple[float, float] | None = None  # after scaling
-    one_of: tuple[int, ...] = ()  # turns a code into 1 or 0
-    bit: Annotated[int, Meta(ge=0, le=63)] | None = None  # so does this
+    one_of: tuple[int, ...] = ()  # makes the value 1 for these codes, and 0 for any other
+    bit: Annotated[int, Meta(ge=0, le=63)] | None = None  # makes the value this one bit
     exponent_at: Word | None = None  # a register that holds a further power of ten
     wraps_at: Annotated[int, Meta(ge=2)] | None = None  # before scaling
     sample: Sample | None = None
@@ -70,7 +70,7 @@ class Point(Struct, frozen=True):
 
     @property
     def start(self) -> int:
-        """Of its span. An exponent changes while the device runs, so it is read with its value."""
+        """Return the first address to read. The exponent is read too, since it can change."""
         return self.address if self.exponent_at is None else min(self.address, self.exponent_at)
 
     @property
@@ -79,13 +79,13 @@ class Point(Struct, frozen=True):
 
     @property
     def modulus(self) -> float | None:
-        """For a counter: after how much it starts again."""
+        """Return the scaled value at which a counter wraps to zero, if that is known."""
         steps = self.wraps_at or ("int" in self.type and 1 << 16 * self.size)
         return steps * abs(self.scale) if steps and self.exponent_at is None else None
 
 
 class Formula(Struct, frozen=True):
-    """Sums of products, such as `a * b - 2 * c`. Of `x or y`, the first that has a value."""
+    """A point that is computed, such as `a * b - 2 * c`. `x or y` takes the first with a value."""
 
     formula: Annotated[str, Meta(max_length=500)]
     at_least: float = -math.inf
@@ -102,7 +102,7 @@ class Formula(Struct, frozen=True):
     def names(self) -> set[str]:
         return set(re.findall(r"[A-Za-z_]\w*", self.formula)) - {"or"}
 
-    def work_out(self, values: Mapping[str, float | None]) -> float | None:
+    def evaluate(self, values: Mapping[str, float | None]) -> float | None:
         def factor(word: str) -> float:
             value = float(word) if word[0].isdigit() else values[word]
             return math.nan if value is None else value
@@ -145,20 +145,20 @@ class Modbus(Struct, frozen=True):
 
 
 class Signature(Point, frozen=True):
-    """How `scan` knows the family: a register within `range` or `one_of`, or a text's start."""
+    """A register by which `scan` recognises a family: by `range`, `one_of` or how `text` starts."""
 
     type: Type = "uint16"
     text: tuple[Annotated[str, Meta(min_length=1, max_length=32)], ...] = ()
     unique: bool = False  # no other family has it
 
 
-class _Given(Struct, frozen=True):
+class _ProtocolPoint(Struct, frozen=True):
     """A point that the protocol itself defines."""
 
     sample: Sample | None = None
 
 
-class _File(Struct):
+class _ProfileFile(Struct):
     points: dict[str, Any] = field(default_factory=dict)
     description: str = ""
     kind: Kind = "other"
@@ -191,14 +191,14 @@ class Profile:
     def is_modbus(self) -> bool:
         return self.protocol in ("modbus", "sunspec")
 
-    def changed(self, **keys: object) -> "Profile":
-        """With the same change to every register."""
+    def with_registers(self, **keys: object) -> "Profile":
+        """Return a copy in which every register has the given attributes."""
         registers = {name: structs.replace(each, **keys) for name, each in self.registers.items()}
         return replace(self, registers=registers)
 
     @property
     def word_order(self) -> WordOrder | None:
-        """None if it has no value of several words."""
+        """Return the order of its multi-word values, or None if it has none."""
         return next((each.word_order for each in self.registers.values() if each.size > 1), None)
 
 
@@ -207,7 +207,7 @@ def shipped_profiles() -> list[str]:
 
 
 def load_profile(name: str, folder: Path = Path()) -> Profile:
-    """`name` is a shipped profile's, or a path that starts at `folder`."""
+    """Load a shipped profile by its name, or a user's own by its path relative to `folder`."""
     if name in shipped_profiles():
         path = SHIPPED / f"{name}.toml"
     elif "/" in name or name.endswith(".toml") or (folder / name).is_file():
@@ -216,7 +216,7 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
         raise ConfigError(f"unknown profile {name}", suggest(name, shipped_profiles()))
     table = read_toml(path, "name a shipped profile or your own profile's file")
     try:
-        return _profile(path.stem, convert(table, _File, ""))
+        return _profile(path.stem, convert(table, _ProfileFile, ""))
     except ConfigError as fault:
         raise ConfigError(f"{path}: {fault.cause}", fault.remedy) from None
 
@@ -231,7 +231,7 @@ def check_point_names(names: list[str]) -> None:
             raise ConfigError(f"{name} is both a point and a part", "rename one")
 
 
-def _profile(name: str, file: _File) -> Profile:
+def _profile(name: str, file: _ProfileFile) -> Profile:
     if file.protocol != "mqtt":
         check_point_names([*file.points, *file.parts])
     points = {key: _point(file.protocol, each, key) for key, each in file.points.items()}
@@ -259,9 +259,9 @@ def _profile(name: str, file: _File) -> Profile:
     )
 
 
-def _point(protocol: Protocol, table: object, name: str) -> Point | Formula | _Given:
+def _point(protocol: Protocol, table: object, name: str) -> Point | Formula | _ProtocolPoint:
     if protocol != "modbus":
-        return convert(table, _Given, f"points.{name}")
+        return convert(table, _ProtocolPoint, f"points.{name}")
     if isinstance(table, dict) and "formula" in table:
         return convert(table, Formula, f"points.{name}")
     return convert(table, Point, f"points.{name}")

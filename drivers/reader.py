@@ -1,4 +1,4 @@
-"""One way to read any device, whatever it speaks."""
+"""Reads any device through one interface, whatever its protocol."""
 
 from contextlib import closing
 from typing import Protocol
@@ -9,7 +9,7 @@ COUNTERPARTS = {"import_kwh": "export_kwh", "export_kwh": "import_kwh"}
 
 
 class Reader(Protocol):
-    """Owns a link. Every failure is a DeviceError, after which it can be asked again."""
+    """Reads over one link. Every failure is a DeviceError, after which it can be used again."""
 
     def open(self, timeout_s: float) -> None: ...
 
@@ -19,7 +19,7 @@ class Reader(Protocol):
 
 
 def reader_for(device: Device) -> Reader:
-    """Imports only what this device needs: the running agent has little memory to spare."""
+    """Return a reader for the device. Only its driver is imported, to save memory."""
     if isinstance(device.link, ProbeLink):
         from drivers.onewire import Probes
 
@@ -41,7 +41,7 @@ def read(reader: Reader, device: Device) -> Reading:
 def correct_direction(device: Device, reading: Reading) -> Reading:
     if device.reversed:
         values = reading.values
-        # On an inverter, the clamp is its grid meter's.
+        # On an inverter, the reversed clamp is the grid meter's, so its own power keeps its sign.
         has_meter = "grid_power_kw" in values and values.get("power_kw") != values["grid_power_kw"]
         for name in ("grid_power_kw",) if has_meter else ("grid_power_kw", "power_kw"):
             if power_kw := values.get(name):

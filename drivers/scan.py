@@ -11,7 +11,7 @@ from drivers.meters.parsers import AnyParser
 from drivers.meters.port import Line, MeterPort
 from drivers.meters.telegram import LOCKED
 from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
-from drivers.modbus.connection import Broken, Connection, NoReply
+from drivers.modbus.connection import Connection, ConnectionBroken, NoReply
 from drivers.modbus.sunspec import discover
 from drivers.profile import (
     Parity,
@@ -31,16 +31,16 @@ class Match:
     profile: Profile
     values: Values
     is_certain: bool  # the device names its model
-    word_order: WordOrder | None = None  # if not the profile's
-    alike: list[str] = field(default_factory=list)  # profiles that fit as well
+    word_order: WordOrder | None = None  # set if it differs from the profile's
+    alike: list[str] = field(default_factory=list)  # other profiles that fit equally well
 
 
 def recognise(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
-    if sunspec := _sunspec(ask, profiles):
+    if sunspec := _match_sunspec(ask, profiles):
         return sunspec
     fixed = [profile for profile in profiles if profile.protocol == "modbus"]
-    named = [p for p in fixed if any(sign.unique and _shows(ask, sign) for sign in p.signs)]
-    ranked = [found for profile in named or fixed if (found := _fit(ask, profile, bool(named)))]
+    named = [p for p in fixed if any(sign.unique and _matches(ask, sign) for sign in p.signs)]
+    ranked = [found for profile in named or fixed if (found := _rank(ask, profile, bool(named)))]
     if not ranked:
         return None
     rank, best = max(ranked, key=lambda found: found[0])
@@ -48,7 +48,7 @@ def recognise(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
     return replace(best, alike=alike)
 
 
-def _sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
+def _match_sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
     layout = discover(lambda address, count: ask("holding", address, count))
     if layout is None:
         return None
@@ -61,8 +61,8 @@ def _sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
     return Match(profile, layout.values(found) or {}, is_certain=True)
 
 
-def _fit(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], Match] | None:
-    verdicts = [_shows(ask, sign) for sign in profile.signs]
+def _rank(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], Match] | None:
+    verdicts = [_matches(ask, sign) for sign in profile.signs]
     if False in verdicts and not is_named:
         return None
     raw = {}
@@ -75,7 +75,7 @@ def _fit(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], M
         elif not raw and not any(verdicts):
             return None
     order = (better_order(profile, raw) or (None,))[0]
-    values = decode_values(profile.changed(word_order=order) if order else profile, raw)
+    values = decode_values(profile.with_registers(word_order=order) if order else profile, raw)
     given = {name: value for name, value in values.items() if value}
     if not is_named:
         is_partial = 2 * len(raw) <= len(profile.registers)
@@ -84,8 +84,8 @@ def _fit(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], M
     return (verdicts.count(True), len(given)), Match(profile, values, is_named, order)
 
 
-def _shows(ask: Ask, sign: Signature) -> bool | None:
-    """None if it says nothing either way: many devices answer 0 for registers that they lack."""
+def _matches(ask: Ask, sign: Signature) -> bool | None:
+    """Return whether a signature matches. Zeros give None, as devices send them for any address."""
     count = (max(map(len, sign.text)) + 1) // 2 if sign.text else sign.size
     words = ask(sign.table, sign.address, count)
     if not words or not any(words):
@@ -109,8 +109,8 @@ TCP_UNITS = (1, 255, 247, 126, 71, 3, 2, *range(4, 11), *range(200, 205), 240)
 LIKELY_SERIAL, LIKELY_TCP = 4, 6  # how many of these are tried at every setting first
 UNUSED_UNIT = 173
 PROBES: tuple[tuple[Table, int], ...] = (("holding", 0), ("input", 0))
-SERIAL_PAUSE_S = 0.06  # what Eastron's meters need
-GLANCE_S, METER_PERIOD_S = 2.5, 11.0
+SERIAL_PAUSE_S = 0.06  # Eastron's meters need this pause between requests.
+FIRST_LISTEN_S, METER_PERIOD_S = 2.5, 11.0
 MOST_SILENCES = 100  # from one unit, before it is left unrecognised
 
 Progress = Callable[[str], None]
@@ -125,6 +125,8 @@ class ScanResult:
 
 
 class Scanner:
+    """Tries the units, ports and line settings that devices usually have."""
+
     def __init__(self, units: Sequence[int] | None, timeout_s: float, progress: Progress) -> None:
         self._units = units
         self._timeout_s = timeout_s
@@ -132,37 +134,37 @@ class Scanner:
         self._profiles = sorted(map(load_profile, shipped_profiles()), key=lambda p: p.name)
 
     def host(self, host: str, port: int | None) -> list[ScanResult]:
-        finds: list[ScanResult] = []
+        results: list[ScanResult] = []
         faults = []
         ports = [port] if port else PORTS
         for each in ports:
             links = [TcpLink(host, each, framing) for framing in FRAMINGS]
             try:
                 units = self._units or TCP_UNITS
-                finds += self._first_of(links, units[:LIKELY_TCP], units)
-                finds = finds or self._first_of(links, units[LIKELY_TCP:], units)
+                results += self._scan_first_answering(links, units[:LIKELY_TCP], units)
+                results = results or self._scan_first_answering(links, units[LIKELY_TCP:], units)
             except DeviceError as fault:
                 faults.append(fault)
         if len(faults) == len(ports):
             raise faults[0]
-        return finds
+        return results
 
     def serial(self, path: str, keys: Keys | None) -> list[ScanResult]:
-        """The quickest tries come first."""
+        """Return the devices on a serial port. The quickest tries come first."""
         links = [SerialLink(path, baud, parity, 1) for baud, parity in LINES]
         units = self._units or SERIAL_UNITS
         return (
-            self._meter(links[0], keys, METER_LINES[0], GLANCE_S)
-            or self._first_of(links, units[:LIKELY_SERIAL], units)
-            or self._meter(links[0], keys, Line(300, asks=True), 0)
-            or self._meter(links[0], keys, METER_LINES[1], METER_PERIOD_S)
-            or self._first_of(links, units[LIKELY_SERIAL:], units)
+            self._find_meter(links[0], keys, METER_LINES[0], FIRST_LISTEN_S)
+            or self._scan_first_answering(links, units[:LIKELY_SERIAL], units)
+            or self._find_meter(links[0], keys, Line(300, asks=True), 0)
+            or self._find_meter(links[0], keys, METER_LINES[1], METER_PERIOD_S)
+            or self._scan_first_answering(links, units[LIKELY_SERIAL:], units)
         )
 
-    def _meter(
+    def _find_meter(
         self, link: SerialLink, keys: Keys | None, first: Line, wait_s: float
     ) -> list[ScanResult]:
-        """A meter that talks is heard at any speed. Only then are the others worth their time."""
+        """Look for a utility meter. Other speeds are tried only if some bytes arrive at `first`."""
         with closing(MeterPort(link)) as port:
             for line in (first, *METER_LINES):
                 doing = "asking" if line.asks else "listening"
@@ -183,25 +185,25 @@ class Scanner:
                 wait_s = METER_PERIOD_S
         return []
 
-    def _first_of(
+    def _scan_first_answering(
         self, links: Sequence[TcpLink | SerialLink], tried: Sequence[int], units: Sequence[int]
     ) -> list[ScanResult]:
-        """All units at the first setting at which one of those tried answers."""
+        """Return all the `units` found on the first link on which one of `tried` answers."""
         for link in links if tried else ():
             with closing(Connection(link)) as connection:
                 present = cache(lambda unit, at=connection: self._is_present(at, unit))
                 if any(map(present, tried)):
-                    return list(self._finds(connection, filter(present, units)))
+                    return list(self._identify_all(connection, filter(present, units)))
         return []
 
-    def _finds(self, connection: Connection, units: Iterator[int]) -> Iterator[ScanResult]:
+    def _identify_all(self, connection: Connection, units: Iterator[int]) -> Iterator[ScanResult]:
         link, seen = connection.link, []
         # Some devices answer to every unit: with the same data, or with a refusal.
         answers_all = isinstance(link, TcpLink) and self._is_present(connection, UNUSED_UNIT)
-        stranger = self._recognise(connection, UNUSED_UNIT) if answers_all else None
+        catch_all = self._recognise(connection, UNUSED_UNIT) if answers_all else None
         for unit in units:
             match = self._recognise(connection, unit)
-            if match and stranger and match.profile is stranger.profile:
+            if match and catch_all and match.profile is catch_all.profile:
                 unit = unit if self._units else match.profile.modbus.unit
                 if match.profile in seen:
                     continue
@@ -212,7 +214,7 @@ class Scanner:
             yield ScanResult(link, (self._units or TCP_UNITS)[0], None)
 
     def _is_present(self, connection: Connection, unit: int) -> bool:
-        """Any answer will do, a refusal too. Not every device refuses, so it is asked twice."""
+        """Return whether the unit answers or refuses. Common units get a try in each table."""
         self._progress(f"{describe(connection.link)}: trying unit {unit}")
         for table, address in PROBES if unit in (1, 247, 255) else PROBES[:1]:
             with suppress(NoReply):
@@ -241,12 +243,12 @@ class Scanner:
     ) -> list[int] | None:
         link, timeout_s, pause_s = connection.link, self._timeout_s, 0.0
         if isinstance(link, SerialLink):
-            timeout_s += 11 * (13 + 2 * count) / link.baud  # the frames' own time
+            timeout_s += 11 * (13 + 2 * count) / link.baud  # the time to transmit the frames
         if isinstance(link, SerialLink) or link.framing == "rtu":
             pause_s = SERIAL_PAUSE_S
         try:
             return connection.read(unit, table, address, count, timeout_s, pause_s)
-        except Broken as fault:  # how some devices turn down a unit or a framing
+        except ConnectionBroken as fault:  # Some devices hang up on a wrong unit or framing.
             raise NoReply(fault.cause, fault.remedy) from None
 
 

@@ -22,7 +22,7 @@ TYPE_WORDS = {
     "array": "a list",
     "object": "a table",
 }
-SLIPS = (
+COMMON_MISTAKES = (
     ("[\u2018-\u201e]", 'it has curly quotes: write straight ones, "like this"'),
     ("[\xa0\u2000-\u200b\u202f\u3000]", "it has a no-break or invisible space: type it again"),
     ("^\\s*```", "remove the code fence"),
@@ -53,7 +53,7 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
             raise ConfigError(f"{path} is damaged {encoding.upper()}", "save it as UTF-8") from None
-        text = _without_foreign_comments(path, error.object)
+        text = _decode_despite_comments(path, error.object)
     if "\0" in text:
         raise ConfigError(f"{path} is binary, not text", if_missing)
     text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
@@ -64,7 +64,7 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
 
 
 def find_encoding(start: bytes) -> str:
-    """By the byte-order mark, or by where the zeros are. Anything else is tried as UTF-8."""
+    """Return a text's encoding, from its byte-order mark or its zero bytes, or else UTF-8."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -75,8 +75,8 @@ def find_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def _without_foreign_comments(path: Path, data: bytes) -> str:
-    """A code page cannot be told, which does no harm in a comment but does in a name or path."""
+def _decode_despite_comments(path: Path, data: bytes) -> str:
+    """Decode as UTF-8. Other encodings are harmless in a comment, but refused anywhere else."""
     for number, line in enumerate(data.splitlines(), 1):
         code = re.match(rb"""(?:[^"'#]|"(?:[^"\\]|\\.)*"|'[^']*')*""", line)
         try:
@@ -88,16 +88,15 @@ def _without_foreign_comments(path: Path, data: bytes) -> str:
 
 
 def _advice(text: str, error: Exception) -> str:
-    """Never with the line's text, which may be a secret."""
+    """Return a remedy for a syntax error. It never quotes the line, which may hold a secret."""
     found = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
-    return next(
-        (advice for pattern, advice in SLIPS if re.search(pattern, line)), "correct that line"
-    )
+    remedies = (advice for pattern, advice in COMMON_MISTAKES if re.search(pattern, line))
+    return next(remedies, "correct that line")
 
 
 def convert(table: object, kind: type[T], where: str) -> T:
-    """`where` is the table's dotted name, for messages; empty for the file's top level."""
+    """Return a table as a checked `kind`. Errors name it by `where`, which is "" at top level."""
     prefix = f"{where}." if where else ""
     if not isinstance(table, dict):
         raise ConfigError(f"{where} is not a table", f"write it as [{where}]")
@@ -133,7 +132,7 @@ def _value(value: object, kind: Any, key: str) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         raise ConfigError(f"{key} is {value}", "give an ordinary number")
     try:
-        # Not strict, so that a number in quotes is a number.
+        # The conversion is not strict, so that a number in quotes counts as a number.
         converted = msgspec.convert(value, kind, strict=False)
     except msgspec.ValidationError as error:
         if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):

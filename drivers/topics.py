@@ -1,4 +1,4 @@
-"""A value in a message: a bare number, or one at a path into JSON."""
+"""Extracts a value from an MQTT message: a bare number, or one at a path into JSON."""
 
 import math
 import re
@@ -15,7 +15,7 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
 
 class PathNotFound(LookupError):
-    """The message is about something else: devices send several kinds on one topic."""
+    """The message lacks the path. That is normal, as devices send several kinds on one topic."""
 
 
 class TopicPoint(Struct, frozen=True):

@@ -1,1 +1,1 @@
-"""Utility meters. The parsers take bytes cut anywhere and own no port; `port.py` is their shell."""
+"""Reads utility meters. The parsers only take bytes; `port.py` owns the serial port."""

@@ -1,4 +1,7 @@
-"""DLMS push: messages in M-Bus or HDLC frames, or bare envelopes on a P1 port."""
+"""Parses what DLMS meters push: M-Bus or HDLC frames, their encryption, and the COSEM data.
+
+On a P1 port the encrypted envelopes come bare, without frames.
+"""
 
 import re
 import struct
@@ -30,11 +33,11 @@ from drivers.meters.text import TextParser
 
 FRAME_START = re.compile(rb"\x7e(?=[\xa0-\xaf])|\x68(?=(.)\1\x68)", re.DOTALL)
 FRAME_START_BYTES = 4
-HDLC_ADDRESSES = 3  # where they begin
+HDLC_ADDRESS_OFFSET = 3
 LLC_HEADER = b"\xe6\xe7\x00"
 BLOCK = b"\xe0"
 MBUS_HEADER_BYTES = 5
-# More than this between two frames may be what is left of a lost one.
+# More bytes than this between two frames may be the remains of a lost frame.
 MOST_IDLE_BYTES = 8
 
 
@@ -47,6 +50,8 @@ class Frame:
 
 
 class LinkLayer:
+    """Finds M-Bus and HDLC frames in a stream of bytes, and joins them into whole messages."""
+
     def __init__(self) -> None:
         self.damaged = 0
         self.frames = 0
@@ -71,7 +76,7 @@ class LinkLayer:
                 self.damaged += unfinished is None
                 continue
             if frame is None:
-                # Its length may be noise, so a sound frame behind it does not wait for it.
+                # Its length may be noise, so a valid frame behind it does not wait for it.
                 unfinished = start if unfinished is None else unfinished
                 continue
             if self._skipped + start - used > MOST_IDLE_BYTES:
@@ -119,7 +124,7 @@ class LinkLayer:
 
 
 def _hdlc(buffer: bytes, start: int) -> Frame | None:
-    """None until it is complete. Its size leaves out the closing flag, which may open the next."""
+    """Return the frame, or None if incomplete. Its size omits the closing flag, which is shared."""
     form = int.from_bytes(buffer[start + 1 : start + 3])
     size = (form & 0x7FF) + 1
     if len(buffer) < start + max(size + 1, FRAME_START_BYTES):
@@ -127,7 +132,7 @@ def _hdlc(buffer: bytes, start: int) -> Frame | None:
     frame = buffer[start : start + size]
     if buffer[start + size] != 0x7E or x25(frame[1:-2]) != int.from_bytes(frame[-2:], "little"):
         raise Malformed
-    cursor = Cursor(frame[HDLC_ADDRESSES:-2])
+    cursor = Cursor(frame[HDLC_ADDRESS_OFFSET:-2])
     for _ in ("destination", "source"):
         while not cursor.byte() & 1:
             pass
@@ -137,7 +142,7 @@ def _hdlc(buffer: bytes, start: int) -> Frame | None:
 
 def _mbus(buffer: bytes, start: int) -> Frame | None:
     length = buffer[start + 1]
-    if length < MBUS_HEADER_BYTES:  # Sagemcom lets it overflow
+    if length < MBUS_HEADER_BYTES:  # Sagemcom meters let the length overflow.
         length += 256
     end = start + 4 + length
     if len(buffer) < end + 2:
@@ -162,8 +167,8 @@ class WrongKey(DeviceError):
         )
 
 
-def unseal(envelope: bytes, keys: Keys | None) -> tuple[bytes, bool]:
-    """The plain text, and whether its tag vouches for it."""
+def decrypt(envelope: bytes, keys: Keys | None) -> tuple[bytes, bool]:
+    """Return the plain text of an AES-GCM envelope, and whether its tag was verified."""
     cursor = Cursor(envelope)
     title = cursor.take(10)[len(ENVELOPE) :]
     cursor = Cursor(cursor.take(cursor.length()))
@@ -203,18 +208,18 @@ NUMBERS = {
     **{0x03: ">B", 0x05: ">i", 0x06: ">I", 0x0D: ">B", 0x0F: ">b", 0x10: ">h", 0x11: ">B"},
     **{0x12: ">H", 0x14: ">q", 0x15: ">Q", 0x16: ">B", 0x17: ">f", 0x18: ">d"},
 }
-FIXED_BYTES = {0x00: 0, 0x19: 12, 0x1A: 5, 0x1B: 4}  # nothing, and dates and times
+FIXED_BYTES = {0x00: 0, 0x19: 12, 0x1A: 5, 0x1B: 4}  # null, date-time, date and time
 SCALER_AND_UNIT = (b"\x0f", b"\x16")
 
 Data = float | bytes | tuple[int, int] | list["Data"]  # a tuple is a scaler and a unit
 
 
-def registers_of(message: bytes) -> Registers:
+def parse_notification(message: bytes) -> Registers:
     cursor = Cursor(message)
     if cursor.take(5)[:1] != NOTIFICATION:
         raise Malformed
     time_bytes = cursor.byte()
-    if time_bytes == 0x09:  # Kaifa marks the time as a string
+    if time_bytes == 0x09:  # Kaifa meters mark the time as a string.
         time_bytes = cursor.byte()
     if time_bytes not in (0, 12):
         raise Malformed
@@ -226,7 +231,7 @@ def registers_of(message: bytes) -> Registers:
     while cursor.left:
         body.append(_data(cursor, message, 0))
     items = list(_flat(body))
-    return _described(body) or _labelled(items) or _positional(items)
+    return _from_descriptions(body) or _from_labels(items) or _from_positions(items)
 
 
 def _data(cursor: Cursor, message: bytes, depth: int) -> Data:
@@ -254,8 +259,8 @@ def _flat(items: list[Data]) -> Iterator[Data]:
         yield from _flat(item) if isinstance(item, list) else [item]
 
 
-def _described(body: list[Data]) -> Registers:
-    """A list of codes, usually starting with its own, and then the values in that order."""
+def _from_descriptions(body: list[Data]) -> Registers:
+    """Read a body that lists the codes, usually its own first, and then the values in order."""
     if not body or not isinstance(descriptions := body[0], list) or len(body) == 1:
         return {}
     items: list[Data] = []
@@ -267,11 +272,11 @@ def _described(body: list[Data]) -> Registers:
                 pass
             case _:
                 return {}
-    return _labelled(items)
+    return _from_labels(items)
 
 
-def _labelled(items: list[Data]) -> Registers:
-    """Each value follows its code, and may be followed by its scaler and unit."""
+def _from_labels(items: list[Data]) -> Registers:
+    """Read items in which each value follows its code, and may precede its scaler and unit."""
     is_kamstrup = any(isinstance(item, bytes) and item.startswith(b"Kamstrup") for item in items)
     registers: Registers = {}
     for index, (obis, value) in enumerate(pairwise(items)):
@@ -286,7 +291,7 @@ def _labelled(items: list[Data]) -> Registers:
     return registers
 
 
-def _positional(items: list[Data]) -> Registers:
+def _from_positions(items: list[Data]) -> Registers:
     numbers = [item for item in items if isinstance(item, (int, float))]
     if len(items) == len(numbers) == 1:  # Kaifa's short list
         places = {IMPORT_POWER: 0}
@@ -301,7 +306,7 @@ def _positional(items: list[Data]) -> Registers:
     return {code: in_kilo(numbers[place], 0) for code, place in places.items()}
 
 
-# Up to the security byte. The length stays below 4096.
+# This matches a bare envelope of under 4096 bytes, up to its security byte.
 BARE_START = re.compile(
     rb"\xdb\x08.{8}(?:\x82([\x00-\x0f].)|\x81(.)|([\x06-\x7f]))(?=[\x20\x21\x30\x31])", re.DOTALL
 )
@@ -354,9 +359,9 @@ class DlmsParser(Parser):
         return telegram
 
     def _read(self, message: bytes, *, framed: bool) -> Telegram:
-        vouched = False
+        authenticated = False
         if message.startswith(ENVELOPE):
-            message, vouched = unseal(message, self._keys)
+            message, authenticated = decrypt(message, self._keys)
             if not _looks_plain(message):
                 raise WrongKey
         if message.startswith(b"/"):
@@ -364,9 +369,9 @@ class DlmsParser(Parser):
                 return Telegram("dlms", telegram.registers)
             raise Malformed
         # A bare envelope may be the inside of a frame whose checksum failed.
-        if not (framed or vouched):
+        if not (framed or authenticated):
             raise Malformed
-        return Telegram("dlms", registers_of(message))
+        return Telegram("dlms", parse_notification(message))
 
 
 def _looks_plain(message: bytes) -> bool:

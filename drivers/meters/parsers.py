@@ -1,4 +1,4 @@
-"""Chooses a parser, or lets them all try."""
+"""Chooses the parser for a protocol, and reads the captures and keys that users supply."""
 
 import codecs
 import re
@@ -9,12 +9,12 @@ from drivers.meters.telegram import Parser, Telegram
 
 
 def parser_for(protocol: str, keys: Keys | None) -> Parser:
-    """Imports only the one that is needed: the running agent has little memory to spare."""
+    """Return a parser for the protocol. Only its module is imported, to save memory."""
     if protocol == "sml":
         from drivers.meters.sml import SmlParser
 
         return SmlParser()
-    if protocol == "dsmr" and keys:  # its text then usually comes in a DLMS envelope
+    if protocol == "dsmr" and keys:  # Encrypted DSMR usually comes in a DLMS envelope.
         return AnyParser(keys)
     if protocol == "dlms":
         from drivers.meters.dlms import DlmsParser
@@ -49,6 +49,7 @@ SEPARATOR = re.compile(rb"0[xX]|[\s,:;]")
 
 
 def parse_keys(text: str) -> Keys:
+    """Return the keys in a text. The error never repeats the text, which is a secret."""
     digits = re.sub(r"0[xX]|[\s:,-]", "", text)
     if not re.fullmatch(r"(?:[0-9A-Fa-f]{32}){1,2}", digits):
         raise ConfigError(
@@ -59,8 +60,9 @@ def parse_keys(text: str) -> Keys:
 
 
 def parse_capture(saved: bytes) -> bytes:
+    """Return the bytes of a capture, which may be raw or written out in hexadecimal."""
     if saved.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        # What a Windows shell makes of redirected text. Noise may start the same way.
+        # A Windows shell saves redirected text as UTF-16, but noise may start the same way.
         text = saved.decode("utf-16", "replace")
         saved = text.encode() if text.isascii() else saved
     digits = SEPARATOR.sub(b"", saved.removeprefix(codecs.BOM_UTF8))

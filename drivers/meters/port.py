@@ -1,4 +1,4 @@
-"""A utility meter's serial port: finds the line settings, asks if it must, and takes telegrams."""
+"""Reads a utility meter's serial port: finds the line settings, and collects the telegrams."""
 
 import logging
 import re
@@ -18,8 +18,8 @@ from drivers.meters.text import EVEN_PARITY, SEVEN_BITS
 from drivers.ports import open_serial
 from drivers.profile import Parity
 
-GATHER_S = 0.25  # waking for every few bytes would cost more than decoding them
-QUIET_S = 0.25  # ends a burst of telegrams
+GATHER_S = 0.25  # Waking for every few bytes would cost more than decoding them.
+QUIET_S = 0.25  # A pause this long ends a burst of telegrams.
 LONGEST_BURST_S = 3.0
 STALE_AFTER_S = 2.0
 MISSES_BEFORE_SEARCH = 3
@@ -30,7 +30,7 @@ IDENTIFICATION = re.compile(rb"/[A-Za-z]{3}(.)[ -~]*\r\n")
 ANSWER_S = 2.2  # the standard's 1.5 s, and the request's own time at 300 baud
 REACTION_S = 0.25
 LONGEST_READOUT_S = 600.0
-MODE_B, MODE_C = b" ABCDEF", b"0123456"  # each letter or digit doubles 300 baud
+MODE_B, MODE_C = b" ABCDEF", b"0123456"  # Each letter or digit doubles the speed, from 300 baud.
 
 log = logging.getLogger("flexcast")
 
@@ -39,7 +39,7 @@ log = logging.getLogger("flexcast")
 class Line:
     baud: int
     parity: Parity = "N"
-    asks: bool = False  # IEC 62056-21 modes A to C
+    asks: bool = False  # The meter sends only on request (IEC 62056-21 modes A to C).
 
 
 LINES = {
@@ -51,7 +51,7 @@ LINES = {
 
 
 def lines_for(protocol: str, baud: int | None, parity: Parity | None) -> list[Line]:
-    """The usual settings, but for what was given. The text parser deals with parity itself."""
+    """Return the line settings to try. The text parser checks parity itself, so it needs none."""
     if protocol in ("dsmr", "iec62056"):
         parity = None
     lines = [Line(baud or x.baud, parity or x.parity, x.asks) for x in LINES[protocol]]
@@ -62,18 +62,18 @@ class MeterPort:
     """Listens on one line setting at a time."""
 
     def __init__(self, link: SerialLink) -> None:
-        self.heard = 0  # bytes, in the last call of `listen`
+        self.heard = 0  # how many bytes the last call of `listen` received
         self._link = link
         self._port: serial.Serial | None = None
         self._line: Line | None = None
-        self._left_s = 0.0
+        self._idle_since_s = 0.0
 
     def open(self, line: Line) -> serial.Serial:
         if self._port and self._line and self._line.parity != line.parity:
             self.close()
         if self._port is None:
             self._port = open_serial(replace(self._link, baud=line.baud, parity=line.parity), 0)
-            self._left_s = time.monotonic()
+            self._idle_since_s = time.monotonic()
         self._line = line
         return self._port
 
@@ -83,15 +83,15 @@ class MeterPort:
             port.close()
 
     def listen(self, line: Line, parser: Parser, wait_s: float) -> list[Telegram]:
-        """The next burst of telegrams, if one comes in time."""
+        """Return the next burst of telegrams, or an empty list if none comes in time."""
         port, self.heard = self.open(line), 0
         try:
             if port.baudrate != line.baud:
                 port.baudrate = line.baud
-            if time.monotonic() - self._left_s > STALE_AFTER_S:
+            if time.monotonic() - self._idle_since_s > STALE_AFTER_S:
                 port.reset_input_buffer()
             if line.asks:
-                return self._ask(port, parser)
+                return self._request_readout(port, parser)
             return self._collect(port, parser, wait_s, wait_s)
         except (OSError, ValueError, termios.error):
             self.close()
@@ -99,7 +99,7 @@ class MeterPort:
                 f"the connection to {self._link} broke", "check the adapter and its cable"
             ) from None
         finally:
-            self._left_s = time.monotonic()
+            self._idle_since_s = time.monotonic()
 
     def _receive(self, port: serial.Serial, wait_s: float, gather_s: float = 0.0) -> bytes:
         if not select.select([port], [], [], max(0.0, wait_s))[0]:
@@ -123,13 +123,13 @@ class MeterPort:
                 break
         return list(telegrams)
 
-    def _ask(self, port: serial.Serial, parser: Parser) -> list[Telegram]:
-        """Only ever selects the readout, never the programming mode."""
+    def _request_readout(self, port: serial.Serial, parser: Parser) -> list[Telegram]:
+        """Ask an IEC 62056-21 meter for its readout. The programming mode is never selected."""
         port.write(SIGN_ON.translate(EVEN_PARITY))
         heard, deadline = b"", time.monotonic() + 2 * ANSWER_S
         while not (found := IDENTIFICATION.search(heard.translate(SEVEN_BITS))):
             if time.monotonic() > deadline or not (data := self._receive(port, ANSWER_S)):
-                self.heard = 0  # an echo of the request is no sign of a meter
+                self.heard = 0  # An echo of the request is no sign of a meter.
                 return []
             heard = heard[-256:] + data
         speed = found[1]
@@ -148,7 +148,7 @@ class MeterPort:
 
 
 class Meter:
-    """One meter alone on its port."""
+    """Reads one meter, and searches for other line settings while it gives no telegram."""
 
     def __init__(self, device: Device) -> None:
         assert isinstance(device.link, SerialLink)
@@ -159,7 +159,7 @@ class Meter:
         self._misses = MISSES_BEFORE_SEARCH
         self._sent: set[str] = set()
         self._sends_export = False
-        self._summarised = (time.monotonic(), 0)
+        self._last_summary = (time.monotonic(), 0)
 
     def open(self, timeout_s: float) -> None:
         self._port.open(self._lines[0])
@@ -169,9 +169,9 @@ class Meter:
 
     def read(self, device: Device) -> Reading:
         try:
-            telegrams = self._await(device.timeout_s)
+            telegrams = self._await_telegrams(device.timeout_s)
         finally:
-            self._summarise()
+            self._log_damaged_frames()
         # Nordic meters send their counters once an hour. In between, these are not missing.
         reading = Reading({name: None for name in device.profile.points if name not in self._sent})
         for telegram in telegrams:
@@ -179,13 +179,13 @@ class Meter:
             if EXPORT_POWER in telegram.registers:
                 self._sends_export = True
             elif self._sends_export and values.get("power_kw") == 0:
-                del values["power_kw"]  # their short list has no export
+                del values["power_kw"]  # Their short list omits export, so 0 may be false.
             self._sent.update(values)
             reading.values.update(values)
             reading.note = LOCKED if telegram.locked else None
         return reading
 
-    def _await(self, wait_s: float) -> list[Telegram]:
+    def _await_telegrams(self, wait_s: float) -> list[Telegram]:
         self._misses += 1
         searching, heard = self._misses > MISSES_BEFORE_SEARCH, 0
         for _ in range(len(self._lines) if searching else 1):
@@ -197,7 +197,7 @@ class Meter:
                 raise DeviceError(self._parser.fault.cause, self._parser.fault.remedy)
             heard += self._port.heard
             self._lines.rotate(-searching)
-            # A meter that talks is heard at any speed, if only as noise.
+            # A sending meter gives at least noise at any speed, so silence ends the search.
             if not (heard or line.asks or any(each.asks for each in self._lines)):
                 break
         link, profile = self._device.link, self._device.profile.name
@@ -212,10 +212,10 @@ class Meter:
             "check the reading head or cable, and that the operator has switched the port on",
         )
 
-    def _summarise(self) -> None:
-        (since_s, before), now = self._summarised, time.monotonic()
+    def _log_damaged_frames(self) -> None:
+        (since_s, before), now = self._last_summary, time.monotonic()
         if now - since_s >= SUMMARY_EVERY_S:
-            self._summarised = (now, self._parser.damaged)
+            self._last_summary = (now, self._parser.damaged)
             if dropped := self._parser.damaged - before:
                 name, minutes = self._device.name, (now - since_s) / 60
                 log.warning("%s: dropped %d damaged frames in %.0f min", name, dropped, minutes)

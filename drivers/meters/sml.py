@@ -1,4 +1,4 @@
-"""SML, as German meters send it through their optical port."""
+"""Parses SML, which German meters send through their optical port."""
 
 from dataclasses import dataclass
 
@@ -60,7 +60,7 @@ class SmlParser(Parser):
 
 def _telegram(frame: bytes) -> Telegram:
     checked, crc = frame[:-2], frame[-2:]
-    # Some Holley meters use the second.
+    # Some Holley meters use the Kermit CRC in place of X.25.
     if x25(checked) != int.from_bytes(crc, "little") and kermit(checked) != int.from_bytes(crc):
         raise Malformed
     cursor = Cursor(frame[len(START) : -END_BYTES].replace(ESCAPE * 2, ESCAPE))
@@ -122,7 +122,7 @@ def _element(cursor: Cursor, depth: int) -> Element:
         if depth > DEEPEST_NESTING:
             raise Malformed
         return [_element(cursor, depth + 1) for _ in range(length)]
-    body = cursor.take(max(0, length - head_bytes))  # 0 ends a message, and pads
+    body = cursor.take(max(0, length - head_bytes))  # A length of 0 is an end mark or padding.
     if kind in (5, 6) and body:
         return Number(int.from_bytes(body, signed=kind == 5), len(body))
     return body

@@ -1,4 +1,4 @@
-"""What all meter protocols come down to: registers named by OBIS codes."""
+"""What the meter protocols share: telegrams of OBIS registers, byte reading and checksums."""
 
 from abc import ABC, abstractmethod
 from binascii import crc_hqx
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from drivers.device import Values
 from drivers.errors import DeviceError
 
-# No parser keeps more. An IEC readout with billing history comes to about 10 kB.
+# No parser buffers more than this. An IEC readout with billing history comes to about 10 kB.
 LONGEST_TELEGRAM_BYTES = 16 * 1024
 DEEPEST_NESTING = 12
 WATT, WATT_HOUR = 27, 30
 
-Code = tuple[int, int, int]  # C.D.E
+Code = tuple[int, int, int]  # the groups C, D and E of an OBIS code
 Registers = dict[Code, float]  # in kW and kWh
 
 NET_POWER, UNSIGNED_POWER = (16, 7, 0), (15, 7, 0)
@@ -33,7 +33,7 @@ class Malformed(ValueError):
 class Telegram:
     protocol: str
     registers: Registers
-    locked: bool = False  # the reduced data of a meter whose PIN was not entered
+    locked: bool = False  # The meter sends reduced data, because its PIN was not entered.
 
     @property
     def values(self) -> Values:
@@ -80,7 +80,7 @@ class Parser(ABC):
 
 
 def present_code(obis: bytes) -> Code | None:
-    """None unless it is an electricity register's present value."""
+    """Return the code if it names an electricity register's present value, or else None."""
     if len(obis) == 6 and obis[0] == 1 and obis[1] in (0, 1) and obis[5] == 255:
         return obis[2], obis[3], obis[4]
     return None
@@ -113,7 +113,7 @@ class Cursor:
         return self._data[self.at - 1]
 
     def length(self) -> int:
-        """As DLMS writes it: one byte, or a count of bytes and then these."""
+        """Read a DLMS length: one byte, or a count of bytes followed by those bytes."""
         first = self.byte()
         return first if first < 0x80 else int.from_bytes(self.take(first & 0x7F))
 
@@ -146,6 +146,6 @@ def kermit(data: bytes) -> int:
 
 
 def _reflected_ccitt(data: bytes, start: int) -> int:
-    """The standard library has this polynomial in C, but with the bits the other way round."""
+    """Compute a reflected CRC quickly, by mirroring the bits for the standard library's CRC."""
     value = crc_hqx(data.translate(_MIRRORED), start)
     return _MIRRORED[value & 0xFF] << 8 | _MIRRORED[value >> 8]

@@ -1,4 +1,4 @@
-"""Text telegrams: DSMR on a P1 port, and IEC 62056-21, from which it descends.
+"""Parses text telegrams: DSMR on a P1 port, and IEC 62056-21, from which it descends.
 
 Seven bits with even parity take as long on the line as eight without. So the port is always read
 as 8N1, and the parity bit is checked here.
@@ -28,7 +28,7 @@ HEADER = re.compile(
 )
 CRC_ENDING = re.compile(rb"\n!([0-9A-Fa-f]{0,4})\r?\n")
 BCC_ENDING = re.compile(rb"\x03.", re.DOTALL)
-SOUND_LINE = re.compile(rb"(?:[\w.:*&-]*\([ -'*-~]*\))*")
+VALID_LINE = re.compile(rb"(?:[\w.:*&-]*\([ -'*-~]*\))*")
 READING = re.compile(
     rb"(?:^|(?<=\)))(?:1-[01]:)?(\d{1,2})\.([78])(?:\.(\d{1,3}))?(?:[*.]255)?"
     rb"\(([+-]?\d{1,15}(?:\.\d{1,12})?)(?:[* ]([kKM]?)[Ww]([Hh]?))?\)",
@@ -76,21 +76,21 @@ class TextParser(Parser):
             if b"\r" not in checked:  # a capture saved by a terminal
                 checked = checked.replace(b"\n", b"\r\n")
             crc = int(ending[1], 16)
-            if arc(checked) != crc and x25(checked) != crc:  # the second is Holley's
+            if arc(checked) != crc and x25(checked) != crc:  # Holley meters use X.25.
                 raise Malformed
             self._has_crc = True
             return Telegram("dsmr", _registers(body))
         if not (has_parity or raw[whole].isascii()):
             raise Malformed
         if header[1]:
-            # An XOR is blind to much, such as a lost pair of equal digits or a stray zero byte.
+            # An XOR misses many errors, such as a lost pair of equal digits or a stray zero byte.
             if reduce(xor, text[header.end() : ending.end()]) or b"\0" in body:
                 raise Malformed
             return Telegram("iec62056", _registers(body))
-        # Without a checksum, the form is all there is to go by.
+        # Without a checksum, only the syntax can show damage.
         registers = _registers(body)
-        is_sound = all(map(SOUND_LINE.fullmatch, body.splitlines()))
-        if self._has_crc or PROMISES_CRC.search(body) or not is_sound or not registers:
+        is_well_formed = all(map(VALID_LINE.fullmatch, body.splitlines()))
+        if self._has_crc or PROMISES_CRC.search(body) or not is_well_formed or not registers:
             raise Malformed
         return Telegram("dsmr" if ONLY_IN_DSMR.search(body) else "iec62056", registers)
 

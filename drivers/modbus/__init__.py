@@ -1,1 +1,1 @@
-"""Modbus TCP and RTU. Only read functions are ever sent."""
+"""Reads devices over Modbus TCP and RTU. Only read functions are ever sent."""

@@ -14,7 +14,7 @@ from drivers.profile import Modbus, Point, Profile, Table
 if TYPE_CHECKING:
     from drivers.modbus.sunspec import Layout
 
-MOST_REMEMBERED = 128  # devices; commands can ask for any
+MOST_PLANS = 128  # A limit is needed, because commands can ask for any unit.
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Request:
     points: dict[str, Point]
 
     def split(self) -> list["Request"]:
-        """One for each span of registers."""
+        """Return one request for each span of registers in this one."""
         spans: dict[tuple[int, int], dict[str, Point]] = {}
         for name, point in self.points.items():
             spans.setdefault((point.start, point.end - point.start), {})[name] = point
@@ -33,6 +33,7 @@ class Request:
 
 
 def plan_requests(registers: Mapping[str, Point], limits: Modbus) -> list[Request]:
+    """Merge the registers into as few requests as the device's limits allow."""
     requests: list[Request] = []
     for name, point in sorted(registers.items(), key=lambda p: (p[1].table, p[1].start)):
         if requests and (last := requests[-1]).table == point.table:
@@ -46,19 +47,19 @@ def plan_requests(registers: Mapping[str, Point], limits: Modbus) -> list[Reques
 
 
 @dataclass
-class _Habit:
+class _ReadPlan:
     profile: Profile
     requests: list[Request]
     layout: "Layout | None" = None
-    closings: int = 0  # of the connection, when the layout was found
+    closings: int = 0  # how often the connection had closed when the layout was found
 
 
 class Bus:
-    """Not thread-safe: one thread owns it."""
+    """Reads the Modbus units on one link. It is not thread-safe."""
 
     def __init__(self, link: TcpLink | SerialLink) -> None:
         self._connection = Connection(link)
-        self._habits: dict[tuple[str, int], _Habit] = {}
+        self._plans: dict[tuple[str, int], _ReadPlan] = {}
 
     def open(self, timeout_s: float) -> None:
         self._connection.open(timeout_s)
@@ -67,55 +68,55 @@ class Bus:
         self._connection.close()
 
     def read(self, device: Device) -> Reading:
-        """Every point of the profile; None for one that the device lacks."""
+        """Return every point of the profile, with None for those that the device lacks."""
         key, profile = (device.name, device.unit), device.profile
-        if len(self._habits) > MOST_REMEMBERED:
-            self._habits.clear()
-        habit = self._habits.get(key)
-        if habit is None or habit.profile != profile:
+        if len(self._plans) > MOST_PLANS:
+            self._plans.clear()
+        plan = self._plans.get(key)
+        if plan is None or plan.profile != profile:
             requests = plan_requests(profile.registers, profile.modbus)
-            habit = self._habits[key] = _Habit(profile, requests)
+            plan = self._plans[key] = _ReadPlan(profile, requests)
         if profile.protocol == "sunspec":
-            return self._read_sunspec(device, habit)
-        raw = self._gather(device, habit.requests)
+            return self._read_sunspec(device, plan)
+        raw = self._read_registers(device, plan.requests)
         if not raw and profile.modbus.either_table:
-            habit.requests = plan_requests(
-                profile.changed(table="holding").registers, profile.modbus
+            plan.requests = plan_requests(
+                profile.with_registers(table="holding").registers, profile.modbus
             )
-            raw = self._gather(device, habit.requests)
+            raw = self._read_registers(device, plan.requests)
         if not raw:
-            del self._habits[key]
+            del self._plans[key]
             raise DeviceError(
                 f"unit {device.unit} at {device.link} has none of the profile's registers",
                 f"check that {profile.name} is the right profile, and the unit",
             )
         return Reading(decode_values(profile, raw), raw)
 
-    def _read_sunspec(self, device: Device, habit: _Habit) -> Reading:
+    def _read_sunspec(self, device: Device, plan: _ReadPlan) -> Reading:
         from drivers.modbus.sunspec import discover
 
         key, profile = (device.name, device.unit), device.profile
-        if habit.layout is None or habit.closings != self._connection.closings:
+        if plan.layout is None or plan.closings != self._connection.closings:
             layout = discover(partial(self._ask, device, "holding"))
             if layout is None:
                 raise DeviceError(
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
-            habit.requests = plan_requests(layout.registers, profile.modbus)
-            habit.layout, habit.closings = layout, self._connection.closings
-        raw = self._gather(device, habit.requests)
-        found = habit.layout.values(decode_registers(habit.layout.registers, raw))
+            plan.requests = plan_requests(layout.registers, profile.modbus)
+            plan.layout, plan.closings = layout, self._connection.closings
+        raw = self._read_registers(device, plan.requests)
+        found = plan.layout.values(decode_registers(plan.layout.registers, raw))
         if found is None:
-            del self._habits[key]
+            del self._plans[key]
             raise DeviceError(
                 f"the SunSpec models of unit {device.unit} at {device.link} have moved",
                 "wait for the next poll, which finds them again",
             )
         return Reading({name: found.get(name) for name in profile.points}, raw)
 
-    def _gather(self, device: Device, requests: list[Request]) -> dict[str, Raw]:
-        """Changes `requests`, so that a register that fails costs the next poll no other."""
+    def _read_registers(self, device: Device, requests: list[Request]) -> dict[str, Raw]:
+        """Send the requests. Split or postpone those that fail, so that they block no others."""
         raw: dict[str, Raw] = {}
         index = 0
         while index < len(requests):

@@ -1,4 +1,4 @@
-"""Between register words and values."""
+"""Converts between register words and values, and detects a wrong word order."""
 
 import math
 import struct
@@ -11,7 +11,7 @@ LARGEST_EXPONENT = 10
 
 
 def decode(point: Point, words: Sequence[int]) -> float | None:
-    """From the words of the point's span. None where the device says that it has no value."""
+    """Return the value in a point's words, or None if the device marks it as missing."""
     scale = point.scale
     if point.exponent_at is not None:
         exponent = (words[point.exponent_at - point.start] ^ 0x8000) - 0x8000
@@ -24,7 +24,7 @@ def decode(point: Point, words: Sequence[int]) -> float | None:
     if not math.isfinite(raw):
         return None
     if point.type == "float32":
-        raw = _shortest(raw, data)
+        raw = _shortest_decimal(raw, data)
     # Manuals give the sentinel of a signed register as 0x8000 as often as -32768.
     if raw in point.missing or (isinstance(raw, int) and int.from_bytes(data) in point.missing):
         return None
@@ -38,7 +38,7 @@ def decode(point: Point, words: Sequence[int]) -> float | None:
 
 
 def encode(point: Point, value: float) -> list[int]:
-    """The words that a device would serve for a value."""
+    """Return the words that a device would serve for a value."""
     raw = value if point.scale == 1 else value / point.scale
     if point.bit is not None:
         raw = bool(value) << point.bit
@@ -57,8 +57,8 @@ def _ordered(point: Point, words: Sequence[int]) -> list[int]:
     return list(reversed(words) if point.word_order == "low-first" else words)
 
 
-def _shortest(raw: float, data: bytes) -> float:
-    """The number that the device meant: 230.2, not 230.19999694824219."""
+def _shortest_decimal(raw: float, data: bytes) -> float:
+    """Return the shortest decimal for a float32: 230.2, not 230.19999694824219."""
     for digits in range(6, 9):
         short = float(f"{raw:.{digits}g}")
         if abs(short) < 3e38 and struct.pack(">f", short) == data:
@@ -66,14 +66,14 @@ def _shortest(raw: float, data: bytes) -> float:
     return raw
 
 
-# By unit: what a home's devices show. With its words swapped, a number rarely stays within.
+# The usual range in a home, by unit. A number with swapped words rarely stays within it.
 USUAL = {"kw": (-100, 100), "kwh": (0, 300_000), "c": (-60, 130), "pct": (0, 100)}
 TINIEST = 1e-6
 
 
 def decode_values(profile: Profile, raw: Mapping[str, Raw]) -> Values:
     found = decode_registers(profile.registers, raw)
-    found |= {name: formula.work_out(found) for name, formula in profile.formulas.items()}
+    found |= {name: formula.evaluate(found) for name, formula in profile.formulas.items()}
     return {name: found[name] for name in profile.points}
 
 
@@ -90,25 +90,25 @@ def is_usual(name: str, value: float | None) -> bool:
 
 
 def better_order(profile: Profile, raw: Mapping[str, Raw]) -> tuple[WordOrder, Values] | None:
-    """The other order, if it gives more usual values, and those that it mends."""
+    """Return the other word order and the values that it corrects, if it is more plausible."""
     if profile.word_order is None:
         return None
     other: WordOrder = "low-first" if profile.word_order == "high-first" else "high-first"
     now, swapped = (
         decode_values(profile, raw),
-        decode_values(profile.changed(word_order=other), raw),
+        decode_values(profile.with_registers(word_order=other), raw),
     )
     gains = {name: is_usual(name, swapped[name]) - is_usual(name, now[name]) for name in now}
     # A missing value that turns into a number is weak evidence: its words may be a sentinel.
-    mended = {name: swapped[name] for name, gain in gains.items() if gain > 0}
+    corrected = {name: swapped[name] for name, gain in gains.items() if gain > 0}
     has_evidence = any(
-        now[name] is not None or _is_out_of_range(profile, name, raw) for name in mended
+        now[name] is not None or _is_out_of_range(profile, name, raw) for name in corrected
     )
-    return (other, mended) if has_evidence and sum(gains.values()) > 0 else None
+    return (other, corrected) if has_evidence and sum(gains.values()) > 0 else None
 
 
 def _is_out_of_range(profile: Profile, name: str, raw: Mapping[str, Raw]) -> bool:
     point = profile.registers.get(name)
     if point is None or "float" in point.type:
         return False
-    return decode_values(profile.changed(range=None), raw)[name] is not None
+    return decode_values(profile.with_registers(range=None), raw)[name] is not None

@@ -1,4 +1,4 @@
-"""One lasting connection to a host or serial line. The only place that sends Modbus requests."""
+"""Holds the connection to a host or serial line. No other module sends Modbus requests."""
 
 import logging
 import os
@@ -15,24 +15,24 @@ from drivers.errors import DeviceError
 from drivers.ports import open_serial, open_socket
 from drivers.profile import Table
 
-# Exception codes that concern the registers asked for, and not the whole device.
+# These exception codes concern the registers asked for, and not the whole device.
 REFUSALS = (1, 2, 3, 4)
 BETWEEN_FRAMES_S = 0.05
 
-# It logs every lost frame. Failures are reported through DeviceError instead.
+# pymodbus logs every lost frame. Failures are reported through DeviceError instead.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
 class NoReply(DeviceError):
-    """The connection stands, but the unit gave no usable answer."""
+    """The connection is open, but the unit gave no usable answer."""
 
 
-class Broken(DeviceError):
+class ConnectionBroken(DeviceError):
     """The connection opened, and then failed."""
 
 
 class Connection:
-    """Not thread-safe: one thread owns it."""
+    """A connection that opens on demand and then stays open. It is not thread-safe."""
 
     def __init__(self, link: TcpLink | SerialLink) -> None:
         self.link = link
@@ -69,7 +69,7 @@ class Connection:
     def read(
         self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
     ) -> list[int] | None:
-        """None if the unit refuses these registers."""
+        """Return the words in these registers, or None if the unit refuses them."""
         # RTU frames carry the unit but no id, so a late reply would pass for that unit's next.
         ready = max(self._quiet_until, self._late_until.pop(unit, 0.0))
         time.sleep(max(0.0, ready - time.monotonic()))
@@ -78,37 +78,37 @@ class Connection:
         read = client.read_input_registers if table == "input" else client.read_holding_registers
         try:
             if not self._has_ids:
-                _await_silence(client, timeout_s)
+                _drain_input(client, timeout_s)
             reply = read(address, count=count, device_id=unit)
         except (ConnectionException, OSError, termios.error):
             self.close()
-            if was_open:  # devices close idle connections
+            if was_open:  # Devices close idle connections, so a new one is tried once.
                 return self.read(unit, table, address, count, timeout_s, pause_s)
-            raise Broken(
+            raise ConnectionBroken(
                 f"the connection to {self.link} broke",
                 "check the cable, and that no other client is using the device",
             ) from None
         except ModbusException:
-            raise self._silence(unit, timeout_s) from None
+            raise self._no_reply(unit, timeout_s) from None
         self._quiet_until = time.monotonic() + pause_s
         if reply.function_code & 0x7F != (4 if table == "input" else 3):
-            raise self._silence(unit, timeout_s)
+            raise self._no_reply(unit, timeout_s)
         if reply.isError() and reply.exception_code not in REFUSALS:
             raise NoReply(
                 f"unit {unit} at {self.link} gives Modbus exception {reply.exception_code}",
                 "check the unit, and the wiring behind a gateway",
             )
         if not reply.isError() and len(reply.registers) != count:
-            raise self._silence(unit, timeout_s)
+            raise self._no_reply(unit, timeout_s)
         self._answering.add(unit)
         return None if reply.isError() else list(reply.registers)
 
-    def _silence(self, unit: int, timeout_s: float) -> NoReply:
+    def _no_reply(self, unit: int, timeout_s: float) -> NoReply:
         link = self.link
         if not self._has_ids:
             self._late_until[unit] = time.monotonic() + timeout_s
         if isinstance(link, TcpLink):
-            # A unit that is absent behind a gateway says nothing against the connection.
+            # The connection is kept if only an absent unit behind a gateway is silent.
             if unit in self._answering or not self._answering:
                 self.close()
             remedy = "check the unit and the framing, and that no other client holds the device"
@@ -118,8 +118,8 @@ class Connection:
         return NoReply(f"no valid reply from unit {unit} at {link}", remedy)
 
 
-def _await_silence(client: ModbusTcpClient | ModbusSerialClient, longest_s: float) -> None:
-    """Throws away whatever came unasked, and the rest of it that is still on its way."""
+def _drain_input(client: ModbusTcpClient | ModbusSerialClient, longest_s: float) -> None:
+    """Discard any bytes that came unasked, and wait for the rest of their frame."""
     if client.socket is None:
         raise ConnectionResetError
     handle, wait_s, deadline = client.socket.fileno(), 0.0, time.monotonic() + longest_s

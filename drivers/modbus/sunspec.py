@@ -1,4 +1,4 @@
-"""SunSpec: walks a device's chain of models, and works out PV, battery and grid from them."""
+"""Walks a SunSpec device's chain of models, and derives PV, battery and grid power from them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -64,24 +64,24 @@ MODELS: dict[int, Fields] = {
 
 @dataclass
 class Layout:
-    """Where one unit keeps its quantities."""
+    """The registers in which one unit keeps its quantities."""
 
     maker: str = ""
     product: str = ""
     registers: dict[str, Point] = field(default_factory=dict)
-    ids: dict[str, int] = field(default_factory=dict)  # what these registers must go on showing
+    ids: dict[str, int] = field(default_factory=dict)  # the model ids to expect, by register
 
     def is_by(self, maker: str) -> bool:
         return maker in self.maker.lower()
 
     def values(self, found: Values) -> Values | None:
-        """From its registers' values. None if the models are no longer where they were."""
+        """Return the points from the registers' values, or None if the models have moved."""
         if any(found[name] not in (None, model) for name, model in self.ids.items()):
             return None
         get = found.get
-        ac_kw, ac_kwh = get("ac_kw"), get("ac_kwh") or None  # a counter of 0 is "not counted"
+        ac_kw, ac_kwh = get("ac_kw"), get("ac_kwh") or None  # 0 means "not counted".
         if get("state") == FAULT and not ac_kw and not ac_kwh:
-            return {}  # Fronius, during an internal timeout
+            return {}  # Fronius inverters report this during an internal timeout.
         if ac_kw is None and get("state") in ASLEEP:
             ac_kw = 0.0
         grid_kw = get("meter_kw")
@@ -106,7 +106,7 @@ class Layout:
         }
 
     def _battery_flows(self, found: Values) -> list[float | None]:
-        """Charging is positive."""
+        """Return the power of each battery, with charging positive."""
         flows = _named(found, "charge_kw_")
         flows += [each and -each for each in _named(found, "discharge_kw_")]
         if flows or "storage_kw" not in found:
@@ -124,11 +124,11 @@ class Layout:
     def _hybrid_pv_kw(
         self, found: Values, ac_kw: float | None, battery_kw: float | None
     ) -> float | None:
-        """The AC side includes the battery."""
+        """Return the PV power of a hybrid inverter, whose AC power includes the battery's."""
         if self.is_by("solaredge"):
             return _total([found.get("dc_kw"), battery_kw])
         strings = [each for each in _named(found, "string_kw_") if each is not None]
-        if strings and not self.is_by("kostal"):  # whose third input may be the battery
+        if strings and not self.is_by("kostal"):  # Its third input may be the battery.
             return _total([*strings])
         return _total([ac_kw, battery_kw])
 
@@ -156,14 +156,14 @@ def discover(ask: Ask) -> Layout | None:
         _add_solaredge_batteries(layout, ask)
     if layout.is_by("kostal") and "meter_kw" not in layout.registers and (order := ask(5, 1)):
         word_order: WordOrder = "high-first" if order[0] else "low-first"
-        layout.registers["meter_kw"] = _own_float(252, 0.001, LARGEST_KW, word_order)
+        layout.registers["meter_kw"] = _maker_float(252, 0.001, LARGEST_KW, word_order)
     return layout
 
 
 def _chain(ask: Ask, address: int) -> Iterator[tuple[int, int, int]]:
-    """Only ids and lengths are read: some devices refuse a whole model."""
+    """Yield each model's id, address and length. Some devices refuse reads of a whole model."""
     for _ in range(MOST_MODELS):
-        # At the end, some devices have no length, and refuse the pair.
+        # Some devices have no length after the end marker, and so refuse this read.
         head = ask(address, 2) if address < 0xFFFF else None
         if head is None or head[0] in (0, END_OF_CHAIN) or address + 2 + head[1] > 0xFFFF:
             return
@@ -172,15 +172,15 @@ def _chain(ask: Ask, address: int) -> Iterator[tuple[int, int, int]]:
 
 
 def _add_model(layout: Layout, model: int, address: int, length: int) -> None:
-    """The first model to give a quantity wins: a later one may describe the same inverter."""
+    """Add a model's new quantities. A later model may only describe the same inverter again."""
     for name, (offset, kind, exponent) in MODELS[model].items():
         if name not in layout.registers and max(offset + 1, exponent or 0) < length + 2:
             exponent_at = None if exponent is None else address + exponent
             layout.registers[name] = _point(name, address + offset, kind, exponent_at)
-            _watch(layout, model, address)
+            _add_id_check(layout, model, address)
 
 
-def _watch(layout: Layout, model: int, address: int) -> None:
+def _add_id_check(layout: Layout, model: int, address: int) -> None:
     layout.registers[f"model_at_{address}"] = Point(address, "uint16", "holding")
     layout.ids[f"model_at_{address}"] = model
 
@@ -197,7 +197,7 @@ def _point(name: str, address: int, kind: Type, exponent_at: int | None) -> Poin
 
 def _add_strings(layout: Layout, ask: Ask, address: int, length: int) -> None:
     count = (length - 8) // MODULE_WORDS
-    if count * MODULE_WORDS > MOST_WORDS + 2:  # the last would be out of its exponent's reach
+    if count * MODULE_WORDS > MOST_WORDS + 2:  # One request could not span value and exponent.
         return
     is_symo_hybrid = layout.is_by("fronius") and "hybrid" in layout.product.lower()
     for number in range(1, count + 1):
@@ -209,23 +209,23 @@ def _add_strings(layout: Layout, ask: Ask, address: int, length: int) -> None:
         elif is_symo_hybrid and label == "string 2":
             name = "storage_kw"
         layout.registers[name] = _point(name, module + 11, "uint16", address + 4)
-    _watch(layout, STRINGS, address)
+    _add_id_check(layout, STRINGS, address)
 
 
 def _add_solaredge_batteries(layout: Layout, ask: Ask) -> None:
     for number, base in enumerate(SOLAREDGE_BATTERIES, 1):
-        capacity = _own_float(base + 0x42, 0.001, LARGEST_KW)
+        capacity = _maker_float(base + 0x42, 0.001, LARGEST_KW)
         try:
             words = ask(capacity.address, 2)
         except DeviceError:
-            return  # firmware without battery support may stay silent
+            return  # Firmware without battery support may stay silent.
         if words and (decode(capacity, words) or 0) > 0:
-            layout.registers[f"charge_kw_{number}"] = _own_float(base + 0x74, 0.001, LARGEST_KW)
-            layout.registers[f"soc_pct_{number}"] = _own_float(base + 0x84, 1, 100)
+            layout.registers[f"charge_kw_{number}"] = _maker_float(base + 0x74, 0.001, LARGEST_KW)
+            layout.registers[f"soc_pct_{number}"] = _maker_float(base + 0x84, 1, 100)
 
 
-def _own_float(address: int, scale: float, limit: float, order: WordOrder = "low-first") -> Point:
-    """A maker's register outside the chain."""
+def _maker_float(address: int, scale: float, limit: float, order: WordOrder = "low-first") -> Point:
+    """Return a point for a maker's own register, outside the chain of models."""
     return Point(address, "float32", "holding", order, scale, range=(-limit, limit))
 
 

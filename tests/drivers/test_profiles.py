@@ -93,7 +93,7 @@ def test_the_page_on_devices_is_up_to_date_and_says_what_to_enable():
     [("a * b - 0.5 * a", 5), ("a + gone", None), ("gone or b", 3), ("gone * 0 or gone", None)],
 )
 def test_a_formula_needs_all_of_its_parts(text, value):
-    assert Formula(text).work_out({"a": 2, "b": 3, "gone": None}) == value
+    assert Formula(text).evaluate({"a": 2, "b": 3, "gone": None}) == value
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def test_a_plain_gateway_is_found_by_its_framing():
 
 
 def test_a_serial_lines_speed_is_found(monkeypatch):
-    monkeypatch.setattr("drivers.scan.GLANCE_S", 0.1)
+    monkeypatch.setattr("drivers.scan.FIRST_LISTEN_S", 0.1)
     monkeypatch.setattr("drivers.scan.SERIAL_PAUSE_S", 0)
     with RtuServer({3: sdm630(500)}) as server:
         server.speed = termios.B2400

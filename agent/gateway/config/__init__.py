@@ -1,1 +1,1 @@
-"""The site's configuration file, checked and turned into the values that the rest uses."""
+"""Checks the site's configuration file, and turns it into the values that the gateway uses."""

@@ -1,4 +1,4 @@
-"""The [devices] tables."""
+"""Turns the [devices] tables into devices."""
 
 import re
 from dataclasses import replace
@@ -37,8 +37,8 @@ KEYS_BY_PROTOCOL = {
     "1-wire": {"probes"},
     "mqtt": {"points", "broker", "reversed"},
 }
-# Period and timeout. A meter sends every ten seconds at the slowest, Tasmota every five minutes.
-PACE_S = {
+# A meter sends every ten seconds at the slowest, Tasmota every five minutes.
+PERIOD_AND_TIMEOUT_S = {
     **dict.fromkeys(METER_PROTOCOLS, (1.0, 12.0)),
     "iec62056": (10.0, 12.0),
     "1-wire": (15.0, 1.0),
@@ -47,7 +47,7 @@ PACE_S = {
 
 
 class DeviceSettings(Struct, frozen=True):
-    """What is left out comes from the profile."""
+    """One [devices.NAME] table. Whatever it leaves out comes from the profile."""
 
     profile: Text
     host: Text | None = None
@@ -86,7 +86,7 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
         if value is not None and key not in allowed:
             raise ConfigError(f"{key} has no meaning with the profile {profile.name}", "remove it")
     if settings.word_order:
-        profile = profile.changed(word_order=settings.word_order)
+        profile = profile.with_registers(word_order=settings.word_order)
     link: Link
     if profile.protocol == "1-wire":
         profile, link = _probes(profile, settings, folder)
@@ -97,20 +97,20 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
         check_point_names(list(settings.points))
         profile, link = replace(profile, points=tuple(settings.points)), FeedLink("MQTT")
     else:
-        link = _wire(profile, settings, folder)
-    period_s, timeout_s = PACE_S.get(profile.protocol, (profile.modbus.period_s, 1.0))
+        link = _tcp_or_serial_link(profile, settings, folder)
+    period_s, timeout_s = PERIOD_AND_TIMEOUT_S.get(profile.protocol, (profile.modbus.period_s, 1.0))
     return Device(
         *(name, profile, link),
         unit=profile.modbus.unit if settings.unit is None else settings.unit,
         period_s=settings.period_s or period_s,
         timeout_s=settings.timeout_s or timeout_s,
         reversed=bool(settings.reversed),
-        keys=_keys(settings.key_file, folder) if settings.key_file else None,
+        keys=_read_keys(settings.key_file, folder) if settings.key_file else None,
         given_line=(settings.baud, settings.parity),
     )
 
 
-def _wire(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:
+def _tcp_or_serial_link(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:
     usual = profile.modbus
     if settings.host:
         return TcpLink(settings.host, settings.port or usual.port, settings.framing or "tcp")
@@ -140,7 +140,7 @@ def _probes(profile: Profile, settings: DeviceSettings, folder: Path) -> tuple[P
     return replace(profile, points=points), ProbeLink(folders)
 
 
-def _keys(name: str, folder: Path) -> Keys:
+def _read_keys(name: str, folder: Path) -> Keys:
     from drivers.meters.parsers import parse_keys
 
     try:
@@ -151,7 +151,7 @@ def _keys(name: str, folder: Path) -> Keys:
             raise ConfigError("key_file holds a key", "put it in a file, and name that") from None
         cause = f"cannot read key_file {folder / name}: {error.strerror}"
         raise ConfigError(cause, "check its path and permissions") from None
-    # Leaves the digits of UTF-8 and UTF-16 alike, with or without a byte-order mark.
+    # This keeps the digits of UTF-8 and UTF-16 alike, with or without a byte-order mark.
     return parse_keys(data.replace(b"\0", b"").decode("ascii", "ignore"))
 
 

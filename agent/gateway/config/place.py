@@ -1,4 +1,4 @@
-"""A home's calendar, from the names of its time zone and holiday region."""
+"""Finds a home's time zone and holidays by their names."""
 
 from collections.abc import Container
 from datetime import date, tzinfo
@@ -31,7 +31,7 @@ def find_calendar(zone: str | tzinfo, region: str | None) -> "Calendar":
 
 
 def _find_holidays(region: str | None) -> tuple[Container[date], Container[date]]:
-    """Public ones, and school holidays where the library knows them."""
+    """Return the public holidays, and the school holidays if the library knows them."""
     if not region:
         return (), ()
     import holidays

@@ -1,4 +1,4 @@
-"""Everything that a running agent needs, checked before it touches anything."""
+"""Loads and checks all that a running agent needs, before it opens any port or store."""
 
 import re
 from dataclasses import dataclass, field
@@ -44,6 +44,8 @@ class UplinkSettings(MqttSettings, frozen=True):
 
 @dataclass(frozen=True)
 class Feed:
+    """A device with the profile `mqtt`, with its topics and its brokers."""
+
     device: Device
     points: dict[str, TopicPoint]
     brokers: list[Broker]

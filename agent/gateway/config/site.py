@@ -1,4 +1,4 @@
-"""The calendar, and the [assets] and [models] tables: all that the pipeline needs."""
+"""Loads what the pipeline needs: the calendar, and the [assets] and [models] tables."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from drivers.settings import convert, suggest
 from forecasting.core.model import Model
 from forecasting.reference.registry import LIGHT, NAMES, find_model
 
-# `home` holds the derived load; the others are subjects of problems.
+# `home` holds the derived load, and `status` reports problems under the other names.
 RESERVED = ("home", "broker", "clock", "store")
 
 
@@ -30,7 +30,7 @@ def load_site(config: ConfigFile) -> Site:
 
 
 def _models(table: dict[str, object], site: Site) -> dict[str, type[Model]]:
-    """TOML makes a table of `home.load_kw`, unless the key is quoted."""
+    """Return the chosen model of each series. TOML nests an unquoted key like `home.load_kw`."""
     names: dict[str, object] = {}
     for key, value in table.items():
         if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Which device's point feeds which asset's series."""
+"""Maps the points of the devices to the series of the assets."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Wire:
     device: str
     point: str
     series: str
-    # For a shared compressor: the value of the device's mode in which the power is this asset's.
+    # If two assets share a compressor, the power is this asset's while the device has this mode.
     mode: float | None = None
 
 
@@ -36,7 +36,7 @@ def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
         sources, mode = _sources(asset, devices), None
         if partners := site.sharing_compressor(asset.name):
             mode = float(asset.settings.kind == "boiler")
-            sources.pop("energy_kwh", None)  # it counts for both
+            sources.pop("energy_kwh", None)  # The counter covers both assets.
             if "power_kw" in sources and MODE not in devices[sources["power_kw"][0]].profile.points:
                 raise ConfigError(
                     f"assets {asset.name} and {partners[0]} take the same power, and the device "
@@ -60,7 +60,7 @@ def _remedy(quantity: str) -> str:
 
 
 def _point_for(kind: str, quantity: str, points: tuple[str, ...]) -> str | None:
-    """An inverter serves several kinds of asset, and names its points after them."""
+    """Return the point that gives a quantity. An inverter's points start with the asset's kind."""
     names = [f"{kind}_{quantity}", quantity]
     if quantity == "energy_kwh" and kind != "pv" and "energy_kwh" not in points:
         names.append("import_kwh")  # a meter in front of a load

@@ -1,1 +1,1 @@
-"""The forecasts and offers, in the terms of systems that users already run."""
+"""Translates the forecasts and offers for the systems that users already run."""

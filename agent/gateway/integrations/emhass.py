@@ -1,4 +1,4 @@
-"""The runtime parameters of EMHASS's `POST /action/naive-mpc-optim` and `dayahead-optim`."""
+"""Builds the runtime parameters of EMHASS's actions `naive-mpc-optim` and `dayahead-optim`."""
 
 import math
 from datetime import timedelta
@@ -14,7 +14,7 @@ from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
 
 DENSITY_KG_M3, HEAT_CAPACITY_KJ_KG_K = 997, 4.184
 SCHEDULED_KINDS = ("boiler", "battery")
-# Its lists with an entry for each deferrable load must all be as long as ours.
+# EMHASS needs each of these as a list with one entry for each deferrable load.
 EACH_LOAD = {
     "minimum_power_of_deferrable_loads": 0,
     "operating_hours_of_each_deferrable_load": 0,
@@ -27,26 +27,27 @@ EACH_LOAD = {
 }
 
 
-def emhass_parameters(issue: SiteOutlook, asset: str | None) -> Json:
-    """EMHASS schedules the tanks and batteries, or only `asset`. All else counts as load."""
-    if asset and issue.kind(asset) not in SCHEDULED_KINDS:
+def emhass_parameters(outlook: SiteOutlook, asset: str | None) -> Json:
+    """Let EMHASS schedule the tanks and batteries, or only `asset`. All else counts as load."""
+    if asset and outlook.kind(asset) not in SCHEDULED_KINDS:
         raise UserError(f"{asset} can only count as load in EMHASS", "name a boiler or a battery")
     assets = {
         name: settings
-        for name, settings in issue.site.assets.items()
+        for name, settings in outlook.site.assets.items()
         if name == asset or (settings.kind != "grid" and getattr(settings, "behind_meter", True))
     }
-    chosen = [asset] if asset else [name for name in assets if issue.kind(name) in SCHEDULED_KINDS]
-    stores = {name: feasible_storage(issue, name) for name in chosen}
+    chosen = [asset] if asset else [n for n, each in assets.items() if each.kind in SCHEDULED_KINDS]
+    stores = {name: feasible_storage(outlook, name) for name in chosen}
     tanks = {name: each for name in chosen if isinstance(each := assets[name], BoilerSettings)}
     parameters: Json = {
         "optimization_time_step": STEP_S // 60,
-        "method_ts_round": "first",  # its lists then begin with the quarter hour in progress
+        "method_ts_round": "first",  # EMHASS then starts at the current quarter hour.
         "prediction_horizon": HORIZON_STEPS,
         "delta_forecast_daily": 2,
     }
-    if "home" in issue.powers():
-        parameters |= _forecasts(issue, ["home", *(name for name in assets if name not in stores)])
+    if "home" in outlook.powers():
+        unscheduled = [name for name in assets if name not in stores]
+        parameters |= _forecasts(outlook, ["home", *unscheduled])
     if tanks:
         parameters |= {key: [value] * len(tanks) for key, value in EACH_LOAD.items()} | {
             "number_of_deferrable_loads": len(tanks),
@@ -55,20 +56,20 @@ def emhass_parameters(issue: SiteOutlook, asset: str | None) -> Json:
         }
     if batteries := [store for name, store in stores.items() if name not in tanks]:
         parameters |= _batteries(batteries)
-    elif any(issue.kind(name) == "battery" for name in assets):
-        parameters["set_use_battery"] = False  # it is in the load already
+    elif any(each.kind == "battery" for each in assets.values()):
+        parameters["set_use_battery"] = False  # The battery is in the load already.
     return parameters
 
 
-def _forecasts(issue: SiteOutlook, assets: list[str]) -> Json:
-    powers, load_kw, pv_kw = issue.powers(), np.zeros(HORIZON_STEPS), np.zeros(HORIZON_STEPS)
+def _forecasts(outlook: SiteOutlook, assets: list[str]) -> Json:
+    powers, load_kw, pv_kw = outlook.powers(), np.zeros(HORIZON_STEPS), np.zeros(HORIZON_STEPS)
     for name in assets:
-        total_kw = pv_kw if issue.kind(name) == "pv" else load_kw
+        total_kw = pv_kw if outlook.kind(name) == "pv" else load_kw
         total_kw += powers[name].mean
 
     def by_time(values_kw: Floats) -> dict[str, int]:
         return {
-            (issue.first.start + timedelta(seconds=STEP_S * step)).isoformat(): _watts(each)
+            (outlook.first.start + timedelta(seconds=STEP_S * step)).isoformat(): _watts(each)
             for step, each in enumerate(values_kw.tolist())
         }
 
@@ -81,14 +82,14 @@ def _forecasts(issue: SiteOutlook, assets: list[str]) -> Json:
 
 
 def _tank(store: FeasibleStorage, settings: BoilerSettings) -> Json:
-    """One well-mixed volume that holds as much heat as the water that the heater reaches."""
+    """Describe a tank as one mixed volume that holds as much heat as its heated water does."""
     max_c = settings.max_c or settings.setpoint_c
     kwh_per_k = store.capacity_kwh / (max_c - Tank.cold_c)
 
     def celsius(content_kwh: float) -> float:
         return round(Tank.cold_c + content_kwh / kwh_per_k, 2)
 
-    # Its temperatures are those at the start of each step.
+    # EMHASS takes the temperatures at the start of each step.
     floor_kwh = [min(store.content_kwh, store.min_kwh), *store.floor_kwh[:-1]]
     tank = {
         "volume": round(kwh_per_k * HOUR_S / (DENSITY_KG_M3 * HEAT_CAPACITY_KJ_KG_K), 5),

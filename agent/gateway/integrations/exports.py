@@ -1,4 +1,4 @@
-"""What `flexcast export` gives other optimisers, from the running agent or from its store."""
+"""Builds what `flexcast export` gives to optimisers, from the running agent or from its store."""
 
 import sqlite3
 import tempfile
@@ -31,49 +31,49 @@ ANSWER_TIMEOUT_S = 3.0
 
 
 def build_export(format_name: str, config_path: Path, asset: str | None) -> object:
-    """The body to post. Whatever is doubtful about it is said on standard error."""
+    """Return the body to post, and print any warning about its quality to standard error."""
     config, now_s = read_config(config_path), time.time()
     site = load_site(config)
-    issue, notes = _asked(config.data_dir, site, now_s), list[str]()
-    if issue is None:
-        issue, known_s = _from_store(config.data_dir, site, now_s)
-        notes.append(_age(known_s, now_s))
-    if asset is not None and asset not in issue.offers:
-        raise UserError(f"the site has no flexible asset {asset!r}", suggest(asset, issue.offers))
+    outlook, notes = _from_agent(config.data_dir, site, now_s), list[str]()
+    if outlook is None:
+        outlook, known_s = _from_store(config.data_dir, site, now_s)
+        notes.append(_age_note(known_s, now_s))
+    if asset is not None and asset not in outlook.offers:
+        raise UserError(f"the site has no flexible asset {asset!r}", suggest(asset, outlook.offers))
     if format_name == "emhass":
-        body = emhass_parameters(issue, asset)
+        body = emhass_parameters(outlook, asset)
     else:
-        stores = [asset] if asset else [name for name in site.assets if name in issue.offers]
+        stores = [asset] if asset else [name for name in site.assets if name in outlook.offers]
         if not stores:
             raise UserError(
                 "the site has no flexible asset", "add a boiler, heat pump, battery or car"
             )
         asset, *others = stores
-        body = flexmeasures_request(issue, asset)
+        body = flexmeasures_request(outlook, asset)
         if others:
             notes.append(f"This is the flex-model of {asset}. --asset gives {', '.join(others)}.")
-    for note in (*notes, *_doubts(issue, asset)):
+    for note in (*notes, *_quality_notes(outlook, asset)):
         say(note)
     return msgspec.to_builtins(body)
 
 
-def _asked(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
-    """None unless a running agent has issued them for this quarter hour and these assets."""
+def _from_agent(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
+    """Return a running agent's outlook, if it is for this quarter hour and these assets."""
     with suppress(NoAnswer, msgspec.DecodeError):
         answer = ask(folder, OutlookRequest(), ANSWER_TIMEOUT_S) or b"{}"
         messages = []
         for topic, raw in msgspec.json.decode(answer, type=dict[str, msgspec.Raw]).items():
             kind = Forecast if topic.split("/")[3] == "forecast" else Flexibility
             messages.append(Message(topic, msgspec.json.decode(raw, type=kind)))
-        issue = SiteOutlook.of(site, messages)
-        is_same_site = issue.powers().keys() - {"home"} == site.assets.keys()
-        if is_same_site and now_s < issue.first.start.timestamp() + STEP_S:
-            return issue
+        outlook = SiteOutlook.of(site, messages)
+        is_same_site = outlook.powers().keys() - {"home"} == site.assets.keys()
+        if is_same_site and now_s < outlook.first.start.timestamp() + STEP_S:
+            return outlook
     return None
 
 
 def _from_store(folder: Path, site: Site, now_s: float) -> tuple[SiteOutlook, int]:
-    """Also where the store's history ends. It works on a copy, which an agent cannot change."""
+    """Return an outlook computed from a copy of the store, and when its history ends."""
     path = folder / schema.FILE_NAME
     with explaining(folder):
         if not path.exists():
@@ -100,7 +100,7 @@ def _from_store(folder: Path, site: Site, now_s: float) -> tuple[SiteOutlook, in
     return SiteOutlook.of(site, pipeline.outlook(now_s)), known_s
 
 
-def _age(known_s: int, now_s: float) -> str:
+def _age_note(known_s: int, now_s: float) -> str:
     origin = "No agent has a current forecast, so this one is worked out from the store"
     if not known_s:
         return f"{origin}, which has no history yet."
@@ -108,13 +108,13 @@ def _age(known_s: int, now_s: float) -> str:
     return f"{verdict}{origin}, whose history ends at {_minute(known_s)}."
 
 
-def _doubts(issue: SiteOutlook, asset: str | None) -> Iterator[str]:
+def _quality_notes(outlook: SiteOutlook, asset: str | None) -> Iterator[str]:
     for quality, meaning in (("stale", "stale readings"), ("prior", "no history yet")):
-        if names := [name for name, each in issue.powers().items() if each.quality == quality]:
+        if names := [name for name, each in outlook.powers().items() if each.quality == quality]:
             yield f"These have {meaning}: {', '.join(names)}."
-    for name, offer in issue.offers.items():
+    for name, offer in outlook.offers.items():
         is_unknown = offer.storage and offer.storage.content_kwh is None
-        if is_unknown and issue.kind(name) != "ev" and asset in (None, name):
+        if is_unknown and outlook.kind(name) != "ev" and asset in (None, name):
             yield f"The content of {name} is not known, so it is given as the least allowed."
 
 

@@ -1,4 +1,4 @@
-"""The body of FlexMeasures' `POST /api/v3_0/sensors/<id>/schedules/trigger`, for one store."""
+"""Builds the body of FlexMeasures' `POST /api/v3_0/sensors/<id>/schedules/trigger`."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -10,9 +10,9 @@ from forecasting.core.time import HORIZON_STEPS, STEP_S
 STEP = timedelta(seconds=STEP_S)
 
 
-def flexmeasures_request(issue: SiteOutlook, asset: str) -> Json:
-    store, start = feasible_storage(issue, asset), issue.offers[asset].start
-    is_battery, power = issue.kind(asset) == "battery", _amount(store.max_power_kw, "kW")
+def flexmeasures_request(outlook: SiteOutlook, asset: str) -> Json:
+    store, start = feasible_storage(outlook, asset), outlook.offers[asset].start
+    is_battery, power = outlook.kind(asset) == "battery", _amount(store.max_power_kw, "kW")
     model: Json = {
         "soc-at-start": _amount(store.content_kwh, "kWh"),
         "soc-min": _amount(min(store.content_kwh, *store.floor_kwh), "kWh"),

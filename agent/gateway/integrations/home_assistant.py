@@ -1,17 +1,16 @@
-"""Home Assistant's device discovery. Its sensors read the ordinary topics, through templates."""
+"""Builds Home Assistant's discovery message. Its sensors read the usual topics by templates."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from agent import __version__
 from agent.common.contract.site import Outlook, topic
-from agent.gateway.integrations.outlook import SiteOutlook
+from agent.gateway.integrations.outlook import Json, SiteOutlook
 from forecasting.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
 MOST_PROBLEMS, LONGEST_PROBLEM = 10, 300
 
-# By the last word of a series: device class, unit and state class.
+# The last word of a series gives its device class, unit and state class.
 CLASSES = {
     "kw": ("power", "kW", "measurement"),
     "kwh": ("energy", "kWh", "total_increasing"),
@@ -32,23 +31,21 @@ PROBLEMS = (
     "{{ '' if loop.last else ',' }}{% endfor %}]}"
 )
 
-Sensor = dict[str, Any]
-
 
 def discovery_topic(prefix: str, site: str) -> str:
-    """The site has a level of its own, which is what an access list can match."""
+    """Return the topic. The site has a level of its own, so that an access list can match it."""
     return f"{prefix}/device/{site}/flexcast/config"
 
 
-def discovery(issue: SiteOutlook, measured: Iterable[str], *, finals_only: bool) -> dict[str, Any]:
-    """`measured` are the series in `measurement`, of which a metered link sends `finals_only`."""
-    site = issue.site.id
+def discovery(outlook: SiteOutlook, measured: Iterable[str], *, finals_only: bool) -> Json:
+    """Return the message. `finals_only` says that the `measured` series are never revised."""
+    site = outlook.site.id
     availability = {
         "availability_topic": topic(site, "status"),
         "availability_template": "{{ 'offline' if value_json.state == 'offline' else 'online' }}",
     }
     sensors = {series: _measurement(site, series, finals_only) for series in measured}
-    sensors |= dict(_forecasts(issue)) | dict(_offers(issue))
+    sensors |= dict(_forecasts(outlook)) | dict(_offers(outlook))
     sensors = {key: sensor | availability for key, sensor in sensors.items()}
     sensors["health"] = _health(site)
     return {
@@ -68,7 +65,7 @@ def discovery(issue: SiteOutlook, measured: Iterable[str], *, finals_only: bool)
     }
 
 
-def _measurement(site: str, series: str, finals_only: bool) -> Sensor:
+def _measurement(site: str, series: str, finals_only: bool) -> Json:
     quantity = series.partition(".")[2]
     classes = STORED if quantity == "stored_kwh" else CLASSES.get(quantity.rpartition("_")[2])
     value = f"{{{{ value_json['values'].get('{series}') }}}}"
@@ -80,26 +77,26 @@ def _measurement(site: str, series: str, finals_only: bool) -> Sensor:
         "state_topic": topic(site, "measurement"),
         "value_template": value if finals_only else first,
         "expire_after": HOUR_S,
-    } | (_classed(*classes) if classes else {"state_class": "measurement"})
+    } | (_class_keys(*classes) if classes else {"state_class": "measurement"})
 
 
-def _forecasts(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
+def _forecasts(outlook: SiteOutlook) -> Iterator[tuple[str, Json]]:
     energy = f"{{{{ (value_json.mean[:{STEPS_PER_DAY}] | sum / {HOUR_S // STEP_S}) | round(2) }}}}"
-    for series, forecast in issue.forecasts.items():
+    for series, forecast in outlook.forecasts.items():
         if forecast.unit == "kW":
-            source = topic(issue.site.id, "forecast", *series.split("."))
+            source = topic(outlook.site.id, "forecast", *series.split("."))
             name = f"{_label(series).removesuffix(' power')} next 24 h"
-            sensor = _reading(name, source, forecast, energy, CURVE)
+            sensor = _sensor(name, source, forecast, energy, CURVE)
             # A state class would make statistics of what has not happened.
-            yield f"{series}.forecast", sensor | _classed("energy", "kWh")
+            yield f"{series}.forecast", sensor | _class_keys("energy", "kWh")
 
 
-def _offers(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
+def _offers(outlook: SiteOutlook) -> Iterator[tuple[str, Json]]:
     content = "{{ value_json.storage.content_kwh if value_json.storage else None }}"
-    for asset, offer in issue.offers.items():
-        source = topic(issue.site.id, "flexibility", asset)
-        name = f"{asset} {CONTENTS.get(issue.kind(asset), 'stored energy')}"
-        yield f"{asset}.content", _reading(name, source, offer, content) | _classed(*STORED)
+    for asset, offer in outlook.offers.items():
+        source = topic(outlook.site.id, "flexibility", asset)
+        name = f"{asset} {CONTENTS.get(outlook.kind(asset), 'stored energy')}"
+        yield f"{asset}.content", _sensor(name, source, offer, content) | _class_keys(*STORED)
         for direction in ("reduce", "increase"):
             pick = (
                 f"{{% set w = value_json.windows | selectattr('direction', 'eq', '{direction}')"
@@ -107,12 +104,12 @@ def _offers(issue: SiteOutlook) -> Iterator[tuple[str, Sensor]]:
             )
             start = pick + "{{ w[0].start if w else None }}"
             window = pick + "{{ (w[0] if w else {}) | tojson }}"
-            sensor = _reading(f"{asset} next window to {direction}", source, offer, start, window)
+            sensor = _sensor(f"{asset} next window to {direction}", source, offer, start, window)
             yield f"{asset}.{direction}", sensor | {"device_class": "timestamp"}
 
 
-def _health(site: str) -> Sensor:
-    """Always available: `offline` is one of its states."""
+def _health(site: str) -> Json:
+    """Return the health sensor. It is always available, since `offline` is one of its states."""
     return {
         "name": "health",
         "entity_category": "diagnostic",
@@ -125,8 +122,8 @@ def _health(site: str) -> Sensor:
     }
 
 
-def _reading(name: str, source: str, sample: Outlook, state: str, attributes: str = "") -> Sensor:
-    sensor: Sensor = {
+def _sensor(name: str, source: str, sample: Outlook, state: str, attributes: str = "") -> Json:
+    sensor: Json = {
         "name": name,
         "state_topic": source,
         "value_template": state,
@@ -137,7 +134,7 @@ def _reading(name: str, source: str, sample: Outlook, state: str, attributes: st
     return sensor
 
 
-def _classed(*classes: str) -> Sensor:
+def _class_keys(*classes: str) -> Json:
     return dict(zip(("device_class", "unit_of_measurement", "state_class"), classes, strict=False))
 
 

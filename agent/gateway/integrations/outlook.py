@@ -1,4 +1,4 @@
-"""A site's current forecasts and offers, which every integration starts from."""
+"""Holds a site's current forecasts and offers, which every integration starts from."""
 
 import math
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from agent.common.errors import UserError
 from agent.gateway.pipeline.description import Site
 from forecasting.core.time import HORIZON_STEPS, STEP_H
 
-RELIED_ON = 0.95  # Planning with less than full power leaves room for rounding.
+USABLE_POWER_SHARE = 0.95  # Planning with less than full power leaves room for rounding.
 
 Json = dict[str, object]
 
@@ -33,14 +33,14 @@ class SiteOutlook:
 
     @property
     def first(self) -> Outlook:
-        """Its times are those of all the forecasts."""
+        """Return one of the forecasts, for the times that all of them share."""
         return next(iter(self.forecasts.values()))
 
     def kind(self, asset: str) -> str:
         return self.site.assets[asset].kind if asset in self.site.assets else asset
 
     def powers(self) -> dict[str, Forecast]:
-        """Of electricity, by asset. The inflexible load is `home`."""
+        """Return the forecasts of electric power by asset, with the inflexible load as `home`."""
         return {
             series.partition(".")[0]: forecast
             for series, forecast in self.forecasts.items()
@@ -60,9 +60,9 @@ class FeasibleStorage(Storage):
     stay_steps: int  # for how many steps it can take power
 
 
-def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
-    """A content that is not known is taken as the least, which errs towards comfort."""
-    offer, kind = issue.offers[asset], issue.kind(asset)
+def feasible_storage(outlook: SiteOutlook, asset: str) -> FeasibleStorage:
+    """Describe an asset for an optimiser. An unknown content counts as the least, for comfort."""
+    offer, kind = outlook.offers[asset], outlook.kind(asset)
     store = offer.storage
     if store is None or store.max_power_kw <= 0:
         raise UserError(
@@ -73,8 +73,8 @@ def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
         raise UserError(f"{asset} is not plugged in", "export it when it is")
     content_kwh = store.min_kwh if store.content_kwh is None else store.content_kwh
     one_way = math.sqrt(store.efficiency) if kind == "battery" else store.efficiency
-    gain_kwh = (RELIED_ON * store.max_power_kw * one_way - store.loss_kw) * STEP_H
-    # A battery's usage is for the optimiser to decide. A car's lies after this stay.
+    gain_kwh = (USABLE_POWER_SHARE * store.max_power_kw * one_way - store.loss_kw) * STEP_H
+    # The optimiser decides a battery's usage, and a car's usage comes after this stay.
     wanted_kw = store.usage_kw if kind in ("boiler", "heat_pump") else [0.0] * HORIZON_STEPS
     usage_kw, reach_kwh, level_kwh = [], [], content_kwh
     for each_kw in wanted_kw:
@@ -83,7 +83,7 @@ def feasible_storage(issue: SiteOutlook, asset: str) -> FeasibleStorage:
         reach_kwh.append(max(level_kwh, 0.0))
     floor_kwh, stay_steps = [min(store.min_kwh, each) for each in reach_kwh], HORIZON_STEPS
     if kind == "ev":
-        plugged = issue.forecasts[f"{asset}.plugged"].mean
+        plugged = outlook.forecasts[f"{asset}.plugged"].mean
         may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), HORIZON_STEPS)
         stay_steps = max(may_leave, reach_kwh.index(reach_kwh[-1]) + 1)
         floor_kwh[stay_steps - 1 :] = reach_kwh[stay_steps - 1 :]

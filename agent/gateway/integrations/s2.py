@@ -1,4 +1,4 @@
-"""S2 (EN 50491-12-2): power forecasts, and each store in the terms of fill-rate based control.
+"""Builds S2 (EN 50491-12-2) messages: power forecasts, and fill-rate based control of storage.
 
 S2 counts in watts, with consumption positive, in milliseconds, and in rates per second.
 Fill levels here are kWh.
@@ -17,27 +17,27 @@ from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 # The agent does not know a device's phases. This quantity is their sum.
 POWER = "ELECTRIC.POWER.3_PHASE_SYMMETRIC"
 NAMESPACE = UUID("6f1d3c52-8a0e-4b7d-9c25-f1e7ca570b02")
-# Where the 84th percentile lies between the 75th and the 95th, by their normal scores.
-OUTWARDS = (0.9945 - 0.6745) / (1.6449 - 0.6745)
-UNDATED = "storage_status"  # so that a retained one would pass for current
+# This is where the 84th percentile lies between the 75th and the 95th, by their normal scores.
+ONE_SIGMA_SHARE = (0.9945 - 0.6745) / (1.6449 - 0.6745)
+UNDATED = "storage_status"  # It has no time, so a retained one would pass for current.
 
 
-def s2_messages(issue: SiteOutlook) -> Iterator[tuple[str, Json]]:
-    """Topics and payloads. One at a time, because they are large until they are encoded."""
-    site = issue.site.id
-    for asset, forecast in issue.powers().items():
-        sign = -1 if issue.kind(asset) == "pv" else 1
+def s2_messages(outlook: SiteOutlook) -> Iterator[tuple[str, Json]]:
+    """Yield topics and payloads one at a time, because they are large until they are encoded."""
+    site = outlook.site.id
+    for asset, forecast in outlook.powers().items():
+        sign = -1 if outlook.kind(asset) == "pv" else 1
         yield topic(site, "s2", asset, "power_forecast"), _power_forecast(forecast, sign)
-    for asset, offer in issue.offers.items():
+    for asset, offer in outlook.offers.items():
         store = offer.storage
         if store and store.capacity_kwh > store.min_kwh and store.max_power_kw > 0:
-            for name, message in _store(issue, asset, offer, store):
+            for name, message in _storage_messages(outlook, asset, offer, store):
                 yield topic(site, "s2", asset, name), message
 
 
 def _power_forecast(forecast: Forecast, sign: int) -> Json:
     def element(mean: float, q05: float, q25: float, q75: float, q95: float) -> Json:
-        band = q25 + OUTWARDS * (q05 - q25), q75 + OUTWARDS * (q95 - q75)
+        band = q25 + ONE_SIGMA_SHARE * (q05 - q25), q75 + ONE_SIGMA_SHARE * (q95 - q75)
         lower, upper = sorted(round(1000 * sign * each) for each in band)
         value = {
             "commodity_quantity": POWER,
@@ -52,45 +52,45 @@ def _power_forecast(forecast: Forecast, sign: int) -> Json:
     return _message("PowerForecast", start_time=forecast.start, elements=elements)
 
 
-def _store(
-    issue: SiteOutlook, asset: str, offer: Flexibility, store: Storage
+def _storage_messages(
+    outlook: SiteOutlook, asset: str, offer: Flexibility, store: Storage
 ) -> Iterator[tuple[str, Json]]:
     storage = {
         "diagnostic_label": asset,
-        "fill_level_label": "kWh of heat" if issue.kind(asset) == "boiler" else "kWh",
+        "fill_level_label": "kWh of heat" if outlook.kind(asset) == "boiler" else "kWh",
         "fill_level_range": _range(store.min_kwh, store.capacity_kwh),
         "provides_leakage_behaviour": True,
         "provides_fill_level_target_profile": False,
         "provides_usage_forecast": True,
     }
-    actuators = [_actuator(issue, asset, store)]
+    actuators = [_actuator(outlook, asset, store)]
     system = _message("FRBC.SystemDescription", valid_from=offer.start)
     yield "system_description", system | {"actuators": actuators, "storage": storage}
     leak = {"fill_level_range": _range(0, store.capacity_kwh), "leakage_rate": _rate(store.loss_kw)}
     leakage = _message("FRBC.LeakageBehaviour", valid_from=offer.start, elements=[leak])
     yield "leakage_behaviour", leakage
     # A battery is emptied by its own actuator, which as usage would count twice.
-    usage_kw = [0.0] * HORIZON_STEPS if issue.kind(asset) == "battery" else store.usage_kw
+    usage_kw = [0.0] * HORIZON_STEPS if outlook.kind(asset) == "battery" else store.usage_kw
     usage = [{"duration": 1000 * STEP_S, "usage_rate_expected": _rate(kw)} for kw in usage_kw]
     yield "usage_forecast", _message("FRBC.UsageForecast", start_time=offer.start, elements=usage)
     if store.content_kwh is not None:
         yield UNDATED, _message("FRBC.StorageStatus", present_fill_level=store.content_kwh)
 
 
-def _actuator(issue: SiteOutlook, asset: str, store: Storage) -> Json:
+def _actuator(outlook: SiteOutlook, asset: str, store: Storage) -> Json:
     def identify(*names: str) -> UUID:
-        """The same in every message, and after a restart."""
-        return uuid5(NAMESPACE, "/".join((issue.site.id, asset, *names)))
+        """Return an id that is the same in every message, and after a restart."""
+        return uuid5(NAMESPACE, "/".join((outlook.site.id, asset, *names)))
 
-    full_kw, settings = store.max_power_kw, issue.site.assets[asset]
-    # Each mode's least and most power, and the content gained for each kWh.
+    full_kw, settings = store.max_power_kw, outlook.site.assets[asset]
+    # Each mode has its least and most power, and the content gained for each kWh.
     modes = {"off": (0.0, 0.0, 0.0), "on": (full_kw, full_kw, store.efficiency)}
     if settings.kind == "battery":
         one_way = math.sqrt(store.efficiency)
         modes = {"charge": (0.0, full_kw, one_way), "discharge": (-full_kw, 0.0, 1 / one_way)}
-    stays_s: dict[str, int] = {}  # the least time in a mode
+    min_durations_s: dict[str, int] = {}
     if isinstance(settings, HeatPumpSettings):
-        stays_s = {"off": settings.min_pause_s, "on": settings.min_run_s}
+        min_durations_s = {"off": settings.min_pause_s, "on": settings.min_run_s}
 
     def mode(name: str, least_kw: float, most_kw: float, gain: float) -> Json:
         power = _range(round(1000 * least_kw), round(1000 * most_kw))
@@ -111,8 +111,8 @@ def _actuator(issue: SiteOutlook, asset: str, store: Storage) -> Json:
             "id": identify(source, target),
             "from": identify(source),
             "to": identify(target),
-            "start_timers": [identify(target, "timer")] if stays_s else [],
-            "blocking_timers": [identify(source, "timer")] if stays_s else [],
+            "start_timers": [identify(target, "timer")] if min_durations_s else [],
+            "blocking_timers": [identify(source, "timer")] if min_durations_s else [],
             "abnormal_condition_only": False,
         }
 
@@ -123,8 +123,8 @@ def _actuator(issue: SiteOutlook, asset: str, store: Storage) -> Json:
         "operation_modes": [mode(name, *figures) for name, figures in modes.items()],
         "transitions": [transition(*pair) for pair in permutations(modes, 2)],
         "timers": [
-            {"id": identify(name, "timer"), "duration": 1000 * stay_s}
-            for name, stay_s in stays_s.items()
+            {"id": identify(name, "timer"), "duration": 1000 * duration_s}
+            for name, duration_s in min_durations_s.items()
         ],
     }
 

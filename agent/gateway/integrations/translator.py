@@ -1,4 +1,4 @@
-"""What a site publishes for other systems, as its [mqtt] table asks."""
+"""Builds the messages for Home Assistant and S2 that the site's [mqtt] table asks for."""
 
 from collections.abc import Iterable, Iterator
 
@@ -13,20 +13,20 @@ from agent.gateway.uplink.outbox import Notice
 
 
 def integration_messages(
-    setup: Setup, settings: UplinkSettings, outlook: Iterable[Message]
+    setup: Setup, settings: UplinkSettings, messages: Iterable[Message]
 ) -> Iterator[Notice]:
-    issue = SiteOutlook.of(setup.site, outlook)
+    outlook = SiteOutlook.of(setup.site, messages)
     if settings.home_assistant:
         # Every series with a forecast is measured too, by a device or by derivation.
-        series = {wire.series for wire in setup.wires} | issue.forecasts.keys()
+        series = {wire.series for wire in setup.wires} | outlook.forecasts.keys()
         measured = sorted(series) if settings.measurements else []
-        config = discovery(issue, measured, finals_only=settings.metered)
+        config = discovery(outlook, measured, finals_only=settings.metered)
         yield _notice(discovery_topic(settings.discovery_prefix, setup.site.id), config)
     if settings.s2:
-        for name, message in s2_messages(issue):
+        for name, message in s2_messages(outlook):
             yield _notice(name, message, retained=not name.endswith(UNDATED))
 
 
 def _notice(topic: str, payload: object, *, retained: bool = True) -> Notice:
-    # Copied, because the encoder's buffer is larger than what it holds.
+    # The bytes are copied, because the encoder's buffer is larger than what it holds.
     return Notice(topic, bytes(memoryview(msgspec.json.encode(payload))), retained)

@@ -1,1 +1,1 @@
-"""For the technician: what to configure, and what is wrong with an installation."""
+"""Helps a technician to configure an installation, and to find what is wrong with it."""

@@ -1,4 +1,4 @@
-"""The work of `flexcast check`: reads every device once, and judges the installation by that."""
+"""Reads every device once for `flexcast check`, and finds the faults of the installation."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -21,11 +21,11 @@ from agent.gateway.pipeline.plausibility import NEGATIVE, SeriesCheck
 from agent.gateway.runtime.feeds import NO_MESSAGE, open_temporary_session, read_feed
 from drivers.device import Device, FeedLink, Reading, SerialLink, Values
 from drivers.modbus.codec import better_order
-from drivers.poller import ERRAND_TIMEOUT_S
+from drivers.poller import READ_ONCE_TIMEOUT_S
 from drivers.reader import read, reader_for
 
 INVERSION_K = 5.0
-CLEAR_KW = 0.1
+TOLERANCE_KW = 0.1
 UNSTABLE_PORTS = ("/dev/ttyUSB", "/dev/ttyACM")
 
 
@@ -47,8 +47,8 @@ def check_device(device: Device, outcome: Reading | UserError) -> Iterator[Findi
         yield Finding(name, "problem", cause, remedy)
         return
     if better := better_order(profile, outcome.raw):
-        order, mended = better
-        point, value = next(iter(mended.items()))
+        order, corrected = better
+        point, value = next(iter(corrected.items()))
         now = outcome.values.get(point)
         shown = "has no value" if now is None else f"reads {now:.10g}"
         message = f"wrong word order: {point} {shown}, but {value:.10g} with its words swapped"
@@ -79,7 +79,7 @@ def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> I
         found = [*_missing(asset, values, setup), *_implausible(asset, values, setup)]
         found += _swapped_probes(asset, values)
         if asset.settings.kind == "grid" and not found:
-            found += _balance(asset, assets, values, setup)
+            found += _imbalance(asset, assets, values, setup)
         is_read = all(any(asset.series(name) in values for name in group) for group in asset.needs)
         yield from found or [Finding(asset.name, "ok", "its readings are plausible")] * is_read
 
@@ -97,14 +97,14 @@ def _implausible(asset: Asset, values: Values, setup: Setup) -> Iterator[Finding
     for name, quantity in asset.reads.items():
         series = asset.series(name)
         value = values.get(series)
-        if value is None or not (doubt := SeriesCheck.of(name, quantity).take(0, value)):
+        if value is None or not (fault := SeriesCheck.of(name, quantity).take(0, value)):
             continue
-        if doubt is NEGATIVE:
+        if fault is NEGATIVE:
             message = f"{series} reads {value:g}: its meter or clamp seems reversed"
-            yield Finding(asset.name, "problem", message, _turn(setup, series))
+            yield Finding(asset.name, "problem", message, _reversal_remedy(setup, series))
         else:
-            message = f"{series} reads {value:.10g}, which {doubt.message}"
-            yield Finding(asset.name, "problem", message, doubt.remedy)
+            message = f"{series} reads {value:.10g}, which {fault.message}"
+            yield Finding(asset.name, "problem", message, fault.remedy)
 
 
 def _swapped_probes(asset: Asset, values: Values) -> Iterator[Finding]:
@@ -123,18 +123,19 @@ def _swapped_probes(asset: Asset, values: Values) -> Iterator[Finding]:
             )
 
 
-def _balance(grid: Asset, assets: list[Asset], values: Values, setup: Setup) -> Iterator[Finding]:
-    """The rest of the home can only use power."""
+def _imbalance(grid: Asset, assets: list[Asset], values: Values, setup: Setup) -> Iterator[Finding]:
+    """Yield a finding if the powers imply that the rest of the home produces power."""
     powers = [(a, values.get(a.series("power_kw"))) for a in assets if a.load_sign]
     if any(kw is None and a.settings.kind in ("grid", "pv", "battery") for a, kw in powers):
         return
     grid_kw = values[grid.series("power_kw")] or 0.0
     rest_kw = sum(asset.load_sign * (kw or 0.0) for asset, kw in powers)
-    if rest_kw >= -CLEAR_KW - 0.1 * abs(rest_kw - grid_kw):  # not read at the same instant
+    # The margin grows with the powers, because they are not read at the same instant.
+    if rest_kw >= -TOLERANCE_KW - 0.1 * abs(rest_kw - grid_kw):
         return
     if grid_kw < 0:
         message = f"it exports {-grid_kw:g} kW, more than the site makes: the clamp seems reversed"
-        turn = _turn(setup, grid.series("power_kw"))
+        turn = _reversal_remedy(setup, grid.series("power_kw"))
         yield Finding(grid.name, "problem", message, f"{turn}; if there is PV, add it as an asset")
     else:
         message = f"it imports {grid_kw:g} kW, which is {-rest_kw:.2f} kW less than the assets take"
@@ -148,18 +149,18 @@ def _wire(setup: Setup, series: str) -> Wire:
     return next(wire for wire in setup.wires if wire.series == series)
 
 
-def _turn(setup: Setup, series: str) -> str:
+def _reversal_remedy(setup: Setup, series: str) -> str:
     device = setup.devices[_wire(setup, series).device]
     change = "remove" if device.reversed else "set"
     return f"turn it round, or {change} reversed = true in [devices.{device.name}]"
 
 
-MOST_AT_ONCE = 4  # the agent takes eight callers
+MOST_AT_ONCE = 4  # The agent serves at most eight callers at once.
 
 
 def read_through_agent(data_dir: Path, request: ReadRequest) -> Reading | None:
-    """None if no agent runs, or if it does not hold that link."""
-    answer = ask(data_dir, request, ERRAND_TIMEOUT_S + 5)
+    """Have the running agent read a device. Return None if no agent holds that link."""
+    answer = ask(data_dir, request, READ_ONCE_TIMEOUT_S + 5)
     reply = msgspec.json.decode(answer, type=ReadReply) if answer else ReadReply()
     if reply.fault:
         raise DeviceError(*reply.fault)
@@ -193,7 +194,7 @@ def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | UserError]
 
 
 def check_brokers(setup: Setup) -> Iterator[Finding]:
-    """Logs in, and publishes nothing."""
+    """Log in to each broker, without publishing anything."""
     if not setup.brokers:
         yield Finding("broker", "note", "there is none, so nothing is published", "add [mqtt]")
     for broker in setup.brokers:

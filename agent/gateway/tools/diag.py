@@ -1,4 +1,4 @@
-"""Gathers each part by itself, so that one that fails costs no other."""
+"""Collects the files for `flexcast diag`, without secrets. A part that fails stops no other."""
 
 import json
 import platform
@@ -34,14 +34,14 @@ COMMANDS = {
 
 
 def collect(config_path: Path) -> tuple[dict[str, str], dict[str, str]]:
-    """The files' texts, and why any is missing, by name."""
+    """Return the text of each file, and the reason for each missing one, both by file name."""
     secrets, folder = [], Path(USUAL_DATA_DIR)
     with suppress(UserError):
         secrets = list(secrets_in(read_toml(config_path, ""), config_path.parent))
         folder = read_config(config_path).data_dir
     parts: dict[str, Callable[[], object]] = {
         "system.json": _system,
-        "configuration.json": lambda: without_secrets(read_toml(config_path, "see --config")),
+        "configuration.json": lambda: redact_table(read_toml(config_path, "see --config")),
         "status.json": lambda: msgspec.to_builtins(current_report(read_config(config_path))),
         "last-report.json": lambda: json.loads((folder / "status.json").read_bytes()),
         "folder.json": partial(_folder, folder),
@@ -53,9 +53,9 @@ def collect(config_path: Path) -> tuple[dict[str, str], dict[str, str]]:
         try:
             found = gather()
             text = found if isinstance(found, str) else _json(found)
-            files[name] = scrubbed(text, secrets)[-LONGEST_TEXT:]
-        except Exception as error:  # it is for the times when things are broken
-            failures[name] = scrubbed(str(error), secrets)
+            files[name] = redact_text(text, secrets)[-LONGEST_TEXT:]
+        except Exception as error:  # This command must work when anything else is broken.
+            failures[name] = redact_text(str(error), secrets)
     return files | {"failures.json": _json(failures)}, failures
 
 
@@ -84,7 +84,7 @@ def _folder(folder: Path) -> object:
 
 
 def _store(folder: Path) -> object:
-    """What it holds, but none of the household's history."""
+    """Return a summary of the store, with none of the household's history."""
     queries = {
         "check": "PRAGMA quick_check(5)",
         "migrations": "SELECT name FROM _sqlite_migrations",
@@ -105,23 +105,23 @@ def _output(command: str) -> str:
 
 HIDDEN = "(hidden)"
 SECRET_KEY = re.compile(r"pass|pw|secret|token|key|auth|pin$|latitude|longitude", re.IGNORECASE)
-# A URL's login and query, and whatever looks like a meter's key.
+# This matches a URL's login and query, and whatever looks like a meter's key.
 SECRET_TEXT = re.compile(r"(?<=://)[^\s\"]*(?=@)|(?<=\w\?)[^\s\"]+|(?:[0-9A-Fa-f][ :-]?){32,}")
 SHORTEST_SECRET = 4
 
 
-def without_secrets(value: object, key: str = "") -> object:
+def redact_table(value: object, key: str = "") -> object:
     if isinstance(value, dict):
-        return {name: without_secrets(each, name) for name, each in value.items()}
+        return {name: redact_table(each, name) for name, each in value.items()}
     if isinstance(value, list):
-        return [without_secrets(each, key) for each in value]
+        return [redact_table(each, key) for each in value]
     if SECRET_KEY.search(key) or (key == "url" and "@" in str(value)):
         return HIDDEN
     return value
 
 
 def secrets_in(value: object, folder: Path, key: str = "") -> Iterator[str]:
-    """The values of secret keys, or the lines of the files that they name."""
+    """Yield the values of secret keys, or the lines of the files that they name."""
     if isinstance(value, dict):
         for name, each in value.items():
             yield from secrets_in(each, folder, name)
@@ -132,7 +132,7 @@ def secrets_in(value: object, folder: Path, key: str = "") -> Iterator[str]:
         yield from (line.strip() for line in lines if len(line.strip()) >= SHORTEST_SECRET)
 
 
-def scrubbed(text: str, secrets: list[str]) -> str:
+def redact_text(text: str, secrets: list[str]) -> str:
     for secret in sorted(secrets, key=len, reverse=True):
         text = text.replace(secret, HIDDEN)
     return SECRET_TEXT.sub(HIDDEN, text)

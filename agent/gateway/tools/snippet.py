@@ -1,4 +1,4 @@
-"""Configuration to paste, for what a scan has found."""
+"""Writes the configuration to paste for the devices that a scan has found."""
 
 import json
 from collections.abc import Iterator
@@ -21,46 +21,46 @@ def stable_name(path: str) -> str:
     return str(next(same, port.absolute()))
 
 
-def device_settings(find: ScanResult) -> Settings:
-    link, match = find.link, find.match
+def device_settings(result: ScanResult) -> Settings:
+    link, match = result.link, result.match
     settings: Settings = {"profile": match.profile.name} if match else {}
     if isinstance(link, SerialLink):
         settings |= {"serial": stable_name(link.path), "baud": link.baud}
-        if find.unit is not None or link.parity != "N":
+        if result.unit is not None or link.parity != "N":
             settings["parity"] = link.parity
     else:
         settings |= {"host": link.host, "port": link.port}
         if link.framing == "rtu":
             settings["framing"] = link.framing
-    if find.unit is not None:
-        settings["unit"] = find.unit
+    if result.unit is not None:
+        settings["unit"] = result.unit
     if match and match.word_order:
         settings["word_order"] = match.word_order
     return settings
 
 
-def format_config(finds: list[ScanResult], *, has_key: bool) -> str:
+def format_config(results: list[ScanResult], *, has_key: bool) -> str:
     blocks, devices, assets = [], set[str](), set[str]()
-    for find in finds:
-        if (match := find.match) is None:
-            where = f"Unit {find.unit} at {describe(find.link)}"
+    for result in results:
+        if (match := result.match) is None:
+            where = f"Unit {result.unit} at {describe(result.link)}"
             blocks.append([f"# {where} answers, but fits no profile; docs/devices.md helps."])
             continue
         profile = match.profile
-        name = _free(NAMES.get(profile.kind, profile.kind), devices)
+        name = _claim_name(NAMES.get(profile.kind, profile.kind), devices)
         lines = [f"# {'' if match.is_certain else 'Probably: '}{profile.description}"]
         if match.alike:
             lines.append(f"# Check its label: it also fits {', '.join(match.alike)}.")
         if profile.modbus.one_client:
             lines.append("# It serves one client only: the agent can lock out its controller.")
-        if find.note:
-            lines.append(f"# Note: {'; '.join(find.note)}.")
+        if result.note:
+            lines.append(f"# Note: {'; '.join(result.note)}.")
         lines.append(f"[devices.{name}]")
         lines += [
             f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            for key, value in device_settings(find).items()
+            for key, value in device_settings(result).items()
         ]
-        if profile.protocol == "dlms" and (has_key or find.note):
+        if profile.protocol == "dlms" and (has_key or result.note):
             lines.append('key_file = "meter.key"  # write the key into this file')
         blocks += [lines, *_assets(name, profile.kind, match.values, assets)]
     return "\n\n".join(map("\n".join, blocks))
@@ -70,10 +70,10 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
     has = {name for name, value in values.items() if value is not None}
 
     def table(asset: str, *more: str) -> list[str]:
-        heading = f"[assets.{_free(asset, taken)}]"
+        heading = f"[assets.{_claim_name(asset, taken)}]"
         return [heading, f'kind = "{asset}"', f'device = "{device}"', *more]
 
-    def to_fill(lines: list[str]) -> list[str]:
+    def comment_out(lines: list[str]) -> list[str]:
         return [f"# {line}" for line in ("Complete this from the rating plate:", *lines)]
 
     if (kind == "meter" or "grid_power_kw" in has) and "grid" not in taken:
@@ -83,7 +83,7 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
     if "pv_power_kw" in has:
         yield table("pv")
     if "battery_power_kw" in has:
-        yield to_fill(table("battery", "capacity_kwh =", "max_kw ="))
+        yield comment_out(table("battery", "capacity_kwh =", "max_kw ="))
     probes = sum(name.startswith("tank_") for name in has)
     if probes or kind == "heater":
         count = max(probes, 1)
@@ -95,10 +95,10 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
             more.append("cop =")
         if kind == "probes":
             more.append('points.power_kw = "METER.power_kw"')
-        yield to_fill(table("boiler", *more))
+        yield comment_out(table("boiler", *more))
 
 
-def _free(stem: str, taken: set[str]) -> str:
+def _claim_name(stem: str, taken: set[str]) -> str:
     names = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
     taken.add(name := next(name for name in names if name not in taken))
     return name
