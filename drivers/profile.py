@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field, structs
 
 from drivers.errors import ConfigError
-from drivers.settings import convert, read_toml, suggest
+from drivers.settings import convert, prefix_errors, read_toml, suggest
 
 FORMATS = {
     "int16": ">h",
@@ -215,10 +215,8 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
     else:
         raise ConfigError(f"unknown profile {name}", suggest(name, shipped_profiles()))
     table = read_toml(path, "name a shipped profile or your own profile's file")
-    try:
+    with prefix_errors(path):
         return _profile(path.stem, convert(table, _ProfileFile, ""))
-    except ConfigError as fault:
-        raise ConfigError(f"{path}: {fault.cause}", fault.remedy) from None
 
 
 def check_point_names(names: list[str]) -> None:

@@ -5,7 +5,8 @@ import difflib
 import math
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -111,10 +112,16 @@ def convert(table: object, kind: type[T], where: str) -> T:
             values[field.name] = _value(table[field.name], field.type, prefix + field.name)
         elif field.required:
             raise ConfigError(f"{prefix}{field.name} is missing", "add it")
-    try:
+    with prefix_errors(where):  # A type checks its keys together, but does not know its table.
         return kind(**values)
+
+
+@contextmanager
+def prefix_errors(where: object) -> Iterator[None]:
+    """Put the name of a file or table in front of the cause of any ConfigError."""
+    try:
+        yield
     except ConfigError as fault:
-        # Checks across keys live in the types, which do not know their table's name.
         raise ConfigError(f"{where}: {fault.cause}".removeprefix(": "), fault.remedy) from None
 
 

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct, structs
 
 from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import ConfigFile, blaming
+from agent.gateway.config.file import ConfigFile
 from drivers.device import Device, FeedLink, Framing, Keys, Link, ProbeLink, SerialLink, TcpLink
 from drivers.profile import (
     METER_PROTOCOLS,
@@ -23,7 +23,7 @@ from drivers.profile import (
     check_point_names,
     load_profile,
 )
-from drivers.settings import convert
+from drivers.settings import convert, prefix_errors
 
 Text = Annotated[str, Meta(pattern=r"^[^\x00-\x1f]+$")]
 LONGEST_KEY_FILE_BYTES = 1024
@@ -157,11 +157,11 @@ def _read_keys(name: str, folder: Path) -> Keys:
 
 def load_devices(config: ConfigFile) -> dict[str, Device]:
     devices: dict[str, Device] = {}
-    with blaming(config.path):
+    with prefix_errors(config.path):
         for name, table in config.tables.devices.items():
             check_name(name, "the device name", reserved=("broker", "clock", "store"))
             settings = convert(table, DeviceSettings, f"devices.{name}")
-            with blaming(f"devices.{name}"):
+            with prefix_errors(f"devices.{name}"):
                 device = build_device(name, settings, config.folder)
             for other in devices.values():
                 _check_shared_link(other, device)

@@ -1,7 +1,5 @@
-"""The file and its [site] table. Light to import, so that `status` starts quickly."""
+"""Reads the configuration file and its [site] table. Few imports keep `status` quick."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,7 @@ from msgspec import Struct
 
 from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from drivers.settings import convert, read_toml
+from drivers.settings import convert, prefix_errors, read_toml
 
 MOST_NAMES = 64
 
@@ -49,7 +47,7 @@ class ConfigFile:
 
     @property
     def folder(self) -> Path:
-        """Where relative paths start."""
+        """Return the folder at which relative paths start."""
         return self.path.absolute().parent
 
     @property
@@ -59,14 +57,6 @@ class ConfigFile:
 
 def read_config(path: Path) -> ConfigFile:
     table = read_toml(path, "name the site's configuration with --config or FLEXCAST_CONFIG")
-    with blaming(path):
+    with prefix_errors(path):
         tables = convert(table, Tables, "")
         return ConfigFile(path, tables, convert(tables.site, SiteSettings, "site"))
-
-
-@contextmanager
-def blaming(where: object) -> Iterator[None]:
-    try:
-        yield
-    except ConfigError as fault:
-        raise ConfigError(f"{where}: {fault.cause}", fault.remedy) from None

@@ -15,12 +15,12 @@ from agent.common.mqtt.settings import (
     read_secret,
 )
 from agent.gateway.config.devices import load_devices
-from agent.gateway.config.file import ConfigFile, blaming
+from agent.gateway.config.file import ConfigFile
 from agent.gateway.config.site import load_site
 from agent.gateway.config.wiring import Wire, load_wiring
 from agent.gateway.pipeline.description import Site
 from drivers.device import Device, FeedLink
-from drivers.settings import convert
+from drivers.settings import convert, prefix_errors
 from drivers.topics import TopicPoint
 
 
@@ -55,7 +55,7 @@ def _feed(config: ConfigFile, device: Device, brokers: list[Broker]) -> Feed:
     where, table = f"devices.{device.name}", config.tables.devices[device.name]
     if "broker" in table:
         settings = convert(table["broker"], MqttSettings, f"{where}.broker")
-        with blaming(f"{where}.broker"):
+        with prefix_errors(f"{where}.broker"):
             brokers = build_brokers(settings, config.folder)
     if not brokers:
         raise ConfigError(f"{where} has no broker", "add [mqtt], or give it broker.url")
@@ -96,7 +96,7 @@ class WeatherSource:
 def load_weather(config: ConfigFile) -> WeatherSource | None:
     if config.tables.weather is None:
         return None
-    with blaming(config.path):
+    with prefix_errors(config.path):
         settings = convert(config.tables.weather, WeatherSettings, "weather")
         key_file = settings.api_key_file
         key = read_secret(config.folder / key_file, "api_key_file") if key_file else None
@@ -118,11 +118,11 @@ class Setup:
 
 def load_setup(config: ConfigFile) -> Setup:
     site, devices = load_site(config), load_devices(config)
-    with blaming(config.path):
+    with prefix_errors(config.path):
         wires = load_wiring(site, devices)
     uplink, brokers = load_uplink(config)
     unpolled = [device for device in devices.values() if isinstance(device.link, FeedLink)]
-    with blaming(config.path):
+    with prefix_errors(config.path):
         feeds = [_feed(config, device, brokers) for device in unpolled]
     return Setup(
         site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink
@@ -132,6 +132,6 @@ def load_setup(config: ConfigFile) -> Setup:
 def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
     if config.tables.mqtt is None:
         return None, []
-    with blaming(config.path):
+    with prefix_errors(config.path):
         settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
         return settings, build_brokers(settings, config.folder)

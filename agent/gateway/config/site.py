@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from agent.gateway.config.file import ConfigFile, blaming
+from agent.gateway.config.file import ConfigFile
 from agent.gateway.config.place import find_calendar
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import AssetSettings
 from agent.gateway.pipeline.description import Site, guesses
-from drivers.settings import convert, suggest
+from drivers.settings import convert, prefix_errors, suggest
 from forecasting.core.model import Model
 from forecasting.reference.registry import LIGHT, NAMES, find_model
 
@@ -18,7 +18,7 @@ RESERVED = ("home", "broker", "clock", "store")
 
 
 def load_site(config: ConfigFile) -> Site:
-    with blaming(config.path):
+    with prefix_errors(config.path):
         calendar = find_calendar(config.site.timezone, config.site.holidays)
         assets = {name: _asset(name, table) for name, table in config.tables.assets.items()}
         if not assets:
