@@ -5,7 +5,7 @@ for each scenario, in the unit that `Physics.units_per_kw` sets.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,14 @@ class Physics(ABC):
     def measure(self, state: Floats) -> tuple[Floats, ...]:
         """Return what is recorded of the state at the start of each step."""
         return ()
+
+
+class Controller(Protocol):
+    def power(self, state: Floats, now: Moment) -> Floats:
+        """Return the tick's mean power in each scenario, if it runs for the share `now.free`.
+
+        Ticks come once and in order, so a controller may remember, and then serves one simulation.
+        """
 
 
 class Limits(ABC):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from forecasting.assets.interface import OFF, Moment
+from forecasting.assets.tank.dynamics import Snapshot
 from forecasting.assets.tank.physics import HEIGHTS, LAYERS, Tank
-from forecasting.assets.tank.snapshot import Snapshot
 from forecasting.core.arrays import Floats, Ints, State, from_plain, to_plain
 from forecasting.core.random import uniform
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forecasting.assets.tank.dynamics import TankLimits, TankPhysics
+from forecasting.assets.interface import Controller
+from forecasting.assets.tank.dynamics import Snapshot, TankLimits, TankPhysics
 from forecasting.assets.tank.physics import LAYERS, Tank
-from forecasting.assets.tank.snapshot import Snapshot
-from forecasting.controllers.interface import Controller
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from forecasting.assets.interface import OFF, Limits, Moment, Physics
-from forecasting.controllers.interface import Controller
+from forecasting.assets.interface import OFF, Controller, Limits, Moment, Physics
 from forecasting.core.arrays import Floats
 from forecasting.core.time import STEP_S
 from forecasting.flexibility.plan import Plan

@@ -1,15 +1,80 @@
 """A tank's physics and limits in a simulation. Its state is the temperature of each layer."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from forecasting.assets.interface import OFF, Limits, Moment, Physics
 from forecasting.assets.tank import physics
-from forecasting.assets.tank.snapshot import Snapshot
-from forecasting.core.arrays import Floats
+from forecasting.assets.tank.estimator import Estimator
+from forecasting.assets.tank.physics import HEIGHTS, LAYERS, Tank
+from forecasting.core.arrays import Floats, Ints
 from forecasting.core.random import uniform
 from forecasting.core.time import HOUR_S, STEP_S, TICK_H, TICKS_PER_STEP
 
 LOSS_UNCERTAINTY = 0.15  # as a share of the learnt standing loss
+FRESH_S = 120  # for so long the last quarter hour's end is the present
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    tank: Tank  # with the learnt setpoint, cold water, full power and COP
+    layers: Floats  # layers x equally likely states
+    heater_layer: int
+    mixing: float
+    conduction: float
+    loss_kw_per_k: float
+    pipes_kw: Floats  # per step: lost by a circulation pump
+
+    def lacking_kwh(self, layers: Floats, celsius: float) -> Floats:
+        """Return the heat that would bring all the water above the heater to this temperature."""
+        lacking_k = np.maximum(celsius - layers[self.heater_layer :], 0).sum(axis=0)
+        return np.asarray(lacking_k * (self.tank.kwh_per_k / LAYERS))
+
+
+def snapshot(
+    estimator: Estimator, now_s: float, probes: Floats, hours: Ints, count: int
+) -> Snapshot:
+    """`probes` and `power_kw` are the latest readings; `hours` is each coming step's local hour."""
+    plate, particles, heater = estimator.tank, estimator.particles, estimator.heater
+    traits = {name: trait.mean for name, trait in particles.traits.items()}
+    layers = particles.layers[:, particles.sample(count)]
+    if now_s - estimator.end_s > 1800:
+        layers = physics.plausible_layers(plate, probes, uniform(0, 1, count)[0])
+    elif now_s - estimator.end_s > FRESH_S:
+        sense, spread = physics.probe_weights(plate)
+        layers = np.sort(layers + spread @ (probes[:, None] - sense @ layers), axis=0)
+    heater_layer = round(traits["heater_layer"] * (1 - traits["wrapped"] * (plate.cop > 1)))
+    return Snapshot(
+        tank=replace(
+            plate,
+            setpoint_c=heater.setpoint_c,
+            cold_c=min(traits["cold_c"], plate.comfort_c - 5),
+            heater_kw=heater.full_kw,
+            cop=estimator.efficiency.cop(plate.setpoint_c - 12),
+        ),
+        layers=layers,
+        heater_layer=heater_layer,
+        mixing=traits["mixing"],
+        conduction=traits["conduction"],
+        loss_kw_per_k=estimator.loss.kw_per_k,
+        pipes_kw=estimator.pipes_kw[hours],
+    )
+
+
+def learnt(estimator: Estimator, sensor_layer: int, band_k: float) -> dict[str, float]:
+    plate, traits = estimator.tank, estimator.particles.traits
+    facts = {
+        "standing_loss_w": 1000 * estimator.loss.kw_per_k * (plate.setpoint_c - plate.room_c),
+        "cold_water_c": traits["cold_c"].mean,
+        "setpoint_c": estimator.heater.setpoint_c,
+        "band_k": band_k,
+        "thermostat_height_pct": 100 * float(HEIGHTS[sensor_layer]),
+        "heater_height_pct": 100 * traits["heater_layer"].mean / LAYERS,
+    }
+    if estimator.efficiency.is_heat_pump:
+        facts |= {f"cop_at_{celsius}": estimator.efficiency.cop(celsius) for celsius in (25, 50)}
+    return {name: round(value, 1) for name, value in facts.items()}
 
 
 class TankPhysics(Physics):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from forecasting.assets.tank import physics
+from forecasting.assets.tank.dynamics import snapshot
 from forecasting.assets.tank.estimator import Estimator
 from forecasting.assets.tank.physics import LAYERS, VOLUMES, Tank, displacements
-from forecasting.assets.tank.snapshot import snapshot
 from forecasting.controllers.thermostat import ThermostatLearner
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform

@@ -4,9 +4,8 @@ import pytest
 from forecasting.assets.battery import Battery, BatteryLimits
 from forecasting.assets.car import CarLimits, CarPhysics
 from forecasting.assets.load import LoadLimits, LoadPhysics
-from forecasting.assets.tank.dynamics import TankLimits, TankPhysics
+from forecasting.assets.tank.dynamics import Snapshot, TankLimits, TankPhysics
 from forecasting.assets.tank.physics import LAYERS, Tank
-from forecasting.assets.tank.snapshot import Snapshot
 from forecasting.controllers.catch_up import CatchUp
 from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.plan import NO_PLAN, Plan, Span

@@ -19,15 +19,14 @@ from agent.gateway.pipeline.assets.base import (
     load_quantities,
 )
 from agent.gateway.pipeline.parts import Part
-from agent.gateway.pipeline.quarters import Bin
-from agent.gateway.pipeline.tank_log import TankLog
+from agent.gateway.pipeline.quarters import Bin, Quarters
+from forecasting.assets.tank.dynamics import learnt, snapshot
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
-from forecasting.assets.tank.snapshot import learnt, snapshot
 from forecasting.controllers.thermostat import ThermostatLearner
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S
 from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
 from forecasting.flexibility.offer import Offer
 
@@ -55,6 +54,47 @@ class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
             raise ConfigError("max_c is below setpoint_c", "correct one of them")
         if any(lower >= upper for lower, upper in pairwise(self.sensor_heights)):
             raise ConfigError("sensor_heights do not rise", "list the probes from the bottom up")
+
+
+class TankLog:
+    def __init__(self, power: str, gauges: list[str]) -> None:
+        self._power, self._gauges = power, gauges
+        self._ticks = Quarters(0, TICK_S)
+        self._first: dict[str, tuple[float, float]] = {}  # each gauge's very first reading
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        if self._power in readings:
+            self._ticks.add(self._power, time_s, readings[self._power], hold_s)
+        for gauge in self._gauges:
+            # Marked, not held: an old temperature would pass for a tank at rest.
+            if (value := readings.get(gauge)) is not None:
+                self._ticks.mark(gauge, time_s, value)
+                if gauge not in self._first:
+                    self._first[gauge] = (time_s, value)
+
+    def opening(self, start_s: int) -> Floats:
+        """The gauges at the start of the very first quarter hour. NaN at any other."""
+        firsts = (self._first.get(gauge, (0.0, 0.0)) for gauge in self._gauges)
+        return np.array([value if 0 <= at - start_s < TICK_S else np.nan for at, value in firsts])
+
+    def close(self, start_s: int) -> tuple[Floats, Floats]:
+        """A quarter hour's power by tick, and its gauges as ticks x gauges. NaN where unknown."""
+        while self._ticks.open_s < start_s:
+            self._ticks.skip_empty(start_s)
+            if self._ticks.open_s < start_s:
+                self._ticks.close()
+        ticks = [self._ticks.close() for _ in range(STEP_S // TICK_S)]
+        gauges = [[tick.ends.get(gauge) for gauge in self._gauges] for tick in ticks]
+        return np.array([tick.mean(self._power) for tick in ticks], dtype=float), np.array(
+            gauges, dtype=float
+        )
+
+    def state(self) -> State:
+        return {"ticks": self._ticks.state(), "first": self._first}
+
+    def restore(self, state: State) -> None:
+        self._ticks.restore(state["ticks"])
+        self._first = {gauge: (at, value) for gauge, (at, value) in state["first"].items()}
 
 
 class Boiler(Asset):
