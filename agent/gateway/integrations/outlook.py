@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from agent.common.contract.site import Flexibility, Forecast, Message, Outlook, Storage
 from agent.common.errors import UserError
@@ -87,5 +87,5 @@ def feasible_storage(outlook: SiteOutlook, asset: str) -> FeasibleStorage:
         may_leave = next((n for n, p in enumerate(plugged) if p < offer.confidence), HORIZON_STEPS)
         stay_steps = max(may_leave, reach_kwh.index(reach_kwh[-1]) + 1)
         floor_kwh[stay_steps - 1 :] = reach_kwh[stay_steps - 1 :]
-    known = asdict(store) | {"content_kwh": content_kwh, "usage_kw": usage_kw}
+    known = asdict(replace(store, content_kwh=content_kwh, usage_kw=usage_kw))
     return FeasibleStorage(**known, floor_kwh=floor_kwh, stay_steps=stay_steps)

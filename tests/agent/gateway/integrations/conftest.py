@@ -45,7 +45,7 @@ def home(tmp_path_factory):
 
 
 @pytest.fixture
-def issue(home):
+def outlook(home):
     """A copy, for a test to change."""
     copies = [
         Message(each.topic, msgspec.json.decode(each.encoded(), type=type(each.payload)))

@@ -37,8 +37,8 @@ def by_step(spans):
     return values
 
 
-def test_a_tank_for_flexmeasures(issue):
-    offer, body = issue.offers["boiler"], plain(flexmeasures_request(issue, "boiler"))
+def test_a_tank_for_flexmeasures(outlook):
+    offer, body = outlook.offers["boiler"], plain(flexmeasures_request(outlook, "boiler"))
     store, model = offer.storage, body["flex-model"]
     assert (datetime.fromisoformat(body["start"]), body["duration"]) == (offer.start, "PT48H")
     levels = [amount(model[f"soc-{key}"], "kWh") for key in ("min", "at-start", "max")]
@@ -49,32 +49,32 @@ def test_a_tank_for_flexmeasures(issue):
     assert "soc-minima" not in model
 
 
-def test_a_battery_for_flexmeasures_goes_both_ways_and_has_no_usage_of_its_own(issue):
-    issue.offers["battery"].storage.loss_kw = 0.01
-    model = plain(flexmeasures_request(issue, "battery"))["flex-model"]
+def test_a_battery_for_flexmeasures_goes_both_ways_and_has_no_usage_of_its_own(outlook):
+    outlook.offers["battery"].storage.loss_kw = 0.01
+    model = plain(flexmeasures_request(outlook, "battery"))["flex-model"]
     assert (model["production-capacity"], model["soc-usage"]) == ("3 kW", ["0.01 kW"])
     assert float(model["roundtrip-efficiency"][:-1]) == pytest.approx(90, abs=3)
     assert "charging-efficiency" not in model
 
 
-def test_a_car_is_full_before_it_may_leave(issue):
-    model = plain(flexmeasures_request(issue, "car"))["flex-model"]
+def test_a_car_is_full_before_it_may_leave(outlook):
+    model = plain(flexmeasures_request(outlook, "car"))["flex-model"]
     leaves = by_step(model["consumption-capacity"]).index(0)
-    assert min(issue.forecasts["car.plugged"].mean[:leaves]) >= 0.95
+    assert min(outlook.forecasts["car.plugged"].mean[:leaves]) >= 0.95
     floors = [each["value"] for each in model["soc-minima"]]
     assert floors[leaves - 2 : leaves] == ["0 kWh", model["soc-max"]]
     assert amount(model["soc-at-start"], "kWh") < amount(model["soc-max"], "kWh")
-    issue.offers["car"].storage.content_kwh = None
+    outlook.offers["car"].storage.content_kwh = None
     with pytest.raises(UserError, match="not plugged in"):
-        flexmeasures_request(issue, "car")
+        flexmeasures_request(outlook, "car")
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_full_power_keeps_every_bound_however_cold_the_tank(issue, seed):
-    dice, store = np.random.default_rng(seed), issue.offers["boiler"].storage
+def test_full_power_keeps_every_bound_however_cold_the_tank(outlook, seed):
+    dice, store = np.random.default_rng(seed), outlook.offers["boiler"].storage
     store.content_kwh = dice.uniform(0, store.capacity_kwh)
     store.usage_kw = (dice.uniform(0, 30, 192) * (dice.random(192) < seed / 100)).round(3).tolist()
-    tank = plain(emhass_parameters(issue, "boiler"))["def_load_config"][0]["thermal_battery"]
+    tank = plain(emhass_parameters(outlook, "boiler"))["def_load_config"][0]["thermal_battery"]
     # EMHASS's own equation.
     k_per_kwh = 3600 / (tank["density"] * tank["heat_capacity"] * tank["volume"])
     celsius, heat_kwh = (
@@ -85,15 +85,15 @@ def test_full_power_keeps_every_bound_however_cold_the_tank(issue, seed):
     for floor_c, draw_kwh in zip(tank["min_temperatures"], tank["draw_off_demand"], strict=True):
         assert 10 <= floor_c <= celsius
         celsius = min(celsius + k_per_kwh * (heat_kwh - draw_kwh), tank["max_temperatures"][0])
-    assert max(feasible_storage(issue, "boiler").floor_kwh) == store.min_kwh
+    assert max(feasible_storage(outlook, "boiler").floor_kwh) == store.min_kwh
 
 
 @pytest.mark.parametrize(
     ("asset", "scheduled"),
     [(None, ["boiler", "battery"]), ("boiler", ["boiler"]), ("battery", ["battery"])],
 )
-def test_emhass_gets_each_power_once_as_load_or_as_its_own(issue, asset, scheduled):
-    body, powers = plain(emhass_parameters(issue, asset)), issue.powers()
+def test_emhass_gets_each_power_once_as_load_or_as_its_own(outlook, asset, scheduled):
+    body, powers = plain(emhass_parameters(outlook, asset)), outlook.powers()
     load, pv = (np.array([*body[f"{name}_power_forecast"].values()]) for name in ("load", "pv"))
     own = sum(np.array(powers[name].mean) for name in scheduled)
     assert (load - pv) / 1000 + own == pytest.approx(powers["grid"].mean, abs=0.005)
@@ -104,7 +104,7 @@ def test_emhass_gets_each_power_once_as_load_or_as_its_own(issue, asset, schedul
     if "battery" in scheduled:
         content_wh = body["soc_init"] * body["battery_nominal_energy_capacity"]
         assert content_wh == pytest.approx(
-            1000 * issue.offers["battery"].storage.content_kwh, abs=2
+            1000 * outlook.offers["battery"].storage.content_kwh, abs=2
         )
 
 
@@ -112,14 +112,14 @@ def set_clock(monkeypatch, time_s):
     monkeypatch.setattr(exports, "time", SimpleNamespace(time=lambda: time_s))
 
 
-def test_the_store_alone_gives_what_the_agent_would(home, issue, monkeypatch, capsys):
+def test_the_store_alone_gives_what_the_agent_would(home, outlook, monkeypatch, capsys):
     def files():
         return {path: path.read_bytes() for path in home.setup.data_dir.glob("flexcast*")}
 
     before = files()
     set_clock(monkeypatch, home.now_s)
     assert exports.build_export("emhass", home.config, None) == plain(
-        emhass_parameters(issue, None)
+        emhass_parameters(outlook, None)
     )
     assert "stale" not in capsys.readouterr().err
     assert files() == before
@@ -150,7 +150,7 @@ def test_of_several_stores_the_first_is_exported_and_named(old_site, capsys):
     assert "flex-model of cells. --asset gives boiler." in capsys.readouterr().err
 
 
-def test_refusals_name_their_cause(old_site, issue, monkeypatch):
+def test_refusals_name_their_cause(old_site, outlook, monkeypatch):
     def refusal(asset=None):
         with pytest.raises(UserError) as caught:
             exports.build_export("emhass", old_site, asset)
@@ -165,4 +165,4 @@ def test_refusals_name_their_cause(old_site, issue, monkeypatch):
     store.unlink()
     assert "no store" in refusal()
     with pytest.raises(UserError, match="only count as load"):
-        emhass_parameters(issue, "car")
+        emhass_parameters(outlook, "car")

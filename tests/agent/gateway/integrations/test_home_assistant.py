@@ -75,15 +75,15 @@ def test_the_device_is_described_as_discovery_demands(home):
         assert " " not in key
 
 
-def test_every_sensor_gets_its_value_from_real_payloads(home, issue):
+def test_every_sensor_gets_its_value_from_real_payloads(home, outlook):
     assistant = Assistant(home).hear(status("demo", []), *home.outlook, *home.measurements)
     states, attributes = assistant.states, assistant.attributes
     assert states.keys() == assistant.sensors.keys()
     newest = max((each.payload for each in home.measurements), key=lambda each: each.start)
     for series in ("grid.power_kw", "grid.import_kwh", "boiler.draw_kw", "home.load_kw"):
         assert float(states[series]) == newest.values[series]
-    assert float(states["boiler.content"]) == issue.offers["boiler"].storage.content_kwh
-    load = issue.forecasts["home.load_kw"]
+    assert float(states["boiler.content"]) == outlook.offers["boiler"].storage.content_kwh
+    load = outlook.forecasts["home.load_kw"]
     assert float(states["home.load_kw.forecast"]) == pytest.approx(
         sum(load.mean[:96]) / 4, abs=0.01
     )
@@ -91,8 +91,8 @@ def test_every_sensor_gets_its_value_from_real_payloads(home, issue):
     assert attributes["home.load_kw.forecast"]["q95_kw"] == load.quantiles["q95"]
 
 
-def test_the_next_window_is_the_earliest_and_not_the_most_valuable(home, issue):
-    offer, topic = issue.offers["battery"], "flexcast/v1/demo/flexibility/battery"
+def test_the_next_window_is_the_earliest_and_not_the_most_valuable(home, outlook):
+    offer, topic = outlook.offers["battery"], "flexcast/v1/demo/flexibility/battery"
     starts = [each.start for each in offer.windows if each.direction == "increase"]
     offer.windows.reverse()
     assistant = Assistant(home).hear(Message(topic, offer))
