@@ -1,4 +1,4 @@
-"""A battery that runs for self-consumption: it takes what is left over, and covers what lacks."""
+"""A battery's physics and limits, and their estimate from readings. Its state is its kWh."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from forecasting.core.time import STEP_H
 STIFFNESS, HALF_LIFE_H = 0.02, 60 * 24
 RECALIBRATION = 0.1  # a larger jump in the charge is the battery correcting its own estimate
 IDLE_KW = 0.05
-# One that stops discharging below this share, and then rests, has reached a floor of its own.
+# A battery that stops discharging below this share, and rests this long, is at its own reserve.
 HIGHEST_FLOOR, EMPTY_AFTER_H = 0.35, 2.0
 
 
@@ -52,11 +52,11 @@ class BatteryLimits(Limits):
 
 
 class BatteryEstimator:
-    """Learns what the rating plate leaves out: wear, losses, and a floor of its own."""
+    """Learns what the rating plate leaves out: wear, losses, and where it stops discharging."""
 
     def __init__(self, rated: Battery) -> None:
         self._rated = rated
-        # The share of the capacity gained for each share charged, discharged, and in a day.
+        # The weights are the efficiency of charging, the cost of discharging, and a day's loss.
         prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
         self._fit = RecursiveLeastSquares(prior, STIFFNESS)
         self._soc: float | None = None
@@ -64,7 +64,7 @@ class BatteryEstimator:
         self.floor = 0.0
 
     def learn(self, power_kw: float | None, soc: float | None, *, disturbed: bool = False) -> None:
-        """One step's mean power, and the share of charge at its end. None for a gap."""
+        """Learn from a step's mean power and the state of charge at its end. None marks a gap."""
         before, self._soc = self._soc, soc
         if power_kw is None or soc is None or before is None:
             self._rested_h = None
@@ -73,7 +73,7 @@ class BatteryEstimator:
         if abs(soc - before - moved) < RECALIBRATION and max(soc, before) < 1:
             row = np.array([[max(moved, 0), min(moved, 0), -STEP_H / 24]])
             self._fit.update(row, np.array([soc - before]), 0.5 ** (STEP_H / HALF_LIFE_H))
-        if disturbed:  # where another controller stops is no floor of its own
+        if disturbed:  # Where an activation stops says nothing of the battery's own reserve.
             self._rested_h = None
         elif power_kw < -IDLE_KW:
             self._rested_h, self.floor = 0.0, min(self.floor, soc)
@@ -85,7 +85,7 @@ class BatteryEstimator:
                 self._rested_h, self.floor = None, soc
 
     def battery(self) -> Battery:
-        """As it behaves, but never better than rated."""
+        """Return the battery as it behaves, but never better than it is rated."""
         rated = self._rated
         gained, spent, daily = np.clip(self._fit.weights(), (0.5, 0.5, 0), (3, 3, 0.5)).tolist()
         capacity_kwh = rated.capacity_kwh * min((gained * spent) ** -0.5, 1.0)

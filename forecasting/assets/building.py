@@ -1,4 +1,4 @@
-"""How a building's rooms answer its heat pump, learnt by recursive least squares.
+"""Learns how a building's rooms respond to its heat pump, by recursive least squares.
 
 Heat is counted as lift: the kelvins above outdoors at which it would hold the rooms in the long
 run. One prior then fits a flat and a farmhouse.
@@ -10,7 +10,7 @@ import numpy as np
 
 from forecasting.core.arrays import Floats, State
 from forecasting.core.least_squares import RecursiveLeastSquares
-from forecasting.core.time import DAY_S, STEP_H, STEP_S
+from forecasting.core.time import DAY_S, STEP_H, STEP_S, STEPS_PER_DAY
 
 # Heat arrives at once, through radiators, and through a floor. Walls follow the air.
 LAGS = 1 - np.exp(-STEP_H / np.array([1e-3, 0.75, 3.0]))
@@ -19,17 +19,17 @@ WALLS = 1 - math.exp(-STEP_H / 12)
 LIGHT_H, HEAVIEST_H = 15.0, 120.0
 # Kelvin an hour for each of: three lags of lift, outdoors, walls, a constant, four daily waves.
 PRIOR = np.array([1 / LIGHT_H, 0, 0, 1 / LIGHT_H, 0, 0, 0, 0, 0, 0])
-STIFFNESS, KEEP = 20.0, 0.5 ** (STEP_H / (21 * 24))
+STIFFNESS, FORGETTING = 20.0, 0.5 ** (STEP_H / (21 * 24))
 WAVE_K = 10.0  # brings the sun and the occupants to the size of the other features
-FEWEST_STEPS, AVERAGED_STEPS = 3 * 96, 10 * 96
+FEWEST_STEPS, AVERAGED_STEPS = 3 * STEPS_PER_DAY, 10 * STEPS_PER_DAY
 # Heat that swings by less than this share of its mean does not show how fast the rooms follow.
-TELLING_SWING = 0.16
+INFORMATIVE_SWING = 0.16
 LEAST_LIFT_K, LEAST_KW = 3.0, 0.05
 DESIGN_LIFT_K, DESIGN_OUTDOOR_C = 33.0, -12.0
 
 
 def relative_cop(outdoor_c: Floats | float) -> Floats:
-    """Against that at 5 degrees."""
+    """Return a heat pump's COP as a multiple of its COP at 5 degrees outdoors."""
     return np.asarray(np.exp(0.025 * (np.clip(outdoor_c, -20, 20) - 5)))
 
 
@@ -40,9 +40,8 @@ class Building:
         self._means = np.zeros(3)  # of weighted power, its swing, and indoors less outdoors
         self._lagged_kw = np.zeros(len(LAGS))
         self._walls_c = 0.0
-        self._last: tuple[int, float] | None = (
-            None  # a step's start, and the rooms' temperature at its end
-        )
+        # The last step's start, and the rooms' temperature at its end.
+        self._last: tuple[int, float] | None = None
 
     @property
     def is_known(self) -> bool:
@@ -50,16 +49,16 @@ class Building:
 
     @property
     def kw_per_k(self) -> float:
-        """The electric power, at 5 degrees outdoors, for each kelvin of lift."""
+        """Return the electric power, at 5 degrees outdoors, for each kelvin of lift."""
         return float(max(self._means[0], LEAST_KW) / max(self._means[2], LEAST_LIFT_K))
 
     @property
     def design_kw(self) -> float:
-        """The electric power of a heat pump that was sized for its coldest day."""
+        """Return the electric power of a heat pump that is sized for the coldest day here."""
         return self.kw_per_k * DESIGN_LIFT_K / float(relative_cop(DESIGN_OUTDOOR_C))
 
     def learn(self, start_s: int, indoor_c: float, outdoor_c: float, power_kw: float) -> None:
-        """Takes the rooms' temperature at a step's end, and the means of the others."""
+        """Learn from the rooms' temperature at a step's end, and the step's other means."""
         last, self._last = self._last, (start_s, indoor_c)
         weighted_kw = power_kw * float(relative_cop(outdoor_c))
         if last is None or start_s - last[0] > DAY_S:
@@ -71,17 +70,17 @@ class Building:
         self._steps += 1
         seen = [weighted_kw, abs(weighted_kw - self._lagged_kw[-1]), indoor_c - outdoor_c]
         self._means += (seen - self._means) / min(self._steps, AVERAGED_STEPS)
-        if self._steps < 96:  # the scale of lift needs a whole day
+        if self._steps < STEPS_PER_DAY:  # the scale of lift needs a whole day
             return
         lifts = self._lagged_kw / self.kw_per_k
-        # Halfway, so that the sensor's noise is not on both sides of the equation.
+        # The midpoint keeps the sensor's noise from being on both sides of the equation.
         between_c, angle = (indoor_c + last[1]) / 2, math.tau * start_s / DAY_S
         waves = [WAVE_K * wave(turns * angle) for turns in (1, 2) for wave in (math.sin, math.cos)]
         row = [*lifts, outdoor_c - between_c, self._walls_c - between_c, WAVE_K, *waves]
-        self._fit.update(np.array([row]), np.array([(indoor_c - last[1]) / STEP_H]), KEEP)
+        self._fit.update(np.array([row]), np.array([(indoor_c - last[1]) / STEP_H]), FORGETTING)
 
     def response(self, steps: int) -> Floats:
-        """The most that a step of one kelvin of lift still does to the rooms, from each step on.
+        """Return the rooms' rise in each step after one step with one more kelvin of lift.
 
         A floor goes on warming or cooling them after an activation, so its peak counts at once.
         """
@@ -94,12 +93,12 @@ class Building:
             learnt[step], lagged = air_k, lagged * (1 - LAGS)
         learnt = np.maximum.accumulate(learnt[::-1])[::-1][:steps]
         light = STEP_H / LIGHT_H * np.exp(-np.arange(steps) * STEP_H / LIGHT_H)
-        trust = min(self._means[1] / max(self._means[0], LEAST_KW) / TELLING_SWING, 1.0) ** 2
+        trust = min(self._means[1] / max(self._means[0], LEAST_KW) / INFORMATIVE_SWING, 1.0) ** 2
         return np.asarray(trust * np.maximum(learnt, STEP_H / HEAVIEST_H) + (1 - trust) * light)
 
     @property
     def time_constant_h(self) -> float:
-        """As the first two hours of a pause would show it."""
+        """Return the time constant that the first two hours of a pause would show."""
         return float(STEP_H / self.response(8).mean())
 
     def state(self) -> State:

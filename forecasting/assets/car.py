@@ -1,4 +1,4 @@
-"""What a car takes at its wallbox: in the present stay, and in the last ones."""
+"""A car at its wallbox: a load that comes and goes, and the record of what it has charged."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class CarLimits(LoadLimits):
         return np.minimum(self.full_kw[:, now.step], lacking_kwh / STEP_H)
 
 
-class Stays:
+class StayHistory:
     def __init__(self) -> None:
         self.past_kwh: list[float] = []
         self.charged_kwh = 0.0  # since it was plugged in
@@ -41,7 +41,7 @@ class Stays:
         self._peak_kw = 0.0
 
     def learn(self, power_kw: float, plugged: bool) -> None:
-        """One step's mean power, and whether the car was there at its end."""
+        """Learn from a step's mean power, and whether the car was plugged in at its end."""
         self.charged_kwh += max(power_kw, 0) * STEP_H
         self._peak_kw = max(self._peak_kw, power_kw)
         if plugged:
@@ -51,14 +51,14 @@ class Stays:
         # A shorter charge may not have filled any one step.
         if self._peak_kw > CHARGING_KW and self.charged_kwh >= 2 * self._peak_kw * STEP_H:
             self._peaks_kw = [*self._peaks_kw, round(self._peak_kw, 2)][-RECENT_STAYS:]
-        self.lose_track()
+        self.reset_stay()
 
-    def lose_track(self) -> None:
+    def reset_stay(self) -> None:
         self.charged_kwh = self._peak_kw = 0.0
 
     @property
     def rate_kw(self) -> float:
-        """What the car usually reaches, which may be less than its wallbox gives. 0 if unknown."""
+        """Return the power that the car usually reaches, or 0. Its wallbox may give more."""
         peaks = sorted(self._peaks_kw)
         return peaks[(len(peaks) - 1) // 2] if peaks else self._peak_kw
 

@@ -1,21 +1,21 @@
-"""What a heat pump's compressor has done lately: its starts, its peaks, and its blocked time."""
+"""Tracks a heat pump's compressor: its last switch, its power, and how long it was blocked."""
 
 import numpy as np
 
 from forecasting.core.arrays import Floats, Ints, State
-from forecasting.core.hourly_profile import Routine
+from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.time import DAY_S, STEP_S
 
 RUNNING_KW = 0.15
 PEAK_DAYS = 14
-LOW_SHARE, PACE = 0.1, 0.05
+LOW_QUANTILE, QUANTILE_RATE = 0.1, 0.05
 # Standing still at an hour in which it nearly always runs counts as being blocked.
 NEARLY_ALWAYS = 0.85
 
 
 class Compressor:
     def __init__(self) -> None:
-        self.running = Routine()
+        self.running = HourlyProfile()
         self._blocked_s: list[int] = []  # starts of steps
         self._peaks_kw: dict[str, float] = {}  # by day
         self._was_running, self._switched_s, self._until_s = False, 0, 0
@@ -31,9 +31,9 @@ class Compressor:
         disturbed: bool = False,
         paused: bool = False,
     ) -> None:
-        """One step's mean and last power for the rooms.
+        """Learn from a step's mean and last power for the rooms.
 
-        A step that an activation or its rebound has `disturbed` shows no habit.
+        A step that an activation or its rebound has `disturbed` says nothing of its usual running.
         """
         ran = mean_kw > RUNNING_KW or heats_water
         self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
@@ -47,14 +47,14 @@ class Compressor:
             del self._peaks_kw[min(self._peaks_kw, key=int)]
         if last_kw > RUNNING_KW and not heats_water and not disturbed:
             least_kw = self.least_kw or last_kw
-            self.least_kw = least_kw * (1 + PACE * (LOW_SHARE - (last_kw < least_kw)))
+            self.least_kw = least_kw * (1 + QUANTILE_RATE * (LOW_QUANTILE - (last_kw < least_kw)))
         self._until_s = start_s + STEP_S
         if (last_kw > RUNNING_KW) != self._was_running:
             self._was_running, self._switched_s = last_kw > RUNNING_KW, self._until_s
 
     @property
     def full_kw(self) -> float:
-        """A high daily peak, but not the highest: those may be a backup heater's."""
+        """Return a high daily peak. The very highest ones may be a backup heater's."""
         peaks = sorted(self._peaks_kw.values())
         return peaks[len(peaks) * 3 // 4] if peaks else 0.0
 
@@ -62,14 +62,14 @@ class Compressor:
     def modulates(self) -> bool:
         return self.least_kw < 0.7 * self.full_kw
 
-    def switched(self, now_s: float, power_kw: float | None) -> tuple[bool, float]:
-        """Whether it runs, and the latest time at which it can have started or stopped."""
+    def last_switch(self, now_s: float, power_kw: float | None) -> tuple[bool, float]:
+        """Return whether it runs, and the latest time at which it can have started or stopped."""
         running = self._was_running if power_kw is None else power_kw > RUNNING_KW
         is_unchanged = running == self._was_running and now_s - self._until_s <= 2 * STEP_S
         return running, self._switched_s if is_unchanged else now_s
 
     def blocked_s(self, times_s: Ints) -> Floats:
-        """For how long it was blocked in the day before each time."""
+        """Return for how long it was blocked in the day before each time."""
         recent = np.array(self._blocked_s) >= times_s[:, None] - DAY_S
         return np.asarray(recent.sum(axis=1) * float(STEP_S))
 

@@ -1,7 +1,7 @@
-"""The physics and the limits that every flexible asset gives to a simulation.
+"""The three parts of a flexible asset in a simulation: physics, controller and limits.
 
-A state is an array whose last axis runs over the scenarios. A power is the mean over one tick,
-for each scenario, in the unit that `Physics.units_per_kw` sets.
+A state is an array whose last axis runs over the scenarios. A power is the mean over one tick, for
+each scenario, in the unit that `Physics.units_per_kw` sets.
 """
 
 from abc import ABC, abstractmethod

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from forecasting.assets.interface import Moment
 from forecasting.core.arrays import Floats
 
@@ -13,5 +15,5 @@ class CatchUp:
     pace_h: float  # It aims to take the energy that it owes within this time.
 
     def power(self, state: Floats, now: Moment) -> Floats:
-        wanted_kw = self.usual_kw[:, now.step] + state / self.pace_h
-        return now.free * wanted_kw.clip(0, self.full_kw[:, now.step])
+        wanted_kw: Floats = self.usual_kw[:, now.step] + state / self.pace_h
+        return now.free * np.clip(wanted_kw, 0, self.full_kw[:, now.step])

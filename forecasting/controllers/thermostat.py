@@ -1,4 +1,4 @@
-"""Learns when a tank's own controller heats: where it senses, its band, and its hours."""
+"""A tank's thermostat, and how its sensor's height, its band and its hours are learnt."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from forecasting.core.random import uniform
 SENSOR_LAYERS = LAYERS * 3 // 4
 BANDS_K = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25], dtype=float)
 # Among equally good explanations, a 5 K band at a quarter of the height wins.
-UNUSUAL = 0.1 * np.abs(np.log(BANDS_K / 5)) + np.abs(HEIGHTS[:SENSOR_LAYERS, None] - 0.27)
+PRIOR_PENALTY = 0.1 * np.abs(np.log(BANDS_K / 5)) + np.abs(HEIGHTS[:SENSOR_LAYERS, None] - 0.27)
 KEEP_PER_START = 0.98
-MISSED_START = 3.0  # counts as much as this many ticks of a start that never came
+MISSED_START = 3.0  # An unforeseen start counts like this many ticks of a start that never came.
 HOURS_RATE, SELDOM, OFTEN = 0.005, 0.002, 0.15
 RUNNING_SHARE = 0.15  # of the rated power
 BAND_UNCERTAINTY_K = 1.0
@@ -56,17 +56,17 @@ class ThermostatLearner:
 
     @property
     def supply(self) -> Floats:
-        """By local hour, the share of full power that it gets when it calls for heat.
+        """Return, by local hour, the share of full power that it gets when it calls for heat.
 
-        Less than 1 for a heater that follows the sun, and 0 in hours that a time switch bars.
+        That is less than 1 for a heater that follows the sun, and 0 while a time switch bars it.
         """
         share, runs, cold = self._hours
         return np.where((runs < SELDOM) & (cold > OFTEN), 0.0, share)
 
     @property
     def setting(self) -> tuple[int, float]:
-        """The layer that it senses, and its band in kelvin."""
-        layer, band = divmod(int((self._misses + UNUSUAL).argmin()), len(BANDS_K))
+        """Return the layer that it senses, and its band in kelvin."""
+        layer, band = divmod(int((self._misses + PRIOR_PENALTY).argmin()), len(BANDS_K))
         return layer, float(BANDS_K[band])
 
     def controller(self, snapshot: Snapshot, power_kw: float | None, hours: Ints) -> Thermostat:
@@ -78,7 +78,7 @@ class ThermostatLearner:
         return power_kw > RUNNING_SHARE * self._tank.heater_kw
 
     def learn(self, hour: int, power_kw: float, before: Floats, after: Floats) -> None:
-        """One tick, with the layers at its start and end."""
+        """Learn from one tick's power, and the layers at its start and end."""
         running, (layer, band_k) = self.runs_at(power_kw), self.setting
         share = power_kw / self.full_kw
         if running and self.running and 0.5 < power_kw / self._tank.heater_kw < 1.3:
@@ -107,11 +107,8 @@ class ThermostatLearner:
 
     def state(self) -> State:
         arrays = {"misses": to_plain(self._misses), "hours": to_plain(self._hours)}
-        return arrays | {
-            "setpoint_c": self.setpoint_c,
-            "running": self.running,
-            "full_kw": self.full_kw,
-        }
+        values = {"setpoint_c": self.setpoint_c, "running": self.running, "full_kw": self.full_kw}
+        return arrays | values
 
     def restore(self, state: State) -> None:
         self._misses = from_plain(state["misses"]).reshape(self._misses.shape)

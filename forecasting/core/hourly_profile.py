@@ -1,4 +1,4 @@
-"""What is usual for a value at each hour of the day."""
+"""Learns the running mean and spread of a value for each hour of the day, in UTC."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from forecasting.core.time import HOUR_S
 AVERAGED_VALUES = 40  # ten days of quarter hours
 
 
-class Routine:
+class HourlyProfile:
     def __init__(self) -> None:
         self._table = np.zeros((3, 24))  # counts, means, variances
 
@@ -21,7 +21,7 @@ class Routine:
         self._table[:, hour] = count, moved, variance
 
     def at(self, times_s: Ints | int) -> tuple[Floats, Floats]:
-        """Means and standard deviations; NaN for an hour that was never seen."""
+        """Return the means and standard deviations. A mean is NaN for an hour never seen."""
         count, mean, variance = self._table[:, times_s // HOUR_S % 24]
         return np.where(count > 0, mean, np.nan), np.sqrt(np.maximum(variance, 0))
 

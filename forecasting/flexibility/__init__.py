@@ -1,1 +1,1 @@
-"""Offers of flexibility, one file per kind of asset."""
+"""Turns scenarios into offers of flexibility: the shared steps, and one file for each kind."""

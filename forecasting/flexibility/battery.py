@@ -1,4 +1,4 @@
-"""A battery's offers, from many futures of the home's demand run through its controller."""
+"""A battery's offers, from scenarios of the home's demand run through its controller."""
 
 import math
 from dataclasses import replace
@@ -9,14 +9,13 @@ from forecasting.assets.battery import Battery, BatteryLimits
 from forecasting.controllers.self_consumption import SelfConsumption
 from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage
+from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
-from forecasting.flexibility.scenarios import filled_up, only, promise
+from forecasting.flexibility.scenarios import pad_scenarios, promise, restrict
 from forecasting.flexibility.simulation import simulate
 
-OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S
-# Shares of the capacity. Cells take less than full power when nearly full, and the charge is
-# read in whole per cent.
+# These are shares of the capacity. Cells take less than full power when nearly full, and the
+# charge is read in whole per cent.
 TAPER, READING_ERROR = 0.05, 0.01
 
 
@@ -29,10 +28,10 @@ def battery_offer(
     confidence: float,
     plan: Plan,
 ) -> Offer:
-    """`demand_kw` is futures x steps, and reaches OVERHANG_STEPS further than the offer."""
+    """Return the offer. `demand_kw` is scenarios x steps, and reaches OVERHANG_STEPS further."""
     full_kw, one_way = battery.max_kw, battery.one_way
-    demand_kw, shares, doubts = filled_up(demand_kw[:, : steps + OVERHANG_STEPS], weights)
-    demand_kw += doubts[:, None] * full_kw
+    demand_kw, shares, errors = pad_scenarios(demand_kw[:, : steps + OVERHANG_STEPS], weights)
+    demand_kw += errors[:, None] * full_kw
     power_kw, content = simulate_battery(battery, content_kwh, demand_kw, plan)
     tick_kwh = full_kw * TICK_S / HOUR_S
     empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
@@ -40,25 +39,19 @@ def battery_offer(
     room = ((1 - TAPER) * battery.capacity_kwh - content) / one_way / tick_kwh
     down, up = plan.shares(content.shape[1])
     stock, room = _spare(stock, room, down)[:, :steps], _spare(room, stock, up)[:, :steps]
-    # It is made up for when the battery would have gone the same way, or had run into a limit.
+    # An activation is made up for where the battery, left alone, would have run into a limit.
     rebound_kw = {
         sign: shares @ (np.clip(sign * demand_kw, 0, full_kw) + sign * power_kw) for sign in (-1, 1)
     }
     del content, demand_kw
     reach = steps + math.ceil(battery.capacity_kwh / one_way / full_kw * HOUR_S / STEP_S)
 
-    def shift(sign: int, available_ticks: Floats, rebound_share: float) -> Shift:
-        promised = promise(
-            available_ticks,
-            np.repeat(full_kw - sign * power_kw[:, :reach], TICKS_PER_STEP, axis=1),
-            np.repeat(rebound_kw[sign], TICKS_PER_STEP),
-            np.arange(steps) * TICKS_PER_STEP,
-            shares,
-            confidence,
-            TICK_S,
-            plan,
-        )
-        return only(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
+    def shift(sign: int, ticks: Floats, rebound_share: float) -> Shift:
+        moved_kw = np.repeat(full_kw - sign * power_kw[:, :reach], TICKS_PER_STEP, axis=1)
+        undoing_kw = np.repeat(rebound_kw[sign], TICKS_PER_STEP)
+        starts = np.arange(steps) * TICKS_PER_STEP
+        promised = promise(ticks, moved_kw, undoing_kw, starts, shares, confidence, TICK_S, plan)
+        return restrict(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
 
     return Offer(
         baseline_kw=shares @ power_kw[:, :steps],
@@ -68,8 +61,8 @@ def battery_offer(
     )
 
 
-def blind_offer(battery: Battery, baseline_kw: Floats) -> Offer:
-    """Nothing is promised of a battery whose charge is unknown."""
+def empty_offer(battery: Battery, baseline_kw: Floats) -> Offer:
+    """Return an offer that promises nothing, for a battery whose charge is unknown."""
     return Offer.empty(baseline_kw, _storage(battery, None, np.maximum(-baseline_kw, 0)))
 
 
@@ -84,7 +77,7 @@ def simulate_battery(
 
 
 def _spare(available: Floats, other_way: Floats, taken: Floats) -> Floats:
-    """Futures x steps: without what a coming activation needs, unless a limit is met before."""
+    """Return what is available, less what a booked activation needs before a limit is met."""
     spare, ahead = available.copy(), np.full(len(available), np.inf)
     for step in reversed(range(int(np.flatnonzero(taken[:-1]).max(initial=-1)) + 1)):
         ahead = np.where(other_way[:, step + 1] <= 0, np.inf, ahead)

@@ -1,4 +1,4 @@
-"""What an asset can offer, whatever its kind."""
+"""What an asset of any kind offers, and the best windows in which to take it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,9 +7,10 @@ import numpy as np
 
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.model import Forecast
-from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 LONGEST_HOLD_S = DAY_S
+OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S  # how far past the last offer a forecast must reach
 WINDOWS_EACH_WAY = 3
 SHORTEST_WINDOW_S = 1800
 SMALLEST_WINDOW_KWH = 0.2
@@ -19,7 +20,7 @@ Direction = Literal["reduce", "increase"]
 
 @dataclass(frozen=True)
 class Shift:
-    """For an activation at each step."""
+    """What an activation in one direction could do, for a start at each step."""
 
     hold_s: Floats
     power_kw: Floats
@@ -32,11 +33,11 @@ class Shift:
 class Storage:
     capacity_kwh: float
     content_kwh: float | None
-    min_kwh: float
-    loss_kw: float
     max_power_kw: float
-    efficiency: float
     usage_kw: Floats
+    min_kwh: float = 0.0
+    loss_kw: float = 0.0
+    efficiency: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Offer:
 
 @dataclass(frozen=True)
 class Window:
-    """Times count from the offer's start."""
+    """An activation that is worth taking. Its times count from the offer's start."""
 
     direction: Direction
     start_s: int
@@ -71,13 +72,12 @@ class Window:
 
 
 def windows(offer: Offer, step_s: int, prices: Floats | None = None) -> list[Window]:
-    """The best few, none overlapping another of its direction.
+    """Return the best few windows, of which none overlaps another of its direction.
 
     Those of known value come first, the most valuable leading. The rest follow in order of time.
     """
-    found = _best("reduce", offer.reduce, step_s, prices) + _best(
-        "increase", offer.increase, step_s, prices
-    )
+    found = _best("reduce", offer.reduce, step_s, prices)
+    found += _best("increase", offer.increase, step_s, prices)
     return sorted(found, key=lambda window: (-(window.value or 0), window.start_s))
 
 
@@ -116,15 +116,15 @@ def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None
     return chosen
 
 
-def summed_over(values: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
-    """Values times seconds, over spans that may begin and end within a step."""
+def integrate(values: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
+    """Return values times seconds, summed over spans that may begin and end within a step."""
     edges = step_s * np.arange(len(values) + 1)
     sums = np.concatenate([[0], values.cumsum() * step_s])
     return np.asarray(np.interp(ends, edges, sums) - np.interp(starts, edges, sums))
 
 
 def _mean_price(prices: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:
-    """NaN unless prices are known for nearly all of the span."""
-    known_s = summed_over(np.isfinite(prices).astype(float), step_s, starts, ends)
+    """Return each span's mean price, or NaN unless prices are known for nearly all of it."""
+    known_s = integrate(np.isfinite(prices).astype(float), step_s, starts, ends)
     known_s[known_s <= 0.9 * (ends - starts)] = np.nan
-    return summed_over(np.nan_to_num(prices), step_s, starts, ends) / known_s
+    return integrate(np.nan_to_num(prices), step_s, starts, ends) / known_s

@@ -1,4 +1,4 @@
-"""The activations that an asset is already bound to, which its offers have to allow for."""
+"""The activations that are already booked for an asset, which its offers have to allow for."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,11 +13,11 @@ SETTLED_KWH, CHANGED_KW = 0.05, 0.01
 
 
 class Span(NamedTuple):
-    """Times count from the offer's start."""
+    """A booked activation. Its times count from the offer's start."""
 
     start_s: float
     end_s: float
-    sign: int  # -1 to reduce, 1 to increase, 0 while an asset that shares its compressor is taken
+    sign: int  # -1 to reduce, 1 to increase, 0 while an asset that shares its compressor is booked
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Plan:
         return self.is_disturbed or any(span.sign for span in self.spans)
 
     def shares(self, count: int, tick_s: int = STEP_S) -> tuple[Floats, Floats]:
-        """Of each tick, how much is taken to reduce, and to increase."""
+        """Return the share of each tick that is booked to reduce, and to increase."""
         edges, shares = tick_s * np.arange(count + 1), np.zeros((2, count))
         for start_s, end_s, sign in self.spans:
             if sign:
@@ -39,14 +39,14 @@ class Plan:
         return shares[0], shares[1]
 
     def free_until(self, starts: Ints, tick_s: int) -> Floats:
-        """For each start, the tick by which another activation must be over, with its recovery."""
+        """Return, for each start, the tick by which a new activation and its recovery must end."""
         until = np.full(len(starts), np.inf)
         for start_s, end_s, _ in self.spans:
             until = np.where(starts * tick_s < end_s, np.minimum(until, start_s // tick_s), until)
         return until
 
-    def reached(self, steps: int) -> Flags:
-        """The steps within a day after an activation."""
+    def affected_steps(self, steps: int) -> Flags:
+        """Return which steps lie in an activation, or within a day after one."""
         is_taken = np.add(*self.shares(steps)) > 0
         is_taken[0] |= self.is_disturbed
         return np.convolve(is_taken, np.ones(DAY_S // STEP_S + 1))[:steps] > 0
@@ -55,8 +55,8 @@ class Plan:
 NO_PLAN = Plan()
 
 
-def recovering(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:
-    """The steps that begin before the mean power has taken back nearly all that was moved."""
+def recovery_steps(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:
+    """Return which steps begin before the mean power has made up for nearly all that was moved."""
     moved_kwh = (free_kw - planned_kw) * STEP_H
     differs = np.abs(moved_kwh) > max(0.05 * np.abs(moved_kwh).max(), SETTLED_KWH * STEP_H)
     owed_kwh = np.abs(plan.owed_kwh + moved_kwh.cumsum() - moved_kwh)
@@ -66,8 +66,8 @@ def recovering(plan: Plan, free_kw: Floats, planned_kw: Floats) -> Flags:
     return np.asarray(differs | is_owed | (plan.is_disturbed & (np.arange(len(free_kw)) < 2)))
 
 
-def with_plan(forecast: Forecast, free_kw: Floats, planned_kw: Floats) -> Forecast:
-    """A load's forecast, with the steps that a plan changes taken from its futures."""
+def overlay_plan(forecast: Forecast, free_kw: Floats, planned_kw: Floats) -> Forecast:
+    """Return a load's forecast, with the steps that a plan changes taken from `planned_kw`."""
     shares = forecast.shares
     is_changed = shares @ np.abs(planned_kw - free_kw) > CHANGED_KW
     return forecast.overlay(Forecast.of_paths(planned_kw, shares), is_changed).clip(0, np.inf)

@@ -1,4 +1,4 @@
-"""From what each plausible future would allow, to what can be promised."""
+"""Turns what each scenario would allow into what can be promised with a given confidence."""
 
 from dataclasses import astuple
 
@@ -9,17 +9,17 @@ from forecasting.core.time import HOUR_S
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
 from forecasting.flexibility.plan import Plan
 
-SHARP_STARTS = 12  # the reach of neighbours grows by one for this many starts
+SHARP_STARTS = 12  # Every so many starts, one more neighbour on either side counts.
 NEIGHBOUR_SCATTER = 1.25
-ENOUGH_FUTURES = 20
+ENOUGH_SCENARIOS = 20
 SMALLEST_KW = 0.05
 
 
-def assured(samples: Floats, weights: Floats, confidence: float) -> Floats:
-    """Futures x cases: for each case, what a new future reaches with that probability.
+def lower_bound(samples: Floats, weights: Floats, confidence: float) -> Floats:
+    """Return, for each column of samples, what a new scenario reaches with that confidence.
 
-    A new future falls below the least of n samples once in n + 1 times, so few samples must
-    be read further out in their tail.
+    A new scenario falls below the least of n samples once in n + 1 times, so few samples must be
+    read further out in their tail.
     """
     count = weights.sum() ** 2 / (weights**2).sum()
     level = max((1 - confidence) * (count + 1) / count - 0.5 / count, 1e-9)
@@ -37,13 +37,13 @@ def promise(
     plan: Plan,
     neighbours: int = 0,
 ) -> Shift:
-    """One direction of an offer. Time runs in ticks, and the weights add up to 1.
+    """Return one direction of an offer. Time runs in ticks, and the weights add up to 1.
 
-    `longest` is futures x starts: how many ticks an activation could last.
-    `moved_kw` is futures x ticks: by how much it would differ from the baseline.
+    `longest` is scenarios x starts: how many ticks an activation could last.
+    `moved_kw` is scenarios x ticks: by how much it would differ from the baseline.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
     A hold is cut so that it is undone before the next activation in the `plan`.
-    `neighbours` starts on either side also count as futures, beyond the first hours: what
+    `neighbours` starts on either side also count as scenarios, beyond the first hours: what
     happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
     """
     hours = tick_s / HOUR_S
@@ -51,16 +51,16 @@ def promise(
     reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
     near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
     weights = np.tile(weights, len(near)) / len(near)
-    # Neighbours scatter more than one start's own futures do, so their tail is read further in.
+    # Neighbours scatter more than one start's own scenarios do, so their tail is read further in.
     confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
-    possible = assured(np.vstack([longest[:, each] for each in near]), weights, confidence)
+    possible = lower_bound(np.vstack([longest[:, each] for each in near]), weights, confidence)
     holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
     np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
 
     def outcome(holds: Ints) -> tuple[Floats, Ints]:
-        """Each future's mean power, and when what they move on average has been undone."""
+        """Return each scenario's mean power, and the tick by which the mean is made up for."""
         moved = np.vstack(
             [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
         )
@@ -79,31 +79,31 @@ def promise(
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
-        firm_kw=np.clip(assured(mean_kw, weights, confidence), 0, power_kw),
+        firm_kw=np.clip(lower_bound(mean_kw, weights, confidence), 0, power_kw),
         rebound_kwh=power_kw * holds * hours,
         recovery_s=(recovered - starts - holds) * float(tick_s),
     )
 
 
-def lots(count: int, stride: float = 0.6180339887) -> Floats:
-    """Evenly spread numbers between 0 and 1. Those of unrelated strides are independent."""
+def stratified_uniform(count: int, stride: float = 0.6180339887) -> Floats:
+    """Return evenly spread numbers between 0 and 1. Those of unrelated strides are independent."""
     return (np.argsort(np.argsort(np.arange(count) * stride % 1)) + 0.5) / count
 
 
-def filled_up(paths: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """The paths that have weight, repeated if they are few, their shares, and a doubt for each.
+def pad_scenarios(paths: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the paths that have weight, repeated if few, their shares, and an error for each.
 
-    Doubts spread from -1 to 1 without any history, and shrink to 0 as real paths come in.
+    The errors spread from -1 to 1 without any history, and shrink to 0 as real paths come in.
     """
     real = np.flatnonzero(weights > 0)
-    lacking = max(1 - len(real) / ENOUGH_FUTURES, 0)
-    rows = np.resize(real, max(len(real), ENOUGH_FUTURES))
+    lacking = max(1 - len(real) / ENOUGH_SCENARIOS, 0)
+    rows = np.resize(real, max(len(real), ENOUGH_SCENARIOS))
     shares = np.ones(len(rows)) if lacking else weights[rows]
-    spread = (2 * lots(len(rows)) - 1) * len(rows) / (len(rows) - 1)
+    spread = (2 * stratified_uniform(len(rows)) - 1) * len(rows) / (len(rows) - 1)
     return paths[rows], shares / shares.sum(), lacking**2 * spread
 
 
-def only(shift: Shift, allowed: Flags | bool = True) -> Shift:
-    """Without the steps that are not allowed, or that would move next to nothing."""
+def restrict(shift: Shift, allowed: Flags | bool = True) -> Shift:
+    """Return the shift without the steps that are not allowed, or would move next to nothing."""
     kept = allowed & (shift.power_kw >= SMALLEST_KW)
     return Shift(*(values * kept for values in astuple(shift)))

@@ -16,7 +16,7 @@ BACKUP_FACTOR = 1.7  # power beyond this multiple of the rating is a backup elem
 
 
 class StandingLoss:
-    """The usual rate at which the hot layers cooled, over hours with neither heat nor draw.
+    """Learns how fast the hot layers cool, from hours with neither heating nor draw.
 
     The extremes are left out, because a circulation pump or a small draw spoils some hours.
     """
@@ -28,7 +28,7 @@ class StandingLoss:
         self.kw_per_k = tank.loss_kw_per_k
 
     def learn(self, hours: float, probes: Floats, disturbed: bool) -> None:
-        """`hours` is the time, on any scale that does not jump."""
+        """Learn from the probes at the time `hours`, which is on any scale that does not jump."""
         if disturbed:
             self._since = None
         elif np.isnan(probes).all():
@@ -42,9 +42,8 @@ class StandingLoss:
             hot[: len(hot) // 2] = False
             lift = before[hot].mean() - self._tank.room_c if hot.any() else 0.0
             if lift > 15:
-                self._add(
-                    float((before - probes)[hot].mean() / length / lift * self._tank.kwh_per_k)
-                )
+                fall_k = (before - probes)[hot].mean()
+                self._add(float(fall_k / length / lift * self._tank.kwh_per_k))
 
     def state(self) -> State:
         since = self._since and [self._since[0], [v if v == v else None for v in self._since[1]]]
@@ -66,7 +65,7 @@ class StandingLoss:
 
 
 class Efficiency:
-    """Heat for electricity. An element's is 1; a heat pump's is fitted to how the tank warms."""
+    """Learns a heat pump's COP from how the tank warms. An element keeps its rated one."""
 
     def __init__(self, tank: Tank) -> None:
         self._tank = tank
@@ -92,7 +91,7 @@ class Efficiency:
     def learn(
         self, power_kw: float, hours: float, bottom_c: float, heat_kwh: float, trust: float
     ) -> None:
-        """`heat_kwh` is what the probes say arrived, in a time without draw."""
+        """Learn from `heat_kwh`, the heat that the probes saw arrive in a time without draw."""
         if not self.is_heat_pump or not 0.25 <= power_kw / self._tank.heater_kw <= BACKUP_FACTOR:
             return
         used_kwh, row = power_kw * hours, self._row(bottom_c)

@@ -13,11 +13,13 @@ from forecasting.core.random import uniform
 from forecasting.core.time import HOUR_S, STEP_S, TICK_H, TICKS_PER_STEP
 
 LOSS_UNCERTAINTY = 0.15  # as a share of the learnt standing loss
-FRESH_S = 120  # for so long the last quarter hour's end is the present
+FRESH_S = 120  # An estimate up to this old needs no correction by the latest probes.
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A tank's possible present states, and what has been learnt of its physics."""
+
     tank: Tank  # with the learnt setpoint, cold water, full power and COP
     layers: Floats  # layers x equally likely states
     heater_layer: int
@@ -35,7 +37,7 @@ class Snapshot:
 def snapshot(
     estimator: Estimator, now_s: float, probes: Floats, hours: Ints, count: int
 ) -> Snapshot:
-    """`probes` and `power_kw` are the latest readings; `hours` is each coming step's local hour."""
+    """Return `count` states that fit the latest `probes`. `hours` is each step's local hour."""
     plate, particles, heater = estimator.tank, estimator.particles, estimator.heater
     traits = {name: trait.mean for name, trait in particles.traits.items()}
     layers = particles.layers[:, particles.sample(count)]
@@ -62,7 +64,8 @@ def snapshot(
     )
 
 
-def learnt(estimator: Estimator, sensor_layer: int, band_k: float) -> dict[str, float]:
+def tank_facts(estimator: Estimator, sensor_layer: int, band_k: float) -> dict[str, float]:
+    """Return what has been learnt of a tank, as `status` shows it."""
     plate, traits = estimator.tank, estimator.particles.traits
     facts = {
         "standing_loss_w": 1000 * estimator.loss.kw_per_k * (plate.setpoint_c - plate.room_c),
@@ -92,9 +95,8 @@ class TankPhysics(Physics):
         """Apply a whole step's losses in its first tick, and its draw in its second."""
         tank, snapshot, ticks = self._tank, self._snapshot, TICKS_PER_STEP
         if now.tick % ticks == 0:
-            state = physics.cool(
-                tank, state, ticks * self._loss_kw_per_k, ticks * snapshot.conduction
-            )
+            loss, conduction = ticks * self._loss_kw_per_k, ticks * snapshot.conduction
+            state = physics.cool(tank, state, loss, conduction)
             state -= snapshot.pipes_kw[now.step] * STEP_S / HOUR_S / tank.kwh_per_k
         elif now.tick % ticks == 1:
             state = physics.draw(tank, state, self._draw_kw[:, now.step] * STEP_S / HOUR_S)
@@ -108,18 +110,18 @@ class TankPhysics(Physics):
         """Return the mean temperature above the heater, and the kWh there that are hot enough."""
         tank, above = self._tank, state[self._snapshot.heater_layer :]
         usable_k = (above - tank.cold_c).sum(axis=0, where=above >= tank.comfort_c)
-        return above.mean(axis=0), usable_k * (tank.kwh_per_k / physics.LAYERS)
+        return above.mean(axis=0), usable_k * (tank.kwh_per_k / LAYERS)
 
 
+@dataclass
 class TankLimits(Limits):
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+    snapshot: Snapshot
 
     def highest(self, state: Floats, now: Moment) -> float:
-        return self._snapshot.tank.tick_kwh
+        return self.snapshot.tank.tick_kwh
 
     def clip(self, state: Floats, now: Moment, power: Floats) -> Floats:
         """Stop a boost at `max_c`. The tank's own controller may have been seen to go higher."""
         if not now.increased:
             return power
-        return np.minimum(power, self._snapshot.lacking_kwh(state, self._snapshot.tank.max_c))
+        return np.minimum(power, self.snapshot.lacking_kwh(state, self.snapshot.tank.max_c))

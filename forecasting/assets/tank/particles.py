@@ -1,7 +1,7 @@
-"""Many guesses at a tank's layers and at its last hours' draws, weighed against its probes.
+"""A particle filter for a tank's layers and for its draws in the last hours.
 
-Cold water rises unseen until it reaches a probe. Each guess, a particle, draws water at times
-of its own; those that the probes later bear out are kept, and their pasts with them.
+Cold water rises unseen until it reaches a probe. Each particle draws water at times of its own.
+Those that the probes later bear out are kept, together with their past draws.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from forecasting.core.arrays import Flags, Floats, Ints, State, from_plain, to_p
 from forecasting.core.random import uniform
 
 COUNT = 192
-WINDOW = 13  # quarter hours whose draws are still open
+WINDOW = 13  # The draws of this many quarter hours are open: they may still be corrected.
 UPPER_ELEMENT = int(0.6 * LAYERS)
 # Each trait's possible values, and their odds in a tank of which nothing is known.
 TRAITS = {
@@ -33,15 +33,15 @@ NUDGE = 0.5  # the share of its error by which a particle is moved towards the p
 SIZE_ODDS = 1 / (1 + (VOLUMES[1:] / 0.15) ** 2)
 SIZE_ODDS /= SIZE_ODDS.sum()
 MEAN_VOLUME = float(SIZE_ODDS @ VOLUMES[1:])
-RATE = 0.02  # at which the long-run odds follow the survivors, for each selection
+ODDS_RATE = 0.02  # how far a trait's odds move towards the survivors' at each resampling
 RENEWED_SHARE = 0.06
-EXPLORING_SHARE = 0.1  # of the renewed ones, which ignore the odds
+EXPLORING_SHARE = 0.1  # of the particles that get a new value, those that ignore the odds
 SHARPNESS = 1.3  # at 1, the odds would only mirror the particles that were drawn from them
 
 
 @dataclass(frozen=True)
 class Tick:
-    number: int  # since 1970; seeds the dice
+    number: int  # since 1970; seeds the random numbers
     heat_kwh: float
     probes: Floats  # at its end; NaN where there is no fresh reading
     expected_kwh: float  # the usual draw at this time of day
@@ -50,11 +50,13 @@ class Tick:
 
 
 class Trait:
-    def __init__(self, values: Floats, odds: Floats, lots: Floats) -> None:
-        """`lots` holds a number between 0 and 1 for each particle."""
+    """An unknown property of the tank. Particles try out its values, and the best one spreads."""
+
+    def __init__(self, values: Floats, odds: Floats, random: Floats) -> None:
+        """Give each particle a value, by its random number between 0 and 1 in `random`."""
         self._values = values
         self._odds = odds / odds.sum()
-        self.choices: Ints = np.searchsorted(self._odds.cumsum()[:-1], lots)
+        self.choices: Ints = np.searchsorted(self._odds.cumsum()[:-1], random)
 
     @property
     def values(self) -> Floats:
@@ -65,16 +67,15 @@ class Trait:
         sharp = self._odds**3
         return float(sharp @ self._values / sharp.sum())
 
-    def select(self, survivors: Ints, lots: Floats) -> None:
+    def select(self, survivors: Ints, random: Floats) -> None:
         self.choices = self.choices[survivors]
         shares = np.bincount(self.choices, minlength=len(self._odds)) / len(survivors)
-        self._odds += RATE * (shares - self._odds)
-        renewed = lots < RENEWED_SHARE
+        self._odds += ODDS_RATE * (shares - self._odds)
+        renewed = random < RENEWED_SHARE
         chances = (1 - EXPLORING_SHARE) * self._odds**SHARPNESS / (self._odds**SHARPNESS).sum()
         chances += EXPLORING_SHARE / len(chances)
-        self.choices[renewed] = np.searchsorted(
-            chances.cumsum()[:-1], lots[renewed] / RENEWED_SHARE
-        )
+        edges = chances.cumsum()[:-1]
+        self.choices[renewed] = np.searchsorted(edges, random[renewed] / RENEWED_SHARE)
 
     def state(self) -> State:
         return {"odds": to_plain(self._odds), "choices": self.choices.tolist()}
@@ -90,33 +91,33 @@ class Particles:
         self.layers = np.full((LAYERS, COUNT), float(tank.setpoint_c))
         self.weights = np.full(COUNT, 1 / COUNT)
         self.drawn = np.zeros((WINDOW, COUNT))  # kWh in each open quarter hour, newest last
-        lots = uniform(0, len(TRAITS), COUNT)
+        random = uniform(0, len(TRAITS), COUNT)
         self.traits = {
             name: Trait(np.array(values, dtype=float), np.array(odds, dtype=float), own)
-            for (name, (values, odds)), own in zip(TRAITS.items(), lots, strict=True)
+            for (name, (values, odds)), own in zip(TRAITS.items(), random, strict=True)
         }
         self._misfit = np.full((2, len(self._sense)), 0.1)  # idle and heating; kelvin
         self.last = np.full(len(self._sense), np.nan)  # each probe's latest reading
 
     def restart(self, probes: Floats, seed: int) -> None:
-        """After a gap. What lies below the lowest probe is anyone's guess."""
+        """Start from the probes after a gap. Below the lowest one, each particle guesses."""
         self.layers = physics.plausible_layers(self._tank, probes, uniform(seed, 1, COUNT)[0])
         self.weights, self.last = np.full(COUNT, 1 / COUNT), probes
 
     def next_quarter(self) -> None:
         self.drawn = np.vstack([self.drawn[1:], np.zeros(COUNT)])
 
-    def settle(self) -> None:
-        """Rounds, so that a saved state is short and yet exact."""
+    def round_state(self) -> None:
+        """Round the state, so that it is short when saved and yet restores exactly."""
         self.layers = self.layers.round(2)
         self.drawn = self.drawn.round(3)
 
     def step(self, tick: Tick) -> float:
-        """Returns the likely draw in this tick, in kWh."""
-        tank, dice = self._tank, uniform(tick.number, 2, COUNT)
+        """Advance by one tick, and return its likely draw in kWh."""
+        tank, random = self._tank, uniform(tick.number, 2, COUNT)
         before, seen = self.layers, np.isfinite(tick.probes)
         fall = np.where(seen & np.isfinite(self.last), self.last - tick.probes, 0.0)
-        volumes, odds = self._propose(tick, float(fall.max()), dice[0])
+        volumes, odds = self._propose(tick, float(fall.max()), random[0])
         layers, tapping = before.copy(), np.flatnonzero(volumes)
         moves = displacements()[self.traits["mixing"].choices[tapping], volumes[tapping]]
         cold = self.traits["cold_c"].values[tapping]
@@ -124,7 +125,7 @@ class Particles:
         drawn = (before - layers).sum(axis=0) * (tank.kwh_per_k / LAYERS)
         if tick.heat_kwh > 0:
             # Where there are two elements, the upper one takes over while its water is cold.
-            upper = (dice[1] < 0.2) & (layers[UPPER_ELEMENT] < layers[-1] - 2)
+            upper = (random[1] < 0.2) & (layers[UPPER_ELEMENT] < layers[-1] - 2)
             heater = np.where(upper, UPPER_ELEMENT, self.traits["heater_layer"].values.astype(int))
             wrapped_kwh = tick.heat_kwh * self.traits["wrapped"].values * (tank.cop > 1)
             layers = physics.heat(tank, layers, tick.heat_kwh - wrapped_kwh, heater)
@@ -135,13 +136,13 @@ class Particles:
         self.drawn[-1] += drawn
 
         if seen.any():
-            odds = odds * self._meet(tick, before, seen, fall)
+            odds = odds * self._weigh(tick, before, seen, fall)
             self.last = np.where(seen, tick.probes, self.last)
         weights = self.weights * odds + 1e-300
         self.weights = weights / weights.sum()
         result = float(self.weights @ drawn)
         if self.weights @ self.weights > 2 / COUNT:
-            self._keep(self.sample(COUNT, dice[1, 0]), tick.number)
+            self._resample(self.sample(COUNT, random[1, 0]), tick.number)
         return result
 
     def sample(self, count: int, offset: float = 0.5) -> Ints:
@@ -159,47 +160,41 @@ class Particles:
             trait.restore(state[name])
 
     def _arrays(self) -> dict[str, Floats]:
-        return {
-            name: getattr(self, name) for name in ("layers", "weights", "drawn", "_misfit", "last")
-        }
+        names = "layers", "weights", "drawn", "_misfit", "last"
+        return {name: getattr(self, name) for name in names}
 
-    def _propose(self, tick: Tick, fall_k: float, dice: Floats) -> tuple[Ints, Floats]:
-        """Each particle's volume, and the weight that makes up for trying draws so often."""
+    def _propose(self, tick: Tick, fall_k: float, random: Floats) -> tuple[Ints, Floats]:
+        """Return each particle's volume, and the weight that makes up for trying draws so often."""
         full_kwh = self._tank.content_kwh(self._tank.setpoint_c)
         chance = min(max(tick.expected_kwh / (MEAN_VOLUME * full_kwh), 0.003), 0.4)
         chance = max(chance, 0.4 * tick.switched_on)
         tried = max(chance, 0.8 if fall_k > 0.25 else 0.15)
         sizes = 0.5 * SIZE_ODDS + 0.5 / len(SIZE_ODDS)
         proposal = np.concatenate([[1 - tried], tried * sizes])
-        volumes = np.minimum(np.searchsorted(proposal.cumsum(), dice), len(VOLUMES) - 1)
+        volumes = np.minimum(np.searchsorted(proposal.cumsum(), random), len(VOLUMES) - 1)
         return volumes, (np.concatenate([[1 - chance], chance * SIZE_ODDS]) / proposal)[volumes]
 
-    def _meet(self, tick: Tick, before: Floats, seen: Flags, fall: Floats) -> Floats:
-        """How well each particle fits the probes. It is then moved towards them."""
+    def _weigh(self, tick: Tick, before: Floats, seen: Flags, fall: Floats) -> Floats:
+        """Return each particle's likelihood given the probes, and move it towards them."""
         sense, mode = self._sense[seen], int(tick.heat_kwh > 0)
         now = sense @ self.layers
-        errors = (
-            tick.probes[seen, None] - now + self.traits["probe_lag"].values * (now - sense @ before)
-        )
-        width = (PROBE_NOISE_K + self._misfit[mode, seen] + FALL_WIDTH * np.abs(fall[seen]))[
-            :, None
-        ]
-        # Heavy tails: no model of a tank is right all the time.
-        likelihood = np.prod(1 + (errors / width) ** 2 / TAIL, axis=0) ** (-(TAIL + 1) / 2)
+        lag_k = self.traits["probe_lag"].values * (now - sense @ before)
+        errors = tick.probes[seen, None] - now + lag_k
+        width = PROBE_NOISE_K + self._misfit[mode, seen] + FALL_WIDTH * np.abs(fall[seen])
+        # The tails are heavy, since no model of a tank is right all the time.
+        likelihood = np.prod(1 + (errors / width[:, None]) ** 2 / TAIL, axis=0) ** (-(TAIL + 1) / 2)
         weights = self.weights * likelihood + 1e-300
         typical = np.abs(errors @ weights / weights.sum())
         self._misfit[mode, seen] += 0.02 * (np.minimum(typical, 1.0) - self._misfit[mode, seen])
         spread = self._spread if seen.all() else physics.probe_weights(self._tank, seen)[1]
-        moved = np.maximum(
-            self.layers + NUDGE * spread @ errors, np.minimum(self.layers, self._tank.cold_c)
-        )
+        coldest = np.minimum(self.layers, self._tank.cold_c)
+        moved = np.maximum(self.layers + NUDGE * spread @ errors, coldest)
         self.layers = np.sort(moved, axis=0)
         return np.asarray(likelihood)
 
-    def _keep(self, chosen: Ints, seed: int) -> None:
+    def _resample(self, chosen: Ints, seed: int) -> None:
         self.layers, self.drawn = self.layers[:, chosen], self.drawn[:, chosen]
         self.weights = np.full(COUNT, 1 / COUNT)
-        for trait, lots in zip(
-            self.traits.values(), uniform(-seed, len(TRAITS), COUNT), strict=True
-        ):
-            trait.select(chosen, lots)
+        rows = uniform(-seed, len(TRAITS), COUNT)
+        for trait, random in zip(self.traits.values(), rows, strict=True):
+            trait.select(chosen, random)

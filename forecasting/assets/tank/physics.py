@@ -11,7 +11,7 @@ from forecasting.core.time import TICK_H, TICK_S
 LAYERS = 20
 HEIGHTS = (np.arange(LAYERS) + 0.5) / LAYERS
 WATER_KWH_PER_LITRE_K = 1.163e-3
-# Of still water, in a tank 1.2 m high.
+# The share of a difference that still water conducts between layers in a tick, at 1.2 m high.
 CONDUCTION = 1.5e-7 * TICK_S / (1.2 / LAYERS) ** 2
 _NUMBERS = np.arange(LAYERS)[:, None]
 # Shares of the tank that one tick may draw. The first is none.
@@ -23,7 +23,7 @@ MIXINGS = np.array([-0.4, 0.0, 0.4, 1.5])
 
 @dataclass(frozen=True)
 class Tank:
-    """The rating plate. Without sensor heights, its one probe is the mean temperature."""
+    """A tank's ratings. Without sensor heights, its one probe reads the mean temperature."""
 
     volume_l: float
     heater_kw: float  # electric
@@ -42,7 +42,7 @@ class Tank:
 
     @property
     def loss_kw_per_k(self) -> float:
-        """About 0.06 kW for 200 litres at 60 degrees, growing with the surface."""
+        """Return a typical loss: 0.06 kW for 200 litres at 60 degrees, scaled by the surface."""
         return float(1.45e-3 * (self.volume_l / 200) ** (2 / 3))
 
     @property
@@ -51,12 +51,12 @@ class Tank:
         return self.heater_kw * TICK_H * self.cop
 
     def content_kwh(self, mean_c: float) -> float:
-        """Heat above that of cold water."""
+        """Return the heat that it holds beyond that of cold water."""
         return (mean_c - self.cold_c) * self.kwh_per_k
 
 
 def probe_weights(tank: Tank, working: Flags | None = None) -> tuple[Floats, Floats]:
-    """How probes read the layers (probes x layers), and layers follow probes (layers x probes)."""
+    """Return the matrices that turn layers into probe readings, and readings into layers."""
     if not tank.sensor_heights:
         return np.full((1, LAYERS), 1 / LAYERS), np.ones((LAYERS, 1))
     heights = np.array(tank.sensor_heights)[slice(None) if working is None else working]
@@ -64,22 +64,22 @@ def probe_weights(tank: Tank, working: Flags | None = None) -> tuple[Floats, Flo
     return sense, np.array([np.interp(HEIGHTS, heights, probe) for probe in np.eye(len(heights))]).T
 
 
-def plausible_layers(tank: Tank, probes: Floats, lots: Floats) -> Floats:
-    """A state for each lot between 0 and 1, with more or less cold water hidden at the bottom."""
+def plausible_layers(tank: Tank, probes: Floats, random: Floats) -> Floats:
+    """Return a state for each random number, with more or less cold water below the probes."""
     seen = np.isfinite(probes)
     if not tank.sensor_heights:
-        hot_c = np.maximum(probes[0], tank.setpoint_c - 10 * lots)
+        hot_c = np.maximum(probes[0], tank.setpoint_c - 10 * random)
         cold_share = (hot_c - probes[0]) / (hot_c - tank.cold_c)
         shape = np.clip(cold_share * LAYERS - _NUMBERS, 0, 1)
         return np.asarray(hot_c - shape * (hot_c - tank.cold_c))
     layers = (probe_weights(tank, seen)[1] @ probes[seen])[:, None]
     lowest = np.array(tank.sensor_heights)[seen][0]
-    cold = np.clip((lots**2 * (lowest - 0.5 / LAYERS)) * LAYERS - _NUMBERS, 0, 1)
+    cold = np.clip((random**2 * (lowest - 0.5 / LAYERS)) * LAYERS - _NUMBERS, 0, 1)
     return np.sort(layers - 0.8 * cold * np.maximum(layers - tank.cold_c, 0), axis=0)
 
 
 def draw(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
-    """Hot water leaves at the top and pushes the stack up over incoming cold water."""
+    """Return the layers after a draw, which pushes them up over incoming cold water."""
     layer_kwh_per_k = tank.kwh_per_k / LAYERS
     layers, left = layers - tank.cold_c, heat_kwh
     for _ in range(2 * LAYERS):
@@ -96,7 +96,7 @@ def draw(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
 
 
 def heat(tank: Tank, layers: Floats, heat_kwh: Floats | float, heater: Ints | int) -> Floats:
-    """Warm water rises from the heater's layer, and lifts the coldest ones above to one level."""
+    """Return the layers after heating, which lifts the coldest above the heater to one level."""
     above = heater <= _NUMBERS
     sums = (layers * above).cumsum(axis=0) + heat_kwh * (LAYERS / tank.kwh_per_k)
     level = np.where(above, sums / np.maximum(_NUMBERS + 1 - heater, 1), np.inf).min(axis=0)
@@ -104,7 +104,7 @@ def heat(tank: Tank, layers: Floats, heat_kwh: Floats | float, heater: Ints | in
 
 
 def heat_through_wall(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
-    """A condenser wrapped round the tank gives each layer the more, the colder it is."""
+    """Return the layers after heating by a wrapped condenser, which gives colder ones more."""
     pull = layers[-1] + 1 - layers
     return np.asarray(layers + pull * (heat_kwh / (pull.mean(axis=0) * tank.kwh_per_k)))
 
@@ -112,7 +112,7 @@ def heat_through_wall(tank: Tank, layers: Floats, heat_kwh: Floats) -> Floats:
 def cool(
     tank: Tank, layers: Floats, loss_kw_per_k: Floats | float, conduction: Floats | float
 ) -> Floats:
-    """One tick of standing loss, and of conduction between layers."""
+    """Return the layers after one tick of standing loss and of conduction between them."""
     flow = CONDUCTION * conduction * (layers[1:] - layers[:-1])
     layers = layers - (layers - tank.room_c) * (loss_kw_per_k * TICK_H / tank.kwh_per_k)
     layers[:-1] += flow
@@ -122,7 +122,10 @@ def cool(
 
 @lru_cache(maxsize=1)
 def displacements() -> Floats:
-    """Mixings x volumes x layers x layers. Each maps temperatures above the cold water's."""
+    """Return how a draw rearranges the layers, as mixings x volumes x layers x layers.
+
+    Each matrix applies to temperatures above that of the cold water.
+    """
     rise = np.eye(LAYERS, k=-1) - np.eye(LAYERS)
     exchange = np.eye(LAYERS, k=-1) + np.eye(LAYERS, k=1)
     exchange -= np.diag(exchange.sum(axis=1))
@@ -130,12 +133,11 @@ def displacements() -> Floats:
     below = np.arange(LAYERS)[:, None] - np.arange(LAYERS)
     table[0] = np.maximum(1 - np.abs(below - VOLUMES[:, None, None] * LAYERS), 0)
     for matrices, mixing in zip(table[1:], MIXINGS[1:], strict=True):
-        # A very small draw, doubled ten times.
-        matrices[:] = np.eye(LAYERS) + VOLUMES[:, None, None] * LAYERS / 1024 * (
-            rise + mixing * exchange
-        )
+        # Squaring the matrix of a very small draw ten times gives that of the whole draw.
+        change = rise + mixing * exchange
+        matrices[:] = np.eye(LAYERS) + VOLUMES[:, None, None] * LAYERS / 1024 * change
         for _ in range(10):
             matrices[:] = matrices @ matrices
-    # Not quite a piston.
+    # Even the tank that mixes least does not move its water quite like a piston.
     table[0] = 0.8 * table[0] + 0.2 * table[1]
     return table

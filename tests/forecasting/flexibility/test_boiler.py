@@ -12,7 +12,7 @@ from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
 from forecasting.flexibility.offer import windows
-from forecasting.flexibility.scenarios import assured
+from forecasting.flexibility.scenarios import lower_bound
 
 TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS
@@ -39,11 +39,11 @@ def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
 
 
 def test_drawing_and_heating_keep_the_energy_and_the_layering():
-    dice = np.random.default_rng(0)
-    layers, kwh = np.sort(dice.uniform(45, 70, (LAYERS, 200)), axis=0), dice.uniform(0, 3, 200)
+    random = np.random.default_rng(0)
+    layers, kwh = np.sort(random.uniform(45, 70, (LAYERS, 200)), axis=0), random.uniform(0, 3, 200)
     for changed, sign in (
         (physics.draw(TANK, layers, kwh), -1),
-        (physics.heat(TANK, layers, kwh, dice.integers(0, 12, 200)), 1),
+        (physics.heat(TANK, layers, kwh, random.integers(0, 12, 200)), 1),
         (physics.cool(TANK, layers, 0, 2), 0),
     ):
         assert (changed - layers).mean(axis=0) * TANK.kwh_per_k == pytest.approx(
@@ -59,16 +59,16 @@ def test_a_draw_from_a_hot_tank_takes_its_volume_of_hot_water():
     assert (displacements() >= 0).all()
 
 
-def test_the_dice_are_even_and_depend_on_their_seed():
+def test_random_numbers_are_even_and_depend_on_their_seed():
     one, other = uniform(1, 100, 100).ravel(), uniform(2, 100, 100).ravel()
     assert np.histogram(one, 10, (0, 1))[0] == pytest.approx(1000, abs=100)
     assert abs(np.corrcoef(one, other)[0, 1]) < 0.04
 
 
 @pytest.mark.parametrize("confidence", [0.8, 0.95])
-def test_a_new_future_reaches_what_is_assured(confidence):
+def test_a_new_scenario_reaches_the_lower_bound(confidence):
     samples = np.random.default_rng(0).gamma(2, 1, (41, 20_000))
-    kept = samples[0] >= assured(samples[1:], np.ones(40), confidence)
+    kept = samples[0] >= lower_bound(samples[1:], np.ones(40), confidence)
     assert kept.mean() == pytest.approx(confidence, abs=0.012)
 
 
@@ -132,7 +132,7 @@ def test_prices_rank_the_windows():
     assert [w.start_s for w in flat] == [w.start_s for w in windows(found, 900)]
 
 
-def test_the_baseline_follows_the_state_first_and_the_heaters_habit_afterwards():
+def test_the_baseline_follows_the_state_first_and_the_heaters_forecast_afterwards():
     usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
     plain, found = (
         boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), 0.95, None, usual_kw=each)

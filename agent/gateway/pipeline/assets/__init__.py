@@ -1,4 +1,4 @@
-"""The kinds of asset, one per file."""
+"""The kinds of asset, one in each file. Each joins readings and settings to its models."""
 
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.assets.battery import Battery

@@ -21,13 +21,13 @@ STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0
 LARGEST_KWH = 1e9
 
-# What an activation did to a quarter hour. With any, the asset's controller shows no habit in it.
+# What an activation did to a quarter hour. The controller is learnt only where it is None.
 Influence = Literal["reduce", "increase", "rebound"] | None
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Readings outside the range are treated as missing."""
+    """The plausible range of a reading. Readings outside it are treated as missing."""
 
     lowest: float
     highest: float
@@ -36,30 +36,32 @@ class Quantity:
 
 @dataclass(frozen=True)
 class SeriesPrior:
-    """What a series' forecast starts from, and stays within."""
+    """What a series' forecast starts from, and the range that it stays within."""
 
     usual: float
     lowest: float = 0.0
     highest: float = math.inf
     kind: Kind = "load"
-    inputs: Mapping[str, str] = field(default_factory=dict)  # the model's name, and the site's
+    inputs: Mapping[str, str] = field(default_factory=dict)  # the site's series, by input
     follows_prices: bool = False
 
 
 class Condition(Struct, frozen=True, array_like=True, gc=False):
-    """How a quarter hour leaves an asset, if it was activated in one direction. None is unknown."""
+    """An asset's state after a quarter hour, judged for one direction. None is unknown."""
 
-    held: bool | None = None  # the household's limit on that side
-    recovered: bool | None = None  # as if there had been no activation
+    held: bool | None = None  # The household's limit in that direction was kept.
+    recovered: bool | None = None  # It is as if there had been no activation.
     left: bool = False  # it went away, and cannot make up for what it was denied
 
 
 @dataclass(frozen=True)
 class Situation:
+    """What an asset is told when it is asked for its forecasts and its offer."""
+
     now_s: float
     present: Mapping[str, float] | None  # the latest readings by quantity; None if too old
-    forecasts: dict[str, Forecast]  # its models', by quantity
-    demand: Forecast | None  # of the home and the assets that came before it in turn
+    forecasts: dict[str, Forecast]  # from its own models, by quantity
+    demand: Forecast | None  # of the home and the assets that were forecast before it
     outdoor_c: Floats  # the weather forecast for the same steps; NaN where there is none
     rival: Forecast | None  # the power of an asset that shares its compressor
     plan: Plan
@@ -71,7 +73,7 @@ class AssetSettings(Struct, frozen=True, kw_only=True):
     points: dict[str, str] = msgspec.field(default_factory=dict)
 
     def source(self, quantity: str) -> str | None:
-        """The device that a quantity would come from."""
+        """Return the name of the device that a quantity is read from."""
         return self.points[quantity].partition(".")[0] if quantity in self.points else self.device
 
 
@@ -89,7 +91,7 @@ class Asset:
     counters: ClassVar[Mapping[str, int]] = {"energy_kwh": 1}
     # How far past the last offer its forecasts have to reach.
     overhang_steps: ClassVar[int] = 0
-    # A battery answers what the others do, and the grid takes what is left.
+    # Lower ones are forecast first: a battery answers the others, and the grid takes what is left.
     forecast_order: ClassVar[int] = 0
 
     # Derived quantities that `revised` goes on correcting, and for how long.
@@ -98,7 +100,7 @@ class Asset:
 
     reads: dict[str, Quantity]
     forecasts: dict[str, SeriesPrior]
-    load_sign: int  # its power's part in the home's inflexible load
+    load_sign: int  # the sign with which its power enters the home's inflexible load
 
     calendar = Calendar()  # the site sets its own
 
@@ -112,50 +114,50 @@ class Asset:
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
-        """The readings without which it is stale. Of each group, any one will do."""
+        """Return the groups of readings without which it is stale. One of each group will do."""
         return [("power_kw", next(iter(self.counters)))]
 
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
-        """The site's checked readings by series, for an asset that needs more than means."""
+        """Take in the site's checked readings, if it needs more than quarter-hour means."""
 
     def revised(self) -> dict[int, dict[str, float | None]]:
-        """Its best values for the revisable quantities, by the start of each quarter hour."""
+        """Return its latest estimates of the revisable quantities, by quarter hour's start."""
         return {}
 
     def derive(
         self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
     ) -> dict[str, float | None]:
-        """Quantities that are worked out, not read."""
+        """Learn from a quarter hour, and return the quantities that are worked out, not read."""
         return {}
 
     def conditions(
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
-        """For `reduce` and `increase`, of the quarter hour that `derive` has just had."""
+        """Return its condition for `reduce` and `increase`. Call it after `derive`."""
         return Condition(), Condition()
 
     def longest_rebound_s(self, duration_s: int) -> int:
-        """After an activation of this length."""
+        """Return how long a rebound can last after an activation of this length."""
         return DAY_S
 
     def controller_state(self) -> State:
-        """What it has learnt of its own controller, which an unannounced activation would spoil."""
+        """Return what it has learnt of its controller, so that a late notice can roll it back."""
         return {}
 
     def restore_controller_state(self, state: State) -> None:
         pass
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
-        """The forecasts to publish, and its offer if it is flexible."""
+        """Return the forecasts to publish, and its offer if it is flexible."""
         return situation.forecasts, None
 
     def learnt(self) -> dict[str, float]:
-        """For `status`: what it has found out about itself, each name ending in its unit."""
+        """Return what it has learnt of itself, for `status`. Each name ends in its unit."""
         return {}
 
     @property
     def identity(self) -> str:
-        """Saved state is restored only while this stays the same."""
+        """Return what identifies the equipment. Saved state is restored only if it matches."""
         return str(self.settings.kind)
 
     def state(self) -> State:

@@ -20,13 +20,8 @@ from forecasting.assets import battery
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
 from forecasting.core.time import HORIZON_STEPS, STEP_S
-from forecasting.flexibility.battery import (
-    OVERHANG_STEPS,
-    battery_offer,
-    blind_offer,
-    simulate_battery,
-)
-from forecasting.flexibility.offer import Offer
+from forecasting.flexibility.battery import battery_offer, empty_offer, simulate_battery
+from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
 
 FULL_PCT, READING_ERROR_PCT = 99, 1
 
@@ -77,7 +72,7 @@ class Battery(Asset):
     def conditions(
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
-        """Once it is full, or empty, it no longer matters that it was fuller or emptier."""
+        """Count a discharge as made up for once it is full, and a charge once it is empty."""
         soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._estimator.battery()
         if soc_pct is None:
             return Condition(), Condition()
@@ -85,9 +80,8 @@ class Battery(Asset):
         # Standby loss takes an idle battery below its reserve anyway.
         is_drained = soc_pct < self.settings.reserve_pct - READING_ERROR_PCT
         is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
-        return Condition(not is_drained, soc_pct >= FULL_PCT or None), Condition(
-            True, is_empty or None
-        )
+        is_full = soc_pct >= FULL_PCT
+        return Condition(not is_drained, is_full or None), Condition(True, is_empty or None)
 
     def controller_state(self) -> State:
         return {"floor": self._estimator.floor}
@@ -97,20 +91,20 @@ class Battery(Asset):
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, cells = situation.forecasts, self._estimator.battery()
-        habit, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
+        own, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
         if situation.present is None:
-            return forecasts, blind_offer(cells, habit.mean[:HORIZON_STEPS])
+            return forecasts, empty_offer(cells, own.mean[:HORIZON_STEPS])
         content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
-        if demand is None or not self.load_sign:  # only its own habit is left to follow
-            demand_kw, weights = -habit.centred_paths(), habit.path_weights
+        if demand is None or not self.load_sign:  # Only its own past days are left to follow.
+            demand_kw, weights = -own.centred_paths(), own.path_weights
             if plan:
                 power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
-                planned = Forecast.of_paths(power_kw, habit.shares)
-                forecasts = {"power_kw": habit.overlay(planned, plan.reached(len(habit.mean)))}
+                planned = Forecast.of_paths(power_kw, own.shares)
+                forecasts = {"power_kw": own.overlay(planned, plan.affected_steps(len(own.mean)))}
         else:
             # A sum of forecasts has weights even where no history is behind them.
             demand_kw = demand.centred_paths()
-            weights = demand.path_weights * (habit.path_weights > 0)
+            weights = demand.path_weights * (own.path_weights > 0)
             power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
             forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
         offer = battery_offer(

@@ -20,18 +20,18 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin, Quarters
-from forecasting.assets.tank.dynamics import learnt, snapshot
+from forecasting.assets.tank.dynamics import snapshot, tank_facts
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.controllers.thermostat import ThermostatLearner
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S
-from forecasting.flexibility.boiler import OVERHANG_STEPS, blind_offer, boiler_offer
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
+from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer, empty_offer
 from forecasting.flexibility.offer import Offer
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
-OVERSHOOT_K = 2.0  # of any thermostat
+OVERSHOOT_K = 2.0  # Any thermostat may overshoot by this much.
 BACKUP_ELEMENT_KW = 12.0  # a heat pump's is often not on the rating plate
 
 Celsius = Annotated[float, Meta(ge=20, le=95)]
@@ -57,6 +57,8 @@ class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
 
 
 class TankLog:
+    """Collects a tank's readings by five-minute tick, which is how the estimator takes them."""
+
     def __init__(self, power: str, gauges: list[str]) -> None:
         self._power, self._gauges = power, gauges
         self._ticks = Quarters(0, TICK_S)
@@ -66,28 +68,27 @@ class TankLog:
         if self._power in readings:
             self._ticks.add(self._power, time_s, readings[self._power], hold_s)
         for gauge in self._gauges:
-            # Marked, not held: an old temperature would pass for a tank at rest.
+            # A gauge's value is not held, since an old temperature would pass for a tank at rest.
             if (value := readings.get(gauge)) is not None:
                 self._ticks.mark(gauge, time_s, value)
                 if gauge not in self._first:
                     self._first[gauge] = (time_s, value)
 
     def opening(self, start_s: int) -> Floats:
-        """The gauges at the start of the very first quarter hour. NaN at any other."""
+        """Return the gauges at the start of the very first quarter hour, and NaN for any other."""
         firsts = (self._first.get(gauge, (0.0, 0.0)) for gauge in self._gauges)
         return np.array([value if 0 <= at - start_s < TICK_S else np.nan for at, value in firsts])
 
     def close(self, start_s: int) -> tuple[Floats, Floats]:
-        """A quarter hour's power by tick, and its gauges as ticks x gauges. NaN where unknown."""
+        """Return a quarter hour's power by tick, and its gauges as ticks x gauges, or NaN."""
         while self._ticks.open_s < start_s:
             self._ticks.skip_empty(start_s)
             if self._ticks.open_s < start_s:
                 self._ticks.close()
-        ticks = [self._ticks.close() for _ in range(STEP_S // TICK_S)]
+        ticks = [self._ticks.close() for _ in range(TICKS_PER_STEP)]
         gauges = [[tick.ends.get(gauge) for gauge in self._gauges] for tick in ticks]
-        return np.array([tick.mean(self._power) for tick in ticks], dtype=float), np.array(
-            gauges, dtype=float
-        )
+        powers = [tick.mean(self._power) for tick in ticks]
+        return np.array(powers, dtype=float), np.array(gauges, dtype=float)
 
     def state(self) -> State:
         return {"ticks": self._ticks.state(), "first": self._first}
@@ -129,7 +130,7 @@ class Boiler(Asset):
         self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
         self._thermostat = ThermostatLearner(tank)
         self._estimator = Estimator(tank, self._thermostat)
-        self._ticks_c = np.empty((0, len(self._gauges)))  # of the last quarter hour
+        self._ticks_c = np.empty((0, len(self._gauges)))  # the last quarter hour's gauges
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
@@ -150,7 +151,7 @@ class Boiler(Asset):
         pump = quarter.mean(self.series("circulation"))
         hour = int(self._hours(start_s, 1)[0])
         self._ticks_c = self._celsius(gauges)
-        pipes_kw = self._estimator.follow(
+        pipes_kw = self._estimator.update(
             Readings(start_s, hour, powers, self._ticks_c, bool(pump), bool(influence))
         )
         derived = self.revised()[start_s]
@@ -166,16 +167,15 @@ class Boiler(Asset):
     def conditions(
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
-        """A pause is made up for once the heater rests; a boost, once it has heated by itself."""
+        """Count a pause as made up for once the heater rests, and a boost once it has run again."""
         tank, estimator = self._tank, self._estimator
         is_warm = is_safe = rests = has_heated = None
         top_c = self._ticks_c[:, -1]
         if np.isfinite(top_c).any():
             particles = estimator.particles
             outlet_c = particles.layers[-1] @ particles.weights  # a mean says little of the tap
-            is_warm = bool(
-                (np.nanmin(top_c) if tank.sensor_heights else outlet_c) >= tank.comfort_c
-            )
+            coldest_c = np.nanmin(top_c) if tank.sensor_heights else outlet_c
+            is_warm = bool(coldest_c >= tank.comfort_c)
             is_safe = bool(np.nanmax(self._ticks_c) <= tank.max_c + OVERSHOOT_K)
         if power_kw is not None:
             thermostat = self._thermostat
@@ -193,27 +193,26 @@ class Boiler(Asset):
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
-        draw = forecasts["draw_kw"]
+        draw, usual_kw = forecasts["draw_kw"], forecasts["power_kw"].mean
         if present is None:
-            return forecasts, blind_offer(
-                self._tank, draw, forecasts["power_kw"].mean[:HORIZON_STEPS]
-            )
+            return forecasts, empty_offer(self._tank, draw, usual_kw[:HORIZON_STEPS])
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
         hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
         state = snapshot(self._estimator, now_s, probes, hours, PATHS)
         controller = self._thermostat.controller(state, present.get("power_kw"), hours)
-        supply, rival = self._thermostat.supply[hours], situation.rival
-        usual_kw, plan = forecasts["power_kw"].mean, situation.plan
+        supply, rival, plan = self._thermostat.supply[hours], situation.rival, situation.plan
         offer = boiler_offer(
             state, controller, supply, draw, self.confidence, rival, plan, usual_kw
         )
         if offer.planned:
-            power = forecasts["power_kw"].overlay(offer.planned, plan.reached(len(hours)))
+            power = forecasts["power_kw"].overlay(offer.planned, plan.affected_steps(len(hours)))
             forecasts = forecasts | {"power_kw": power.clip(0, np.inf)}
         return forecasts, offer
 
     def learnt(self) -> dict[str, float]:
-        return learnt(self._estimator, *self._thermostat.setting) if self._estimator.end_s else {}
+        return (
+            tank_facts(self._estimator, *self._thermostat.setting) if self._estimator.end_s else {}
+        )
 
     @property
     def identity(self) -> str:
@@ -228,7 +227,7 @@ class Boiler(Asset):
         }
 
     def _celsius(self, gauges: Floats) -> Floats:
-        """A stored heat becomes the tank's mean temperature."""
+        """Return the gauges as temperatures. A stored heat becomes the tank's mean temperature."""
         tank = self._tank
         return gauges if tank.sensor_heights else tank.cold_c + gauges / tank.kwh_per_k
 

@@ -17,13 +17,13 @@ from agent.gateway.pipeline.assets.base import (
     load_quantities,
 )
 from agent.gateway.pipeline.quarters import Bin
-from forecasting.assets.car import CHARGING_KW, Stays
+from forecasting.assets.car import CHARGING_KW, StayHistory
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S
-from forecasting.flexibility.car import OVERHANG_STEPS, Car, car_offer, planned_power
-from forecasting.flexibility.offer import Offer
-from forecasting.flexibility.plan import with_plan
+from forecasting.flexibility.car import Car, car_offer, planned_power
+from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
+from forecasting.flexibility.plan import overlay_plan
 
 USUAL_KW = 0.3
 USUAL_CHARGER_KW = 3.7
@@ -46,7 +46,7 @@ class Ev(Asset):
             "power_kw": SeriesPrior(USUAL_KW, kind="charging", follows_prices=True),
         }
         self.load_sign = -settings.behind_meter
-        self._stays = Stays()
+        self._stays = StayHistory()
         self._last_kw, self._seen_s = 0.0, 0
 
     @property
@@ -60,9 +60,9 @@ class Ev(Asset):
         self._last_kw = power_kw or 0.0
         if plugged is not None:
             if start_s - self._seen_s > HOUR_S:  # it may have left and come back unseen
-                self._stays.lose_track()
+                self._stays.reset_stay()
             if influence and plugged < 0.5:  # what it took may not be all that it wanted
-                self._stays.lose_track()
+                self._stays.reset_stay()
             else:
                 self._stays.learn(self._last_kw, plugged >= 0.5)
             self._seen_s = start_s
@@ -71,11 +71,9 @@ class Ev(Asset):
     def conditions(
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
-        """A pause is made up for once it has stopped charging, and is felt if it leaves before."""
-        plugged, share = (
-            quarter.ends.get(self.series("plugged")),
-            quarter.mean(self.series("plugged")),
-        )
+        """Count a pause as made up for once charging ends, and as felt if the car leaves first."""
+        plugged = quarter.ends.get(self.series("plugged"))
+        share = quarter.mean(self.series("plugged"))
         if plugged is None or power_kw is None:
             return Condition(), Condition()
         if plugged >= 0.5:
@@ -109,7 +107,7 @@ class Ev(Asset):
         if plan := situation.plan:
             free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
             planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
-            forecasts["power_kw"] = with_plan(power, free_kw, planned_kw)
+            forecasts["power_kw"] = overlay_plan(power, free_kw, planned_kw)
         offer = car_offer(car, plugged, power, HORIZON_STEPS, self.confidence, plan)
         return forecasts, offer or Offer.empty(forecasts["power_kw"].mean[:HORIZON_STEPS])
 

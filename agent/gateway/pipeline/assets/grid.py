@@ -37,7 +37,7 @@ class Grid(Asset):
         self.load_sign = 1
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], None]:
-        """The mean is the sum of its parts. The bands are those of its own model."""
+        """Return the sum of the home's parts as the mean, with the bands of its own model."""
         own, demand = situation.forecasts["power_kw"], situation.demand
         assert demand is not None
         imports_only = min(own.quantiles.min(), demand.mean.min()) >= 0

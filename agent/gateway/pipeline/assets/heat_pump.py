@@ -22,19 +22,12 @@ from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.building import Building
 from forecasting.assets.compressor import RUNNING_KW, Compressor
 from forecasting.core.arrays import Floats, Ints, State
-from forecasting.core.hourly_profile import Routine
+from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.model import OUTDOOR, Forecast
-from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S
-from forecasting.flexibility.heat_pump import (
-    OVERHANG_STEPS,
-    Limit,
-    Pump,
-    Rooms,
-    heat_pump_offer,
-    planned_power,
-)
-from forecasting.flexibility.offer import Offer
-from forecasting.flexibility.plan import with_plan
+from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
+from forecasting.flexibility.heat_pump import Limit, Pump, Rooms, heat_pump_offer, planned_power
+from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
+from forecasting.flexibility.plan import overlay_plan
 
 USUAL_KW = 0.6
 HIGHEST_KW = 100.0
@@ -79,7 +72,7 @@ class HeatPump(Asset):
             "power_kw": SeriesPrior(USUAL_KW, kind="heat-pump", inputs=weather, follows_prices=True)
         }
         self.load_sign = -settings.behind_meter
-        self._building, self._compressor, self._indoors = Building(), Compressor(), Routine()
+        self._building, self._compressor, self._indoors = Building(), Compressor(), HourlyProfile()
         self._outdoor_c: float | None = None  # the mean of about a day
         self._indoor_seen_s = 0
 
@@ -99,16 +92,12 @@ class HeatPump(Asset):
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
+        disturbed, paused = bool(influence), influence == "reduce"
         self._compressor.learn(
-            start_s,
-            rooms_kw,
-            last_kw,
-            bool(water),
-            disturbed=bool(influence),
-            paused=influence == "reduce",
+            start_s, rooms_kw, last_kw, bool(water), disturbed=disturbed, paused=paused
         )
-        if indoor_c is not None and self._lately_c < HEATING_LIMIT_C:
-            outdoor_c = self._lately_c if outdoor_c is None else outdoor_c
+        if indoor_c is not None and self._recent_outdoor_c < HEATING_LIMIT_C:
+            outdoor_c = self._recent_outdoor_c if outdoor_c is None else outdoor_c
             self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw)
         return {}
 
@@ -126,7 +115,7 @@ class HeatPump(Asset):
         return Condition(above), Condition(below)
 
     def longest_rebound_s(self, duration_s: int) -> int:
-        """Cooler rooms lose less, so a pause is never quite made up for."""
+        """Return a fixed bound: cooler rooms lose less, so a pause is never quite made up for."""
         return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
 
     def controller_state(self) -> State:
@@ -149,7 +138,7 @@ class HeatPump(Asset):
         offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)
         if plan:
             free_kw = np.maximum(power.centred_paths(), 0)
-            power = with_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
+            power = overlay_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
         return {"power_kw": power}, offer
 
     def learnt(self) -> dict[str, float]:
@@ -171,21 +160,15 @@ class HeatPump(Asset):
         self._outdoor_c, self._indoor_seen_s = seen
 
     @property
-    def _lately_c(self) -> float:
+    def _recent_outdoor_c(self) -> float:
         return USUAL_OUTDOOR_C if self._outdoor_c is None else self._outdoor_c
 
     def _rooms(self, situation: Situation, indoor_c: float | None, times_s: Ints) -> Rooms | None:
         usual_c, spread_k = self._indoors.at(times_s)
         if indoor_c is None or not self._building.is_known or np.isnan(usual_c).any():
             return None
-        return Rooms(
-            self._building,
-            indoor_c,
-            np.nan_to_num(situation.outdoor_c[: len(times_s)], nan=self._lately_c),
-            usual_c,
-            spread_k,
-            *self._band(usual_c),
-        )
+        outdoor_c = np.nan_to_num(situation.outdoor_c[: len(times_s)], nan=self._recent_outdoor_c)
+        return Rooms(self._building, indoor_c, outdoor_c, usual_c, spread_k, *self._band(usual_c))
 
     def _band(self, usual_c: Floats) -> tuple[Floats, Floats]:
         settings = self.settings
@@ -197,9 +180,9 @@ class HeatPump(Asset):
     def _pump(self, situation: Situation, times_s: Ints, *, is_measured: bool) -> Pump:
         settings, present = self.settings, situation.present or {}
         full_kw = settings.max_kw or self._compressor.full_kw
-        running, switched_s = self._compressor.switched(situation.now_s, present.get("power_kw"))
+        running, switched_s = self._compressor.last_switch(situation.now_s, present.get("power_kw"))
         since_s = np.maximum(times_s, situation.now_s) - switched_s
-        is_heating = self._lately_c < HEATING_LIMIT_C and present.get("heat_kw", 0.0) > -1
+        is_heating = self._recent_outdoor_c < HEATING_LIMIT_C and present.get("heat_kw", 0.0) > -1
         may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
         may_run = is_heating & (running | (since_s >= settings.min_pause_s))
         may_run &= self._compressor.full_kw > RUNNING_KW  # else the heating is switched off
@@ -211,10 +194,9 @@ class HeatPump(Asset):
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
         left_s = settings.daily_block_s - self._compressor.blocked_s(times_s)
-        paused_s = (
-            STEP_S * situation.plan.shares(HORIZON_STEPS)[0]
-        )  # those within a day either way count
-        left_s -= np.convolve(paused_s, np.ones(2 * DAY_S // STEP_S - 1), "same")
+        # Booked pauses within a day either way count towards the daily limit.
+        paused_s = STEP_S * situation.plan.shares(HORIZON_STEPS)[0]
+        left_s -= np.convolve(paused_s, np.ones(2 * STEPS_PER_DAY - 1), "same")
         is_own = not present.get("hot_water") and not situation.plan.is_disturbed
         return Pump(
             full_kw,
