@@ -2,14 +2,19 @@
 
 import csv
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, tzinfo
 from pathlib import Path
 
 import numpy as np
 
-from agent.analyst.files.site_series import as_series, read_table
+from agent.analyst.files.intervals import Spans, find_steps, most_common_length
+from agent.analyst.files.sheet import Hints, load_sheet
+from agent.analyst.files.site_series import Table
+from agent.common.errors import UserError
 from agent.gateway.config.place import find_calendar
+from drivers.settings import suggest
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.core.series import Series
@@ -76,3 +81,24 @@ def _drivers(path: Path) -> list[Case]:
             series = Series(first * EV_STEP_S, EV_STEP_S, plugged)
             found.append(Case(user, "ev", series, find_calendar("Europe/Oslo", "NO")))
     return found
+
+
+def read_table(path: Path, choose: Callable[[list[str]], list[str]], zone: tzinfo | None) -> Table:
+    """The columns that `choose` picks by name, with their rows as they stand."""
+    sheet = load_sheet(path, Hints(zone))
+    columns = {column.name: column for column in sheet.columns}
+    names = choose(list(columns))
+    for name in set(names) - columns.keys():
+        raise UserError(f"{sheet.file} has no column {name}", suggest(name, columns))
+    return Table.of([columns[name] for name in names])
+
+
+def as_series(table: Table, column: str) -> Series:
+    times = table.times
+    steps = find_steps(times) if len(times) > 1 else None
+    if steps is None:
+        raise UserError(
+            f"the rows of {column} have no even step", "pass them through flexcast convert"
+        )
+    step_s = most_common_length(steps)
+    return Spans(column, times, times + steps, table.columns[column], step_s).to_series(step_s)

@@ -13,11 +13,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agent.analyst.files.site_series import read_table
 from agent.common.contract.site import Flexibility
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.replay import replay
+from benchmarks.datasets import read_table
 from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S, Home
 from benchmarks.homes.battery import SolarBattery
 from benchmarks.homes.car import Car, commuter, drivers

@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-import click
-
 from agent.analyst.files.sheet import Hints
-from agent.analyst.report.results import WATTS, Pricing
-from agent.analyst.task import Columns, Task, load_prices
+from agent.analyst.task import WATTS, Columns, Task, load_prices
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
 from forecasting.evaluation.costs import Profile, Valuation, daily_profile, resample
@@ -21,11 +18,19 @@ CODES = "aud bgn cad chf czk dkk eur gbp huf jpy nok nzd pln ron sek usd cent ce
 
 
 @dataclass(frozen=True)
+class Pricing:
+    currency: str
+    files: dict[str, str]  # by market: "prices", "imbalance_prices"
+    profile_from: str  # one of the markets
+    floored: bool
+
+
+@dataclass(frozen=True)
 class Market:
     path: Path
     read: Columns
 
-    def beside(self, task: Task) -> Floats:
+    def aligned_to(self, task: Task) -> Floats:
         series = task.series
         return resample(self.read.series, series.start_s, series.step_s, len(series.values))
 
@@ -47,12 +52,11 @@ def with_error_costs(task: Task, markets: dict[str, Market]) -> Task:
     return replace(task, subject=replace(task.subject, error_costs=costs))
 
 
-def valuation(
+def value_errors(
     task: Task, markets: dict[str, Market], unit: str | None
 ) -> tuple[Valuation, Pricing]:
     """`unit` is that of prices whose column does not name one."""
-    source = task.source
-    if (size := WATT_HOURS.get(source.sum_unit.lower())) is None:
+    if (size := WATT_HOURS.get(task.sum_unit.lower())) is None:
         cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
         raise UserError(cause, "give its --unit")
     units = {name: _unit_of(market, unit) for name, market in markets.items()}
@@ -61,15 +65,15 @@ def valuation(
         raise UserError(
             f"the prices are in both {currency} and {others[0]}", "convert one of the files"
         )
-    per_step = {name: per_wh * size * source.step_weight for name, (_, per_wh) in units.items()}
-    prices = {name: market.beside(task) * per_step[name] for name, market in markets.items()}
+    per_step = {name: per_wh * size * task.step_weight for name, (_, per_wh) in units.items()}
+    prices = {name: market.aligned_to(task) * per_step[name] for name, market in markets.items()}
     origin, profile = _profile(task, markets)
     files = {name: market.path.name for name, market in markets.items()}
     pricing = Pricing(currency, files, origin, profile.floored)
     return Valuation(prices, profile.prices * per_step[origin]), pricing
 
 
-def price_unit(text: str) -> tuple[str, float] | None:
+def parse_price_unit(text: str) -> tuple[str, float] | None:
     """The currency, and how much of it a price of 1 asks for a watt-hour."""
     words = [w for w in re.findall(r"[^\W\d_]+|[€£$]", text.lower()) if w not in ("per", "pro")]
     money, energy = next((pair for pair in pairwise(words) if pair[1] in WATT_HOURS), ("", "wh"))
@@ -82,9 +86,7 @@ def price_unit(text: str) -> tuple[str, float] | None:
 
 
 def _unit_of(market: Market, given: str | None) -> tuple[str, float]:
-    if given and not price_unit(given):
-        raise click.BadParameter(f"{given!r} is no unit such as EUR/MWh", param_hint="--price-unit")
-    if found := price_unit(market.read.name) or price_unit(given or ""):
+    if found := parse_price_unit(market.read.name) or parse_price_unit(given or ""):
         return found
     cause = f"{market.path} does not say what unit {market.read.name} has"
     raise UserError(cause, "give --price-unit, such as EUR/MWh or ct/kWh")

@@ -1,27 +1,27 @@
 """Loads a user's file as a forecasting task: the series, its inputs and rival forecasts."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from datetime import tzinfo
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
 from functools import cached_property
 from pathlib import Path
 
-import click
 import numpy as np
 
 from agent.analyst.files import words
 from agent.analyst.files.series import ColumnRequest, Reading, read_series, say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
-from agent.analyst.report.results import WATTS, Source
 from agent.common.errors import UserError
-from agent.common.terminal import say
+from agent.common.terminal import after_command, say
 from agent.common.units import split_unit
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.core.series import Series
+from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import Days
+
+WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6, "GW": 1e9}
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Columns:
     series: Series
     others: dict[str, Floats]  # beside the series, by their names in lower case
     local: bool  # whether any stamp was off UTC
-    units: dict[str, str] = field(default_factory=dict)  # of the others
+    units: dict[str, str]  # of the others
 
 
 def load_columns(
@@ -49,28 +49,19 @@ def load_prices(file: Path, zone: tzinfo | None) -> Columns:
     """A file of prices, at its own step."""
     sheet, hints = load_sheet(file, Hints(zone)), Hints(zone)
     name = next((each.name for each in sheet.columns if words.PRICE(each.name)), None)
-    return _columns(
-        read_series(sheet, hints, ColumnRequest(name, takes_first=True), is_level=True), [], zone
-    )
+    prices = read_series(sheet, hints, ColumnRequest(name, takes_first=True), is_level=True)
+    return _columns(prices, [], zone)
 
 
 def _columns(main: Reading, beside: list[Reading], zone: tzinfo | None) -> Columns:
     series = main.for_models()
-
-    @contextmanager
-    def telling() -> Iterator[None]:
-        yield
-        say_how_read(main, series, zone)
-
-    # At the command's end, and not after a fault: a mistake gets one line.
-    if context := click.get_current_context(silent=True):
-        context.with_resource(telling())
+    after_command(lambda: say_how_read(main, series, zone))
     grid = series.start_s, series.step_s, len(series.values)
     return Columns(
         main.name,
         _unit(main),
         series,
-        {each.name.lower(): each.spans.on(*grid) for each in beside},
+        {each.name.lower(): each.spans.resample(*grid) for each in beside},
         bool(main.rows.offsets.any()),
         {each.name.lower(): _unit(each) for each in beside},
     )
@@ -95,11 +86,25 @@ class Task:
     def calendar(self) -> Calendar:
         return self.subject.calendar
 
+    @property
+    def file_name(self) -> str:
+        return "standard input" if str(self.file) == "-" else self.file.name
+
     @cached_property
-    def source(self) -> Source:
-        place = self.calendar.zone, Days.of(self.series, self.calendar)
-        file = "standard input" if str(self.file) == "-" else self.file.name
-        return Source(file, self.column, self.unit, self.kind, self.series, *place)
+    def days(self) -> Days:
+        return Days.of(self.series, self.calendar)
+
+    @property
+    def step_weight(self) -> float:
+        """Return the factor that turns a sum of powers into energy, or 1 for other units."""
+        return self.series.step_s / HOUR_S if self.unit in WATTS else 1.0
+
+    @property
+    def sum_unit(self) -> str:
+        return f"{self.unit}h" if self.unit in WATTS else self.unit
+
+    def local(self, time_s: int) -> datetime:
+        return datetime.fromtimestamp(time_s, self.calendar.zone)
 
 
 def load_task(

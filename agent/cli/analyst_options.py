@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from agent.analyst.files.sheet import Hints
-from agent.analyst.models import ModelChoice
+from agent.analyst.runs import ModelChoice
 from agent.cli.common import FILE, duration_s
 from agent.cli.file_options import file_options
 from agent.common.errors import UserError

@@ -9,8 +9,7 @@ from rich.cells import cell_len, set_cell_size
 
 from agent.analyst.report import analysis_text, backtest_text
 from agent.analyst.report.formatting import Table, Verdict, amount, duration
-from agent.analyst.report.results import Analysis, Backtest
-from agent.analyst.runs import ForecastRun
+from agent.analyst.runs import Analysis, Backtest, ForecastRun
 from agent.cli.screen import Screen, show_chart
 from agent.common.terminal import printable, say
 from forecasting.core.arrays import Floats
@@ -26,14 +25,10 @@ def show_backtest(run: Backtest) -> None:
     screen = Screen()
     screen.line(backtest_text.scope(run))
     _show_verdict(screen, backtest_text.verdict(run), backtest_text.caveats(run))
-    if not run.comparison.results:
+    if not run.results:
         return
-    for table in (
-        backtest_text.ranking(run),
-        *backtest_text.money(run),
-        *backtest_text.details(run),
-        *backtest_text.breakdowns(run, MOST_BROKEN_DOWN),
-    ):
+    scores = backtest_text.ranking(run), *backtest_text.money(run), *backtest_text.details(run)
+    for table in (*scores, *backtest_text.breakdowns(run, MOST_BROKEN_DOWN)):
         _show_table(screen, table)
     if notes := backtest_text.model_notes(run):
         screen.heading("The models' notes")
@@ -96,19 +91,18 @@ def _wrap_columns(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
     return blocks
 
 
-def print_forecast_csv(outlook: ForecastRun) -> None:
-    forecast, parts = outlook.forecast, outlook.parts
+def print_forecast_csv(run: ForecastRun) -> None:
+    forecast, parts = run.forecast, run.parts
     click.echo(",".join(("time", "mean", *LEVEL_NAMES, *parts)))
-    for step, row in enumerate(
-        np.column_stack([forecast.mean, forecast.quantiles, *parts.values()])
-    ):
-        click.echo(",".join((outlook.local(step).isoformat(), *(f"{value:.6g}" for value in row))))
-    for remark in _remarks(outlook):
+    rows = np.column_stack([forecast.mean, forecast.quantiles, *parts.values()])
+    for step, row in enumerate(rows):
+        click.echo(",".join((run.local(step).isoformat(), *(f"{value:.6g}" for value in row))))
+    for remark in _remarks(run):
         say(f"note: {remark}")
 
 
-def show_forecast(outlook: ForecastRun) -> None:
-    screen, task, forecast, start = Screen(), outlook.task, outlook.forecast, outlook.local(0)
+def show_forecast(run: ForecastRun) -> None:
+    screen, task, forecast, start = Screen(), run.task, run.forecast, run.local(0)
     unit, step_s = task.unit, task.series.step_s
     span_s = len(forecast.mean) * step_s
     screen.line((f"{task.column} from {start:%a %Y-%m-%d %H:%M %Z}", "bold"))
@@ -122,14 +116,14 @@ def show_forecast(outlook: ForecastRun) -> None:
                 f"Next {duration(length_s)}: {middle:.1f} {unit}h "
                 f"(90% between {low:.1f} and {high:.1f})"
             )
-    if outlook.response is not None:
-        screen.line(_describe_response(outlook, outlook.response))
-    for remark in _remarks(outlook):
+    if run.response is not None:
+        screen.line(_describe_response(run, run.response))
+    for remark in _remarks(run):
         screen.line(remark)
 
 
-def _describe_response(outlook: ForecastRun, response: Floats) -> str:
-    unit, total = outlook.task.unit, float(outlook.forecast.mean.mean())
+def _describe_response(run: ForecastRun, response: Floats) -> str:
+    unit, total = run.task.unit, float(run.forecast.mean.mean())
     answer, most = float(response.mean()), int(np.abs(response).argmax())
     said = (
         f"The mean of {amount(total, unit)} is {amount(total - answer, unit)} uninfluenced, "
@@ -137,10 +131,10 @@ def _describe_response(outlook: ForecastRun, response: Floats) -> str:
     )
     if response.any():
         size = amount(float(response[most]), unit, "+")
-        said += f" The largest response is {size}, on {outlook.local(most):%a at %H:%M}."
+        said += f" The largest response is {size}, on {run.local(most):%a at %H:%M}."
     return said
 
 
-def _remarks(outlook: ForecastRun) -> list[str]:
-    perfect = [f"{name} was taken as a perfect forecast." for name in outlook.model.inputs]
-    return perfect + outlook.model.notes()
+def _remarks(run: ForecastRun) -> list[str]:
+    perfect = [f"{name} was taken as a perfect forecast." for name in run.model.inputs]
+    return perfect + run.model.notes()

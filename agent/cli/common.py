@@ -3,16 +3,19 @@
 import re
 import signal
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 import msgspec
 
+from forecasting.core.time import DAY_S, HOUR_S
+
 DEFAULT_CONFIG = Path("/etc/flexcast/site.toml")
 # From sysexits.h. Click's own 2 would read as "not running" after `status`.
 EXIT_USAGE, EXIT_SETTINGS = 64, 78
-UNITS_S = {"m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+UNITS_S = {"m": 60, "min": 60, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}
 
 FILE = click.Path(path_type=Path, readable=False)
 config_option = click.option(
@@ -34,6 +37,10 @@ def duration_s(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     if not found:
         raise click.BadParameter(f"{text!r} is not a duration such as 15m, 25h or 56d")
     return round(float(found[1]) * UNITS_S[found[2]])
+
+
+def duration_option(name: str, default: str, about: str) -> Callable[..., Any]:
+    return click.option(name, default=default, show_default=True, callback=duration_s, help=about)
 
 
 def print_json(value: Any) -> None:

@@ -9,7 +9,7 @@ from agent.aggregator.summary import Summary
 from agent.analyst.report.formatting import plural
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.common.contract.pool import Counts, PoolShift
-from forecasting.core.time import STEP_S
+from forecasting.core.time import HOUR_S, STEP_S
 
 MOST_ROWS = 6
 LEADING_SERIES = ("grid.power_kw", "home.load_kw")
@@ -42,7 +42,8 @@ def show(summary: Summary) -> None:
         for reduce, increase in zip(offer.reduce, offer.increase, strict=True):
             parts: list[Part] = [f"for {_length(reduce)}".rjust(MARGIN - 1)]
             for direction, shift in (("reduce", reduce), ("increase", increase)):
-                parts += [(f" {direction}", COLOURS[direction]), _next(shift)]
+                powers = f" {shift.firm_kw[1]:.1f} ({shift.power_kw[1]:.1f})"
+                parts += [(f" {direction}", COLOURS[direction]), powers.ljust(22)]
             screen.line(*parts)
 
 
@@ -53,12 +54,8 @@ def _counts(summary: Summary) -> str:
 
 
 def _length(shift: PoolShift) -> str:
-    hours, rest_s = divmod(shift.duration_s, 3600)
+    hours, rest_s = divmod(shift.duration_s, HOUR_S)
     return f"{shift.duration_s // 60}m" if rest_s else f"{hours}h"
-
-
-def _next(shift: PoolShift) -> str:
-    return f" {shift.firm_kw[1]:.1f} ({shift.power_kw[1]:.1f})".ljust(22)
 
 
 def _attention(screen: Screen, summary: Summary) -> None:
@@ -83,12 +80,9 @@ def _forecast(screen: Screen, summary: Summary) -> None:
     basis = f"{each.correlation_basis} correlation {each.correlation:g}"
     screen.heading(f"{name} of {plural(each.sites, 'site')}, {basis}")
     show_chart(screen, each.mean, each.quantiles["q95"], each.unit, each.start.astimezone(), 4)
-    for shifts, label in zip(
-        (summary.flexibility.reduce, summary.flexibility.increase),
-        ("reduce", "increase"),
-        strict=True,
-    ):
-        shift = min(shifts, key=lambda one: abs(one.duration_s - 3600))
+    offer = summary.flexibility
+    for label, shifts in (("reduce", offer.reduce), ("increase", offer.increase)):
+        shift = min(shifts, key=lambda one: abs(one.duration_s - HOUR_S))
         if any(shift.firm_kw):
             title = f"{label} {_length(shift)} ".rjust(MARGIN)
             line = sparkline(coarser(shift.firm_kw, COLUMNS))

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from agent.common.contract.site import Window
 from agent.common.terminal import printable
-from forecasting.core.time import HORIZON_STEPS, STEP_S
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
 
 WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart
@@ -76,13 +76,10 @@ def _chart(mean: Sequence[float], upper: Sequence[float], height: int) -> list[t
             return BLOCKS[min(max(eighths, 1), len(BLOCKS)) - 1]
         return BAND if (band - low) / row_size - row >= 0.5 else " "
 
-    return [
-        (
-            low + (row + 1) * row_size,
-            "".join(cell(m, u, row) for m, u in zip(mean, upper, strict=True)),
-        )
-        for row in reversed(range(height))
-    ]
+    def line(row: int) -> str:
+        return "".join(cell(m, u, row) for m, u in zip(mean, upper, strict=True))
+
+    return [(low + (row + 1) * row_size, line(row)) for row in reversed(range(height))]
 
 
 def show_chart(
@@ -103,7 +100,7 @@ def show_chart(
 
 def time_axis(start: datetime, columns: int, span_s: int = HORIZON_STEPS * STEP_S) -> str:
     """Marks midnight and noon, or days or months over a longer span, in the zone of `start`."""
-    axis, before, days = "", None, span_s / 86400
+    axis, before, days = "", None, span_s / DAY_S
     for column in range(columns):
         ahead_s = (column + 0.5) / columns * span_s
         local = datetime.fromtimestamp(start.timestamp() + ahead_s, start.tzinfo)

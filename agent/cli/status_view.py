@@ -6,6 +6,7 @@ from datetime import tzinfo
 from agent.cli.screen import Part, Screen, coarser, sparkline, time_axis, window_parts
 from agent.common.units import split_unit
 from agent.gateway.control.report import Report
+from forecasting.core.time import DAY_S, HOUR_S
 
 STYLES = {
     **dict.fromkeys(("online", "up", "connected", "good"), "green"),
@@ -88,7 +89,7 @@ def _values(values: Mapping[str, float | None]) -> str:
 
 
 def _age(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in (("days", DAY_S), ("h", HOUR_S), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds // size:.0f} {unit}"
     return f"{max(seconds, 0):.0f} s"

@@ -47,3 +47,15 @@ def with_progress(items: Sequence[T], label: str) -> Iterator[T]:
         for done, item in enumerate(items):
             show(done / len(items))
             yield item
+
+
+def after_command(action: Callable[[], None]) -> None:
+    """Call `action` when the command has succeeded, so that a failure prints only its one line."""
+
+    @contextmanager
+    def on_success() -> Iterator[None]:
+        yield
+        action()
+
+    if context := click.get_current_context(silent=True):
+        context.with_resource(on_success())

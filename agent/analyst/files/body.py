@@ -79,11 +79,8 @@ class Body:
         finally:
             gc.enable()
         if not any(map(len, self._lines)):
-            raise (
-                self._footers[0][1]
-                if self._footers
-                else UserError(f"{self._file} has no rows of data", "export a period with data")
-            )
+            no_rows = UserError(f"{self._file} has no rows of data", "export a period with data")
+            raise self._footers[0][1] if self._footers else no_rows
         self.left_out["below the table"] += len(self._footers)
         return np.concatenate(self._lines)
 
@@ -97,7 +94,7 @@ class Body:
         read = [each.read(columns) for each in self.stamps]
         timed = ~np.isnan(read[0][1])
         for at in np.flatnonzero(~timed).tolist():
-            self._pass_over(lines[at], rows[at])
+            self._skip_row(lines[at], rows[at])
         if not timed.any():
             return
         if not timed.all():
@@ -117,7 +114,7 @@ class Body:
         if self._cells > MOST_CELLS:
             raise too_many_cells(self._file)
 
-    def _pass_over(self, line: int, cells: list[str]) -> None:
+    def _skip_row(self, line: int, cells: list[str]) -> None:
         """A row without a time is left out only if it cannot be a row of data."""
         time = self.stamps[0]
         text, stamp = "".join(map(strip_cell, cells)), strip_cell(cells[time.point.date])
@@ -136,9 +133,8 @@ class Body:
             fault = time.fault(self._file, line, cells)
             self._footers.append((line, fault))
             is_data = stamp[:1].isdigit() and not re.search(r"[^\W\d]{4}", stamp)
-            is_data |= bool(re.search(r"\d:\d\d", stamp)) and any(
-                is_number(cells[at]) for at in self.numbers
-            )
+            has_number = any(is_number(cells[at]) for at in self.numbers)
+            is_data |= has_number and bool(re.search(r"\d:\d\d", stamp))
             if is_data or len(self._footers) > MOST_FOOTERS:
                 raise self._footers[0][1]
 
@@ -172,14 +168,14 @@ def find_registers(
 ) -> list[tuple[dict[str, str], RowIndex]]:
     """Each register's texts by their columns' names, and its rows."""
     usable = {name: each for name, each in labels.items() if each.is_usable}
-    telling = [name for name, each in usable.items() if _names_register(name, list(each.texts))]
+    naming = [name for name, each in usable.items() if _names_register(name, list(each.texts))]
     for name in labels.keys() - usable.keys():
         if words.REGISTER(name):
             raise _too_many(file)
     keys = np.zeros(len(local), np.int64)
-    for name in telling:
+    for name in naming:
         keys = _split_keys(keys, usable[name])
-    others = [name for name in usable if name not in telling and len(usable[name].texts) > 1]
+    others = [name for name in usable if name not in naming and len(usable[name].texts) > 1]
     for name in others:
         finer = _split_keys(keys, usable[name])
         if (
@@ -188,7 +184,7 @@ def find_registers(
             > 1
         ):
             keys = finer
-            telling.append(name)
+            naming.append(name)
     if keys.max() >= MOST_REGISTERS:
         raise _too_many(file)
     groups = [np.flatnonzero(keys == key) for key in range(keys.max() + 1)]
@@ -196,10 +192,10 @@ def find_registers(
     firsts = [rows[0] for rows in groups]
     texts = {
         name: [list(usable[name].texts)[code] for code in usable[name].codes()[firsts]]
-        for name in telling
+        for name in naming
     }
     return [
-        ({name: texts[name][at] for name in telling}, rows if len(groups) > 1 else slice(None))
+        ({name: texts[name][at] for name in naming}, rows if len(groups) > 1 else slice(None))
         for at, rows in enumerate(groups)
     ]
 

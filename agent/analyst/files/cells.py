@@ -9,6 +9,7 @@ from typing import NamedTuple
 from agent.analyst.files.limits import YEARS
 from agent.analyst.files.words import UNITS, fold
 from forecasting.core.calendar import EPOCH
+from forecasting.core.time import DAY_S, HOUR_S
 
 NO_DAY = -1
 LONGEST_CELL = 100
@@ -67,9 +68,9 @@ class Date(NamedTuple):
 
 
 class Number(NamedTuple):
-    value: float  # with a doubtful mark taken for the decimal one
+    value: float  # with a ambiguous mark taken for the decimal one
     decimal: str = ""  # the mark that it proves to be the decimal one
-    doubtful: str = ""  # the mark in such as 1,234
+    ambiguous: str = ""  # the mark in such as 1,234
     is_grouped: bool = False
     unit: str = ""
 
@@ -110,11 +111,13 @@ def read_clock(cell: str) -> tuple[float, float] | None:
         return None
     if half:
         hour = hour % 12 + 12 * (half == "p")
-    seconds = 3600 * hour + 60 * int(found["m"] or 0) + float((found["s"] or "0").replace(",", "."))
-    offset = 3600.0 * ZONE_HOURS[zone] if zone else math.nan
+    seconds = (
+        HOUR_S * hour + 60 * int(found["m"] or 0) + float((found["s"] or "0").replace(",", "."))
+    )
+    offset = float(HOUR_S) * ZONE_HOURS[zone] if zone else math.nan
     if sign:
-        offset = int(sign + "1") * (3600 * int(found["oh"]) + 60 * int(found["om"] or 0))
-    return (seconds, offset) if seconds <= 86400 else None
+        offset = int(sign + "1") * (HOUR_S * int(found["oh"]) + 60 * int(found["om"] or 0))
+    return (seconds, offset) if seconds <= DAY_S else None
 
 
 @lru_cache(maxsize=CACHED_CELLS)
@@ -149,7 +152,7 @@ def is_date(cell: str) -> bool:
 def numeric_time_scale(cell: str) -> tuple[float, float] | None:
     """For Unix time or a spreadsheet's serial day: the seconds in a unit, and those at zero."""
     number = read_number(cell)
-    for unit_s, zero_s in ((1, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (86400, -25569 * 86400)):
+    for unit_s, zero_s in ((1, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (DAY_S, -25569 * DAY_S)):
         if number and 1970 + (number.value * unit_s + zero_s) // 31_556_952 in YEARS:
             return unit_s, zero_s
     return None
@@ -179,7 +182,7 @@ def read_number(cell: str) -> Number | None:
         whole, mark, part = plain.groups()
         value = float(f"{sign}{whole}.{part}{exponent}")
         if len(part) == 3 and 0 < len(whole) <= 3 and whole[0] != "0" and not exponent:
-            return Number(value, doubtful=mark, unit=unit)
+            return Number(value, ambiguous=mark, unit=unit)
         return Number(value, mark, unit=unit)
     for mark, pattern in _GROUPED.items():
         if pattern.fullmatch(digits):

@@ -191,9 +191,7 @@ def _numbered_slots(file: str, names: list[str]) -> dict[int, str]:
         cause = f"{file} numbers {count} intervals a day, so their times are not known"
         raise UserError(cause, "put each one's time of day into the header")
     edges = ["{:02}:{:02}".format(*divmod(n * 1440 // count, 60)) for n in range(count + 1)]
-    return {
-        at: f"{start} - {end}" for at, (start, end) in zip(numbers, pairwise(edges), strict=True)
-    }
+    return dict(zip(numbers, map(" - ".join, pairwise(edges)), strict=True))
 
 
 def span_column(sample: list[Row]) -> int | None:
@@ -221,7 +219,7 @@ def split_span_column(head: Head, rows: Iterable[Row], at: int) -> tuple[Head, I
             if cells != head.names:
                 yield line, widened(cells, *known[cell])
 
-    name = words.END.removed(words.START.removed(pad(head.names, at + 1)[at]))
+    name = words.END.remove(words.START.remove(pad(head.names, at + 1)[at]))
     zone = "".join(re.findall(r"(?i)(?:utc|gmt)[-+\d:]*", pad(head.names, at + 1)[at]))
     names = widened(head.names, f"start {zone or name}", f"end {zone or name}")
     return replace(head, names=names, units=widened(head.units, "", "")), cut_rows()
@@ -299,25 +297,17 @@ def _kind(name: str, cells: tuple[str, ...]) -> str:
     if mostly(read_clock) or (is_compact and not has_unit):
         return "clock"
     if not has_unit and (words.IDENTITY(name) or words.REGISTER(name) or words.UNIT(name)):
-        varies = len(set(filled)) > 0.8 * len(filled) > 2 or any(
-            re.fullmatch(r"-?\d+[.,]\d+", c) for c in filled
-        )
+        varies = len(set(filled)) > 0.8 * len(filled) > 2
+        varies |= any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in filled)
         return "number" if mostly(is_number) and (words.VALUE(name) or varies) else "text"
-    if not has_unit and len(set(filled)) == 1 < len(filled) and _is_long_number(filled[0]):
+    if not has_unit and len(set(filled)) == 1 < len(filled) and re.fullmatch(r"\d{10,}", filled[0]):
         return "text"  # a meter's number, under a header in another language
     if words.HOUR(name) and mostly(lambda cell: cell.isdecimal() and int(cell[:9]) <= 25):
         return "hour"
     if not has_unit and mostly(numeric_time_scale):
         return "counted"
-    return (
-        "number"
-        if has_unit or not filled or sum(map(is_number, filled)) >= len(filled) / 2
-        else "text"
-    )
-
-
-def _is_long_number(cell: str) -> bool:
-    return cell.isdecimal() and len(cell) >= 10
+    is_numeric = has_unit or not filled or sum(map(is_number, filled)) >= len(filled) / 2
+    return "number" if is_numeric else "text"
 
 
 def _find_times(
@@ -372,14 +362,14 @@ def _start_and_end(
         clocks = columns[point.date if point.clock is None else point.clock]
         return list(zip(columns[point.date], clocks, strict=True))
 
-    def is_placed(point: TimeColumns) -> bool:
+    def has_offset(point: TimeColumns) -> bool:
         clock = read_clock((split_stamp(cells(point)[0][1]) or cells(point)[0])[1])
         return not math.isnan(point.offset_s) or (clock is not None and not math.isnan(clock[1]))
 
     # Columns that hardly change are the export's period, or when it was made.
     most = max(len(set(cells(each))) for each in points)
     points = [each for each in points if len(set(cells(each))) > most / 2]
-    points.sort(key=lambda each: (not is_placed(each), each.side != "start"))
+    points.sort(key=lambda each: (not has_offset(each), each.side != "start"))
     ends = [each for each in points if each.side == "end"]
     others = [each for each in points if each.side != "end"]
     if not others:
@@ -387,9 +377,9 @@ def _start_and_end(
     start = others[0]
     for each in others[1:]:
         follows = sum(a[1] == b[1] for a, b in zip(cells(each), cells(start)[1:], strict=False))
-        if follows > most / 2 and is_placed(each) == is_placed(start):
+        if follows > most / 2 and has_offset(each) == has_offset(start):
             ends.append(each)
-    return start, next((e for e in ends if is_placed(e) == is_placed(start) or e.clock), None)
+    return start, next((e for e in ends if has_offset(e) == has_offset(start) or e.clock), None)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -409,18 +399,10 @@ def _blocks(names: list[str], kinds: dict[int, str]) -> list[range]:
 
 
 def _choose_block(
-    file: str,
-    blocks: list[range],
-    names: list[str],
-    kinds: dict[int, str],
-    wanted: str | None,
+    file: str, blocks: list[range], names: list[str], kinds: dict[int, str], wanted: str | None
 ) -> range:
     named = [block for block in blocks if wanted in names[block.start : block.stop]]
-    fine = [
-        block
-        for block in blocks
-        if any(kinds[at] == "clock" for at in block) or kinds[block[0]] == "stamp"
-    ]
+    fine = [each for each in blocks if kinds[each[0]] == "stamp" or "clock" in map(kinds.get, each)]
     if len(named or fine) != 1:
         choices = ", ".join(names[at] for each in blocks for at in each if kinds[at] == "number")
         raise UserError(f"{file} has tables side by side", f"choose with --column: {choices}")

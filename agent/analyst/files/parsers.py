@@ -166,9 +166,7 @@ def _halves(cells: Sequence[str]) -> tuple[Iterable[str], Sequence[str]]:
     """Cut two characters before the first colon, which is where the hour begins."""
     colons = list(map(str.find, cells, repeat(":")))
     if len(set(colons)) == 1:
-        date, clock = (
-            itemgetter(part) for part in (slice(colons[0] - 2), slice(colons[0] - 2, None))
-        )
+        date, clock = itemgetter(slice(colons[0] - 2)), itemgetter(slice(colons[0] - 2, None))
         return map(date, cells), list(map(clock, cells))
     pairs = list(zip(cells, colons, strict=True))
     return [cell[: at - 2] for cell, at in pairs], [cell[at - 2 :] for cell, at in pairs]
@@ -193,14 +191,14 @@ class NumberParser:
         self._values: list[Floats] = []
         self._count = 0
         self._is_grouped = False
-        self._doubts: dict[str, list[Ints]] = {}
+        self._ambiguous: dict[str, list[Ints]] = {}
         self._examples: dict[str, str] = {}
         self._suffixes: dict[str, list[Ints]] = {}
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        values = self._plain(cells)
+        values = self._parse_fast(cells)
         if values is None:
-            values = self._careful(cells, lines)
+            values = self._parse_each(cells, lines)
         values[np.isinf(values)] = np.nan
         if (huge := np.abs(values) > LARGEST_VALUE).any():
             self._refuse(lines, cells, int(huge.argmax()), f"is beyond {LARGEST_VALUE:g}")
@@ -212,12 +210,12 @@ class NumberParser:
         values = np.concatenate(self._values)
         self._values.clear()
         plain = np.abs(values) > 0
-        doubts = {mark: np.concatenate(places) for mark, places in self._doubts.items()}
-        for places in doubts.values():
+        ambiguous = {mark: np.concatenate(places) for mark, places in self._ambiguous.items()}
+        for places in ambiguous.values():
             plain[places] = False
-        sizes = np.abs(values[plain]) if doubts else values[:0]
+        sizes = np.abs(values[plain]) if ambiguous else values[:0]
         unit = next(iter(self._suffixes), unit)
-        for mark, places in doubts.items():
+        for mark, places in ambiguous.items():
             factor = self._factor(mark, sizes, separator, unit, elsewhere)
             if factor is None:
                 cause = f"{self._examples[mark]} may have a decimal or a thousands mark"
@@ -237,7 +235,7 @@ class NumberParser:
             if mark in self.decimals:
                 return 1 if len(self.decimals) == 1 else None
             return 1000 if self._is_grouped or is_large else None
-        if len(self._doubts) > 1:
+        if len(self._ambiguous) > 1:
             return None
         if is_large and sizes.max() < 1000 and (mark, separator) != (".", ","):
             return 1000
@@ -248,7 +246,7 @@ class NumberParser:
             return 1
         return 1 if (mark, separator) == (",", ";") else None
 
-    def _plain(self, cells: Sequence[str]) -> Floats | None:
+    def _parse_fast(self, cells: Sequence[str]) -> Floats | None:
         """The quick way, for cells that cannot tell anything new."""
         text = "\n".join(cells)
         if "_" in text or any(mark in text and {mark} != self.decimals for mark in ".,"):
@@ -261,27 +259,30 @@ class NumberParser:
             return np.array([float(cell or "nan") for cell in cells])
         return None
 
-    def _careful(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
+    def _parse_each(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
         places = np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
         values = np.full(len(codes), np.nan)
-        doubts, suffixes = np.full(len(codes), "", "U1"), np.full(len(codes), "", "U3")
+        ambiguous, suffixes = np.full(len(codes), "", "U1"), np.full(len(codes), "", "U3")
         for cell, code in codes.items():
             if (number := read_number(cell)) is None:
                 if not self.fault:
                     self._refuse(lines, cells, cells.index(cell), "is not a number")
                 continue
-            values[code], doubts[code], suffixes[code] = number.value, number.doubtful, number.unit
+            values[code], ambiguous[code], suffixes[code] = (
+                number.value,
+                number.ambiguous,
+                number.unit,
+            )
             self.decimals.update(number.decimal)
             self._is_grouped |= number.is_grouped
-            if number.doubtful and number.doubtful not in self._examples:
+            if number.ambiguous and number.ambiguous not in self._examples:
                 where = f"{self._file} line {lines[cells.index(cell)]}"
-                self._examples[number.doubtful] = f"{where}: {cell.strip()}"
-        for found, notes in ((doubts, self._doubts), (suffixes, self._suffixes)):
+                self._examples[number.ambiguous] = f"{where}: {cell.strip()}"
+        for found, notes in ((ambiguous, self._ambiguous), (suffixes, self._suffixes)):
             for each in set(found.tolist()) - {""}:
-                notes.setdefault(each, []).append(
-                    self._count + np.flatnonzero(found[places] == each)
-                )
+                rows = self._count + np.flatnonzero(found[places] == each)
+                notes.setdefault(each, []).append(rows)
         return values[places]
 
     def _apply_suffixes(self, values: Floats) -> None:

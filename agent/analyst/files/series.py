@@ -9,9 +9,8 @@ from datetime import tzinfo
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.interpretation import interpret, rises_like_counter
+from agent.analyst.files.intervals import Spans, duration, interpret, rises_like_counter
 from agent.analyst.files.sheet import Column, Hints, Sheet
-from agent.analyst.files.spans import Spans, duration
 from agent.analyst.files.zones import Zone, format_local, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import say
@@ -46,7 +45,7 @@ def columns_named(columns: list[Column], name: str) -> list[Column]:
         lambda column: words.fold(column.name) == folded,
         lambda column: words.fold(column.header) == folded,
         lambda column: words.fold(re.sub(r"[(\[].*?[)\]]", "", column.name)) == folded,
-        lambda column: words.TARIFF.removed(column.name) == folded,
+        lambda column: words.TARIFF.remove(column.name) == folded,
         lambda column: words.direction(column.name) == folded,
         # A register's name is put together from its row, so a part of it will do.
         lambda column: (
@@ -56,19 +55,23 @@ def columns_named(columns: list[Column], name: str) -> list[Column]:
     return next(filter(None, ([each for each in columns if form(each)] for form in forms)), [])
 
 
-def choose_columns(sheet: Sheet, wish: ColumnRequest) -> Parts:
+def choose_columns(sheet: Sheet, request: ColumnRequest) -> Parts:
     columns = sheet.columns
-    if wish.name is not None:
-        columns = columns_named(columns, wish.name)
+    if request.name is not None:
+        columns = columns_named(columns, request.name)
         if not columns:
             names = [each.name for each in sheet.columns]
-            raise UserError(f"{sheet.file} has no column {wish.name}", suggest(wish.name, names))
-    elif wish.takes_first and sheet.is_listed and _is_plain(columns[0]):
+            raise UserError(
+                f"{sheet.file} has no column {request.name}", suggest(request.name, names)
+            )
+    elif request.takes_first and sheet.is_plain_table and _is_plain(columns[0]):
         return columns[:1]
     else:
-        columns = next(filter(None, (columns_named(columns, name) for name in wish.usual)), columns)
-    groups = _narrow_down(columns, wish.direction)
-    is_open = wish.takes_first and sheet.is_listed and not wish.name
+        columns = next(
+            filter(None, (columns_named(columns, name) for name in request.usual)), columns
+        )
+    groups = _narrow_down(columns, request.direction)
+    is_open = request.takes_first and sheet.is_plain_table and not request.name
     if len(groups) > 1 and not is_open:
         names = [each.name for group in groups for each in group]
         listed = ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
@@ -107,7 +110,7 @@ def _group_parts(groups: list[Parts], part: words.Words) -> list[Parts]:
     """Those whose names differ only in a tariff or a phase add up, unless their sum is there."""
     stems: dict[tuple[str, str], list[Parts]] = {}
     for parts in groups:
-        name = re.sub(r"\d\.8\.\d", "", words.TOTAL.removed(part.removed(parts[0].name))).strip()
+        name = re.sub(r"\d\.8\.\d", "", words.TOTAL.remove(part.remove(parts[0].name))).strip()
         stems.setdefault((" ".join(name.split()), parts[0].unit), []).append(parts)
     merged = []
     for alike in stems.values():
@@ -134,13 +137,8 @@ def _rank(parts: Parts) -> int:
 
 
 def _agree(groups: list[Parts]) -> bool:
-    if (
-        len(set(map(_rank, groups))) < len(groups)
-        or len({len(each[0].times) for each in groups}) > 1
-    ):
-        return False
     times = groups[0][0].times
-    if len(times) < 3:
+    if len(set(map(_rank, groups))) < len(groups) or len(times) < 3:
         return False
     order = np.argsort(times, kind="stable")
     hours = np.median(np.diff(times[order])) / 3600
@@ -175,10 +173,10 @@ class Reading:
     def at_own_step(self) -> Series:
         """Without a step of its own, quarter hours."""
         step_s = self.spans.common_step_s
-        return self.spans.even(step_s) if step_s else self.in_quarters()
+        return self.spans.to_series(step_s) if step_s else self.in_quarters()
 
     def in_quarters(self) -> Series:
-        series = self.spans.even(STEP_S, on_clock=True)
+        series = self.spans.to_series(STEP_S, on_clock=True)
         known = np.flatnonzero(~np.isnan(series.values))
         if not len(known):
             cause = f"{self.spans.file} does not cover half of any quarter hour"
@@ -198,7 +196,7 @@ class Reading:
         rows = np.searchsorted(self.rows.times, times, side="right") - 1
         return self.rows.offsets[np.maximum(rows, 0)]
 
-    def account(self, series: Series, zone: tzinfo | None) -> dict[str, str]:
+    def describe(self, series: Series, zone: tzinfo | None) -> dict[str, str]:
         ends = np.array([series.start_s, series.end_s], float)
         offsets = self.offsets(ends, zone)
         first, last = (
@@ -216,12 +214,12 @@ class Reading:
 
 
 def read_series(
-    sheet: Sheet, hints: Hints, wish: ColumnRequest, *, is_level: bool = False
+    sheet: Sheet, hints: Hints, request: ColumnRequest, *, is_level: bool = False
 ) -> Reading:
     parts, left_out = [], Counter(sheet.left_out)
-    chosen = choose_columns(sheet, wish)
+    chosen = choose_columns(sheet, request)
     for column in chosen:
-        part, dropped = column.in_order()
+        part, dropped = column.sort_by_time()
         parts.append(replace(part, unit=hints.unit or part.unit))
         left_out.update(dropped)
     name, unit = " + ".join(each.name for each in parts), parts[0].unit
@@ -230,22 +228,28 @@ def read_series(
     is_level |= words.LEVEL(name) and unit in words.ENERGIES and not hints.unit
     if not (unit or is_level or _is_other_quantity(name)) and any(map(rises_like_counter, parts)):
         raise no_unit_error(sheet.file, name)
-    meaning = interpret(sheet, parts, hints, is_level=is_level)
+    interpreted = interpret(sheet, parts, hints, is_level=is_level)
     source = "by --unit" if hints.unit else f"from {chosen[0].unit_source}"
     facts = {
         "column": name,
-        "unit": ", ".join(filter(None, [unit, meaning.form, source])) if unit else "as it stands",
-        "step": _step(meaning.spans),
+        "unit": ", ".join(filter(None, [unit, interpreted.form, source]))
+        if unit
+        else "as it stands",
+        "step": _step(interpreted.spans),
         "zone": sheet.zone,
-        "stamps mark": meaning.stamps,
+        "stamps mark": interpreted.stamps,
     }
-    notes = [*sheet.notes, *meaning.notes, *_notes_on_unread(sheet, chosen, wish)]
+    notes = [
+        *sheet.notes,
+        *interpreted.notes,
+        *(() if request.name else _notes_on_unread(sheet, chosen)),
+    ]
     if hints.unit and chosen[0].unit not in ("", hints.unit):
         notes.append(f"--unit overrides the {chosen[0].unit} in {chosen[0].unit_source}")
     if unit in words.ENERGIES:
         unit = "" if is_level else "kW"
     rows = max(parts, key=lambda each: len(each.times))
-    return Reading(name, unit, meaning.spans, meaning.holds, facts, +left_out, notes, rows)
+    return Reading(name, unit, interpreted.spans, interpreted.holds, facts, +left_out, notes, rows)
 
 
 def no_unit_error(file: str, name: str) -> UserError:
@@ -262,14 +266,12 @@ def _is_other_quantity(name: str) -> bool:
     return words.PRICE(name) or words.FOREIGN(name) or name.lower().endswith(("_c", "plugged"))
 
 
-def _notes_on_unread(sheet: Sheet, chosen: list[Column], wish: ColumnRequest) -> list[str]:
+def _notes_on_unread(sheet: Sheet, chosen: list[Column]) -> list[str]:
     others = [
         each.name
         for each in sheet.columns
         if all(each is not one for one in chosen) and (each.unit or each.header == chosen[0].header)
     ]
-    if wish.name:
-        return []
     exports = [] if words.EXPORT(chosen[0].name) else list(filter(words.EXPORT, others))
     notes = {
         "this is import only: export stands apart, in": exports,
@@ -304,7 +306,7 @@ def _gaps(series: Series) -> str:
 def say_how_read(reading: Reading, series: Series, zone: tzinfo | None) -> None:
     """How a file was read."""
     say(f"Read {reading.spans.file}:")
-    for what, how in reading.account(series, zone).items():
+    for what, how in reading.describe(series, zone).items():
         say(f"  {what:15}{how}")
     for note in reading.notes:
         say(f"note: {note}")

@@ -23,7 +23,7 @@ from agent.analyst.files.layout import (
     unpivot_intervals,
 )
 from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS, SAMPLE_ROWS
-from agent.analyst.files.source import Progress, Row, Rows, open_rows
+from agent.analyst.files.source import Row, Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import show_progress
@@ -65,7 +65,7 @@ class Column:
             values=self.values[rows],
         )
 
-    def in_order(self) -> tuple["Column", dict[str, int]]:
+    def sort_by_time(self) -> tuple["Column", dict[str, int]]:
         """With one row for each time, and how many were left out for what reason."""
         if self.fault:
             raise self.fault
@@ -77,12 +77,12 @@ class Column:
         repeats = np.flatnonzero(np.diff(column.times) == 0) + 1
         conflicts = repeats[(values[repeats] != values[repeats - 1]) & ~np.isnan(values[repeats])]
         if len(conflicts):
-            raise column.clash(int(conflicts[0]), "give different values for one time")
+            raise column.conflict_error(int(conflicts[0]), "give different values for one time")
         if len(repeats):
             column = column.take(np.delete(np.arange(count), repeats))
         return column, {"repeated": len(repeats), "summing up others": len(self.times) - count}
 
-    def clash(self, at: int, what: str) -> UserError:
+    def conflict_error(self, at: int, what: str) -> UserError:
         """Between a row and the one before it."""
         first, second = sorted(self.lines[at - 1 : at + 1])
         return UserError(f"{self.file} lines {first} and {second} {what}", "remove one of them")
@@ -109,23 +109,20 @@ class Sheet:
     time_name: str
     side: str  # what the header says that the stamps mark: start, end or nothing
     zone: str  # in words
-    is_placed: bool  # whether the stamps need no zone
-    is_listed: bool  # whether it is a time and then columns of values, without registers
+    has_offset: bool  # whether the stamps need no zone
+    is_plain_table: bool  # whether it is a time and then columns of values, without registers
     left_out: Counter[str]
     notes: list[str]
 
 
-def read_sheet(
-    path: Path, hints: Hints, wanted: Sequence[str] = (), progress: Progress = lambda _: None
-) -> Sheet:
+def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
     """If a wide header has all the `wanted` names, other columns are passed over."""
-    with open_rows(path, progress) as source:
+    with show_progress("Reading") as progress, open_rows(path, progress) as source:
         head, layout, rows = _find_structure(source, wanted)
         names = {layout.names[at] for at in layout.values}
         if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
-            layout = replace(
-                layout, values=[at for at in layout.values if layout.names[at] in wanted]
-            )
+            values = [at for at in layout.values if layout.names[at] in wanted]
+            layout = replace(layout, values=values)
         if source.count * len(layout.values) > MOST_CELLS:
             raise too_many_cells(source.name)
         body = Body(source.name, head, layout, source.separator)
@@ -134,12 +131,12 @@ def read_sheet(
     clocks = _clocks(source.name, body, lines, hints, notes)
     body.left_out["above the header"] = len(head.titles)
     columns, has_registers = _columns(source, head, layout, body, clocks, lines, hints)
-    is_placed = not np.isnan(clocks[0].offsets).any()
+    has_offset = not np.isnan(clocks[0].offsets).any()
     zone = f"{hints.zone}, for its local times"
     if not math.isnan(offset_s := layout.time.offset_s):
         zone = f"UTC{offset_name(offset_s) if offset_s else ''}"
         zone += ", as Unix time is" if layout.time.counted else ", as the header says"
-    elif is_placed:
+    elif has_offset:
         zone = "as each stamp says"
     return Sheet(
         source.name,
@@ -147,7 +144,7 @@ def read_sheet(
         layout.time.name,
         layout.time.side,
         zone,
-        is_placed,
+        has_offset,
         not has_registers and layout.time.date < layout.values[0],
         body.left_out,
         notes,
@@ -204,41 +201,29 @@ def _columns(
         likely = hints.unit or _unit(head, names[at], at, "", registers[0][0].values())[0]
         values[at] = numbers.finish(source.separator, likely, elsewhere)
     # A column that was empty in the sample may have turned out to be one of remarks.
-    idle = [
-        at for at, each in values.items() if np.isnan(each).all() and not words.unit_in(names[at])
-    ]
-    if len(idle) < len(values):
-        for at in idle:
-            if len(registers) > 1 or body.numbers[at].fault:
-                del values[at]
+    empty = [at for at, each in values.items() if np.isnan(each).all()]
+    idle = [at for at in empty if not words.unit_in(names[at])]
+    for at in idle if len(idle) < len(values) else ():
+        if len(registers) > 1 or body.numbers[at].fault:
+            del values[at]
     columns = []
     for texts, rows in registers:
         own = {at: each[rows] for at, each in values.items()}
         starts, lengths = clocks[0][rows], None
-        offsets, never = find_offsets(file, starts, lines[rows], list(own.values()), hints.zone)
+        offsets, skipped = find_offsets(file, starts, lines[rows], list(own.values()), hints.zone)
         if layout.end:
             same_date = layout.end.date == layout.time.date
             lengths = lengths_of(starts, offsets, clocks[1][rows], hints.zone, same_date=same_date)
-        body.left_out["in the hour that the clocks skip"] += int(never.sum())
+        body.left_out["in the hour that the clocks skip"] += int(skipped.sum())
         label = " ".join(text for name, text in texts.items() if text and name not in unit_columns)
-        times, numbered = starts.local - offsets, lines[rows]
+        timing = starts.local - offsets, offsets, lengths, lines[rows]
         for at, cells in own.items():
             name = f"{label} {names[at]}".strip() if len(own) > 1 or not label else label
             unit, where = _unit(head, names[at], at, body.numbers[at].unit, texts.values())
             column = Column(
-                file,
-                name,
-                names[at],
-                unit,
-                where,
-                times,
-                offsets,
-                lengths,
-                numbered,
-                cells,
-                body.numbers[at].fault,
+                file, name, names[at], unit, where, *timing, cells, body.numbers[at].fault
             )
-            columns.append(column.take(~never) if never.any() else column)
+            columns.append(column.take(~skipped) if skipped.any() else column)
     return [each for each in columns if len(each.times)], len(registers) > 1
 
 
@@ -259,8 +244,3 @@ def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> 
         if found := set(units) - {""}:
             return (found.pop(), where) if len(found) == 1 else ("", "")
     return "", ""
-
-
-def load_sheet(file: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
-    with show_progress("Reading") as show:
-        return read_sheet(file, hints, wanted, show)

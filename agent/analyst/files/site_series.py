@@ -2,19 +2,22 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
-from pathlib import Path
 
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.series import ColumnRequest, Reading, columns_named, read_series
-from agent.analyst.files.sheet import Column, Hints, Sheet, read_sheet
-from agent.analyst.files.spans import Spans, find_steps, most_common_length
+from agent.analyst.files.intervals import duration
+from agent.analyst.files.series import (
+    ColumnRequest,
+    Reading,
+    columns_named,
+    read_series,
+)
+from agent.analyst.files.sheet import Column, Hints, Sheet
 from agent.common.errors import UserError
-from drivers.settings import suggest
+from agent.common.terminal import say
 from forecasting.core.arrays import Flags, Floats
 from forecasting.core.series import Series
 from forecasting.core.time import STEP_S
@@ -33,7 +36,7 @@ class Table:
 
     @classmethod
     def of(cls, columns: list[Column]) -> "Table":
-        ordered = [column.in_order() for column in columns]
+        ordered = [column.sort_by_time() for column in columns]
         times = np.unique(np.concatenate([column.times for column, _ in ordered]))
         table = cls(times, {}, {})
         for column, dropped in ordered:
@@ -49,27 +52,6 @@ class Table:
         """Of the column whose rows lie furthest apart."""
         gaps = [np.diff(self.times[rows]) for rows in self.present.values()]
         return max((float(np.median(each)) for each in gaps if len(each)), default=0.0)
-
-
-def read_table(path: Path, choose: Callable[[list[str]], list[str]], zone: tzinfo | None) -> Table:
-    """The columns that `choose` picks by name, with their rows as they stand."""
-    sheet = read_sheet(path, Hints(zone))
-    columns = {column.name: column for column in sheet.columns}
-    names = choose(list(columns))
-    for name in set(names) - columns.keys():
-        raise UserError(f"{sheet.file} has no column {name}", suggest(name, columns))
-    return Table.of([columns[name] for name in names])
-
-
-def as_series(table: Table, column: str) -> Series:
-    times = table.times
-    steps = find_steps(times) if len(times) > 1 else None
-    if steps is None:
-        raise UserError(
-            f"the rows of {column} have no even step", "pass them through flexcast convert"
-        )
-    step_s = most_common_length(steps)
-    return Spans(column, times, times + steps, table.columns[column], step_s).even(step_s)
 
 
 def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
@@ -91,16 +73,16 @@ def read_site_series(
 ) -> tuple[Reading, Series, Flags]:
     """Also gives the quarter hours that are spread from a coarser step."""
     quantity = name.partition(".")[2]
-    wish = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"))
-    is_named = any(columns_named(sheet.columns, each) for each in wish.usual)
+    request = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"))
+    is_named = any(columns_named(sheet.columns, each) for each in request.usual)
     if not is_named and not column and (other := _other_series(sheet)):
         raise UserError(
             f"{sheet.file} holds {other}, not {name}", f"if it is meant, give --column {other}"
         )
     if not quantity.endswith("_kw"):
-        reading = _level(sheet, hints, wish, name, is_named=is_named)
+        reading = _level(sheet, hints, request, name, is_named=is_named)
     else:
-        reading = read_series(sheet, hints, wish).in_kw()
+        reading = read_series(sheet, hints, request).in_kw()
     series = reading.in_quarters()
     if kind in SIGNED and quantity == "power_kw" and not (column or is_named):
         reading, series = _net(sheet, hints, reading, series)
@@ -110,15 +92,15 @@ def read_site_series(
 def _other_series(sheet: Sheet) -> str | None:
     """In a file from `export`, each column says what it is."""
     names = [each.name for each in sheet.columns]
-    is_exported = sheet.is_listed and all(map(words.is_series, names))
+    is_exported = sheet.is_plain_table and all(map(words.is_series, names))
     return names[0] if is_exported and sheet.time_name == "time" else None
 
 
 def _level(
-    sheet: Sheet, hints: Hints, wish: ColumnRequest, name: str, *, is_named: bool
+    sheet: Sheet, hints: Hints, request: ColumnRequest, name: str, *, is_named: bool
 ) -> Reading:
     """A temperature, a share, or a counter's last reading."""
-    reading = read_series(sheet, replace(hints, unit=None), wish, is_level=True)
+    reading = read_series(sheet, replace(hints, unit=None), request, is_level=True)
     is_energy = name.endswith("_kwh")
     if is_energy and not (is_named and reading.spans.common_step_s == STEP_S):
         remedy = f"import a portal's file as {name.partition('.')[0]}.power_kw"
@@ -133,18 +115,43 @@ def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[
     exports = [each for each in sheet.columns if words.EXPORT(each.name)]
     if words.EXPORT(reading.name):
         note = "the file holds export only, so its values count as negative"
-        return replace(reading, notes=[*reading.notes, note]), replace(
-            series, values=-np.abs(series.values)
-        )
+        negative = replace(series, values=-np.abs(series.values))
+        return replace(reading, notes=[*reading.notes, note]), negative
     if not any(each.fault or (np.abs(each.values) > 0).any() for each in exports):
         return reading, series
     export = read_series(
         replace(sheet, columns=exports), hints, ColumnRequest(None, (), "export")
     ).in_kw()
     # Some portals write export as negative.
-    exported = np.abs(export.spans.on(series.start_s, STEP_S, len(series.values)))
+    exported = np.abs(export.spans.resample(series.start_s, STEP_S, len(series.values)))
     facts = reading.facts | {"column": f"{reading.name}, less {export.name}"}
     notes = [note for note in reading.notes if "import only" not in note]
     values = series.values - np.nan_to_num(exported)
     values = np.where(np.isnan(series.values) & (exported > 0), -exported, values)
     return replace(reading, facts=facts, notes=notes), replace(series, values=values)
+
+
+def read_log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
+    found = [column for column in sheet.columns if column.name in known]
+    unknown = [column.name for column in sheet.columns if column.name not in known]
+    for column in found:
+        is_stated = column.unit_source in ("the cells", "the row of units")
+        if is_stated and column.unit != words.unit_in(column.name):
+            cause = f"{sheet.file} gives {column.name} in {column.unit}"
+            raise UserError(cause, "convert it, or play it alone with --series")
+    if not found:
+        remedy = f"name them such as {known[0]}, or say what it holds with --series"
+        raise UserError(f"{sheet.file} has no column of this site", remedy)
+    table = Table.of(found)
+    marks_ends = (hints.stamps or sheet.side) == "end"
+    left_out = ", ".join(f"{n} {why}" for why, n in (sheet.left_out + table.left_out).items())
+    say(
+        f"Read {sheet.file}: {len(table.times)} rows of {len(found)} series in their names' units, "
+        f"usually {duration(round(table.spacing_s))} apart; zone: {sheet.zone}; stamps mark "
+        f"{'ends' if marks_ends else 'readings'}; rows left out: {left_out or 'none'}"
+    )
+    for note in sheet.notes:
+        say(f"note: {note}")
+    if unknown:
+        say(f"note: no asset reads these columns, so they are left out: {', '.join(unknown)}")
+    return replace(table, times=table.times - table.spacing_s * marks_ends)

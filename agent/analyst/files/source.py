@@ -67,14 +67,14 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("as_windows", _as_windows)
 
 
-def read_text(file: IO[bytes], name: str, count: Callable[[], int], progress: Progress) -> Rows:
+def read_text(file: IO[bytes], name: str, progress: Progress) -> Rows:
     start = file.read(2 * LONGEST_LINE + 4096)
     encoding = find_encoding(start)
     text = start.decode(encoding, "as_windows")
     if len(re.findall(r"[\0-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 100:
         raise UserError(f"{name} is binary, not text", "give a CSV file or an .xlsx workbook")
     list(_lines(io.StringIO(text, newline=None), name, lambda _: None))  # refuses a long line
-    total = count()
+    total = _count_lines(file, name)
     file.seek(0)
     stream = io.TextIOWrapper(file, encoding, "as_windows")
     return split_lines(_lines(stream, name, lambda done: progress(done / total)), name, total)
@@ -89,7 +89,7 @@ def split_lines(lines: Iterator[str], name: str, count: int) -> Rows:
     return Rows(name, _split(chain(first, lines), separator, name), count, separator)
 
 
-def _lines(stream: IO[str], name: str, progress: Callable[[int], None]) -> Iterator[str]:
+def _lines(stream: IO[str], name: str, progress: Progress) -> Iterator[str]:
     def blocks() -> Iterator[list[str]]:
         done, rest = 0, ""
         while block := stream.read(BLOCK_CHARACTERS):
@@ -147,14 +147,10 @@ def _holds_rows(cell: str, separator: str) -> bool:
     return separator in cell and bool(re.search(r"\d:\d\d|\d{9}|\d[-./]\d+[-./]\d", cell))
 
 
-def name_of(path: Path) -> str:
-    return "standard input" if str(path) == "-" else str(path)
-
-
 @contextmanager
 def open_rows(path: Path, progress: Progress) -> Iterator[Rows]:
     """The content decides how it is read, never the file's ending."""
-    name = name_of(path)
+    name = "standard input" if str(path) == "-" else str(path)
     try:
         with ExitStack() as stack:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
@@ -167,9 +163,8 @@ def open_rows(path: Path, progress: Progress) -> Iterator[Rows]:
             if file.seek(0, 2) > LARGEST_BYTES:
                 raise _too_large(name)
             if _first_bytes(file).startswith(GZIP):
-                file = cast(
-                    "IO[bytes]", stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
-                )
+                unpacked = stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
+                file = cast("IO[bytes]", unpacked)
             yield _rows(file, name, progress)
     except (gzip.BadGzipFile, zlib.error, EOFError):
         raise UserError(f"{name} is a damaged gzip file", "fetch it again") from None
@@ -186,7 +181,7 @@ def _rows(file: IO[bytes], name: str, progress: Progress) -> Rows:
             raise UserError(f"{name} is {kind}", remedy)
     if start.startswith(ZIP):
         return read_workbook(file, name, progress)
-    return read_text(file, name, lambda: _count_lines(file, name), progress)
+    return read_text(file, name, progress)
 
 
 def _count_lines(file: IO[bytes], name: str) -> int:

@@ -32,7 +32,7 @@ class Words:
     def __call__(self, text: str) -> bool:
         return bool(self._pattern.search(fold(text)))
 
-    def removed(self, text: str) -> str:
+    def remove(self, text: str) -> str:
         return " ".join(self._pattern.sub("", fold(text)).split())
 
 

@@ -19,7 +19,7 @@ from forecasting.core.arrays import Floats
 from forecasting.core.calendar import EPOCH
 from forecasting.core.model import LEVEL_NAMES
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S
+from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.backtest import Trial
 
 DECIMALS = 6
@@ -72,7 +72,9 @@ def _date(day: int) -> str:
 @cache
 def _clock(key: int) -> str:
     offset_s, seconds = divmod(key, DAY_S)
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{offset_name(offset_s)}"
+    return (
+        f"{seconds // HOUR_S:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{offset_name(offset_s)}"
+    )
 
 
 def write_forecasts(
@@ -122,6 +124,11 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
 def open_output(path: Path, option: str) -> Iterator[TextIO]:
     with _write_errors(path, option), path.open("w", encoding="utf-8") as file:
         yield file
+
+
+def write_report(path: Path, page: str) -> None:
+    with open_output(path, "--report") as file:
+        file.write(page)
 
 
 @contextmanager

@@ -39,17 +39,17 @@ class Zone:
         before = self._offsets[np.searchsorted(edges.max(axis=0), local, side="right")]
         return before, self._offsets[np.searchsorted(edges.min(axis=0), local, side="right")]
 
-    def place(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
+    def localize(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
         """Offsets for one register's rows, oldest first, and the rows whose time never was.
 
         Stamps that mark ends may give the moment of a change in the old offset, so that is
         tried too.
         """
-        trials = [self._place(local, columns)]
+        trials = [self._localize(local, columns)]
         near = np.not_equal(*self.candidates(local)) | np.not_equal(*self.candidates(local - 1))
         near &= np.any([np.abs(column) > 0 for column in columns], axis=0)
         if near.any():
-            trials.append(self._place(local - 1, columns))
+            trials.append(self._localize(local - 1, columns))
 
         def clashes(trial: tuple[Floats, Flags]) -> int:
             times = (local - trial[0])[near]
@@ -57,19 +57,19 @@ class Zone:
 
         return min(trials, key=clashes)
 
-    def _place(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
+    def _localize(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
         before, after = self.candidates(local)
         repeated = np.flatnonzero(before > after)
-        never, weeks = before < after, np.searchsorted(self._changes - WEEK_S, local[repeated])
+        skipped, weeks = before < after, np.searchsorted(self._changes - WEEK_S, local[repeated])
         for week in np.unique(weeks):
             rows = repeated[weeks == week]
             values = np.nan_to_num([column[rows] for column in columns], nan=np.inf).T
-            second = rows[_is_second(local[rows], values)]
+            second = rows[_is_second_pass(local[rows], values)]
             before[second] = after[second]
-        return before, never
+        return before, skipped
 
 
-def _is_second(local: Floats, values: Floats) -> Flags:
+def _is_second_pass(local: Floats, values: Floats) -> Flags:
     """Of the rows in a repeated hour, those of its second pass."""
     back = np.flatnonzero(np.diff(local) < 0)
     if len(back) == 1:
@@ -108,26 +108,26 @@ def find_offsets(
     file: str, clocks: Clocks, lines: Ints, columns: list[Floats], zone: tzinfo | None
 ) -> tuple[Floats, Flags]:
     """Each row's offset, and whether it only fills the hour that the clocks skip."""
-    local, unplaced = clocks.local, np.isnan(clocks.offsets)
-    if not unplaced.any():
-        return clocks.offsets, unplaced
+    local, is_local = clocks.local, np.isnan(clocks.offsets)
+    if not is_local.any():
+        return clocks.offsets, is_local
     if zone is None:
-        where = file if unplaced.all() else f"{file} line {lines[unplaced.argmax()]}"
+        where = file if is_local.all() else f"{file} line {lines[is_local.argmax()]}"
         raise UserError(
             f"{where} has local times, without a zone",
             "name it with --timezone, such as Europe/Vienna",
         )
     way = -1 if np.sign(np.diff(local)).sum() < 0 else 1
     table = Zone(zone, local.min(), local.max())
-    offsets, never = table.place(local[::way], [column[::way] for column in columns])
-    offsets, never = np.where(unplaced, offsets[::way], clocks.offsets), never[::way] & unplaced
-    for at in np.flatnonzero(never):
+    offsets, skipped = table.localize(local[::way], [column[::way] for column in columns])
+    offsets, skipped = np.where(is_local, offsets[::way], clocks.offsets), skipped[::way] & is_local
+    for at in np.flatnonzero(skipped):
         if any(abs(column[at]) > 0 for column in columns):
             raise UserError(
                 f"{file} line {lines[at]}: the clocks skip {format_local(local[at])} in {zone}",
                 "check --timezone: times that ignore summer time need one such as UTC or Etc/GMT-1",
             )
-    return offsets, never
+    return offsets, skipped
 
 
 def lengths_of(

@@ -19,7 +19,8 @@ from agent.analyst.report.formatting import (
     percent,
     plural,
 )
-from agent.analyst.report.results import WATTS, Analysis
+from agent.analyst.runs import Analysis
+from agent.analyst.task import WATTS
 from forecasting.core.arrays import from_plain, group_means
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.dependence import Dependence
@@ -35,17 +36,17 @@ CAUSES = {"temperature": "Temperature", "school_holidays": "School holidays"}
 
 
 def scope(found: Analysis) -> str:
-    source, series = found.source, found.source.series
-    first, last = source.local(series.start_s), source.local(series.end_s - series.step_s)
+    task, series = found.task, found.task.series
+    first, last = task.local(series.start_s), task.local(series.end_s - series.step_s)
     return (
-        f"{source.column} ({source.kind}): {first:%Y-%m-%d} to {last:%Y-%m-%d} "
+        f"{task.column} ({task.kind}): {first:%Y-%m-%d} to {last:%Y-%m-%d} "
         f"in steps of {duration(series.step_s)}"
     )
 
 
 def trial_scores(found: Analysis) -> Scores | None:
-    results = found.backtest.comparison.results if found.backtest else {}
-    return next((result.scores for result in results.values()), None)
+    best = found.backtest and found.backtest.best
+    return best.scores if best else None
 
 
 def grade(found: Analysis) -> str | None:
@@ -56,22 +57,18 @@ def grade(found: Analysis) -> str | None:
 
 
 def verdict(found: Analysis) -> Verdict:
-    column, portrait = found.source.column, found.portrait
-    if not portrait.acf:
+    column, summary = found.task.column, found.summary
+    if not summary.acf:
         return Verdict(f"{column} never changes.", ["Check that the meter or its export works."])
     word = grade(found)
-    headline = (
-        f"{column} is {word} predictable."
-        if word
-        else f"{column} is too short or sparse to try a forecast on."
-    )
+    said = f"{word} predictable" if word else "too short or sparse to try a forecast on"
     sentences = [*_trial(found), *_rhythm(found), *_causes(found)]
-    days = portrait.unit_root["daily_means"]
+    days = summary.unit_root["daily_means"]
     if days and not days.stationary:
         sentences.append("Its level seems to drift, so recent days tell more than old ones.")
-    if portrait.gaps.share >= NOTABLE_GAPS:
-        sentences.append(f"{percent(portrait.gaps.share)} of it is missing, and is in no figure.")
-    return Verdict(headline, sentences)
+    if summary.gaps.share >= NOTABLE_GAPS:
+        sentences.append(f"{percent(summary.gaps.share)} of it is missing, and is in no figure.")
+    return Verdict(f"{column} is {said}.", sentences)
 
 
 def effect(name: str, found: Dependence, unit: str) -> str:
@@ -93,7 +90,7 @@ def _trial(found: Analysis) -> list[str]:
         way = "less" if ratio < 1 else "more"
         said += f", and errs {percent(abs(1 - ratio))} {way} than {BASELINE}"
     sentences = [f"{said}."]
-    if (day := scores.summed.get(24)) and found.source.series.step_s < DAY_S:
+    if (day := scores.summed.get(24)) and found.task.series.step_s < DAY_S:
         sentences.append(
             f"A single step is off by {percent(scores.mae_share)} of the mean, "
             f"a day's sum by {percent(day.mae_share)}."
@@ -102,19 +99,19 @@ def _trial(found: Analysis) -> list[str]:
 
 
 def _rhythm(found: Analysis) -> list[str]:
-    portrait, step_s, sentences = found.portrait, found.source.series.step_s, []
-    day, week = portrait.periodicity.day, portrait.periodicity.week
-    if day is not None and "all" in portrait.typical_days and step_s < DAY_S:
+    summary, step_s, sentences = found.summary, found.task.series.step_s, []
+    day, week = summary.periodicity.day, summary.periodicity.week
+    if day is not None and "all" in summary.typical_days and step_s < DAY_S:
         best = max(day, week or 0)
         how = "closely" if best >= STRONG else "loosely" if best >= WEAK else "hardly"
         what = "week" if week and week > day + NOTABLE_DIFFERENCE else "day"
-        minutes = int(np.nanargmax(from_plain(portrait.typical_days["all"].mean))) * step_s // 60
+        minutes = int(np.nanargmax(from_plain(summary.typical_days["all"].mean))) * step_s // 60
         sentences.append(
             f"One {what} {how} resembles the last, and the mean day peaks at "
             f"{minutes // 60:02}:{minutes % 60:02}."
         )
-    if {"workday", "sunday"} <= portrait.typical_days.keys():
-        work, rest = (portrait.typical_days[name] for name in ("workday", "sunday"))
+    if {"workday", "sunday"} <= summary.typical_days.keys():
+        work, rest = (summary.typical_days[name] for name in ("workday", "sunday"))
         usual, sunday = (float(np.nanmean(from_plain(each.mean))) for each in (work, rest))
         enough = rest.days >= FEWEST_SUNDAYS and min(usual, sunday) > 0
         if enough and abs(change := sunday / usual - 1) >= NOTABLE_DIFFERENCE:
@@ -127,7 +124,7 @@ def _rhythm(found: Analysis) -> list[str]:
 
 def _causes(found: Analysis) -> list[str]:
     sentences = []
-    for name, cause in found.portrait.dependence.items():
+    for name, cause in found.summary.dependence.items():
         what = name.replace("_", " ") if name in ("school_holidays", "temperature") else name
         if cause is None or cause.p_value is None or cause.relative_slope is None:
             sentences.append(f"The file cannot show whether it depends on {what}.")
@@ -137,33 +134,32 @@ def _causes(found: Analysis) -> list[str]:
             way = "colder" if cause.relative_slope < 0 else "warmer"
             size = percent(abs(cause.relative_slope))
             sentences.append(f"It rises by {size} of its mean for each kelvin that a day is {way}.")
-        elif name == "school_holidays":
+        else:
             way = "lower" if cause.relative_slope < 0 else "higher"
             sentences.append(
                 f"In school holidays it is {percent(abs(cause.relative_slope))} {way}."
+                if name == "school_holidays"
+                else f"It is {way} when {name} is above what is usual for the time of day."
             )
-        else:
-            way = "lower" if cause.relative_slope < 0 else "higher"
-            sentences.append(f"It is {way} when {name} is above what is usual for the time of day.")
     return sentences
 
 
 def overview(found: Analysis) -> Table:
-    source, portrait, gaps = found.source, found.portrait, found.portrait.gaps
-    unit, spread = source.unit, portrait.dispersion
-    total = amount(portrait.total * source.step_weight, source.sum_unit)
+    task, summary, gaps = found.task, found.summary, found.summary.gaps
+    unit, spread = task.unit, summary.dispersion
+    total = amount(summary.total * task.step_weight, task.sum_unit)
     missing = "none"
     if gaps.longest_from_s is not None:
         missing = (
             f"{gaps.count:,}, with {plural(gaps.steps, 'step')} ({percent(gaps.share)}); the "
-            f"longest {duration(gaps.longest_s)} from {source.local(gaps.longest_from_s):%Y-%m-%d}"
+            f"longest {duration(gaps.longest_s)} from {task.local(gaps.longest_from_s):%Y-%m-%d}"
         )
-    zeros = f"; {percent(portrait.zero_share)} of the steps are zero" * (portrait.zero_share > 0)
+    zeros = f"; {percent(summary.zero_share)} of the steps are zero" * (summary.zero_share > 0)
     rows = {
         "Energy" if unit in WATTS else "Sum": f"{total}, or {daily_sum(found)} a day",
-        "Mean": f"{amount(portrait.mean, unit)}; standard deviation {number(portrait.deviation)}",
-        "Peak": f"{amount(portrait.peak, unit)}, {source.local(portrait.peak_s):%a %Y-%m-%d %H:%M}",
-        "Lowest": amount(portrait.lowest, unit) + zeros,
+        "Mean": f"{amount(summary.mean, unit)}; standard deviation {number(summary.deviation)}",
+        "Peak": f"{amount(summary.peak, unit)}, {task.local(summary.peak_s):%a %Y-%m-%d %H:%M}",
+        "Lowest": amount(summary.lowest, unit) + zeros,
         "Gaps": missing,
         "Dispersion": (
             f"{percent(spread.steps)} about the mean day; daily energy "
@@ -174,39 +170,39 @@ def overview(found: Analysis) -> Table:
 
 
 def daily_sum(found: Analysis) -> str:
-    source = found.source
-    return amount(found.portrait.mean * source.days.per_day * source.step_weight, source.sum_unit)
+    task = found.task
+    return amount(found.summary.mean * task.days.per_day * task.step_weight, task.sum_unit)
 
 
 def typical_days(found: Analysis) -> list[Table]:
-    days, portrait = found.source.days, found.portrait
+    days, summary = found.task.days, found.summary
     count = min(DAY_PARTS, days.per_day)
     parts = np.arange(days.per_day) * count // days.per_day
     rows = []
-    for name, day in portrait.typical_days.items():
+    for name, day in summary.typical_days.items():
         means = group_means(from_plain(day.mean), parts, count).tolist()
-        cells = (number(mean, portrait.deviation) if mean == mean else NOTHING for mean in means)
+        cells = (number(mean, summary.deviation) if mean == mean else NOTHING for mean in means)
         rows.append([NAMES[name], f"{day.days:,}", *cells, percent(day.dispersion)])
     hours = (f"{24 * a // count:02}-{24 * b // count:02}" for a, b in pairwise(range(count + 1)))
-    title = in_unit("Typical days", found.source.unit)
+    title = in_unit("Typical days", found.task.unit)
     note = "Dispersion is the mean distance from the typical day, as a share of the mean."
     return [Table(title, ["", "Days", *hours, "Dispersion"], rows, note)] if rows else []
 
 
 def autocorrelation(found: Analysis) -> list[Table]:
-    step_s, portrait = found.source.series.step_s, found.portrait
+    step_s, summary = found.task.series.step_s, found.summary
     lags = {1, 2} | {lag_s // step_s for lag_s in LAGS_S if lag_s % step_s == 0}
-    shown = sorted(lag for lag in lags if lag < len(portrait.acf))
+    shown = sorted(lag for lag in lags if lag < len(summary.acf))
     rows = [
         [name, *(fixed(values[lag]) if lag < len(values) else NOTHING for lag in shown)]
-        for name, values in (("Plain", portrait.acf), ("Partial", portrait.pacf))
+        for name, values in (("Plain", summary.acf), ("Partial", summary.pacf))
     ]
     header = ["", *(duration(lag * step_s) for lag in shown)]
     return [Table("Autocorrelation", header, rows)] if shown else []
 
 
 def rhythm(found: Analysis) -> Table:
-    periodicity = found.portrait.periodicity
+    periodicity = found.summary.periodicity
     before = {"a day": periodicity.day, "a week": periodicity.week, "a year": periodicity.year}
     like = [
         f"{fixed(value)} with {name} before" for name, value in before.items() if value is not None
@@ -219,22 +215,18 @@ def rhythm(found: Analysis) -> Table:
         ("Correlation", ", ".join(like) or "cannot be told"),
         ("Periods", ", ".join(periods) or "none stands out"),
     ]
-    for name, test in found.portrait.unit_root.items():
+    for name, test in found.summary.unit_root.items():
         said = "cannot be told"
         if test:
             word = "stationary" if test.stationary else "a unit root is not ruled out"
             said = f"{word} (ADF {fixed(test.statistic)}, {p_phrase(test.p_value)})"
         rows.append((name.replace("_", " ").capitalize(), said))
-    return Table(
-        "Periodicity and unit root",
-        [],
-        rows,
-        "A period's share of the variance is in brackets." * bool(periods),
-    )
+    note = "A period's share of the variance is in brackets." * bool(periods)
+    return Table("Periodicity and unit root", [], rows, note)
 
 
 def dependence(found: Analysis) -> Table:
-    causes, rows = found.portrait.dependence, []
+    causes, rows = found.summary.dependence, []
     for name, cause in causes.items():
         said = "does not vary beside the series"
         if cause:
@@ -242,7 +234,7 @@ def dependence(found: Analysis) -> Table:
             if cause.slope is None:
                 said += "cannot be told from the calendar"
             else:
-                said += effect(name, cause, found.source.unit)
+                said += effect(name, cause, found.task.unit)
                 said += "" if cause.p_value is None else f" ({p_phrase(cause.p_value)})"
         rows.append((CAUSES.get(name, name), said))
     if "temperature" not in causes:
@@ -250,25 +242,17 @@ def dependence(found: Analysis) -> Table:
     if not causes.keys() - CAUSES.keys():
         rows.append(("Price", "not given: add --with and a price column, or --prices"))
     if "school_holidays" not in causes:
-        rows.append(
-            (
-                CAUSES["school_holidays"],
-                "none known; --holidays has them for some regions, such as DE-BY",
-            )
-        )
+        said = "none known; --holidays has them for some regions, such as DE-BY"
+        rows.append((CAUSES["school_holidays"], said))
     return Table("Dependence", [], rows)
 
 
 def predictability(found: Analysis) -> Table:
-    error, scores = found.portrait.expected_error, trial_scores(found)
-    score = (
-        "cannot be told"
-        if error is None
-        else f"{percent(error)} daily error to expect of a typical day"
-    )
-    rows = [("Deeg's score", score)]
+    error, scores = found.summary.expected_error, trial_scores(found)
+    score = f"{percent(error)} daily error to expect of a typical day"
+    rows = [("Deeg's score", "cannot be told" if error is None else score)]
     if found.backtest and scores:
-        measured = f"R² {fixed(scores.r2)}, RMSE {amount(scores.rmse, found.source.unit)}"
+        measured = f"R² {fixed(scores.r2)}, RMSE {amount(scores.rmse, found.task.unit)}"
         rows.append(
             ("Default model", f"{measured}, over {plural(found.backtest.forecasts, 'forecast')}")
         )
@@ -277,11 +261,5 @@ def predictability(found: Analysis) -> Table:
 
 
 def tables(found: Analysis) -> list[Table]:
-    rhythms = [*autocorrelation(found), rhythm(found)]
-    return [
-        overview(found),
-        *typical_days(found),
-        *rhythms,
-        dependence(found),
-        predictability(found),
-    ]
+    patterns = [*typical_days(found), *autocorrelation(found), rhythm(found)]
+    return [overview(found), *patterns, dependence(found), predictability(found)]

@@ -20,32 +20,33 @@ from agent.analyst.report.formatting import (
     plural,
     smallest,
 )
-from agent.analyst.report.results import Backtest
+from agent.analyst.runs import Backtest
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.hypothesis_tests import SIGNIFICANT
 from forecasting.evaluation.breakdown import Breakdown, Part, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 
 BASELINE = "the mean of the last three same weekdays"
+HOLIDAY_NOTE = "A holiday is a Sunday, a bridge day a Saturday."
 HONEST_COVER = (0.85, 0.95)
 COLUMNS = 6  # of a breakdown
 MARKETS = {"prices": "At prices", "imbalance_prices": "At imbalance prices"}
 
 
 def scope(run: Backtest) -> str:
-    source = run.source
+    task = run.task
     return (
-        f"{source.column} ({source.kind}): {plural(run.forecasts, 'forecast')} of "
-        f"{duration(run.horizon_s)} in steps of {duration(source.series.step_s)}"
+        f"{task.column} ({task.kind}): {plural(run.forecasts, 'forecast')} of "
+        f"{duration(run.horizon_s)} in steps of {duration(task.series.step_s)}"
     )
 
 
 def verdict(run: Backtest) -> Verdict:
-    results = run.comparison.results
+    results = run.results
     if not results:
         return Verdict("Nothing was measured in the hours that were forecast.", [])
     name, best = next(iter(results.items()))
-    scores, rmse = best.scores, f"Its RMSE is {amount(best.scores.rmse, run.source.unit)}"
+    scores, rmse = best.scores, f"Its RMSE is {amount(best.scores.rmse, run.task.unit)}"
     headline, margin = (
         _against_others(run, name) if len(results) > 1 else _against_baseline(name, best)
     )
@@ -65,15 +66,15 @@ def caveats(run: Backtest) -> list[str]:
         said.append(f"{name} lacks {plural(steps, 'step')}, left out for all alike.")
     said += [
         f"{name} is the file's own column. It may have been issued at other times than the models."
-        for name in run.comparison.results
+        for name in run.results
         if name not in run.cpu_s
     ]
     return said + _price_caveats(run)
 
 
 def horizon_note(run: Backtest) -> str:
-    origins = next(iter(run.comparison.results.values())).outcomes.origins
-    days = run.source.days
+    origins = next(iter(run.results.values())).outcomes.origins
+    days = run.task.days
     fixed_time = days.per_day > 1 and len(set(days.slot[origins].tolist())) == 1
     return "All were issued at one time of day, so the horizon shows the clock too." * fixed_time
 
@@ -106,7 +107,7 @@ def _against_baseline(name: str, result: Result) -> tuple[str, str]:
 
 
 def _against_others(run: Backtest, name: str) -> tuple[str, str]:
-    results = run.comparison.results
+    results = run.results
     pairs = [each for each in run.comparison.differences if each.better == name]
     second = pairs[0]
     own, other = results[name].scores.rmse, results[second.worse].scores.rmse
@@ -121,7 +122,7 @@ def _against_others(run: Backtest, name: str) -> tuple[str, str]:
 
 
 def _other_winners(run: Backtest, name: str) -> list[str]:
-    results = run.comparison.results
+    results = run.results
     measures = {
         "MAE": {each: result.scores.mae for each, result in results.items()},
         "price-weighted error (BEC)": {
@@ -133,7 +134,7 @@ def _other_winners(run: Backtest, name: str) -> list[str]:
 
 
 def _price_caveats(run: Backtest) -> list[str]:
-    pricing, best = run.pricing, next(iter(run.comparison.results.values()), None)
+    pricing, best = run.pricing, run.best
     if not (pricing and best and best.costs):
         return []
     said = []
@@ -155,44 +156,36 @@ def _price_caveats(run: Backtest) -> list[str]:
 
 
 def ranking(run: Backtest) -> Table:
-    results, pairs = run.comparison.results, run.comparison.differences
+    results, pairs = run.results, run.comparison.differences
     like = smallest(result.scores.mae for result in results.values())
     header = ["", "RMSE", "MAE", "Bias", "MASE", "R²", "Pinball", "In band"]
-    rows = [
-        [
-            *(name, number(each.rmse, like), number(each.mae, like), number(each.bias, like, "+")),
-            *(fixed(each.mase), fixed(each.r2, 3), number(each.pinball, like)),
-            percent(each.cover90),
-        ]
-        for name, each in ((name, result.scores) for name, result in results.items())
-    ]
+    rows = []
+    for name, result in results.items():
+        each = result.scores
+        errors = number(each.rmse, like), number(each.mae, like), number(each.bias, like, "+")
+        others = fixed(each.mase), fixed(each.r2, 3), number(each.pinball, like)
+        rows.append([name, *errors, *others, percent(each.cover90)])
     note = "Bias is forecast less measured. The band should hold 90%."
     if pairs:
         header.append("p")
         for row, pair in zip(rows, [None, *pairs], strict=False):
             row.append(p_cell(pair.adjusted_p_value) if pair else "best")
         note += " Under a p of 0.05, the gap to the best is more than chance."
-    return Table(in_unit("Errors", run.source.unit), header, rows, note)
+    return Table(in_unit("Errors", run.task.unit), header, rows, note)
 
 
 def money(run: Backtest) -> list[Table]:
-    costs = {name: each.costs for name, each in run.comparison.results.items() if each.costs}
+    costs = {name: each.costs for name, each in run.results.items() if each.costs}
     if not run.pricing:
         return []
-    like, mean_like = (
-        smallest(c.bec for c in costs.values()),
-        smallest(c.mbec for c in costs.values()),
-    )
+    like = smallest(cost.bec for cost in costs.values())
+    mean_like = smallest(cost.mbec for cost in costs.values())
     if like and like < 1000:
         like = min(like, 1.0)  # cents, for a household
-    rows = [
-        [
-            name,
-            *(number(each.signed, like, "+") for each in cost.money.values()),
-            *(number(cost.bec, like), number(cost.mbec, mean_like)),
-        ]
-        for name, cost in costs.items()
-    ]
+    rows = []
+    for name, cost in costs.items():
+        signed = (number(each.signed, like, "+") for each in cost.money.values())
+        rows.append([name, *signed, number(cost.bec, like), number(cost.mbec, mean_like)])
     header = ["", *(MARKETS[market] for market in run.pricing.files), "BEC", "MBEC"]
     note = (
         "Signed money buys what was lacking and sells what was over: plus is a cost, and luck "
@@ -208,9 +201,9 @@ def details(run: Backtest) -> list[Table]:
 
 def breakdowns(run: Backtest, most: int | None = None) -> list[Table]:
     """Of the best `most`."""
-    shown = {name: each.breakdown for name, each in islice(run.comparison.results.items(), most)}
-    which = f" of the best {most}" if len(shown) < len(run.comparison.results) else ""
-    like = smallest(result.scores.rmse for result in run.comparison.results.values())
+    shown = {name: each.breakdown for name, each in islice(run.results.items(), most)}
+    which = f" of the best {most}" if len(shown) < len(run.results) else ""
+    like = smallest(result.scores.rmse for result in run.results.values())
 
     def table(
         by: str, groups: Callable[[Breakdown], Mapping[str, list[Part]]], note: str = ""
@@ -220,15 +213,13 @@ def breakdowns(run: Backtest, most: int | None = None) -> list[Table]:
             [name, *(number(pooled_rmse(parts), like) for parts in each.values())]
             for name, each in cells.items()
         ]
-        title = in_unit(f"RMSE{which} by {by}", run.source.unit)
+        title = in_unit(f"RMSE{which} by {by}", run.task.unit)
         return Table(title, ["", *next(iter(cells.values()))], rows, note)
 
     return [
         table("horizon", _horizons, horizon_note(run)),
         table("time of day", _times_of_day),
-        table(
-            "type of day and season", _calendar, "A holiday is a Sunday, a bridge day a Saturday."
-        ),
+        table("type of day and season", _calendar, HOLIDAY_NOTE),
     ]
 
 
@@ -245,28 +236,21 @@ def _relative(run: Backtest) -> Table:
         ]
 
     header = ["", "Median", "90th pct", "Mean", "Rel. RMSE", "White", "CPU"]
-    rows = [row(*each) for each in run.comparison.results.items()]
+    rows = [row(*each) for each in run.results.items()]
     note = f"Relative RMSE is against {BASELINE}. White: the errors one step ahead show no pattern."
     return Table("Relative error, whiteness and processor time", header, rows, note)
 
 
 def _sums(run: Backtest) -> list[Table]:
-    sums = {name: result.scores.summed for name, result in run.comparison.results.items()}
+    sums = {name: result.scores.summed for name, result in run.results.items()}
     spans = next(iter(sums.values()))
-    rows = [
-        [
-            name,
-            *(
-                f"{number(span.mae, spans[hours].mae)} ({percent(span.mae_share)})"
-                for hours, span in each.items()
-            ),
-        ]
-        for name, each in sums.items()
-    ]
-    title = in_unit("MAE of sums", run.source.sum_unit)
-    note = "In brackets as a share of the mean sum." + " 24 h is the energy deviation." * (
-        24 in spans
-    )
+    rows = []
+    for name, each in sums.items():
+        cells = (f"{number(s.mae, spans[h].mae)} ({percent(s.mae_share)})" for h, s in each.items())
+        rows.append([name, *cells])
+    title = in_unit("MAE of sums", run.task.sum_unit)
+    note = "In brackets as a share of the mean sum."
+    note += " 24 h is the energy deviation." * (24 in spans)
     return [Table(title, ["", *(f"{hours} h" for hours in spans)], rows, note)] if spans else []
 
 

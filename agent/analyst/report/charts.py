@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import timedelta
 
 import numpy as np
 
 from agent.analyst.report.formatting import number
-from agent.analyst.report.page import Html, join, tag
-from agent.analyst.report.results import Source
+from agent.analyst.report.markup import Html, join, tag
+from agent.analyst.task import Task
 from forecasting.core.arrays import Floats, group_means, known_mean
 from forecasting.core.calendar import EPOCH
 from forecasting.core.time import DAY_S, HOUR_S
@@ -76,14 +76,13 @@ def chart(
             _downsample(line, group) if len(line.x) == len(lines[-1].x) else line for line in lines
         ]
     if y is None:
-        y = Axis.around(
-            np.concatenate([np.r_[n.y, n.y if n.upper is None else n.upper] for n in lines])
-        )
+        edges = [each for line in lines for each in (line.y, line.upper) if each is not None]
+        y = Axis.around(np.concatenate(edges))
     rules = [f"M0 {(1 - at) * SIZE:.0f}H{SIZE}" for at, _ in y.marks()]
     rules += [f"M{at * SIZE:.0f} 0V{SIZE}" for at, _ in x.marks()]
     shapes = [tag("path.grid", d="".join(rules)), *(_shape(line, x, y) for line in lines)]
-    keys = [(line.style, line.name) for line in reversed(lines) if line.name]
-    return figure(title, unit, shapes, (SIZE, SIZE), x, y, legend(keys), about)
+    keys = (tag("li", tag(f"i.{line.style}"), line.name) for line in reversed(lines) if line.name)
+    return figure(title, unit, shapes, (SIZE, SIZE), x, y, tag("ul.legend", *keys), about)
 
 
 def figure(
@@ -106,10 +105,6 @@ def figure(
     plot = tag("div.plot", drawing, *across, *upward, style=f"margin-left:{margin}ch")
     remark = ", ".join(filter(None, (unit and f"in {unit}", about)))
     return tag("figure", tag("figcaption", title, " ", tag("span", remark)), plot, key)
-
-
-def legend(keys: Sequence[tuple[str, str]]) -> Html:
-    return tag("ul.legend", *(tag("li", tag(f"i.{style}"), name) for style, name in keys))
 
 
 def _downsample(line: Line, group: int) -> Line:
@@ -158,15 +153,13 @@ def dates_axis(first: float, end: float) -> Axis:
         return Axis(first, end, marks[:: -(-len(marks) // (MOST_LABELS - 1)) or 1])
     months = (end - first) / 30.4
     every = next(n for n in (1, 2, 3, 6, 12, 24, 60, 120, 600) if months / n <= MOST_LABELS + 0.5)
-    starts = [(n, day) for n, day in days if day.day == 1 and _months(day) % every == 0]
-    return Axis(
-        first, end, [(n, f"{day:%b}" if day.month > 1 else f"{day:%Y}") for n, day in starts]
-    )
+    starts = [(n, d) for n, d in days if d.day == 1 and (12 * d.year + d.month - 1) % every == 0]
+    return Axis(first, end, [(n, f"{d:%b}" if d.month > 1 else f"{d:%Y}") for n, d in starts])
 
 
-def horizon_axis(source: Source, origin: int, steps: int) -> Axis:
+def horizon_axis(task: Task, origin: int, steps: int) -> Axis:
     """Of the steps from an origin, labelled by the local clock."""
-    series, days = source.series, source.days
+    series, days = task.series, task.days
     hours = steps * series.step_s / HOUR_S
     if hours > 120 or series.step_s > 6 * HOUR_S:
         first = days.first + days.day[origin] + days.slot[origin] / days.per_day
@@ -176,18 +169,14 @@ def horizon_axis(source: Source, origin: int, steps: int) -> Axis:
     marks = []
     for step in range(steps):
         if days.slot[origin + step] * series.step_s % min(every_s, DAY_S) == 0:
-            local = source.local(series.time_s(origin + step))
+            local = task.local(series.time_s(origin + step))
             marks.append((step, f"{local:%H:%M}" if days.slot[origin + step] else f"{local:%a}"))
     return Axis(0, steps, marks)
 
 
-def _months(day: date) -> int:
-    return 12 * day.year + day.month - 1
-
-
-def heat_map(title: str, source: Source, values: Floats, *, signed: bool = False) -> Html:
+def heat_map(title: str, task: Task, values: Floats, *, signed: bool = False) -> Html:
     """`values` run beside the series, and one at least is known. If `signed`, zero is neutral."""
-    days, known = source.days, np.isfinite(values)
+    days, known = task.days, np.isfinite(values)
     first, last = int(days.day[known].min()), int(days.day[known].max())
     # In days. Whole weeks, or weekends would beat against the columns.
     width = 1 if last - first < MOST_COLUMNS else 7 * -(-(last - first + 1) // (7 * MOST_COLUMNS))
@@ -208,9 +197,8 @@ def heat_map(title: str, source: Source, values: Floats, *, signed: bool = False
         edges = np.diff(shades == shade, axis=1, prepend=False, append=False)
         runs = np.argwhere(edges).reshape(-1, 4).tolist()
         path = "".join(f"M{start} {row}.5H{end}" for row, start, _, end in runs)
-        shapes.append(
-            tag(f"path.cells.{palette}{shade}" if shade >= 0 else "path.cells.gap", d=path)
-        )
+        colour = f"{palette}{shade}" if shade >= 0 else "gap"
+        shapes.append(tag(f"path.cells.{colour}", d=path))
     swatches = (tag(f"i.{palette}{shade}") for shade in range(SHADES))
     ends = (tag("span", number(each, high - low, "+" * signed)) for each in (low, high))
     gaps = [tag("i.gap"), tag("span", "no value")] if (shades < 0).any() else []
@@ -218,4 +206,4 @@ def heat_map(title: str, source: Source, values: Floats, *, signed: bool = False
     about = f"means over {width} days" * (width > 1)
     start = days.first + first
     dates = dates_axis(start, start + columns * width)
-    return figure(title, source.unit, shapes, (columns, rows), dates, DAY_HOURS, key, about)
+    return figure(title, task.unit, shapes, (columns, rows), dates, DAY_HOURS, key, about)

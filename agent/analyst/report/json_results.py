@@ -1,8 +1,8 @@
 """Builds what `backtest`, `analyze` and `forecast` print with --json."""
 
 from agent.analyst.report import analysis_text, backtest_text
-from agent.analyst.report.results import WATTS, Analysis, Backtest, Source
-from agent.analyst.runs import ForecastRun
+from agent.analyst.runs import Analysis, Backtest, ForecastRun
+from agent.analyst.task import WATTS, Task
 from agent.common.contract.site import moment
 from forecasting.core.model import LEVEL_NAMES
 from forecasting.core.time import HOUR_S
@@ -10,15 +10,15 @@ from forecasting.core.time import HOUR_S
 Json = dict[str, object]
 
 
-def backtest_json(run: Backtest, against: list[str]) -> Json:
-    verdict = backtest_text.verdict(run)
-    return _series(run.source) | {
+def backtest_json(run: Backtest) -> Json:
+    verdict, against = backtest_text.verdict(run), list(run.task.rivals)
+    return _series(run.task) | {
         "perfect_forecasts": run.perfect,
         "horizon_s": run.horizon_s,
         "forecasts": run.forecasts,
         "verdict": [verdict.headline, *verdict.sentences],
         "caveats": backtest_text.caveats(run),
-        "ranking": list(run.comparison.results),
+        "ranking": list(run.results),
         "against": against,
         "currency": run.pricing.currency if run.pricing else None,
         "models": {name: _model(run, name) for name in (*run.cpu_s, *against)},
@@ -27,35 +27,35 @@ def backtest_json(run: Backtest, against: list[str]) -> Json:
 
 
 def analysis_json(found: Analysis) -> Json:
-    source, portrait, run = found.source, found.portrait, found.backtest
+    task, summary, run = found.task, found.summary, found.backtest
     verdict, scores = analysis_text.verdict(found), analysis_text.trial_scores(found)
-    gaps = vars(portrait.gaps).copy()
+    gaps = vars(summary.gaps).copy()
     from_s = gaps.pop("longest_from_s")
-    energy = portrait.total * source.step_weight
+    energy = summary.total * task.step_weight
     measured = ("r2", "rmse", "mae_share", "relative_rmse")
-    return _series(source) | {
-        "start": moment(source.series.start_s),
-        "end": moment(source.series.end_s),
-        "steps": len(source.series.values),
+    return _series(task) | {
+        "start": moment(task.series.start_s),
+        "end": moment(task.series.end_s),
+        "steps": len(task.series.values),
         "verdict": [verdict.headline, *verdict.sentences],
         "sum": energy,
-        "energy_kwh": energy * WATTS[source.unit] / 1000 if source.unit in WATTS else None,
-        "mean": portrait.mean,
-        "standard_deviation": portrait.deviation,
-        "lowest": portrait.lowest,
-        "peak": portrait.peak,
-        "peak_time": moment(portrait.peak_s),
-        "zero_share": portrait.zero_share,
+        "energy_kwh": energy * WATTS[task.unit] / 1000 if task.unit in WATTS else None,
+        "mean": summary.mean,
+        "standard_deviation": summary.deviation,
+        "lowest": summary.lowest,
+        "peak": summary.peak,
+        "peak_time": moment(summary.peak_s),
+        "zero_share": summary.zero_share,
         "gaps": gaps | {"longest_start": None if from_s is None else moment(from_s)},
-        "dispersion": portrait.dispersion,
-        "acf": portrait.acf,
-        "pacf": portrait.pacf,
-        "periodicity": portrait.periodicity,
-        "unit_root": portrait.unit_root,
-        "typical_days": portrait.typical_days,
-        "dependence": portrait.dependence,
+        "dispersion": summary.dispersion,
+        "acf": summary.acf,
+        "pacf": summary.pacf,
+        "periodicity": summary.periodicity,
+        "unit_root": summary.unit_root,
+        "typical_days": summary.typical_days,
+        "dependence": summary.dependence,
         "predictability": {
-            "score": portrait.expected_error,
+            "score": summary.expected_error,
             "grade": analysis_text.grade(found),
             "forecasts": run.forecasts if run else 0,
             **{name: getattr(scores, name) if scores else None for name in measured},
@@ -64,18 +64,18 @@ def analysis_json(found: Analysis) -> Json:
     }
 
 
-def _series(source: Source) -> Json:
+def _series(task: Task) -> Json:
     return {
-        "column": source.column,
-        "kind": source.kind,
-        "unit": source.unit,
-        "sum_unit": source.sum_unit,
-        "step_s": source.series.step_s,
+        "column": task.column,
+        "kind": task.kind,
+        "unit": task.unit,
+        "sum_unit": task.sum_unit,
+        "step_s": task.series.step_s,
     }
 
 
 def _model(run: Backtest, name: str) -> Json | None:
-    result = run.comparison.results.get(name)
+    result = run.results.get(name)
     if result is None:
         return None
     return {
@@ -89,19 +89,19 @@ def _model(run: Backtest, name: str) -> Json | None:
     }
 
 
-def forecast_json(outlook: ForecastRun) -> dict[str, object]:
-    task, forecast = outlook.task, outlook.forecast
+def forecast_json(run: ForecastRun) -> dict[str, object]:
+    task, forecast = run.task, run.forecast
     found: dict[str, object] = {
         "column": task.column,
-        "start": moment(outlook.start_s),
+        "start": moment(run.start_s),
         "step_s": task.series.step_s,
         "unit": task.unit,
-        "model": outlook.model.name,
+        "model": run.model.name,
         "mean": forecast.mean.round(6).tolist(),
         "quantiles": dict(zip(LEVEL_NAMES, forecast.quantiles.T.round(6).tolist(), strict=True)),
-        **{name: values.round(6).tolist() for name, values in outlook.parts.items()},
-        "perfect_forecasts": list(outlook.model.inputs),
-        "notes": outlook.model.notes(),
+        **{name: values.round(6).tolist() for name, values in run.parts.items()},
+        "perfect_forecasts": list(run.model.inputs),
+        "notes": run.model.notes(),
     }
     if task.unit == "kW":
         energy = (forecast.totals.T * task.series.step_s / HOUR_S).round(6).tolist()

@@ -3,15 +3,13 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from agent.analyst.files.writing import check_outputs, open_output, write_forecasts
-from agent.analyst.models import ModelChoice, build_models
-from agent.analyst.prices import load_markets, valuation, with_error_costs
-from agent.analyst.report.backtest_page import backtest_page
+from agent.analyst.files.writing import check_outputs, open_output, write_forecasts, write_report
+from agent.analyst.prices import load_markets, parse_price_unit, value_errors, with_error_costs
 from agent.analyst.report.json_results import backtest_json
-from agent.analyst.runs import run_backtest
-from agent.analyst.task import Task, load_task
+from agent.analyst.report.pages import backtest_page
+from agent.analyst.runs import ModelChoice, build_models, find_origins, run_backtest
+from agent.analyst.task import load_task
 from agent.cli.analyst_options import (
     model_options,
     price_options,
@@ -20,12 +18,7 @@ from agent.cli.analyst_options import (
     steps_in,
 )
 from agent.cli.analyst_view import show_backtest
-from agent.cli.common import FILE, duration_s, json_option, print_json
-from agent.common.errors import UserError
-from forecasting.core.time import DAY_S
-from forecasting.evaluation import origins
-
-MOST_FORECAST_STEPS = 20_000_000  # of all models together
+from agent.cli.common import FILE, duration_option, duration_s, json_option, print_json
 
 
 @click.command("backtest")
@@ -39,13 +32,7 @@ MOST_FORECAST_STEPS = 20_000_000  # of all models together
 )
 @price_options
 @click.option("--price-unit", metavar="UNIT", help="Such as EUR/MWh, if a price's name has none.")
-@click.option(
-    "--warmup",
-    default="56d",
-    show_default=True,
-    callback=duration_s,
-    help="History before the first forecast.",
-)
+@duration_option("--warmup", "56d", "History before the first forecast.")
 @click.option("--every", callback=duration_s, help="Time between forecasts.  [default: 25h]")
 @click.option(
     "--at",
@@ -53,13 +40,7 @@ MOST_FORECAST_STEPS = 20_000_000  # of all models together
     metavar="HH:MM",
     help="Issue daily at this local time instead.",
 )
-@click.option(
-    "--horizon",
-    default="48h",
-    show_default=True,
-    callback=duration_s,
-    help="Length of each forecast.",
-)
+@duration_option("--horizon", "48h", "Length of each forecast.")
 @click.option("--output", type=FILE, metavar="FORECASTS.csv", help="Write every forecast here.")
 @report_option
 @json_option
@@ -83,52 +64,26 @@ def command(
     """
     if at and every is not None:
         raise click.UsageError("give either --every or --at")
-    check_outputs(
-        {"--output": output, "--report": report},
-        [options["file"], *price_files.values(), *choice.train_on],
-    )
+    inputs = [options["file"], *price_files.values(), *choice.train_on]
+    check_outputs({"--output": output, "--report": report}, inputs)
     task = load_task(**options)
     markets = load_markets(price_files, options["hints"])
     task = with_error_costs(task, markets)
-    priced = valuation(task, markets, price_unit) if markets else ()
+    if markets and price_unit and not parse_price_unit(price_unit):
+        cause = f"{price_unit!r} is no unit such as EUR/MWh"
+        raise click.BadParameter(cause, param_hint="--price-unit")
+    priced = value_errors(task, markets, price_unit) if markets else ()
     models = build_models(choice, task.subject, horizon, options["hints"])
     steps = steps_in(horizon, task.series, "--horizon")
-    starts = _origins(task, warmup, every, at, steps)
-    if len(starts) * steps * len(models) > MOST_FORECAST_STEPS:
-        raise UserError(f"that is over {MOST_FORECAST_STEPS} forecast steps", "lengthen --every")
-    for name, values in task.rivals.items():
-        if name in models:
-            raise UserError(f"{name} names both a column and a model", "rename the column")
-        if not any(np.isfinite(values[start : start + steps]).any() for start in starts):
-            raise UserError(f"{name} is empty in the hours to be forecast", "shorten --warmup")
-
+    spacing = None if every is None else steps_in(every, task.series, "--every")
+    starts = find_origins(task, warmup, spacing, at, steps)
     run, trials = run_backtest(task, models, starts, steps, *priced)
     if output:
         with open_output(output, "--output") as file:
             write_forecasts(file, task.series, trials, task.calendar.zone)
     if report:
-        page = backtest_page(run)
-        with open_output(report, "--report") as file:
-            file.write(page)
+        write_report(report, backtest_page(run))
     if as_json:
-        print_json(backtest_json(run, list(task.rivals)))
+        print_json(backtest_json(run))
     else:
         show_backtest(run)
-
-
-def _origins(
-    task: Task, warmup_s: int, every_s: int | None, at: datetime | None, steps: int
-) -> list[int]:
-    series = task.series
-    first = -(-warmup_s // series.step_s)
-    if at:
-        starts = origins.daily(series, first, at.time(), task.calendar.zone, steps)
-    elif every_s is None:
-        starts = origins.spaced(series, first, origins.default_spacing(series), steps)
-    else:
-        starts = origins.spaced(series, first, steps_in(every_s, series, "--every"), steps)
-    if not starts:
-        days = (series.end_s - series.start_s) / DAY_S
-        cause = f"{task.file} covers {days:.1f} days, less than the warm-up and one horizon"
-        raise UserError(cause, "shorten --warmup or --horizon")
-    return starts

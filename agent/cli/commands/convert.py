@@ -31,16 +31,13 @@ def command(file: Path, column: str | None, hints: Hints, as_json: bool) -> None
     series, spans = reading.at_own_step(), reading.spans
     step_s, values = series.step_s, series.values
     times = series.start_s + step_s * np.arange(len(values), dtype=float)
-    if (
-        spans.step_s
-        and spans.step_s > step_s
-        and (spans.ends - spans.starts).min() >= DAY_S - HOUR_S
-    ):
+    is_daily = (spans.ends - spans.starts).min() >= DAY_S - HOUR_S
+    if is_daily and spans.step_s and spans.step_s > step_s:
         step_s, times, values = spans.step_s, spans.starts, spans.values  # days differ in length
     offsets = reading.offsets(times, hints.zone)
     say_how_read(reading, series, hints.zone)
     if as_json:
-        account = {k.replace(" ", "_"): v for k, v in reading.account(series, hints.zone).items()}
+        account = {k.replace(" ", "_"): v for k, v in reading.describe(series, hints.zone).items()}
         print_json(
             {
                 "read": account | {"notes": reading.notes},

@@ -66,10 +66,8 @@ def command(
         name: with_unit("probe_c" if probes else name, v) for name, v in reading.values.items()
     }
     names = shown | raw
-    name_width, value_width = (
-        max(map(len, names), default=0),
-        max(map(len, shown.values()), default=0),
-    )
+    name_width = max(map(len, names), default=0)
+    value_width = max(map(len, shown.values()), default=0)
     for name in names:
         words = _words(raw[name]) if name in raw else ""
         click.echo(f"{name:{name_width}}  {shown.get(name, ''):{value_width}}  {words}".rstrip())

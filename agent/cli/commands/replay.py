@@ -7,12 +7,10 @@ import click
 import msgspec
 import numpy as np
 
-from agent.analyst.files import words
 from agent.analyst.files.series import say_how_read
 from agent.analyst.files.sheet import Hints, Sheet, load_sheet
-from agent.analyst.files.site_series import Table, read_site_series, with_series_names
-from agent.analyst.files.spans import duration
-from agent.cli.common import FILE, config_option, duration_s
+from agent.analyst.files.site_series import Table, read_log, read_site_series, with_series_names
+from agent.cli.common import FILE, config_option, duration_option
 from agent.cli.file_options import file_options
 from agent.common.errors import UserError
 from agent.common.terminal import say
@@ -27,13 +25,7 @@ from forecasting.core.time import STEP_S
 @click.command("replay")
 @click.argument("log", type=FILE, metavar="READINGS.csv")
 @config_option
-@click.option(
-    "--every",
-    default="15m",
-    show_default=True,
-    callback=duration_s,
-    help="Time between forecasts and offers. Learning is not affected.",
-)
+@duration_option("--every", "15m", "Time between forecasts and offers. Learning is not affected.")
 @click.option("--series", metavar="NAME", help="For a portal's export: the series that it holds.")
 @click.option("--column", help="With --series: its column, register or sensor.")
 @file_options
@@ -62,45 +54,23 @@ def command(
         raise UserError(f"no asset reads {series}", suggest(series, known))
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
     sheet = with_series_names(load_sheet(log, hints), known)
-    table = _export(sheet, hints, site, series, column) if series else _log(sheet, hints, known)
+    table = (
+        _read_export(sheet, hints, site, series, column)
+        if series
+        else read_log(sheet, hints, known)
+    )
     _note_absent(site, set(table.columns))
     for message in replay(site, _rows(table), table.spacing_s, every):
         sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
 
 
-def _export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None) -> Table:
+def _read_export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None) -> Table:
     reading, series, _ = read_site_series(
         sheet, hints, name, site.assets[name.partition(".")[0]].kind, column
     )
     say_how_read(reading, series, hints.zone)
     times = series.start_s + STEP_S * np.arange(len(series.values), dtype=float)
     return Table(times, {name: series.values}, {name: np.ones(len(times), bool)})
-
-
-def _log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
-    found = [column for column in sheet.columns if column.name in known]
-    unknown = [column.name for column in sheet.columns if column.name not in known]
-    for column in found:
-        is_stated = column.unit_source in ("the cells", "the row of units")
-        if is_stated and column.unit != words.unit_in(column.name):
-            cause = f"{sheet.file} gives {column.name} in {column.unit}"
-            raise UserError(cause, "convert it, or play it alone with --series")
-    if not found:
-        remedy = f"name them such as {known[0]}, or say what it holds with --series"
-        raise UserError(f"{sheet.file} has no column of this site", remedy)
-    table = Table.of(found)
-    marks_ends = (hints.stamps or sheet.side) == "end"
-    left_out = ", ".join(f"{n} {why}" for why, n in (sheet.left_out + table.left_out).items())
-    say(
-        f"Read {sheet.file}: {len(table.times)} rows of {len(found)} series in their names' units, "
-        f"usually {duration(round(table.spacing_s))} apart; zone: {sheet.zone}; stamps mark "
-        f"{'ends' if marks_ends else 'readings'}; rows left out: {left_out or 'none'}"
-    )
-    for note in sheet.notes:
-        say(f"note: {note}")
-    if unknown:
-        say(f"note: no asset reads these columns, so they are left out: {', '.join(unknown)}")
-    return replace(table, times=table.times - table.spacing_s * marks_ends)
 
 
 def _note_absent(site: Site, present: set[str]) -> None:

@@ -65,9 +65,8 @@ def command(
     )
     try:
         if host:
-            _refuse_if_held(
-                config_path, [TcpLink(host, each) for each in ([port] if port else PORTS)]
-            )
+            ports = [port] if port else PORTS
+            _refuse_if_held(config_path, [TcpLink(host, each) for each in ports])
             finds = sweep.host(host, port)
         elif serial:
             finds = sweep.serial(serial, keys)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agent.analyst.files.writing import write_forecasts
-from agent.analyst.prices import price_unit
+from agent.analyst.prices import parse_price_unit
 from agent.cli.commands import backtest
 from forecasting.core.series import Series
 from forecasting.evaluation.backtest import Trial
@@ -133,7 +133,7 @@ def test_energy_columns_are_compared_and_priced_as_power():
     ],
 )
 def test_a_price_has_the_unit_in_its_name(name, unit):
-    assert price_unit(name) == pytest.approx(unit)
+    assert parse_price_unit(name) == pytest.approx(unit)
 
 
 def test_it_says_when_prices_overlap_in_part_or_not_at_all():

@@ -1,12 +1,12 @@
-"""Builds the HTML report of a backtest, with its charts."""
+"""Builds the HTML reports of a backtest and of an analysis."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 import numpy as np
 
-from agent.analyst.report import backtest_text as text
+from agent.analyst.report import analysis_text, backtest_text
 from agent.analyst.report.charts import (
     DAY_HOURS,
     Axis,
@@ -17,8 +17,8 @@ from agent.analyst.report.charts import (
     horizon_axis,
     hours_axis,
 )
-from agent.analyst.report.formatting import Table, amount, in_unit, number, percent, smallest
-from agent.analyst.report.page import (
+from agent.analyst.report.formatting import NAMES, Table, amount, in_unit, number, percent, smallest
+from agent.analyst.report.markup import (
     Html,
     bullets,
     opening,
@@ -28,11 +28,11 @@ from agent.analyst.report.page import (
     table,
     tag,
 )
-from agent.analyst.report.results import Backtest
-from forecasting.core.arrays import group_means, known_mean
+from agent.analyst.runs import Analysis, Backtest
+from forecasting.core.arrays import from_plain, group_means, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.core.time import HOUR_S
-from forecasting.evaluation.analysis.days import WHOLE
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE
 from forecasting.evaluation.breakdown import Breakdown, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
 
@@ -43,19 +43,21 @@ SHARES = Axis(0, 1, [(level, f"{level:.0%}") for level in LEVELS.tolist()])
 
 
 def backtest_page(run: Backtest) -> str:
-    source, scope = run.source, text.scope(run)
-    parts = [opening(text.verdict(run), scope, _tiles(run), text.caveats(run))]
-    if run.comparison.results:
-        name, best = next(iter(run.comparison.results.items()))
-        bars = [ranking_bars(run)] * (len(run.comparison.results) > 1)
-        ranking = map(table, (text.ranking(run), *text.money(run)))
+    task, scope = run.task, backtest_text.scope(run)
+    parts = [
+        opening(backtest_text.verdict(run), scope, _backtest_tiles(run), backtest_text.caveats(run))
+    ]
+    if run.results:
+        name, best = next(iter(run.results.items()))
+        bars = [ranking_bars(run)] * (len(run.results) > 1)
+        ranking = map(table, (backtest_text.ranking(run), *backtest_text.money(run)))
         errors = best.outcomes.latest_errors()
-        measured = np.where(np.isfinite(errors), source.series.values, np.nan)
+        measured = np.where(np.isfinite(errors), task.series.values, np.nan)
         maps = (
-            heat_map("Measured", source, measured),
-            heat_map(f"{name} less measured", source, errors, signed=True),
+            heat_map("Measured", task, measured),
+            heat_map(f"{name} less measured", task, errors, signed=True),
         )
-        figures = map(table, (*text.details(run), *text.breakdowns(run)))
+        figures = map(table, (*backtest_text.details(run), *backtest_text.breakdowns(run)))
         about = "In the lower map, red is a forecast that was too high, and blue one too low."
         parts += [
             section("ranking", "Scores", "", *bars, *ranking),
@@ -63,14 +65,14 @@ def backtest_page(run: Backtest) -> str:
             section("heat-map", "Day by hour", about, *maps),
             section("figures", "More figures", "", *figures),
         ]
-        if notes := text.model_notes(run):
+        if notes := backtest_text.model_notes(run):
             parts.append(section("notes", "The models' notes", "", bullets("notes", notes)))
-    return page("backtest", source, scope, *parts)
+    return page("backtest", task, scope, *parts)
 
 
 def forecast_sections(run: Backtest) -> list[Html]:
     """For a backtest that has results."""
-    count, name = len(run.comparison.results), next(iter(run.comparison.results))
+    count, name = len(run.results), next(iter(run.results))
     typical, *extremes = examples(run)
     few = f" The best {MOST_LINES} are drawn." * (count > MOST_LINES)
     return [
@@ -86,7 +88,7 @@ def forecast_sections(run: Backtest) -> list[Html]:
         section(
             "horizon",
             "Error by horizon and time of day",
-            f"Lower is better.{few} {text.horizon_note(run)}",
+            f"Lower is better.{few} {backtest_text.horizon_note(run)}",
             side_by_side(by_horizon(run), by_time_of_day(run)),
         ),
         section(
@@ -98,15 +100,14 @@ def forecast_sections(run: Backtest) -> list[Html]:
     ]
 
 
-def _tiles(run: Backtest) -> dict[str, str]:
-    best = next(iter(run.comparison.results.values()), None)
-    if best is None:
+def _backtest_tiles(run: Backtest) -> dict[str, str]:
+    if (best := run.best) is None:
         return {}
-    scores, source = best.scores, run.source
+    scores, task = best.scores, run.task
     tiles = {
-        "RMSE": amount(scores.rmse, source.unit),
-        "Mean absolute error": amount(scores.mae, source.unit),
-        "Energy deviation": amount(scores.energy_deviation, source.sum_unit),
+        "RMSE": amount(scores.rmse, task.unit),
+        "Mean absolute error": amount(scores.mae, task.unit),
+        "Energy deviation": amount(scores.energy_deviation, task.sum_unit),
         "Inside the 90% band": percent(scores.cover90),
     }
     if run.pricing and best.costs:
@@ -117,22 +118,22 @@ def _tiles(run: Backtest) -> dict[str, str]:
 def _coverage(run: Backtest) -> Table:
     rows = [
         [name, percent(each.scores.cover50, 1), percent(each.scores.cover90, 1)]
-        for name, each in run.comparison.results.items()
+        for name, each in run.results.items()
         if each.scores.calibration
     ]
     note = "A value on a band's edge is inside, so a series with many zeros reads high."
     return Table("Values inside each band", ["", "50% band", "90% band"], rows, note)
 
 
-def leaders(run: Backtest, most: int = MOST_LINES) -> list[tuple[str, str, Result]]:
+def best_results(run: Backtest, most: int = MOST_LINES) -> list[tuple[str, str, Result]]:
     """The name, colour and result of the best few, with the best last so that it lies on top."""
-    best = enumerate(islice(run.comparison.results.items(), most))
+    best = enumerate(islice(run.results.items(), most))
     return [(name, f"c{rank}", result) for rank, (name, result) in best][::-1]
 
 
 def examples(run: Backtest) -> list[Html]:
     """The leader's median, best and worst forecast, so that none is picked for its looks."""
-    outcomes = next(iter(run.comparison.results.values())).outcomes
+    outcomes = next(iter(run.results.values())).outcomes
     measured = outcomes.known.mean(axis=1)
     rmse = np.sqrt(known_mean(outcomes.errors**2, axis=1))
     order = [n for n in np.argsort(rmse).tolist() if measured[n] >= WHOLE * measured.max()]
@@ -143,7 +144,7 @@ def examples(run: Backtest) -> list[Html]:
 
 
 def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
-    source, shown = run.source, leaders(run, MOST_IN_EXAMPLES)
+    task, shown = run.task, best_results(run, MOST_IN_EXAMPLES)
     outcomes = shown[-1][2].outcomes
     x, lines = np.arange(0.5, outcomes.steps, dtype=float), []
     for name, colour, result in reversed(shown):
@@ -155,36 +156,31 @@ def _example(run: Backtest, title: str, index: int, rmse: float) -> Html:
     lines += [Line(name, colour, x, result.outcomes.mean[index]) for name, colour, result in shown]
     lines.append(Line("measured", "measured", x, outcomes.actual[index]))
     origin = int(outcomes.origins[index])
-    issued = source.local(source.series.time_s(origin))
+    issued = task.local(task.series.time_s(origin))
     about = f"from {issued:%a %Y-%m-%d %H:%M}, RMSE {number(rmse)}"
-    axis = horizon_axis(source, origin, outcomes.steps)
-    per_day = source.days.per_day
+    axis = horizon_axis(task, origin, outcomes.steps)
+    per_day = task.days.per_day
     group = per_day if len(x) > MOST_DAYS_IN_FULL * per_day else 1
-    return chart(title, source.unit, lines, axis, about=about, group=group)
+    return chart(title, task.unit, lines, axis, about=about, group=group)
 
 
 def whole_period(run: Backtest) -> list[Html]:
-    source, days = run.source, run.source.days
-    name, colour, result = leaders(run, 1)[0]
+    task, days = run.task, run.task.days
+    name, colour, result = best_results(run, 1)[0]
     errors = result.outcomes.latest_errors()
-    measured = days.daily_means(np.where(np.isfinite(errors), source.series.values, np.nan))
+    measured = days.daily_means(np.where(np.isfinite(errors), task.series.values, np.nan))
     scored = np.flatnonzero(np.isfinite(measured))
     if len(scored) < 2:
         return []
     first, end = int(scored[0]), int(scored[-1]) + 1
     span, width = ("day", 1) if end - first <= MOST_DAYS else ("week", 7)
     groups = np.arange(end - first) // width
-    x, forecast, actual = (
-        group_means(each[first:end], groups, 0)
-        for each in (
-            days.first + 0.5 + np.arange(days.count, dtype=float),
-            measured + days.daily_means(errors),
-            measured,
-        )
-    )
+    middles = days.first + 0.5 + np.arange(days.count, dtype=float)
+    daily = middles, measured + days.daily_means(errors), measured
+    x, forecast, actual = (group_means(each[first:end], groups, 0) for each in daily)
     lines = [Line(name, colour, x, forecast), Line("measured", "measured", x, actual)]
     axis = dates_axis(days.first + first, days.first + end)
-    return [chart(f"Every {span}'s mean", source.unit, lines, axis)]
+    return [chart(f"Every {span}'s mean", task.unit, lines, axis)]
 
 
 def by_horizon(run: Backtest) -> Html:
@@ -203,31 +199,92 @@ def by_time_of_day(run: Backtest) -> Html:
 
 
 def _errors(title: str, run: Backtest, points: Callable[[Breakdown], Points], x: Axis) -> Html:
-    shown = [(name, colour, result.breakdown) for name, colour, result in leaders(run)]
+    shown = [(name, colour, result.breakdown) for name, colour, result in best_results(run)]
     if run.comparison.baseline:
         shown.insert(0, ("same weekdays' mean", "guide", run.comparison.baseline))
     lines = [
         Line(name, style, *np.array(points(each), dtype=float).T) for name, style, each in shown
     ]
-    return chart(title, run.source.unit, lines, x)
+    return chart(title, run.task.unit, lines, x)
 
 
 def ranking_bars(run: Backtest) -> Html:
     """Bars, each in the colour that its forecaster has in the other charts."""
-    sizes = {name: result.scores.rmse for name, result in run.comparison.results.items()}
-    colours = {name: colour for name, colour, _ in leaders(run)}
+    sizes = {name: result.scores.rmse for name, result in run.results.items()}
+    colours = {name: colour for name, colour, _ in best_results(run)}
     largest, like, cells = max(sizes.values()) or 1.0, smallest(sizes.values()), []
     for name, size in sizes.items():
         bar = tag(f"i.{colours.get(name, 'gap')}", style=f"width:{size / largest:.1%}")
         cells += [tag("span", name), tag("span", bar), tag("span", number(size, like))]
-    return tag(
-        "figure", tag("figcaption", in_unit("RMSE", run.source.unit)), tag("div.bars", *cells)
-    )
+    return tag("figure", tag("figcaption", in_unit("RMSE", run.task.unit)), tag("div.bars", *cells))
 
 
 def calibration(run: Backtest) -> Html:
     lines = [Line("ideal", "guide", np.array([0.0, 1.0]), np.array([0.0, 1.0]))]
-    for name, colour, result in leaders(run):
+    for name, colour, result in best_results(run):
         if shares := result.scores.calibration:
             lines.append(Line(name, colour, LEVELS, np.array(list(shares.values())), dots=True))
     return chart("Values under each quantile", "", lines, SHARES, SHARES)
+
+
+def analysis_page(found: Analysis) -> str:
+    task, scope, run = found.task, analysis_text.scope(found), found.backtest
+    parts = [
+        opening(
+            analysis_text.verdict(found),
+            scope,
+            _analysis_tiles(found),
+            backtest_text.caveats(run) if run else [],
+        )
+    ]
+    picture = heat_map("Measured", task, task.series.values)
+    parts.append(
+        section("heat-map", "Day by hour", "", picture, table(analysis_text.overview(found)))
+    )
+    if run and run.results:
+        parts += forecast_sections(run)
+    if typical := analysis_text.typical_days(found):
+        days = _days(found, "By type of day", DAY_TYPES), _days(found, "By season", SEASONS)
+        about = "A holiday counts as a Sunday, and a bridge day as a Saturday."
+        parts.append(
+            section("days", "Typical days", about, side_by_side(*days), *map(table, typical))
+        )
+    if lags := analysis_text.autocorrelation(found):
+        both = (
+            _lags(found, "Plain autocorrelation", found.summary.acf),
+            _lags(found, "Partial autocorrelation", found.summary.pacf),
+        )
+        about = "How much a value tells of later ones; the partial, how much beyond those between."
+        figures = map(table, (*lags, analysis_text.rhythm(found)))
+        parts.append(section("rhythm", "Rhythm", about, side_by_side(*both), *figures))
+    figures = map(table, (analysis_text.dependence(found), analysis_text.predictability(found)))
+    parts.append(section("figures", "More figures", "", *figures))
+    return page("analyze", task, scope, *parts)
+
+
+def _analysis_tiles(found: Analysis) -> dict[str, str]:
+    task, summary, scores = found.task, found.summary, analysis_text.trial_scores(found)
+    tiles = {"A mean day": analysis_text.daily_sum(found), "Peak": amount(summary.peak, task.unit)}
+    if scores and scores.r2 is not None:
+        tiles["Variance foreseen"] = percent(max(scores.r2, 0))
+    return tiles | {"Missing": percent(summary.gaps.share)}
+
+
+def _days(found: Analysis, title: str, names: Sequence[str]) -> Html:
+    typical, per_day = found.summary.typical_days, found.task.days.per_day
+    x = (np.arange(per_day) + 0.5) * 24 / per_day
+    shown = [name for name in names if name in typical] or ["all"]
+    lines = [
+        Line(NAMES[name], f"c{n}", x, from_plain(typical[name].mean))
+        for n, name in enumerate(shown)
+    ]
+    return chart(title, found.task.unit, lines[::-1], DAY_HOURS)
+
+
+def _lags(found: Analysis, title: str, values: list[float]) -> Html:
+    series = found.task.series
+    x, y = np.arange(1, len(values)) * series.step_s / HOUR_S, np.array(values[1:])
+    chance = np.full(2, 1.96 / np.sqrt(np.isfinite(series.values).sum()))
+    noise = Line("what noise gives", "measured.inner", np.array([0, x[-1]]), -chance, chance)
+    axis = Axis.around(np.r_[y, chance, -chance], from_zero=True)
+    return chart(title, "", [noise, Line("", "c0", x, y)], hours_axis(x[-1]), axis)

@@ -1,17 +1,27 @@
-"""Decides whether a column's rows are intervals, readings of a counter or changes of state."""
+"""Turns a column's rows into intervals with a value each, and those into even steps.
 
+A row may be an interval's mean or energy, a reading of a counter, or a change of state.
+"""
+
+import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from agent.analyst.files import words
+from agent.analyst.files.limits import MOST_STEPS
 from agent.analyst.files.sheet import Column, Hints, Sheet
-from agent.analyst.files.spans import Spans, duration, find_steps, most_common_length, snap_to_grid
 from agent.analyst.files.zones import Zone
 from agent.common.errors import UserError
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Flags, Floats
+from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
+# So many equal spacings in a row are a step of their own, and not rows that are missing.
+# A longer step in the midst of a file takes more, since chance drops every other row too.
+SHORTEST_RUN, SHORTEST_COARSE_RUN = 6, 20
+LARGEST_JITTER_S = 30
 # A home would have to draw this much for a value to be one interval's energy.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0
 # Chance does not make use rise so many times in a row.
@@ -20,6 +30,115 @@ MOST_FALLS = 0.1
 LEAP = 100  # times the usual rate: another meter, or a wrong reading
 LONGEST_BRIDGE_S = DAY_S
 LONGEST_STATE_S = 7 * DAY_S
+
+
+@dataclass(frozen=True)
+class Spans:
+    file: str
+    starts: Floats  # rising
+    ends: Floats  # none past the next start
+    values: Floats  # NaN in gaps
+    step_s: int | None  # None if the rows are irregular
+
+    def to_series(self, step_s: int, *, on_clock: bool = False) -> Series:
+        """A step needs values over half of its length. `on_clock` aligns the steps with UTC."""
+        first_s = self.starts[0] - self.starts[0] % (step_s if on_clock else 1)
+        count = int(np.ceil((self.ends[-1] - first_s) / step_s))
+        if count > MOST_STEPS:
+            cause = f"{self.file} spans over {MOST_STEPS:,} steps of {duration(step_s)}"
+            raise UserError(cause, "check its first and last times, or split it")
+        return Series(int(first_s), step_s, self.resample(first_s, step_s, count))
+
+    def resample(self, start_s: float, step_s: int, count: int) -> Floats:
+        firsts, lasts = (
+            np.clip((at - start_s) / step_s, 0, count) for at in (self.starts, self.ends)
+        )
+        values = np.full(count, np.nan)
+        if not (firsts % 1).any() and not (lasts % 1).any():  # nothing to average: keep every digit
+            sizes = (lasts - firsts).astype(int)
+            places = np.repeat(firsts.astype(int) - sizes.cumsum() + sizes, sizes)
+            values[places + np.arange(len(places))] = np.repeat(self.values, sizes)
+        else:
+            known = ~np.isnan(self.values)
+            cover = _integrate(firsts, lasts, 1.0 * known, count)
+            sums = _integrate(firsts, lasts, np.where(known, self.values, 0), count)
+            np.divide(sums, cover, out=values, where=cover >= 0.5 - 1e-9)
+        return values
+
+    def is_spread(self, series: Series) -> Flags:
+        """For each step, whether its value is the mean of a longer time."""
+        middles = series.start_s + (np.arange(len(series.values)) + 0.5) * series.step_s
+        rows = np.maximum(np.searchsorted(self.starts, middles, side="right") - 1, 0)
+        return (self.ends - self.starts)[rows] > series.step_s
+
+    @cached_property
+    def common_step_s(self) -> int | None:
+        """The longest step on whose edges all rows begin and end, if it is of any use."""
+        if self.step_s is None:
+            return None
+        edges = (
+            (each - self.starts[0]).round().astype(np.int64) for each in (self.starts, self.ends)
+        )
+        common = math.gcd(*(int(np.gcd.reduce(each)) for each in edges))
+        return common if common >= min(self.step_s, 300) else None
+
+
+def _integrate(firsts: Floats, lasts: Floats, rates: Floats, count: int) -> Floats:
+    edges = np.arange(count + 1)
+    rows = np.maximum(np.searchsorted(firsts, edges, side="right") - 1, 0)
+    before: Floats = np.concatenate([[0], (rates * (lasts - firsts)).cumsum()])[rows]
+    inside: Floats = rates[rows] * (np.clip(edges, firsts[rows], lasts[rows]) - firsts[rows])
+    return np.diff(inside + before)
+
+
+def snap_to_grid(times: Floats) -> Floats:
+    """A logger that means to write each quarter hour does so a few seconds early or late."""
+    step_s = 60 * round(float(np.median(np.diff(times))) / 60)
+    if step_s:
+        grid = min(step_s, STEP_S if step_s % STEP_S == 0 else 60)
+        near = np.round(times / grid) * grid
+        if np.abs(near - times).max() <= min(step_s / 20, LARGEST_JITTER_S) and np.diff(near).all():
+            return near
+    return times
+
+
+def find_steps(times: Floats, *, marks_ends: bool = False) -> Floats | None:
+    """Each row's step, which may change within a file. None if the rows are irregular."""
+    gaps = np.diff(times)[::-1] if marks_ends else np.diff(times)
+    days = np.round(gaps / DAY_S) * DAY_S
+    nominal = np.where((days > 0) & (np.abs(gaps - days) <= HOUR_S), days, gaps)
+    firsts = np.flatnonzero(np.diff(nominal, prepend=np.nan) != 0)
+    sizes, counts = np.unique(nominal, return_counts=True)
+    usual = sizes[counts.argmax()]
+    lengths = np.diff(firsts, append=len(gaps))
+    is_inner = (firsts > 0) & (firsts + lengths < len(gaps)) & (nominal[firsts] > usual)
+    runs = firsts[lengths >= np.where(is_inner, SHORTEST_COARSE_RUN, SHORTEST_RUN)]
+    if not len(runs) and sizes[0] >= 300 and not (sizes % sizes[0]).any():
+        usual = sizes[0]
+    steps = np.full(len(times), usual)
+    if len(runs):
+        latest = np.searchsorted(runs, np.arange(len(times)), side="right") - 1
+        steps = nominal[runs[np.maximum(latest, 0)]]
+    finest = min(usual, steps.min())
+    unit = np.gcd.reduce(np.unique([finest, *np.unique(steps)]).astype(np.int64))
+    fits = nominal == steps[:-1]
+    if finest < 1 or (sizes % unit).any() or (fits.mean() < 0.5 and finest < STEP_S):
+        return None
+    # Rows that are closer than their run says belong to a finer step.
+    steps[:-1] = np.where(fits, gaps, np.minimum(steps[:-1], gaps))
+    return steps[::-1] if marks_ends else steps
+
+
+def most_common_length(lengths: Floats) -> int:
+    sizes, counts = np.unique(lengths.round(), return_counts=True)
+    return max(1, int(sizes[counts.argmax()]))
+
+
+def duration(seconds: float) -> str:
+    for name, size in (("d", DAY_S), ("h", HOUR_S), ("min", 60)):
+        if seconds >= size and seconds % size == 0:
+            return f"{seconds / size:g} {name}"
+    return f"{seconds:g} s"
 
 
 def rises_like_counter(column: Column) -> bool:
@@ -57,9 +176,8 @@ def _counter_verdict(column: Column) -> bool | None:
     if as_kw > HEAVY_KW and (rises >= LONG_RISE or np.median(changes) < 0.1 * kwh.max()):
         return True
     # One that starts again each day falls to almost nothing, and always at the same time.
-    restarts = (kwh[falls + 1] < 0.1 * kwh[falls]).all() and not (
-        np.diff(times[falls] + column.offsets[known][falls]) % DAY_S
-    ).any()
+    is_daily = not (np.diff(times[falls] + column.offsets[known][falls]) % DAY_S).any()
+    restarts = is_daily and (kwh[falls + 1] < 0.1 * kwh[falls]).all()
     is_open = restarts and column.lengths is None and (rises >= LONG_RISE or as_kw > HEAVY_KW)
     return None if is_open else False
 
@@ -83,11 +201,8 @@ def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
     broken = (power < 0) | (power > max(ABSURD_KW / 2, LEAP * usual_kw))
     step_s = None if steps is None else most_common_length(steps)
     is_long = (gaps > max(LONGEST_BRIDGE_S + HOUR_S, 2 * np.median(gaps))) & (power != 0)
-    bridged = (
-        0
-        if step_s is None
-        else int(((gaps > step_s + HOUR_S * (step_s >= DAY_S)) & ~is_long).sum())
-    )
+    longest_step_s = math.inf if step_s is None else step_s + HOUR_S * (step_s >= DAY_S)
+    bridged = ((gaps > longest_step_s) & ~is_long).sum()
     for count, note in (
         (len(dips), "readings that dip below their neighbours are left out"),
         (broken.sum(), "falls or leaps of the counter are gaps"),
@@ -123,16 +238,16 @@ def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool
         return Interpretation(spans, "a rising counter", "when the counter was read", notes=notes)
     column = _sum_parts(parts, "state" if of_changes else "interval")
     if column.lengths is not None and not np.isnan(column.lengths).all():
-        meaning = Interpretation(_spans_from_lengths(column), "", "start and end")
+        interpreted = Interpretation(_spans_from_lengths(column), "", "start and end")
     else:
-        meaning = _spans_from_spacing(
+        interpreted = _spans_from_spacing(
             sheet, column, hints, is_energy=is_energy, of_changes=of_changes
         )
     if not is_energy:
-        return meaning
-    spans = meaning.spans
+        return interpreted
+    spans = interpreted.spans
     power = spans.values * (words.ENERGIES[first.unit] * HOUR_S) / (spans.ends - spans.starts)
-    return replace(meaning, spans=replace(spans, values=power), form="energy per interval")
+    return replace(interpreted, spans=replace(spans, values=power), form="energy per interval")
 
 
 def is_own_format(sheet: Sheet) -> bool:
@@ -140,7 +255,7 @@ def is_own_format(sheet: Sheet) -> bool:
     has_energy = any(
         each.unit in words.ENERGIES and not words.is_series(each.name) for each in sheet.columns
     )
-    return words.fold(sheet.time_name) == "time" and sheet.is_placed and not has_energy
+    return words.fold(sheet.time_name) == "time" and sheet.has_offset and not has_energy
 
 
 def _sum_parts(parts: list[Column], kind: str) -> Column:
@@ -178,7 +293,7 @@ def _spans_from_lengths(column: Column) -> Spans:
     usual_s = most_common_length(column.lengths[known]) if known.any() else STEP_S
     ends = starts + np.where(known, column.lengths, usual_s)
     if (overlaps := ends[:-1] > starts[1:] + 1).any():
-        raise column.clash(int(overlaps.argmax()) + 1, "overlap")
+        raise column.conflict_error(int(overlaps.argmax()) + 1, "overlap")
     ends[:-1] = np.minimum(ends[:-1], starts[1:])
     is_even = (ends - starts == usual_s).mean() >= 0.5 or not (ends % STEP_S).any()
     return Spans(column.file, starts, ends, column.values, usual_s if is_even else None)
@@ -207,7 +322,7 @@ def _spans_from_spacing(
     if step_s > DAY_S + HOUR_S and is_energy:
         cause = f"{column.file} has rows {duration(step_s)} apart"
         raise UserError(cause, "export a value a day or finer, or each row's start and end")
-    if step_s == DAY_S and hints.zone and not sheet.is_placed:  # two days a year are not 24 hours
+    if step_s == DAY_S and hints.zone and not sheet.has_offset:  # two days a year are not 24 hours
         zone, way = Zone(hints.zone, times[0], times[-1]), -1 if side == "end" else 1
         day_s = DAY_S + way * (zone.offsets(times) - zone.offsets(times + way * DAY_S))
         steps = np.where(steps == DAY_S, day_s, steps)

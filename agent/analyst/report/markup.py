@@ -1,4 +1,4 @@
-"""Builds the HTML of a report. Every plain string is escaped, so users' text stays text."""
+"""Builds HTML in which every plain string is escaped, so that users' text stays text."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -6,7 +6,8 @@ from importlib.resources import files
 
 from agent import __version__
 from agent.analyst.report.formatting import NOTHING, Table, Verdict
-from agent.analyst.report.results import Source
+from agent.analyst.task import Task
+from agent.common.terminal import printable
 
 VOID = {"meta", "input"}
 # The page has no script, and may fetch nothing.
@@ -18,7 +19,9 @@ class Html(str):
 
 
 def join(*children: str) -> Html:
-    return Html("".join(each if isinstance(each, Html) else _text(each) for each in children))
+    return Html(
+        "".join(each if isinstance(each, Html) else escape(printable(each)) for each in children)
+    )
 
 
 def tag(name: str, /, *children: str, **attributes: object) -> Html:
@@ -27,29 +30,25 @@ def tag(name: str, /, *children: str, **attributes: object) -> Html:
     if classes:
         attributes["class"] = " ".join(classes)
     pairs = "".join(
-        f' {key.replace("_", "-")}="{_text(str(value))}"' for key, value in attributes.items()
+        f' {key.replace("_", "-")}="{escape(printable(str(value)))}"'
+        for key, value in attributes.items()
     )
     return Html(f"<{name}{pairs}>" + ("" if name in VOID else f"{join(*children)}</{name}>"))
 
 
-def _text(text: str) -> str:
-    # A file's name may hold control characters, or bytes that are no UTF-8.
-    if not text.isprintable():
-        text = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-    return escape(text)
-
-
-def page(command: str, source: Source, scope: str, *parts: Html) -> str:
+def page(command: str, task: Task, scope: str, *parts: Html) -> str:
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
-        tag("title", f"{source.column} in {source.file}: flexcast {command}"),
+        tag("title", f"{task.column} in {task.file_name}: flexcast {command}"),
         tag("style", Html(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
     )
-    top = tag("p.source", tag("b", f"flexcast {command}"), tag("span", source.file))
-    foot = tag("footer", f"{scope}. Times are in {source.zone}. Made by flexcast {__version__}.")
+    top = tag("p.source", tag("b", f"flexcast {command}"), tag("span", task.file_name))
+    foot = tag(
+        "footer", f"{scope}. Times are in {task.calendar.zone}. Made by flexcast {__version__}."
+    )
     body = tag("body", tag("main", top, *parts, foot))
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
