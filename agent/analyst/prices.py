@@ -45,7 +45,7 @@ def load_markets(files: dict[str, Path], hints: Hints) -> dict[str, Market]:
 
 
 def with_error_costs(task: Task, markets: dict[str, Market]) -> Task:
-    """For the models that weigh their errors by price."""
+    """Return the task with a daily price profile, for models that weigh errors by price."""
     if not markets:
         return task
     costs = tuple(_profile(task, markets)[1].prices.tolist())
@@ -55,7 +55,7 @@ def with_error_costs(task: Task, markets: dict[str, Market]) -> Task:
 def value_errors(
     task: Task, markets: dict[str, Market], unit: str | None
 ) -> tuple[Valuation, Pricing]:
-    """`unit` is that of prices whose column does not name one."""
+    """Return what errors cost in each market. `unit` is for prices whose column names none."""
     if (size := WATT_HOURS.get(task.sum_unit.lower())) is None:
         cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
         raise UserError(cause, "give its --unit")
@@ -74,7 +74,7 @@ def value_errors(
 
 
 def parse_price_unit(text: str) -> tuple[str, float] | None:
-    """The currency, and how much of it a price of 1 asks for a watt-hour."""
+    """Return the currency, and what a price of 1 means in that currency per watt-hour."""
     words = [w for w in re.findall(r"[^\W\d_]+|[€£$]", text.lower()) if w not in ("per", "pro")]
     money, energy = next((pair for pair in pairwise(words) if pair[1] in WATT_HOURS), ("", "wh"))
     per_wh = 1 / WATT_HOURS[energy]

@@ -39,7 +39,7 @@ class Backtest:
     forecasts: int
     horizon_s: int
     perfect: list[str]  # the inputs that a model took as known ahead
-    # By model. A column of the file has neither.
+    # These two are by model. A rival forecast from the file is in neither.
     cpu_s: dict[str, float]
     notes: dict[str, list[str]]
     pricing: Pricing | None = None
@@ -71,7 +71,7 @@ class ForecastRun:
 
     @property
     def parts(self) -> dict[str, Floats]:
-        """Of the mean, if the model tells a response to prices apart."""
+        """Return the mean's uninfluenced part and its response to prices, if the model has one."""
         if self.response is None:
             return {}
         return dict(zip(PARTS, (self.forecast.mean - self.response, self.response), strict=True))
@@ -92,7 +92,7 @@ class ModelChoice:
 def build_models(
     choice: ModelChoice, subject: Subject, horizon_s: int, hints: Hints
 ) -> dict[str, Model]:
-    """Untaught models by name. Says which inputs and options each leaves unused."""
+    """Return untrained models by name, and say which inputs and options each leaves unused."""
     kinds = {name: _find_installed(name) for name in choice.names}
     methods = {name: kind for name, kind in kinds.items() if issubclass(kind, PointModel)}
     for name in kinds:

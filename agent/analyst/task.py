@@ -29,8 +29,8 @@ class Columns:
     name: str
     unit: str  # of the series' values; empty if unknown. A power keeps its own, energy becomes kW
     series: Series
-    others: dict[str, Floats]  # beside the series, by their names in lower case
-    local: bool  # whether any stamp was off UTC
+    others: dict[str, Floats]  # on the series' steps, by their names in lower case
+    local: bool  # whether any stamp had an offset from UTC
     units: dict[str, str]  # of the others
 
 
@@ -46,7 +46,7 @@ def load_columns(
 
 
 def load_prices(file: Path, zone: tzinfo | None) -> Columns:
-    """A file of prices, at its own step."""
+    """Read a file of prices at its own step."""
     sheet, hints = load_sheet(file, Hints(zone)), Hints(zone)
     name = next((each.name for each in sheet.columns if words.PRICE(each.name)), None)
     prices = read_series(sheet, hints, ColumnRequest(name, takes_first=True), is_level=True)
@@ -138,7 +138,7 @@ def load_task(
 
 
 def _in_unit(read: Columns, name: str) -> Floats:
-    """Another column's values in the series' unit."""
+    """Return another column's values, converted to the unit of the series."""
     values, own = read.others[name], read.units[name]
     if own in WATTS and read.unit in WATTS:
         return values * WATTS[own] / WATTS[read.unit]

@@ -28,7 +28,7 @@ class _Commands(click.Group):
         return command
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """A user's mistake is one line, never a traceback."""
+        """Run the command, and turn a user's mistake into one line instead of a traceback."""
         kwargs["standalone_mode"] = False
         code: int | None
         try:

@@ -1,4 +1,4 @@
-"""The options that `backtest`, `forecast` and `analyze` share."""
+"""Defines the options that `backtest`, `forecast` and `analyze` share."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,7 @@ MOST_OTHER_HOMES = 200
 
 
 def series_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the arguments of `load_task`."""
+    """Add the options that become the arguments of `load_task`."""
     options: list[Callable[..., Any]] = [
         click.argument("file", type=FILE),
         click.option("--column", help="The series.  [default: the first after the time]"),
@@ -61,7 +61,7 @@ def steps_in(length_s: int, series: Series, option: str) -> int:
 
 
 def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as `choice`."""
+    """Add the options that choose models, and pass them to the command as `choice`."""
 
     @click.option(
         "--model",
@@ -120,7 +120,7 @@ def _same(one: Path, other: Path | None) -> bool:
 
 
 def price_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as `price_files`."""
+    """Add the options that name price files, and pass them to the command as `price_files`."""
 
     @click.option("--prices", type=FILE, metavar="FILE", help="Energy prices, such as day-ahead.")
     @click.option("--imbalance-prices", type=FILE, metavar="FILE", help="Prices of imbalance.")

@@ -72,14 +72,14 @@ def _show_table(screen: Screen, table: Table) -> None:
 
 
 def _shorten(name: str) -> str:
-    """In the middle, since columns' names tend to differ at either end."""
+    """Cut a long name in the middle, since column names tend to differ at either end."""
     if cell_len(name) <= LONGEST_NAME:
         return name
     return set_cell_size(name, LONGEST_NAME - 8) + ".." + name[-6:]
 
 
 def _wrap_columns(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
-    """Right-aligned columns as lines of text, in as many blocks as the width demands."""
+    """Return right-aligned columns as lines of text, in as many blocks as the width demands."""
     blocks = [[""] * len(rows)]
     for column in zip(*rows, strict=True):
         size = max(map(len, column)) + GAP

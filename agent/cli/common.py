@@ -1,4 +1,4 @@
-"""Options and output that several commands share."""
+"""Defines the options and the output that several commands share."""
 
 import re
 import signal
@@ -13,7 +13,7 @@ import msgspec
 from forecasting.core.time import DAY_S, HOUR_S
 
 DEFAULT_CONFIG = Path("/etc/flexcast/site.toml")
-# From sysexits.h. Click's own 2 would read as "not running" after `status`.
+# These come from sysexits.h. Click's own 2 would read as "not running" after `status`.
 EXIT_USAGE, EXIT_SETTINGS = 64, 78
 UNITS_S = {"m": 60, "min": 60, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}
 

@@ -1,4 +1,4 @@
-"""What the commands that talk to devices share."""
+"""Defines what the commands that talk to devices share."""
 
 import os
 from pathlib import Path
@@ -19,7 +19,7 @@ key_option = click.option(
 
 
 def agent_folder(config_path: Path) -> Path | None:
-    """Where a running agent would answer. Commissioning starts before there is a configuration."""
+    """Return the agent's data folder, or None on a new gateway that has no configuration yet."""
     if config_path == DEFAULT_CONFIG and not os.access(config_path, os.R_OK):
         return None
     return read_config(config_path).data_dir

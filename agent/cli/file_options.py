@@ -1,4 +1,4 @@
-"""The options that say how to read a user's file, and its columns as series."""
+"""Defines the options that say how to read a user's file."""
 
 import functools
 from collections.abc import Callable
@@ -29,7 +29,7 @@ OPTIONS = (
 
 
 def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as `hints`."""
+    """Add the options, and pass them to the command as `hints`."""
 
     @functools.wraps(command)
     def with_hints(

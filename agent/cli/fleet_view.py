@@ -1,4 +1,4 @@
-"""A pool on one screen."""
+"""Shows a pool's summary in the terminal."""
 
 import sys
 from datetime import timedelta
@@ -16,7 +16,7 @@ LEADING_SERIES = ("grid.power_kw", "home.load_kw")
 
 
 def refresh(summary: Summary) -> None:
-    """A log gets one line, where a terminal gets the screen anew."""
+    """Redraw the screen on a terminal, or print one line if the output is a log."""
     if sys.stdout.isatty():
         Screen().clear()
         show(summary)
@@ -62,7 +62,7 @@ def _attention(screen: Screen, summary: Summary) -> None:
     if summary.attention:
         screen.heading("Needs attention")
     shown = summary.attention
-    if len(shown) > MOST_ROWS:  # one of each kind first, so that a flood of one hides no other
+    if len(shown) > MOST_ROWS:  # Show one of each kind first, so that a common one hides none.
         firsts = list({each.concern: each for each in reversed(shown)}.values())[::-1]
         shown = [*firsts, *(each for each in shown[: 2 * MOST_ROWS] if each not in firsts)]
     for each in shown[:MOST_ROWS]:

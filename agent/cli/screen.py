@@ -1,4 +1,4 @@
-"""Drawing for an 80-column terminal. Words carry the meaning; colour only repeats it."""
+"""Draws text and charts for an 80-column terminal. Colour only repeats what the words say."""
 
 from collections.abc import Sequence
 from datetime import datetime, tzinfo
@@ -38,7 +38,7 @@ class Screen:
         self.line((title, "bold"))
 
     def line(self, *parts: Part, indent: int = 0) -> None:
-        """Long lines wrap, keeping their indent."""
+        """Print a line. A long one wraps and keeps its indent."""
         styled = [(part, "") if isinstance(part, str) else part for part in parts]
         text = Text.assemble(*((self._safe(words), style) for words, style in styled))
         for row in text.wrap(self._console, self._console.width - indent, overflow="fold"):
@@ -53,7 +53,7 @@ class Screen:
 
 
 def coarser(values: Sequence[float], columns: int) -> list[float]:
-    """Means over equal parts. Values repeat if there are fewer of them than columns."""
+    """Return a mean for each column. Values repeat if there are fewer of them than columns."""
     edges = [column * len(values) // columns for column in range(columns + 1)]
     parts = [values[low : max(high, low + 1)] for low, high in pairwise(edges)]
     return [sum(part) / len(part) for part in parts]
@@ -66,7 +66,7 @@ def sparkline(values: Sequence[float]) -> str:
 
 
 def _chart(mean: Sequence[float], upper: Sequence[float], height: int) -> list[tuple[float, str]]:
-    """Rows from the top, each with the value at its upper edge: bars, under a shaded band."""
+    """Return rows of bars under a shaded band, from the top, each with its upper edge's value."""
     low = min(0.0, *mean)
     row_size = (max(*mean, *upper) - low or 1.0) / height
 
@@ -91,7 +91,7 @@ def show_chart(
     height: int,
     span_s: int = HORIZON_STEPS * STEP_S,
 ) -> None:
-    """`start` is in the zone to be shown."""
+    """Draw the means as bars and `upper` as shading, with times in the zone of `start`."""
     for top, row in _chart(coarser(mean, COLUMNS), coarser(upper, COLUMNS), height):
         label = f"{top:.3g} {unit}" if top < 1000 else f"{top:.0f} {unit}"
         screen.line((f"{label} ".rjust(MARGIN), "dim"), (row, "cyan"))
@@ -99,7 +99,7 @@ def show_chart(
 
 
 def time_axis(start: datetime, columns: int, span_s: int = HORIZON_STEPS * STEP_S) -> str:
-    """Marks midnight and noon, or days or months over a longer span, in the zone of `start`."""
+    """Return marks for midnight and noon, or for days or months, in the zone of `start`."""
     axis, before, days = "", None, span_s / DAY_S
     for column in range(columns):
         ahead_s = (column + 0.5) / columns * span_s

@@ -1,4 +1,4 @@
-"""The status screen: what is wrong comes first."""
+"""Shows the agent's status in the terminal, with its problems first."""
 
 from collections.abc import Mapping
 from datetime import tzinfo

@@ -15,18 +15,18 @@ T = TypeVar("T")
 
 
 def printable(text: str) -> str:
-    """Users' text must not steer the terminal, or break a line."""
+    """Escape control characters, so that users' text cannot steer the terminal or break a line."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def say(text: str) -> None:
-    """Progress, notes and errors: on standard error."""
+    """Print one line of progress, a note or an error to standard error."""
     click.echo(printable(text), err=True)
 
 
 @contextmanager
 def show_progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Is told the share done. One line that updates on a terminal; elsewhere one now and then."""
+    """Yield a function that shows the share done. Short work shows nothing, and logs little."""
     terminal, due, shown = sys.stderr.isatty(), time.monotonic() + QUIET_S, False
 
     def show(share: float) -> None:

@@ -20,14 +20,15 @@ from forecasting.core.arrays import Floats, Ints
 
 BATCH_CELLS = 4000
 MOST_FOOTERS = 100
-# A few rows that share a time are conflicts or the autumn hour. This share of them is a layout.
+# If a label tells apart this share of rows with equal times, it names registers. Fewer such rows
+# are conflicts, or the repeated autumn hour.
 SHARED_TIMES = 0.2
 
 RowIndex = Ints | slice
 
 
 class Labels:
-    """A column of text, as codes. One with very many different texts is given up."""
+    """Stores a column of text as codes, and gives up if it has too many different texts."""
 
     def __init__(self) -> None:
         self.texts: dict[str, int] = {}
@@ -44,7 +45,7 @@ class Labels:
             self._codes.append(np.fromiter(map(found.__getitem__, cells), np.int32, len(cells)))
 
     def _code(self, text: str) -> int:
-        """Letter case and punctuation make no other register, but a sign does."""
+        """Return the text's code. Case and punctuation are ignored, but a plus sign is not."""
         key = words.fold(text), "+" in text
         return self.texts.setdefault(self._spellings.setdefault(key, text), len(self.texts))
 
@@ -61,18 +62,18 @@ class Body:
         self.left_out: Counter[str] = Counter()
         self._file, self._width = file, len(layout.names)
         self._heads = {"".join(row) for row in (*head.titles, head.names, head.units)}
-        # Beyond the header, a comma-separated row has what an unquoted decimal comma cut off.
+        # In a comma-separated file, digits beyond the header come from an unquoted decimal comma.
         named = max((at + 1 for at, name in enumerate(head.names) if name), default=self._width)
         self._named = named if separator == "," else None
         self._header_width = len(head.names)
         self._lines: list[Ints] = []
-        self._footers: list[tuple[int, UserError]] = []  # unless data follows them
+        self._footers: list[tuple[int, UserError]] = []  # errors, if data follows them
         self._cells = 0
 
     def read(self, rows: Iterable[Row]) -> Ints:
-        """Returns the line of each row that is kept."""
+        """Parse all rows, and return the line number of each one that is kept."""
         rows = iter(rows)
-        gc.disable()  # rows hold no cycles, and searching them for some takes a fifth of the time
+        gc.disable()  # Rows hold no cycles, and looking for them takes a fifth of the time.
         try:
             while batch := list(islice(rows, max(100, BATCH_CELLS // self._width))):
                 self._take(*zip(*batch, strict=True))
@@ -115,7 +116,7 @@ class Body:
             raise too_many_cells(self._file)
 
     def _skip_row(self, line: int, cells: list[str]) -> None:
-        """A row without a time is left out only if it cannot be a row of data."""
+        """Leave out a row that has no time, or refuse the file if the row looks like data."""
         time = self.stamps[0]
         text, stamp = "".join(map(strip_cell, cells)), strip_cell(cells[time.point.date])
         has_values = any(cells[at].strip() for at in self.numbers)
@@ -146,7 +147,7 @@ class Body:
                 raise self._split_number(line)
 
     def _check_shifts(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
-        """Such a comma may also push its digits into a column that is mostly empty."""
+        """Refuse a row in which an unquoted comma has pushed digits into the next column."""
         usual = max(self._header_width, Counter(map(len, rows)).most_common(1)[0][0])
         for line, cells in zip(lines, rows, strict=True):
             if len(cells) > usual and any(
@@ -166,7 +167,7 @@ def too_many_cells(file: str) -> UserError:
 def find_registers(
     file: str, labels: dict[str, Labels], local: Floats
 ) -> list[tuple[dict[str, str], RowIndex]]:
-    """Each register's texts by their columns' names, and its rows."""
+    """Return each register's labels, by column name, and the rows that belong to it."""
     usable = {name: each for name, each in labels.items() if each.is_usable}
     naming = [name for name, each in usable.items() if _names_register(name, list(each.texts))]
     for name in labels.keys() - usable.keys():
@@ -205,7 +206,7 @@ def is_unit_column(name: str, texts: list[str]) -> bool:
 
 
 def _names_register(name: str, texts: list[str]) -> bool:
-    """Whether a column says what its rows measure, as against how good they are."""
+    """Return whether a column of text says what its rows measure, and not their quality."""
     directions = set(map(words.direction, texts))
     if words.REGISTER(name) or {"import", "export"} <= directions:
         return True

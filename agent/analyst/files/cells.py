@@ -1,4 +1,4 @@
-"""What one cell holds: a date, a time of day, both, a span of time or a number."""
+"""Parses one cell as a date, a time of day, both, a span of time or a number."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from forecasting.core.time import DAY_S, HOUR_S
 
 NO_DAY = -1
 LONGEST_CELL = 100
-CACHED_CELLS = 2048  # the sample's cells are looked at several times
+CACHED_CELLS = 2048  # The sample's cells are parsed several times.
 MONTHS = (
     "jan|jae|gen|ene", "feb|fev", "mar|mrt|maa|mrz|mae", "apr|avr|abr", "ma[yig]|mei",
     "jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "se[pt]", "o[ckt]t", "nov", "de[cz]|dic",
@@ -59,7 +59,7 @@ _LOOKALIKES = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ")
 
 
 class Date(NamedTuple):
-    """Days since 1970 in each order that it may be written in; NO_DAY where that is no date."""
+    """Holds a date as days since 1970 for each order of its parts, or NO_DAY if that is invalid."""
 
     day_first: int
     month_first: int
@@ -68,15 +68,15 @@ class Date(NamedTuple):
 
 
 class Number(NamedTuple):
-    value: float  # with a ambiguous mark taken for the decimal one
-    decimal: str = ""  # the mark that it proves to be the decimal one
-    ambiguous: str = ""  # the mark in such as 1,234
+    value: float  # reading an ambiguous mark as the decimal one
+    decimal: str = ""  # the mark that this cell proves to be decimal
+    ambiguous: str = ""  # a mark that may be decimal or not, as in 1,234
     is_grouped: bool = False
     unit: str = ""
 
 
 def strip_cell(cell: str) -> str:
-    """Without padding, and without what makes a spreadsheet keep it as text."""
+    """Return the cell without padding, or the quotes that make a spreadsheet keep it as text."""
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
 
@@ -102,7 +102,7 @@ def read_date(cell: str) -> Date | None:
 
 
 def read_clock(cell: str) -> tuple[float, float] | None:
-    """Seconds since midnight, and the offset from UTC or NaN."""
+    """Return the seconds since midnight and the offset from UTC, which is NaN if not given."""
     found = _CLOCK.fullmatch(strip_cell(cell).lower().lstrip("t_"))
     if not found:
         return None
@@ -122,7 +122,7 @@ def read_clock(cell: str) -> tuple[float, float] | None:
 
 @lru_cache(maxsize=CACHED_CELLS)
 def split_stamp(cell: str) -> tuple[str, str] | None:
-    """A stamp's date and time of day. A date alone is at midnight."""
+    """Return a timestamp's date and time of day as texts. A date alone is at midnight."""
     cell = strip_cell(cell[:LONGEST_CELL])
     if (at := cell.find(":") - 2) > 0 and read_date(cell[:at]):
         return (cell[:at], cell[at:]) if read_clock(cell[at:]) else None
@@ -145,12 +145,12 @@ def split_span(cell: str) -> tuple[str, str] | None:
 
 
 def is_date(cell: str) -> bool:
-    """With or without a time of day, or as the start of a span."""
+    """Return whether the cell is a date, a timestamp or a span that starts with one."""
     return len(cell) > 5 and bool(split_stamp(cell) or split_stamp((split_span(cell) or [""])[0]))
 
 
 def numeric_time_scale(cell: str) -> tuple[float, float] | None:
-    """For Unix time or a spreadsheet's serial day: the seconds in a unit, and those at zero."""
+    """Return the seconds per unit and at zero, for a Unix time or a spreadsheet's serial day."""
     number = read_number(cell)
     for unit_s, zero_s in ((1, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (DAY_S, -25569 * DAY_S)):
         if number and 1970 + (number.value * unit_s + zero_s) // 31_556_952 in YEARS:
@@ -164,7 +164,7 @@ def is_time(cell: str) -> bool:
 
 @lru_cache(maxsize=CACHED_CELLS)
 def read_number(cell: str) -> Number | None:
-    """A missing one is NaN."""
+    """Return the cell's number, with NaN for a missing value, or None if it is no number."""
     text = strip_cell(cell[:LONGEST_CELL]).translate(_LOOKALIKES).lower()
     if (
         text in MISSING

@@ -18,16 +18,16 @@ from forecasting.core.arrays import Flags, Floats
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
-# So many equal spacings in a row are a step of their own, and not rows that are missing.
-# A longer step in the midst of a file takes more, since chance drops every other row too.
+# This many equal spacings in a row mean that the step has changed, not that rows are missing.
+# A longer step in the middle of a file needs more, since rows can also go missing by chance.
 SHORTEST_RUN, SHORTEST_COARSE_RUN = 6, 20
 LARGEST_JITTER_S = 30
-# A home would have to draw this much for a value to be one interval's energy.
+# A value is suspect, or impossible, as one interval's energy if it implies this much power.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0
-# Chance does not make use rise so many times in a row.
+# Consumption does not rise this many times in a row by chance, but a counter does.
 LONG_RISE = 8
 MOST_FALLS = 0.1
-LEAP = 100  # times the usual rate: another meter, or a wrong reading
+LEAP = 100  # A rise this many times the usual one is a new meter or a wrong reading.
 LONGEST_BRIDGE_S = DAY_S
 LONGEST_STATE_S = 7 * DAY_S
 
@@ -41,7 +41,7 @@ class Spans:
     step_s: int | None  # None if the rows are irregular
 
     def to_series(self, step_s: int, *, on_clock: bool = False) -> Series:
-        """A step needs values over half of its length. `on_clock` aligns the steps with UTC."""
+        """Return the means over even steps. `on_clock` aligns the steps with UTC."""
         first_s = self.starts[0] - self.starts[0] % (step_s if on_clock else 1)
         count = int(np.ceil((self.ends[-1] - first_s) / step_s))
         if count > MOST_STEPS:
@@ -50,6 +50,7 @@ class Spans:
         return Series(int(first_s), step_s, self.resample(first_s, step_s, count))
 
     def resample(self, start_s: float, step_s: int, count: int) -> Floats:
+        """Return the mean of each step, or NaN where values cover less than half of it."""
         firsts, lasts = (
             np.clip((at - start_s) / step_s, 0, count) for at in (self.starts, self.ends)
         )
@@ -66,14 +67,14 @@ class Spans:
         return values
 
     def is_spread(self, series: Series) -> Flags:
-        """For each step, whether its value is the mean of a longer time."""
+        """Return for each step whether its value is the mean of a longer interval."""
         middles = series.start_s + (np.arange(len(series.values)) + 0.5) * series.step_s
         rows = np.maximum(np.searchsorted(self.starts, middles, side="right") - 1, 0)
         return (self.ends - self.starts)[rows] > series.step_s
 
     @cached_property
     def common_step_s(self) -> int | None:
-        """The longest step on whose edges all rows begin and end, if it is of any use."""
+        """Return the longest step on whose edges all rows lie, or None if it is too short."""
         if self.step_s is None:
             return None
         edges = (
@@ -92,7 +93,7 @@ def _integrate(firsts: Floats, lasts: Floats, rates: Floats, count: int) -> Floa
 
 
 def snap_to_grid(times: Floats) -> Floats:
-    """A logger that means to write each quarter hour does so a few seconds early or late."""
+    """Round times to their step if a logger wrote them only a few seconds early or late."""
     step_s = 60 * round(float(np.median(np.diff(times))) / 60)
     if step_s:
         grid = min(step_s, STEP_S if step_s % STEP_S == 0 else 60)
@@ -103,7 +104,7 @@ def snap_to_grid(times: Floats) -> Floats:
 
 
 def find_steps(times: Floats, *, marks_ends: bool = False) -> Floats | None:
-    """Each row's step, which may change within a file. None if the rows are irregular."""
+    """Return each row's step, which may change within a file, or None for irregular rows."""
     gaps = np.diff(times)[::-1] if marks_ends else np.diff(times)
     days = np.round(gaps / DAY_S) * DAY_S
     nominal = np.where((days > 0) & (np.abs(gaps - days) <= HOUR_S), days, gaps)
@@ -124,7 +125,7 @@ def find_steps(times: Floats, *, marks_ends: bool = False) -> Floats | None:
     fits = nominal == steps[:-1]
     if finest < 1 or (sizes % unit).any() or (fits.mean() < 0.5 and finest < STEP_S):
         return None
-    # Rows that are closer than their run says belong to a finer step.
+    # Rows that lie closer than the step around them belong to a finer step.
     steps[:-1] = np.where(fits, gaps, np.minimum(steps[:-1], gaps))
     return steps[::-1] if marks_ends else steps
 
@@ -146,7 +147,7 @@ def rises_like_counter(column: Column) -> bool:
 
 
 def is_counter(parts: list[Column], stamps: str | None) -> bool:
-    """`stamps` is what the user has said they mark, which settles a doubt."""
+    """Return whether the values are a rising counter. The user's `stamps` settles a doubt."""
     verdicts = set(map(_counter_verdict, parts))
     if True in verdicts or stamps == "instant":
         return True
@@ -159,6 +160,7 @@ def is_counter(parts: list[Column], stamps: str | None) -> bool:
 
 
 def _counter_verdict(column: Column) -> bool | None:
+    """Return whether the values are a rising counter, or None if they could be either."""
     known = np.flatnonzero(~np.isnan(column.values))
     known = known[np.argsort(column.times[known], kind="stable")]
     times, kwh = column.times[known], column.values[known] * words.FACTORS.get(column.unit, 1)
@@ -175,7 +177,7 @@ def _counter_verdict(column: Column) -> bool | None:
         return None if as_kw > ABSURD_KW else False
     if as_kw > HEAVY_KW and (rises >= LONG_RISE or np.median(changes) < 0.1 * kwh.max()):
         return True
-    # One that starts again each day falls to almost nothing, and always at the same time.
+    # A counter that restarts each day falls to almost nothing, and always at the same time.
     is_daily = not (np.diff(times[falls] + column.offsets[known][falls]) % DAY_S).any()
     restarts = is_daily and (kwh[falls + 1] < 0.1 * kwh[falls]).all()
     is_open = restarts and column.lengths is None and (rises >= LONG_RISE or as_kw > HEAVY_KW)
@@ -183,7 +185,7 @@ def _counter_verdict(column: Column) -> bool | None:
 
 
 def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
-    """Power between the readings, which were taken at `times`. The values are kWh."""
+    """Return the mean power between a counter's readings in kWh, taken at `times`."""
     steps = find_steps(times)
     kwh = column.values
     times, kwh = times[~np.isnan(kwh)], kwh[~np.isnan(kwh)]
@@ -191,7 +193,7 @@ def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
         raise UserError(
             f"{column.file} has only one reading of {column.name}", "give a longer series"
         )
-    # A reading that falls and comes back, mostly to zero, was never taken.
+    # A reading that falls and comes back, mostly to zero, is a failed reading.
     inner = kwh[1:-1]
     dips = np.flatnonzero((inner < kwh[:-2]) & (kwh[2:] >= kwh[:-2])) + 1
     times, kwh = np.delete(times, dips), np.delete(kwh, dips)
@@ -219,13 +221,13 @@ def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
 class Interpretation:
     spans: Spans  # energy has become kW; anything else keeps its unit
     form: str  # of the values, in words
-    stamps: str  # likewise
+    stamps: str  # what the timestamps mark, in words
     holds: bool = False  # whether a value holds until the next row
     notes: list[str] = field(default_factory=list)
 
 
 def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool) -> Interpretation:
-    """The parts are in order of time, and have one unit. A level is never taken for energy."""
+    """Sum sorted columns of one unit into intervals. A level is never read as energy."""
     first = parts[0]
     is_energy = first.unit in words.ENERGIES and not is_level
     of_changes = hints.stamps == "instant" or (words.CHANGE(sheet.time_name) and not hints.stamps)
@@ -251,7 +253,7 @@ def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool
 
 
 def is_own_format(sheet: Sheet) -> bool:
-    """As flexcast writes files, whose stamps are starts wherever the file begins."""
+    """Return whether the file looks like flexcast's own, whose stamps always mark starts."""
     has_energy = any(
         each.unit in words.ENERGIES and not words.is_series(each.name) for each in sheet.columns
     )
@@ -272,7 +274,7 @@ def _sum_parts(parts: list[Column], kind: str) -> Column:
             latest = np.searchsorted(part.times, times, side="right") - 1
             row[:] = np.where(latest >= 0, part.values[latest], np.nan)
     if kind == "interval" and all(words.TARIFF(each.name) for each in parts):
-        table[np.isnan(table) & ~np.isnan(table).all(axis=0)] = 0  # it is the other tariff's turn
+        table[np.isnan(table) & ~np.isnan(table).all(axis=0)] = 0  # The other tariff applied then.
 
     def joined(name: str) -> Floats:
         return np.asarray(np.concatenate([getattr(each, name) for each in parts])[firsts])
@@ -334,7 +336,7 @@ def _spans_from_spacing(
 def _stamp_side(
     sheet: Sheet, column: Column, hints: Hints, times: Floats, steps: Floats | None
 ) -> tuple[str, str, list[str]]:
-    """What the stamps mark, and the reason if there is one."""
+    """Return whether the stamps mark starts or ends, the reason if any, and notes."""
     if hints.stamps:
         return hints.stamps, ", by --stamps", []
     if sheet.side:
@@ -357,7 +359,7 @@ def _stamp_side(
 
 
 def _counts_up(counter: Column, column: Column) -> bool:
-    """Whether a row's value is what the counter has gained since the row before."""
+    """Return whether each row's value is what the counter has gained since the row before."""
     if counter.name == column.name or not np.array_equal(counter.times, column.times):
         return False
     gains, values = np.diff(counter.values), column.values
@@ -380,7 +382,7 @@ def _uneven_energy(column: Column, side: str) -> Spans:
 def _spans_from_states(column: Column, *, of_changes: bool) -> Interpretation:
     times, gaps = column.times, np.diff(column.times)
     usual_s = float(np.median(gaps))
-    # A logger that writes at a steady pace, and then does not, has failed. A state just stays.
+    # Silence from a logger with a steady pace is a gap. In a log of changes, the value holds.
     is_paced = not of_changes and (np.abs(gaps - usual_s) <= usual_s / 2).mean() >= 0.7
     hold_s = max(STEP_S, 2 * round(usual_s)) if is_paced else LONGEST_STATE_S
     ends = times + np.append(np.minimum(gaps, hold_s), usual_s if is_paced else 1e-3)

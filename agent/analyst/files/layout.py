@@ -23,7 +23,7 @@ from agent.analyst.files.source import EXAMPLE, Row
 from agent.common.errors import UserError
 
 SEARCHED_COLUMNS = 64
-LONGEST_PREAMBLE_RUN = 3  # of rows that hold a date, such as the period's start and end
+LONGEST_PREAMBLE_RUN = 3  # Titles may hold this many dated rows, such as the export's period.
 FEWEST_SLOTS = 4
 NUMBERED_SLOTS = (24, 48, 96, 144, 288)
 _SLOT = re.compile(r"\d\d?[:h]\d\d.*\d|\d\d?[:h]\d\d(?: ?[ap]m)?|\d\d? ?[ap]m", re.IGNORECASE)
@@ -48,7 +48,7 @@ def find_head(file: str, sample: list[Row]) -> Head:
         raise _no_times(file, sample)
     first = _first_data(rows, timed, column)
     above = rows[:first]
-    # A row with a damaged time is data all the same, and is refused as such.
+    # A row with a damaged time counts as data, so that it is refused and not skipped.
     while above and _is_damaged(above[-1], rows[first:], column):
         above.pop()
     first = len(above)
@@ -60,7 +60,7 @@ def find_head(file: str, sample: list[Row]) -> Head:
 
 
 def _time_column(rows: list[list[str]]) -> tuple[int, Callable[[str], bool]]:
-    """Written dates come before counted ones, which an account's number may resemble."""
+    """Return the column of times and a test for its cells. Dates win, as ids resemble Unix time."""
 
     def is_counted(cell: str) -> bool:
         return len(cell) > 4 and numeric_time_scale(cell) is not None
@@ -78,7 +78,7 @@ def _time_column(rows: list[list[str]]) -> tuple[int, Callable[[str], bool]]:
 
 
 def _first_data(rows: list[list[str]], timed: list[bool], column: int) -> int:
-    """A few dated rows are titles if a header follows them, with more dated rows below it."""
+    """Return the first row of data. A few dated rows above a header count as titles."""
     start = timed.index(True)
     while True:
         end = [*timed[start:], False].index(False) + start
@@ -99,7 +99,7 @@ def _first_data(rows: list[list[str]], timed: list[bool], column: int) -> int:
 
 
 def _is_damaged(row: list[str], data: list[list[str]], column: int) -> bool:
-    """Whether it has numbers where the data has, and is no header of numbered columns."""
+    """Return whether a row without a valid time is data: it has numbers where the data has."""
     places = {at for below in data[:20] for at, cell in enumerate(below) if is_number(cell)}
     both = [cell for at, cell in enumerate(row) if at in places and cell]
     time = "".join(row[column : column + 1])
@@ -143,7 +143,7 @@ def pad(cells: list[str], width: int) -> list[str]:
 
 
 def unpivot_intervals(file: str, head: Head, rows: Iterable[Row]) -> tuple[Head, Iterable[Row]]:
-    """A row for each day, with a column for each interval, becomes a row for each interval."""
+    """Turn a row for each day, with a column for each interval, into a row for each interval."""
     slots = _timed_slots(head.names) or _numbered_slots(file, head.names)
     if not slots:
         return head, rows
@@ -195,7 +195,7 @@ def _numbered_slots(file: str, names: list[str]) -> dict[int, str]:
 
 
 def span_column(sample: list[Row]) -> int | None:
-    """The place of a column such as 00:00-00:15. In 00:00-05:00 the second may be an offset."""
+    """Return the column of spans such as 00:00-00:15. A constant second part is a UTC offset."""
     for at in range(min(len(sample[0][1]), 64)):
         cells = [row[at] for _, row in sample[:20] if len(row) > at]
         spans = [span for cell in cells if (span := split_span(cell))]
@@ -227,14 +227,14 @@ def split_span_column(head: Head, rows: Iterable[Row], at: int) -> tuple[Head, I
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """Where a row gives a point in time: in one cell, or as a date and a time of day."""
+    """Says where a row gives a time: in one cell, or as a date and a time of day."""
 
     name: str
     date: int
     clock: int | None = None
     zone: int | None = None  # a column of offsets
     counted: tuple[float, float] | None = None  # as from `counted_time`
-    offset_s: float = math.nan  # if the header gives it
+    offset_s: float = math.nan  # the UTC offset, if the header gives it
 
     @property
     def side(self) -> str:
@@ -244,7 +244,7 @@ class TimeColumns:
 
 @dataclass(frozen=True)
 class Layout:
-    names: list[str]  # none is empty, and no two are alike
+    names: list[str]  # unique, and never empty
     time: TimeColumns
     end: TimeColumns | None
     values: list[int]
@@ -255,7 +255,7 @@ class Layout:
 def find_layout(file: str, head: Head, sample: list[Row], wanted: str | None) -> Layout:
     width = max(len(head.names), *(len(cells) for _, cells in sample))
     given = pad(head.names, width)
-    # From both ends, so that a column which starts empty is judged by its values.
+    # Rows come from both ends, so that a column which starts empty is judged by its values.
     judged = sample if len(sample) <= JUDGED_ROWS else sample[: JUDGED_ROWS - 20] + sample[-20:]
     rows = [pad([cell.strip() for cell in cells], width) for _, cells in judged]
     columns = list(zip(*rows, strict=True))
@@ -280,6 +280,7 @@ def find_layout(file: str, head: Head, sample: list[Row], wanted: str | None) ->
 
 
 def _kind(name: str, cells: tuple[str, ...]) -> str:
+    """Return what a column holds: number, stamp, date, clock, hour, zone, counted or text."""
     filled = [cell for cell in cells if is_number(cell) or read_number(cell) is None]
 
     def mostly(found: Callable[[str], object]) -> bool:
@@ -391,7 +392,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _blocks(names: list[str], kinds: dict[int, str]) -> list[range]:
-    """Tables that stand side by side repeat the name of their time."""
+    """Return the columns of each table. Tables side by side repeat their time column's name."""
     timed = [at for at, kind in kinds.items() if kind in ("stamp", "date") and names[at]]
     starts = [at for at in timed if names[at] == names[timed[0]]]
     blocks = [range(*ends) for ends in pairwise([*starts, len(names)])]

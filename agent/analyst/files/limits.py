@@ -1,4 +1,4 @@
-"""How much of a file is read. docs/files.md states these."""
+"""Sets the limits on a user's file. docs/files.md states them."""
 
 LARGEST_BYTES = 1 << 30  # unpacked
 LARGEST_WORKBOOK_BYTES = 1 << 28
@@ -11,4 +11,4 @@ MOST_STEPS = 12_000_000
 MOST_YEARS = 50
 YEARS = range(1980, 2200)
 LARGEST_VALUE = 1e15
-SAMPLE_ROWS = 400  # from which the layout is told
+SAMPLE_ROWS = 400  # The layout is judged from this many rows.

@@ -35,12 +35,12 @@ FRACTION = re.compile(r"(?<=:\d\d:)([0-5]\d\.\d+)")
 UNREAD = complex(math.nan, math.nan)
 
 T = TypeVar("T")
-# A column whose plain numbers are this large can be expected to pass a thousand.
+# If the unambiguous numbers are this large, 1,234 is more likely to be over a thousand.
 LARGE = 50
 
 
 class _Memo(dict[str, T]):
-    """Dates and times of day recur, so each is parsed once."""
+    """Caches a parser's results, since the same dates and times of day recur in many rows."""
 
     def __init__(self, parse: Callable[[str], T]) -> None:
         self._parse = parse
@@ -53,7 +53,7 @@ class _Memo(dict[str, T]):
 
 
 class Dates:
-    """The dates of a file, each with a code. Code 0 is for times that count from 1970."""
+    """Gives each date of a file a code. Code 0 stands for times that are counted from 1970."""
 
     def __init__(self) -> None:
         self.codes = _Memo(self._code)
@@ -61,7 +61,7 @@ class Dates:
         self._texts = [""]
 
     def days(self, file: str, codes: Ints, lines: Ints, day_first: bool | None) -> tuple[Ints, str]:
-        """The day of each code, and the order's name if there was a choice."""
+        """Return the day of each code, and the name of the date order if one had to be chosen."""
         table = np.array([date[:3] for date in self._known], dtype=np.int64)
         used = table[np.unique(codes)]
         if (used == used[:, :1]).all():
@@ -79,6 +79,7 @@ class Dates:
         return table[:, order], ORDERS[order]
 
     def _most_even(self, file: str, used: Ints, first: int) -> int:
+        """Return the order of day, month and year that gives the most consecutive days."""
         scores = []
         for days in used.T:
             valid = np.unique(days[days != NO_DAY])
@@ -108,7 +109,7 @@ class TimeParser:
         self._parts: list[tuple[Ints, Floats, Floats]] = []
 
     def read(self, columns: Sequence[Sequence[str]]) -> tuple[Ints, Floats, Floats]:
-        """Each row's date code, time of day (NaN if the time is unreadable) and offset."""
+        """Return each row's date code, time of day (NaN if unreadable) and UTC offset."""
         point, cells = self.point, columns[self.point.date]
         if point.counted:
             codes, clocks = np.zeros(len(cells), np.int64), self._counted(cells, point.counted)
@@ -144,7 +145,7 @@ class TimeParser:
         return unreadable_time(file, line, " ".join(cells[at] for at in places))
 
     def _clock(self, text: str) -> complex:
-        """The time of day and the offset as one number, which numpy takes quickly."""
+        """Return the time of day and the offset as one complex number, which numpy reads fast."""
         if self.point.clock is not None and (digits := text.strip()).isdecimal():
             text = f"{digits[:2]}:{digits[2:] or '00'}"  # an hour, or such as 0715
         found = read_clock(text)
@@ -163,7 +164,7 @@ class TimeParser:
 
 
 def _halves(cells: Sequence[str]) -> tuple[Iterable[str], Sequence[str]]:
-    """Cut two characters before the first colon, which is where the hour begins."""
+    """Split timestamps into dates and times, two characters before the first colon."""
     colons = list(map(str.find, cells, repeat(":")))
     if len(set(colons)) == 1:
         date, clock = itemgetter(slice(colons[0] - 2)), itemgetter(slice(colons[0] - 2, None))
@@ -173,7 +174,7 @@ def _halves(cells: Sequence[str]) -> tuple[Iterable[str], Sequence[str]]:
 
 
 def _without_fractions(times: Sequence[str]) -> tuple[Sequence[str], Floats | float]:
-    """Times to the millisecond do not recur, but their minutes do. The seconds come apart."""
+    """Split off fractional seconds, so that the rest of each time recurs and can be cached."""
     if FRACTION.search(times[0]):
         parts = FRACTION.split("\n".join(times))
         minutes = "00".join(parts[::2]).split("\n")
@@ -185,7 +186,7 @@ def _without_fractions(times: Sequence[str]) -> tuple[Sequence[str], Floats | fl
 class NumberParser:
     def __init__(self, file: str) -> None:
         self.decimals: set[str] = set()  # the marks that some cell proves to be decimal
-        self.fault: UserError | None = None  # it matters only if the column is used
+        self.fault: UserError | None = None  # raised only if the column is used
         self.unit = ""  # if the cells name one
         self._file = file
         self._values: list[Floats] = []
@@ -206,7 +207,7 @@ class NumberParser:
         self._count += len(values)
 
     def finish(self, separator: str, unit: str, elsewhere: set[str]) -> Floats:
-        """`elsewhere` are the decimal marks of the file's other columns."""
+        """Return the column's values. `elsewhere` holds the other columns' decimal marks."""
         values = np.concatenate(self._values)
         self._values.clear()
         plain = np.abs(values) > 0
@@ -229,6 +230,7 @@ class NumberParser:
     def _factor(
         self, mark: str, sizes: Floats, separator: str, unit: str, elsewhere: set[str]
     ) -> int | None:
+        """Return 1 if the mark in 1,234 is decimal, 1000 if it groups, or None if unclear."""
         is_usual = mark == "." and separator != ";"
         is_large = len(sizes) > 0 and np.median(sizes) >= LARGE
         if self.decimals:
@@ -247,7 +249,7 @@ class NumberParser:
         return 1 if (mark, separator) == (",", ";") else None
 
     def _parse_fast(self, cells: Sequence[str]) -> Floats | None:
-        """The quick way, for cells that cannot tell anything new."""
+        """Return the values if all cells are plain numbers with a known mark, else None."""
         text = "\n".join(cells)
         if "_" in text or any(mark in text and {mark} != self.decimals for mark in ".,"):
             return None
@@ -286,7 +288,7 @@ class NumberParser:
         return values[places]
 
     def _apply_suffixes(self, values: Floats) -> None:
-        """Dashboards write 950 W in one row, and 1.2 kW in the next."""
+        """Convert to one unit, since dashboards write 950 W in one row and 1.2 kW in the next."""
         self.unit = min(self._suffixes, key=FACTORS.__getitem__, default="")
         if len(self._suffixes) < 2:
             return

@@ -20,25 +20,25 @@ from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 MOST_LISTED = 8
-# As flexcast names its own series.
+# This matches the names that flexcast gives its own columns.
 PLAIN_NAME = re.compile(r"plugged|price.*|.+ (kw|w|mw|c|pct|m2)")
 
 Parts = list[Column]
-SHORTEST_STEP_S = 60  # for a model
+SHORTEST_STEP_S = 60  # that a model accepts
 
 
 @dataclass(frozen=True)
 class ColumnRequest:
-    name: str | None = None  # the user's
-    # Else the first of these that the file has:
+    name: str | None = None  # as given by the user
+    # Without a name, the first of these that the file has is taken.
     usual: tuple[str, ...] = ("power_kw",)
     direction: str = "import"
-    # Whether the first column will do, whatever it holds, where nothing else decides.
+    # If set, the first column is taken where nothing else decides.
     takes_first: bool = False
 
 
 def columns_named(columns: list[Column], name: str) -> list[Column]:
-    """By the strictest kind of likeness that finds any."""
+    """Return the columns that match a name, by the strictest comparison that finds any."""
     folded = words.fold(name)
     forms: list[Callable[[Column], bool]] = [
         lambda column: column.name == name,
@@ -56,6 +56,7 @@ def columns_named(columns: list[Column], name: str) -> list[Column]:
 
 
 def choose_columns(sheet: Sheet, request: ColumnRequest) -> Parts:
+    """Return the requested column, or the tariffs or phases that add up to it."""
     columns = sheet.columns
     if request.name is not None:
         columns = columns_named(columns, request.name)
@@ -86,7 +87,7 @@ def _is_plain(column: Column) -> bool:
 
 
 def _narrow_down(columns: list[Column], direction: str) -> list[Parts]:
-    """Each test leaves out those that fail it, unless all do."""
+    """Return the likeliest series. Each test drops the columns that fail it, unless all do."""
     ways = {"import": ("import", ""), "export": ("export",), "production": ("production", "export")}
     tests: list[Callable[[Column], object]] = [
         lambda each: each.fault or not np.isnan(each.values).all(),
@@ -102,12 +103,12 @@ def _narrow_down(columns: list[Column], direction: str) -> list[Parts]:
         columns = [each for each in columns if test(each)] or columns
     groups = _group_parts(_group_parts([[each] for each in columns], words.TARIFF), words.PHASE)
     groups = [parts for parts in groups if any(map(_has_values, parts))] or groups[:1]
-    # A counter, an energy and a power may all tell of the same.
+    # A counter, an energy and a power may all describe the same flow.
     return [min(groups, key=_rank)] if len(groups) > 1 and _agree(groups) else groups
 
 
 def _group_parts(groups: list[Parts], part: words.Words) -> list[Parts]:
-    """Those whose names differ only in a tariff or a phase add up, unless their sum is there."""
+    """Group columns that differ only in tariff or phase, unless the file also has their sum."""
     stems: dict[tuple[str, str], list[Parts]] = {}
     for parts in groups:
         name = re.sub(r"\d\.8\.\d", "", words.TOTAL.remove(part.remove(parts[0].name))).strip()
@@ -137,6 +138,7 @@ def _rank(parts: Parts) -> int:
 
 
 def _agree(groups: list[Parts]) -> bool:
+    """Return whether a counter, an energy and a power all describe the same flow."""
     times = groups[0][0].times
     if len(set(map(_rank, groups))) < len(groups) or len(times) < 3:
         return False
@@ -171,7 +173,7 @@ class Reading:
         return replace(self, unit="kW", spans=replace(self.spans, values=values))
 
     def at_own_step(self) -> Series:
-        """Without a step of its own, quarter hours."""
+        """Return the series at the file's step, or in quarter hours if it has none."""
         step_s = self.spans.common_step_s
         return self.spans.to_series(step_s) if step_s else self.in_quarters()
 
@@ -184,13 +186,13 @@ class Reading:
         return Series(series.time_s(known[0]), STEP_S, series.values[known[0] : known[-1] + 1])
 
     def for_models(self) -> Series:
-        """They need a step of a minute or more that divides a day."""
+        """Return the series at a step that models accept: a minute or more, dividing a day."""
         step_s = self.spans.common_step_s or 0
         is_fit = step_s >= SHORTEST_STEP_S and DAY_S % step_s == 0
         return self.at_own_step() if is_fit else self.in_quarters()
 
     def offsets(self, times: Floats, zone: tzinfo | None) -> Floats:
-        """The zone's, else those of the file's nearest rows."""
+        """Return the UTC offsets at `times`, from the zone or else from the file's rows."""
         if zone is not None:
             return Zone(zone, times[0], times[-1]).offsets(times)
         rows = np.searchsorted(self.rows.times, times, side="right") - 1
@@ -262,7 +264,7 @@ def no_unit_error(file: str, name: str) -> UserError:
 
 
 def _is_other_quantity(name: str) -> bool:
-    """As something other than power and energy."""
+    """Return whether the name is that of something other than a power or an energy."""
     return words.PRICE(name) or words.FOREIGN(name) or name.lower().endswith(("_c", "plugged"))
 
 
@@ -304,7 +306,7 @@ def _gaps(series: Series) -> str:
 
 
 def say_how_read(reading: Reading, series: Series, zone: tzinfo | None) -> None:
-    """How a file was read."""
+    """Print to standard error how the file was read, so that the user can check it."""
     say(f"Read {reading.spans.file}:")
     for what, how in reading.describe(series, zone).items():
         say(f"  {what:15}{how}")

@@ -35,6 +35,8 @@ FEW_COLUMNS = 8
 
 @dataclass(frozen=True)
 class Hints:
+    """Holds what the user's options say about a file, where the file itself may not tell."""
+
     zone: tzinfo | None = None
     unit: str | None = None
     stamps: str | None = None  # start, end or instant
@@ -66,7 +68,7 @@ class Column:
         )
 
     def sort_by_time(self) -> tuple["Column", dict[str, int]]:
-        """With one row for each time, and how many were left out for what reason."""
+        """Return the column with one row for each time, and the rows left out, by reason."""
         if self.fault:
             raise self.fault
         column = self
@@ -83,12 +85,12 @@ class Column:
         return column, {"repeated": len(repeats), "summing up others": len(self.times) - count}
 
     def conflict_error(self, at: int, what: str) -> UserError:
-        """Between a row and the one before it."""
+        """Return the error for a row that conflicts with the one before it."""
         first, second = sorted(self.lines[at - 1 : at + 1])
         return UserError(f"{self.file} lines {first} and {second} {what}", "remove one of them")
 
     def _without_summaries(self) -> "Column":
-        """A day's total among its quarter hours spans rows that are shorter."""
+        """Drop rows that span several shorter ones, such as a day's total."""
         if self.lengths is None or not (self.lengths > self.lengths.min()).any():
             return self
         long = np.flatnonzero(self.lengths >= 2 * np.nanmin(self.lengths))
@@ -108,15 +110,15 @@ class Sheet:
     columns: list[Column]
     time_name: str
     side: str  # what the header says that the stamps mark: start, end or nothing
-    zone: str  # in words
-    has_offset: bool  # whether the stamps need no zone
+    zone: str  # where the time zone came from, in words
+    has_offset: bool  # whether every stamp has a UTC offset
     is_plain_table: bool  # whether it is a time and then columns of values, without registers
     left_out: Counter[str]
     notes: list[str]
 
 
 def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
-    """If a wide header has all the `wanted` names, other columns are passed over."""
+    """Read a file's columns. If a wide header has all `wanted` names, only those are read."""
     with show_progress("Reading") as progress, open_rows(path, progress) as source:
         head, layout, rows = _find_structure(source, wanted)
         names = {layout.names[at] for at in layout.values}
@@ -168,7 +170,7 @@ def _find_structure(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, 
 
 
 def _clocks(file: str, body: Body, lines: Ints, hints: Hints, notes: list[str]) -> list[Clocks]:
-    """Of the rows' times, and of their ends if they have any."""
+    """Return the local times of the rows, followed by those of their ends if they have any."""
     found = [each.finish() for each in body.stamps]
     codes = np.concatenate([np.where(each[0] < 0, found[0][0], each[0]) for each in found])
     days, order = body.dates.days(file, codes, np.tile(lines, len(found)), hints.day_first)
@@ -228,7 +230,7 @@ def _columns(
 
 
 def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> tuple[str, str]:
-    """And where it is stated. The nearer to the value, the more it counts."""
+    """Return a column's unit and where it is stated. The statement nearest to the values wins."""
     stated = {
         "the cells": [suffix],
         "the row of units": [words.unit_in(pad(head.units, at + 1)[at])],

@@ -22,13 +22,15 @@ from forecasting.core.arrays import Flags, Floats
 from forecasting.core.series import Series
 from forecasting.core.time import STEP_S
 
-# By the kind of asset.
+# By kind of asset: the direction to read unless it is import, and whose power has a sign.
 DIRECTIONS = {"pv": "production"}
 SIGNED = ("grid", "battery")
 
 
 @dataclass(frozen=True)
 class Table:
+    """Holds a log: several named columns on one axis of time."""
+
     times: Floats  # Unix time, rising
     columns: dict[str, Floats]  # NaN where a cell is empty
     present: dict[str, Flags]  # whether a row has the cell at all
@@ -49,13 +51,13 @@ class Table:
 
     @property
     def spacing_s(self) -> float:
-        """Of the column whose rows lie furthest apart."""
+        """Return the usual time between rows, for the column whose rows lie furthest apart."""
         gaps = [np.diff(self.times[rows]) for rows in self.present.values()]
         return max((float(np.median(each)) for each in gaps if len(each)), default=0.0)
 
 
 def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
-    """Spells the columns that are named after a series as the site does."""
+    """Rename the columns that are named after a series to the site's own spelling."""
     folded = {words.fold(series): series for series in known} | {series: series for series in known}
     columns: list[Column] = []
     for column in sheet.columns:
@@ -71,7 +73,7 @@ def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
 def read_site_series(
     sheet: Sheet, hints: Hints, name: str, kind: str, column: str | None
 ) -> tuple[Reading, Series, Flags]:
-    """Also gives the quarter hours that are spread from a coarser step."""
+    """Return the reading, its quarter hours, and which of them are spread from a longer step."""
     quantity = name.partition(".")[2]
     request = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"))
     is_named = any(columns_named(sheet.columns, each) for each in request.usual)
@@ -90,7 +92,7 @@ def read_site_series(
 
 
 def _other_series(sheet: Sheet) -> str | None:
-    """In a file from `export`, each column says what it is."""
+    """Return the first series' name if the file was written by `export`, else None."""
     names = [each.name for each in sheet.columns]
     is_exported = sheet.is_plain_table and all(map(words.is_series, names))
     return names[0] if is_exported and sheet.time_name == "time" else None
@@ -99,7 +101,7 @@ def _other_series(sheet: Sheet) -> str | None:
 def _level(
     sheet: Sheet, hints: Hints, request: ColumnRequest, name: str, *, is_named: bool
 ) -> Reading:
-    """A temperature, a share, or a counter's last reading."""
+    """Read a series that is no power: a temperature, a share or a counter's last reading."""
     reading = read_series(sheet, replace(hints, unit=None), request, is_level=True)
     is_energy = name.endswith("_kwh")
     if is_energy and not (is_named and reading.spans.common_step_s == STEP_S):
@@ -111,7 +113,7 @@ def _level(
 
 
 def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[Reading, Series]:
-    """The agent measures import less export, so that is what history must be."""
+    """Subtract the file's export from its import, since the agent measures the net power."""
     exports = [each for each in sheet.columns if words.EXPORT(each.name)]
     if words.EXPORT(reading.name):
         note = "the file holds export only, so its values count as negative"

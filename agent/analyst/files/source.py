@@ -34,7 +34,7 @@ EXAMPLE = "give a table with a header such as time,power_kw"
 BLOCK_CHARACTERS = 1 << 18
 TRIED_LINES = 100
 SEPARATORS = ";\t|,"
-# For columns that are lined up by spaces. The second keeps a date with its time of day.
+# These split columns that are lined up by spaces. The second keeps a date with its time of day.
 SPACINGS = (r" {2,}", r"(?<!\d) +| +(?! |\d\d?:\d\d)", r" +")
 
 Row = tuple[int, list[str]]  # with its line number
@@ -53,13 +53,13 @@ EXCEL_EPOCH = datetime.fromisoformat("1899-12-31")
 class Rows:
     name: str  # of the file, for messages
     rows: Iterator[Row]
-    count: int  # about
+    count: int  # an estimate of the number of rows
     separator: str
     notes: tuple[str, ...] = ()
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Times and numbers are ASCII, so mistaking the code page can spoil names only."""
+    """Decode stray bytes as Windows-1252. A wrong guess spoils only names, as data is ASCII."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -73,7 +73,7 @@ def read_text(file: IO[bytes], name: str, progress: Progress) -> Rows:
     text = start.decode(encoding, "as_windows")
     if len(re.findall(r"[\0-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 100:
         raise UserError(f"{name} is binary, not text", "give a CSV file or an .xlsx workbook")
-    list(_lines(io.StringIO(text, newline=None), name, lambda _: None))  # refuses a long line
+    list(_lines(io.StringIO(text, newline=None), name, lambda _: None))  # Refuse a long line early.
     total = _count_lines(file, name)
     file.seek(0)
     stream = io.TextIOWrapper(file, encoding, "as_windows")
@@ -108,7 +108,7 @@ def _lines(stream: IO[str], name: str, progress: Progress) -> Iterator[str]:
 
 
 def _separator_score(lines: list[str], separator: str) -> tuple[int, int]:
-    """How many lines become a time and a number, and how many fall into as many cells."""
+    """Score a separator by the lines it splits into a time and a number, then by even widths."""
     rows: list[list[str]] = []
     with suppress(UserError):
         rows.extend(cells for _, cells in _split(lines, separator, ""))
@@ -149,7 +149,7 @@ def _holds_rows(cell: str, separator: str) -> bool:
 
 @contextmanager
 def open_rows(path: Path, progress: Progress) -> Iterator[Rows]:
-    """The content decides how it is read, never the file's ending."""
+    """Yield the rows of a file. Its content decides how it is read, never its extension."""
     name = "standard input" if str(path) == "-" else str(path)
     try:
         with ExitStack() as stack:
@@ -185,7 +185,7 @@ def _rows(file: IO[bytes], name: str, progress: Progress) -> Rows:
 
 
 def _count_lines(file: IO[bytes], name: str) -> int:
-    """Before any is parsed, so that a refusal is quick."""
+    """Count the lines before any is parsed, so that a file with too many is refused quickly."""
     feeds = returns = 0
     file.seek(0)
     for block in _blocks(file, name):
@@ -248,7 +248,7 @@ def _timed_rows(sheet: Any, name: str) -> int:
 
 
 def _sheet_rows(sheet: Any, name: str, progress: Progress) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some writers state them wrongly
+    sheet.reset_dimensions()  # Some programs state them wrongly.
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
     while True:
         with _workbook_errors(name):
@@ -274,7 +274,7 @@ def _cell_text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, datetime):  # stored as a fraction of a day, so a hair off
+    if isinstance(value, datetime):  # Excel stores a fraction of a day, so round to seconds.
         return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
     return "" if value is None else str(value)
 
@@ -286,5 +286,5 @@ def _workbook_errors(name: str) -> Iterator[None]:
             yield
     except UserError:
         raise
-    except Exception:  # damage shows as almost any error of zip, XML or openpyxl
+    except Exception:  # Damage shows as almost any error of zip, XML or openpyxl.
         raise UserError(f"{name} is a damaged workbook", "save it again, or as CSV") from None

@@ -1,10 +1,10 @@
-"""What headers say: in English, German, Dutch and French, and a little of their neighbours'."""
+"""Recognises the words and units of headers, mainly in English, German, Dutch and French."""
 
 import re
 import unicodedata
 from functools import lru_cache
 
-# In kW or kWh.
+# These factors convert to kW or kWh.
 POWERS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGIES = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 FACTORS = POWERS | ENERGIES
@@ -13,7 +13,7 @@ UNITS = {unit.lower(): unit for unit in FACTORS}
 
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
-    """Lower-case words without accents, parted by spaces. OBIS codes keep their dots."""
+    """Return the text as lower-case words without accents. OBIS codes keep their dots."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
     text = re.sub(
         r"\bA ?\+|\+A\b", " import ", re.sub(r"\bA ?-(?![ \w])|(?<![\w])-A\b", " export ", text)
@@ -23,7 +23,7 @@ def fold(text: str) -> str:
 
 
 class Words:
-    """Whole words of a folded text, as patterns. A star stands for the rest of a compound."""
+    """Matches whole words of a folded text. A star stands for the rest of a compound word."""
 
     def __init__(self, words: str) -> None:
         choices = "|".join(words.replace("*", r"\w*").replace("_", " ").split(","))
@@ -89,7 +89,7 @@ PRICE = Words(
     "price*,*preis*,*prijs*,prix,costs?,*kosten,cout,eur,euro,ct,cents?,pence,gbp,usd,[€$£]"
 )
 LEVEL = Words("stored,capacity,soc")  # in kWh, but no flow of energy
-# Numbers that stand beside a meter's, and are not its power.
+# These name other quantities that meters export beside their power.
 FOREIGN = Words(
     "temp*,*temperatu*,°,%,pct,soc,stored,capacity,volt*,spannung,freq*,k?varh?,k?vah?,"
     "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,(?<!\\d_)min,minim*,ersatz*,status,*statut,"
@@ -107,7 +107,7 @@ _STATED = re.compile(r"(?:^|[(\[:=]|\bin\b|\ben\b)\s*[km]?w\s*(?:$|[)\]])|wh\b",
 
 
 def unit_in(name: str) -> str:
-    """The unit of power or energy that a name holds, or nothing."""
+    """Return the unit of power or energy that a name holds, or an empty string."""
     if re.search(r"\bmWh?\b", name):
         return ""
     text = re.sub(r"(?<=[a-z]{3})(?=[KMW])", " ", unicodedata.normalize("NFKC", name)).lower()
@@ -120,12 +120,12 @@ def unit_in(name: str) -> str:
 
 
 def is_series(name: str) -> bool:
-    """As flexcast names them: boiler.tank_1_c."""
+    """Return whether the name has the form of a site's series, such as boiler.tank_1_c."""
     return bool(re.fullmatch(r"[\w-]+\.[a-z]\w+", name))
 
 
 def unit_in_title(text: str) -> str:
-    """Stricter, because a W or a KW in running text is a street or a week."""
+    """Return a unit that a title clearly states. A bare W or KW may be a street or a week."""
     return unit_in(text) if _STATED.search(text.strip()) else ""
 
 

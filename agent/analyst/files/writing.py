@@ -29,7 +29,7 @@ PARTS = ("uninfluenced", "response")  # of the mean
 
 
 def stamps(times: Floats, offsets: Floats) -> list[str]:
-    """ISO 8601, with the offset."""
+    """Return the times in ISO 8601, with their UTC offsets."""
     days, clocks = np.divmod(np.round(times + offsets).astype(np.int64), DAY_S)
     dates = _format_each(days, _date)
     rest = _format_each(clocks + DAY_S * offsets.astype(np.int64), _clock)
@@ -41,7 +41,7 @@ def round_values(values: Floats) -> Floats:
 
 
 def csv_text(times: Floats, offsets: Floats, columns: Mapping[str, Floats]) -> Iterator[str]:
-    """The header, and then BATCH_ROWS lines at a time."""
+    """Yield the header, and then BATCH_ROWS lines at a time."""
     header = io.StringIO()
     # A spreadsheet would take a name that starts with one of these for a formula.
     names = ["'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name for name in columns]
@@ -55,7 +55,7 @@ def csv_text(times: Floats, offsets: Floats, columns: Mapping[str, Floats]) -> I
 
 
 def _format_each(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
-    """Values recur, so each is written out once."""
+    """Format the values, each distinct one only once because they recur."""
     distinct, places = np.unique(values, return_inverse=True)
     texts: list[str] = np.array([*map(text, distinct.tolist())], object)[places].tolist()
     return texts
@@ -80,7 +80,7 @@ def _clock(key: int) -> str:
 def write_forecasts(
     file: TextIO, series: Series, trials: Mapping[str, Sequence[Trial]], zone: tzinfo
 ) -> None:
-    """`trials` are by model. Further columns follow the fixed ones, and only where needed."""
+    """Write each model's forecasts as CSV. Optional columns follow the fixed ones."""
 
     @lru_cache(maxsize=4096)
     def stamp(index: int) -> str:
@@ -104,7 +104,7 @@ def write_forecasts(
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) -> None:
-    """By option. Refuses now what would fail after the long work, or destroy another file."""
+    """Refuse outputs that cannot be written or would overwrite a file, before the long work."""
     taken = list(inputs)
     for option, path in outputs.items():
         if path is None:

@@ -15,7 +15,7 @@ WEEK_S = 7 * DAY_S
 
 
 class Zone:
-    """A zone's offsets over a period, as a table."""
+    """Tabulates a zone's UTC offsets over a period, so that whole arrays convert quickly."""
 
     def __init__(self, zone: tzinfo, first_s: float, last_s: float) -> None:
         offset_s = Calendar(zone).offset_s
@@ -34,13 +34,13 @@ class Zone:
         return self._offsets[np.searchsorted(self._changes, times, side="right")]
 
     def candidates(self, local: Floats) -> tuple[Floats, Floats]:
-        """The offset before a change and after it. They differ in the skipped or repeated hour."""
+        """Return the offsets before and after a change. They differ only in the hour it moves."""
         edges = self._changes + np.array([self._offsets[:-1], self._offsets[1:]])
         before = self._offsets[np.searchsorted(edges.max(axis=0), local, side="right")]
         return before, self._offsets[np.searchsorted(edges.min(axis=0), local, side="right")]
 
     def localize(self, local: Floats, columns: list[Floats]) -> tuple[Floats, Flags]:
-        """Offsets for one register's rows, oldest first, and the rows whose time never was.
+        """Return the offsets of rows given oldest first, and which lie in the skipped hour.
 
         Stamps that mark ends may give the moment of a change in the old offset, so that is
         tried too.
@@ -70,11 +70,11 @@ class Zone:
 
 
 def _is_second_pass(local: Floats, values: Floats) -> Flags:
-    """Of the rows in a repeated hour, those of its second pass."""
+    """Return which rows of the repeated autumn hour belong to its second pass."""
     back = np.flatnonzero(np.diff(local) < 0)
     if len(back) == 1:
         return np.arange(len(local)) > int(back[0])
-    # Interleaved, or rows are repeated: a time's second value is the second pass's.
+    # The passes are interleaved, or rows repeat. A time's second value belongs to the second pass.
     second = np.zeros(len(local), bool)
     for time in np.unique(local):
         rows = np.flatnonzero(local == time)
@@ -95,7 +95,7 @@ def offset_name(offset_s: float) -> str:
 
 @dataclass(frozen=True)
 class Clocks:
-    """As the rows give them."""
+    """Holds times as the rows write them."""
 
     local: Floats
     offsets: Floats  # NaN where there is none
@@ -107,7 +107,7 @@ class Clocks:
 def find_offsets(
     file: str, clocks: Clocks, lines: Ints, columns: list[Floats], zone: tzinfo | None
 ) -> tuple[Floats, Flags]:
-    """Each row's offset, and whether it only fills the hour that the clocks skip."""
+    """Return each row's UTC offset, and whether it is a filler in the hour that clocks skip."""
     local, is_local = clocks.local, np.isnan(clocks.offsets)
     if not is_local.any():
         return clocks.offsets, is_local
@@ -133,7 +133,7 @@ def find_offsets(
 def lengths_of(
     starts: Clocks, offsets: Floats, ends: Clocks, zone: tzinfo | None, *, same_date: bool
 ) -> Floats:
-    """`same_date` is for an end that is only a time of day."""
+    """Return each row's length in seconds. `same_date` means that the ends give no date."""
     lengths = ends.local - starts.local
     if same_date:
         lengths[(lengths < -2 * HOUR_S) | ((lengths <= 0) & (ends.local % DAY_S == 0))] += DAY_S

@@ -1,1 +1,1 @@
-"""What `backtest` and `analyze` found, as sentences, tables and one HTML page."""
+"""Presents the results of `backtest`, `analyze` and `forecast` as text, JSON and HTML."""

@@ -26,7 +26,7 @@ from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.dependence import Dependence
 from forecasting.evaluation.metrics import Scores
 
-# The least R² for each grade.
+# Each grade of predictability needs at least this R².
 GRADES = {"highly": 0.8, "fairly": 0.5, "partly": 0.2, "hardly": -np.inf}
 STRONG, WEAK = 0.6, 0.25  # correlations
 NOTABLE_DIFFERENCE, NOTABLE_GAPS, FEWEST_SUNDAYS = 0.05, 0.02, 8
@@ -72,7 +72,7 @@ def verdict(found: Analysis) -> Verdict:
 
 
 def effect(name: str, found: Dependence, unit: str) -> str:
-    """What goes with a cause, where its slope is known."""
+    """Describe how the series changes with a cause whose slope is known."""
     slope = amount(found.slope, unit, "+")
     if name == "school_holidays":
         return f"{slope} on such days"

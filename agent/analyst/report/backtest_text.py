@@ -200,7 +200,7 @@ def details(run: Backtest) -> list[Table]:
 
 
 def breakdowns(run: Backtest, most: int | None = None) -> list[Table]:
-    """Of the best `most`."""
+    """Return the RMSE by horizon, time of day and calendar, for the best `most` forecasters."""
     shown = {name: each.breakdown for name, each in islice(run.results.items(), most)}
     which = f" of the best {most}" if len(shown) < len(run.results) else ""
     like = smallest(result.scores.rmse for result in run.results.values())

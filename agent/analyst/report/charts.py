@@ -19,7 +19,7 @@ MOST_POINTS, MOST_TICKS = 800, 5
 
 Ticks = Sequence[tuple[float, str]]
 SHADES, MOST_COLUMNS = 9, 550
-CLIPPED = 0.02  # at each end, so that one spike does not wash out the rest
+CLIPPED = 0.02  # This share is clipped at each end, so that one spike does not pale the rest.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Axis:
 
     @classmethod
     def around(cls, values: Floats, *, from_zero: bool = False) -> "Axis":
-        """Starts at zero unless that would flatten the lines."""
+        """Return an axis for the values. It includes zero unless that would flatten the lines."""
         known = values[np.isfinite(values)]
         low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
         if from_zero or low < 0.4 * high or high - low <= 1e-6 * abs(high):
@@ -69,7 +69,7 @@ def chart(
     about: str = "",
     group: int = 1,
 ) -> Html:
-    """The last line lies on top, and leads the legend. A point is `group` values or more."""
+    """Draw the lines, the last on top. Each point is the mean of at least `group` values."""
     if (group := max(group, -(-len(lines[-1].x) // MOST_POINTS))) > 1:
         about = ", ".join(filter(None, (about, f"means over {group} steps")))
         lines = [
@@ -139,14 +139,14 @@ DAY_HOURS = Axis(0, 24, [(hour, f"{hour:02}:00") for hour in range(0, 25, 6)])
 
 
 def hours_axis(hours: float) -> Axis:
-    """For a length of time, such as a horizon or a lag."""
+    """Return an axis for a length of time, such as a horizon or a lag."""
     every = next((n for n in SPACINGS_H if hours / n <= MOST_LABELS), SPACINGS_H[-1])
     marks = range(0, int(hours) + 1, every)
     return Axis(0, hours, [(n, f"{n} h" if every < 24 else f"{n // 24} d") for n in marks])
 
 
 def dates_axis(first: float, end: float) -> Axis:
-    """Of days counted from 1970."""
+    """Return an axis of dates between two days, which are counted from 1970."""
     days = [(n, EPOCH + timedelta(days=n)) for n in range(int(-(-first // 1)), int(end) + 1)]
     if end - first < 75:
         marks = [(n, f"{day.day} {day:%b}") for n, day in days]
@@ -158,7 +158,7 @@ def dates_axis(first: float, end: float) -> Axis:
 
 
 def horizon_axis(task: Task, origin: int, steps: int) -> Axis:
-    """Of the steps from an origin, labelled by the local clock."""
+    """Return an axis for the steps of one forecast, labelled in local time."""
     series, days = task.series, task.days
     hours = steps * series.step_s / HOUR_S
     if hours > 120 or series.step_s > 6 * HOUR_S:
@@ -175,10 +175,10 @@ def horizon_axis(task: Task, origin: int, steps: int) -> Axis:
 
 
 def heat_map(title: str, task: Task, values: Floats, *, signed: bool = False) -> Html:
-    """`values` run beside the series, and one at least is known. If `signed`, zero is neutral."""
+    """Draw a value for each step, by day and hour. One must be known. `signed` centres on zero."""
     days, known = task.days, np.isfinite(values)
     first, last = int(days.day[known].min()), int(days.day[known].max())
-    # In days. Whole weeks, or weekends would beat against the columns.
+    # A column is one day or whole weeks. Any other width would show weekends as false stripes.
     width = 1 if last - first < MOST_COLUMNS else 7 * -(-(last - first + 1) // (7 * MOST_COLUMNS))
     columns, rows = (last - first) // width + 1, min(24, days.per_day)
     cells = days.slot * rows // days.per_day * columns + (days.day - first) // width

@@ -28,7 +28,7 @@ class Verdict:
 
 
 def number(value: float | None, like: float | None = None, sign: str = "") -> str:
-    """To three digits, or to the decimals that `like` would get, so that a column lines up."""
+    """Format to three digits, or to the decimals that `like` would get, so a column lines up."""
     if value is None:
         return NOTHING
     size = abs(like or value)

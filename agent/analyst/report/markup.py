@@ -15,7 +15,7 @@ POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 class Html(str):
-    """What `tag` has built."""
+    """Marks a string as markup that is already escaped."""
 
 
 def join(*children: str) -> Html:
@@ -25,7 +25,7 @@ def join(*children: str) -> Html:
 
 
 def tag(name: str, /, *children: str, **attributes: object) -> Html:
-    """`name` may carry classes, as in "p.note". In an attribute's name, _ stands for -."""
+    """Return an element. `name` may carry classes, as in "p.note"; _ in an attribute becomes -."""
     name, *classes = name.split(".")
     if classes:
         attributes["class"] = " ".join(classes)

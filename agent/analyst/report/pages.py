@@ -71,7 +71,7 @@ def backtest_page(run: Backtest) -> str:
 
 
 def forecast_sections(run: Backtest) -> list[Html]:
-    """For a backtest that has results."""
+    """Return the sections on examples, horizon and calibration. The backtest must have results."""
     count, name = len(run.results), next(iter(run.results))
     typical, *extremes = examples(run)
     few = f" The best {MOST_LINES} are drawn." * (count > MOST_LINES)
@@ -126,13 +126,13 @@ def _coverage(run: Backtest) -> Table:
 
 
 def best_results(run: Backtest, most: int = MOST_LINES) -> list[tuple[str, str, Result]]:
-    """The name, colour and result of the best few, with the best last so that it lies on top."""
+    """Return the best few as name, colour and result, with the best last so that it lies on top."""
     best = enumerate(islice(run.results.items(), most))
     return [(name, f"c{rank}", result) for rank, (name, result) in best][::-1]
 
 
 def examples(run: Backtest) -> list[Html]:
-    """The leader's median, best and worst forecast, so that none is picked for its looks."""
+    """Draw the winner's median, best and worst forecast, so that none is picked for its looks."""
     outcomes = next(iter(run.results.values())).outcomes
     measured = outcomes.known.mean(axis=1)
     rmse = np.sqrt(known_mean(outcomes.errors**2, axis=1))
@@ -209,7 +209,7 @@ def _errors(title: str, run: Backtest, points: Callable[[Breakdown], Points], x:
 
 
 def ranking_bars(run: Backtest) -> Html:
-    """Bars, each in the colour that its forecaster has in the other charts."""
+    """Draw each RMSE as a bar, in the colour that its forecaster has in the other charts."""
     sizes = {name: result.scores.rmse for name, result in run.results.items()}
     colours = {name: colour for name, colour, _ in best_results(run)}
     largest, like, cells = max(sizes.values()) or 1.0, smallest(sizes.values()), []

@@ -1,1 +1,1 @@
-"""One module for each command. One that is named like a keyword ends in an underscore."""
+"""Holds one module for each command. A name that is a Python keyword ends in an underscore."""

@@ -1,3 +1,5 @@
+"""`flexcast analyze` describes a series and how predictable it is."""
+
 from pathlib import Path
 from typing import Any
 

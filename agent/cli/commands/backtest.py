@@ -1,3 +1,5 @@
+"""`flexcast backtest` scores models on a recorded series."""
+
 from datetime import datetime
 from pathlib import Path
 from typing import Any

@@ -1,3 +1,5 @@
+"""`flexcast check` tries a site's configuration, devices and broker."""
+
 from pathlib import Path
 
 import click

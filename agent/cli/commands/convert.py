@@ -1,3 +1,5 @@
+"""`flexcast convert` prints a user's file as clean CSV."""
+
 import sys
 from pathlib import Path
 

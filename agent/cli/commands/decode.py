@@ -1,3 +1,5 @@
+"""`flexcast decode` prints the telegrams in a meter's captured bytes."""
+
 from pathlib import Path
 
 import click

@@ -1,3 +1,5 @@
+"""`flexcast diag` writes an archive for support."""
+
 import io
 import os
 import tarfile

@@ -1,3 +1,5 @@
+"""`flexcast export` writes the stored history, or forecasts for other programs."""
+
 import math
 import sys
 from collections.abc import Iterable
@@ -100,7 +102,7 @@ def _write(texts: Iterable[str], output: Path | None) -> None:
 
 
 def _is_kept(path: Path, folder: Path) -> bool:
-    """Whether it is a part of the store."""
+    """Return whether the path is a file of the store or one of its backups."""
     return (
         path.exists()
         and path.resolve().is_relative_to(folder.resolve())
@@ -109,7 +111,7 @@ def _is_kept(path: Path, folder: Path) -> bool:
 
 
 def _period(stored: range, start: datetime | None, end: datetime | None, zone: tzinfo) -> range:
-    """The stored quarter hours that begin within it."""
+    """Return the starts of the stored quarter hours that begin between `start` and `end`."""
     if not stored:
         raise UserError("the store has no history yet", "run the agent, or import some")
 
@@ -123,7 +125,7 @@ def _period(stored: range, start: datetime | None, end: datetime | None, zone: t
 def _stored(
     history: History, wanted: tuple[str, ...], starts: range
 ) -> tuple[Floats, dict[str, Floats]]:
-    """From the first value to the last. Estimates are the agent's own, and stay gaps."""
+    """Return the times and series from the first value to the last. Estimates stay gaps."""
     columns = {}
     for name in wanted or history.names:
         if name not in history.names:

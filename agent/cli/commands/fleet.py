@@ -1,3 +1,5 @@
+"""`flexcast fleet` watches many sites and publishes their sum."""
+
 import os
 from pathlib import Path
 

@@ -1,3 +1,5 @@
+"""`flexcast forecast` forecasts the hours after a file's last value."""
+
 from pathlib import Path
 from typing import Any
 

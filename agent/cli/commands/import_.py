@@ -1,3 +1,5 @@
+"""`flexcast import` adds a file's history to the store."""
+
 import math
 import time
 from dataclasses import dataclass, replace
@@ -120,7 +122,7 @@ def command(
 
 
 def _ranges(site: Site) -> dict[str, Quantity]:
-    """Of every series that the agent would store."""
+    """Return the allowed range of every series that the agent would store."""
     ranges: dict[str, Quantity] = {}
     for asset in site.build_assets():
         derived = dict.fromkeys(asset.forecasts, Quantity(0, LARGEST_KW))

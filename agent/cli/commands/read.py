@@ -1,3 +1,5 @@
+"""`flexcast read` reads one device once."""
+
 from dataclasses import replace
 from pathlib import Path
 from typing import Any

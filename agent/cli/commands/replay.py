@@ -1,3 +1,5 @@
+"""`flexcast replay` runs a log through the gateway's pipeline."""
+
 import sys
 from collections.abc import Iterator
 from dataclasses import replace

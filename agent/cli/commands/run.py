@@ -1,3 +1,5 @@
+"""`flexcast run` starts the agent."""
+
 import logging
 from pathlib import Path
 

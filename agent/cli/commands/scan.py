@@ -1,3 +1,5 @@
+"""`flexcast scan` finds devices and prints their configuration."""
+
 import re
 import sys
 from pathlib import Path
@@ -57,7 +59,7 @@ def command(
     config_path: Path,
     as_json: bool,
 ) -> None:
-    """ScanResult devices at a host or port, and print their configuration."""
+    """Find devices at a host or port, and print their configuration."""
     convert({"profile": "any", "host": host, "port": port, "serial": serial}, DeviceSettings, "")
     progress = _Progress()
     sweep = Scanner(
@@ -102,7 +104,7 @@ def _described(find: ScanResult) -> dict[str, object]:
 
 
 def _refuse_if_held(config_path: Path, links: list[TcpLink]) -> None:
-    """A serial port's lock does this by itself."""
+    """Refuse to scan a host that the running agent reads. A serial port has its own lock."""
     data_dir = agent_folder(config_path)
     answer = data_dir and ask(data_dir, StatusRequest(), ANSWER_TIMEOUT_S)
     for device in msgspec.json.decode(answer)["devices"].values() if answer else ():
@@ -112,7 +114,7 @@ def _refuse_if_held(config_path: Path, links: list[TcpLink]) -> None:
 
 
 class _Progress:
-    """One line that is rewritten on a terminal. Elsewhere, a line for each setting."""
+    """Shows progress as one changing line on a terminal, or else as a line for each setting."""
 
     def __init__(self) -> None:
         self._is_live = sys.stderr.isatty()

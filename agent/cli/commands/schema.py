@@ -1,3 +1,5 @@
+"""`flexcast schema` prints the schemas of the MQTT payloads."""
+
 import click
 import msgspec
 

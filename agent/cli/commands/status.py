@@ -1,3 +1,5 @@
+"""`flexcast status` shows how the agent is."""
+
 import time
 from pathlib import Path
 
