@@ -21,7 +21,7 @@ CODES = "aud bgn cad chf czk dkk eur gbp huf jpy nok nzd pln ron sek usd cent ce
 class Pricing:
     currency: str
     files: dict[str, str]  # by market: "prices", "imbalance_prices"
-    profile_from: str  # one of the markets
+    profile_from: str  # the market that gave the daily price profile
     floored: bool
 
 

@@ -85,7 +85,7 @@ class ModelChoice:
     names: tuple[str, ...] = (DEFAULT_MODEL.name,)
     window_days: int | None = None
     train_on: tuple[Path, ...] = ()
-    column: str | None = None  # of those files
+    column: str | None = None  # the column to read in the `train_on` files
     unweighted: bool = False
 
 

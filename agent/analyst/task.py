@@ -27,11 +27,11 @@ WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6, "GW": 1e9}
 @dataclass(frozen=True)
 class Columns:
     name: str
-    unit: str  # of the series' values; empty if unknown. A power keeps its own, energy becomes kW
+    unit: str  # It is empty if unknown. A power keeps its unit, and an energy becomes kW.
     series: Series
     others: dict[str, Floats]  # on the series' steps, by their names in lower case
     local: bool  # whether any stamp had an offset from UTC
-    units: dict[str, str]  # of the others
+    units: dict[str, str]  # the units of `others`
 
 
 def load_columns(

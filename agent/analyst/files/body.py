@@ -125,7 +125,7 @@ class Body:
         if text in self._heads:
             self.left_out["repeating the header"] += 1
         elif not stamp and not has_values and time.point.date:
-            pass  # a longer table beside this one
+            pass  # The row belongs to a longer table beside this one.
         elif text.startswith("#"):
             self.left_out["of comment"] += 1
         elif words.TOTAL(stamp) or (not stamp and any(map(words.TOTAL, cells))):

@@ -220,7 +220,7 @@ def counter_to_power(column: Column, times: Floats, notes: list[str]) -> Spans:
 @dataclass(frozen=True)
 class Interpretation:
     spans: Spans  # energy has become kW; anything else keeps its unit
-    form: str  # of the values, in words
+    form: str  # what kind of values the file has, in words
     stamps: str  # what the timestamps mark, in words
     holds: bool = False  # whether a value holds until the next row
     notes: list[str] = field(default_factory=list)
@@ -234,7 +234,7 @@ def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool
     if is_energy and is_counter(parts, hints.stamps or ("instant" if of_changes else None)):
         column, notes = _sum_parts(parts, "counter"), list[str]()
         column = replace(column, values=column.values * words.ENERGIES[first.unit])
-        # Beside a start and an end, a counter is read at the end.
+        # If a row has a start and an end, its counter was read at the end.
         times = column.times if column.lengths is None else _spans_from_lengths(column).ends
         spans = counter_to_power(column, snap_to_grid(times) if len(times) > 1 else times, notes)
         return Interpretation(spans, "a rising counter", "when the counter was read", notes=notes)
@@ -305,7 +305,7 @@ def _spans_from_spacing(
     sheet: Sheet, column: Column, hints: Hints, *, is_energy: bool, of_changes: bool
 ) -> Interpretation:
     if len(column.times) < 2:
-        if words.is_series(column.name) and is_own_format(sheet):  # from `export`
+        if words.is_series(column.name) and is_own_format(sheet):  # `export` writes quarter hours.
             lone = replace(column, lengths=np.array([STEP_S], float))
             return Interpretation(_spans_from_lengths(lone), "", "start")
         raise UserError(f"{column.file} has only one row, so its step is unknown", "give more rows")

@@ -233,7 +233,7 @@ class TimeColumns:
     date: int
     clock: int | None = None
     zone: int | None = None  # a column of offsets
-    counted: tuple[float, float] | None = None  # as from `counted_time`
+    counted: tuple[float, float] | None = None  # the result of `numeric_time_scale`
     offset_s: float = math.nan  # the UTC offset, if the header gives it
 
     @property

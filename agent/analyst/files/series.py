@@ -158,13 +158,13 @@ def _agree(groups: list[Parts]) -> bool:
 @dataclass(frozen=True)
 class Reading:
     name: str
-    unit: str  # of the spans' values: one of power, or empty
+    unit: str  # a unit of power, or empty for any other quantity
     spans: Spans
     holds: bool  # whether its rows are changes of state
     facts: dict[str, str]
-    left_out: dict[str, int]  # rows, by the reason
+    left_out: dict[str, int]  # the number of rows, by reason
     notes: list[str]
-    rows: Column  # for its offsets
+    rows: Column  # the file's own rows, kept for their UTC offsets
 
     def in_kw(self) -> "Reading":
         if not self.unit:

@@ -238,7 +238,7 @@ def _unit(head: Head, name: str, at: int, suffix: str, texts: Iterable[str]) -> 
     }
     if not (words.FOREIGN(name) or words.PRICE(name)):
         stated["the rows"] = [words.unit_in(text) for text in texts]
-        # Where rows have their own, a title's unit is that of the electricity alone.
+        # A title's unit applies to electricity, not to rows of another quantity such as gas.
         titles = [] if any(map(words.FOREIGN, texts)) else head.titles
         stated["the title above it"] = [words.unit_in_title(pad(r, at + 1)[at]) for r in titles]
         stated["the title"] = [words.unit_in_title(cell) for row in titles for cell in row]

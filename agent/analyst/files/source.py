@@ -38,7 +38,7 @@ SEPARATORS = ";\t|,"
 SPACINGS = (r" {2,}", r"(?<!\d) +| +(?! |\d\d?:\d\d)", r" +")
 
 Row = tuple[int, list[str]]  # with its line number
-# Is told the share of the work that is done.
+# A reader calls this with the share of the work that is done.
 Progress = Callable[[float], None]
 BLOCK_BYTES = 1 << 20
 GZIP, ZIP = b"\x1f\x8b", b"PK\3\4"

@@ -25,7 +25,7 @@ from forecasting.evaluation.backtest import Trial
 DECIMALS = 6
 BATCH_ROWS = 20_000
 COLUMNS = ("issued", "time", "mean", *LEVEL_NAMES)
-PARTS = ("uninfluenced", "response")  # of the mean
+PARTS = ("uninfluenced", "response")  # These add up to the mean.
 
 
 def stamps(times: Floats, offsets: Floats) -> list[str]:

@@ -29,7 +29,7 @@ from forecasting.evaluation.comparison import Result
 BASELINE = "the mean of the last three same weekdays"
 HOLIDAY_NOTE = "A holiday is a Sunday, a bridge day a Saturday."
 HONEST_COVER = (0.85, 0.95)
-COLUMNS = 6  # of a breakdown
+COLUMNS = 6  # in a table by horizon or by time of day
 MARKETS = {"prices": "At prices", "imbalance_prices": "At imbalance prices"}
 
 
@@ -181,7 +181,7 @@ def money(run: Backtest) -> list[Table]:
     like = smallest(cost.bec for cost in costs.values())
     mean_like = smallest(cost.mbec for cost in costs.values())
     if like and like < 1000:
-        like = min(like, 1.0)  # cents, for a household
+        like = min(like, 1.0)  # A household's costs are shown to the cent.
     rows = []
     for name, cost in costs.items():
         signed = (number(each.signed, like, "+") for each in cost.money.values())

@@ -14,7 +14,7 @@ from forecasting.core.arrays import Floats, group_means, known_mean
 from forecasting.core.calendar import EPOCH
 from forecasting.core.time import DAY_S, HOUR_S
 
-SIZE = 1000  # of the drawing, each way
+SIZE = 1000  # the drawing's width and height
 MOST_POINTS, MOST_TICKS = 800, 5
 
 Ticks = Sequence[tuple[float, str]]
