@@ -22,9 +22,8 @@ from agent.demo.processes import agent_command, find_mosquitto, free_port, local
 from agent.demo.site import DemoSite, serve_site
 from agent.gateway.control.report import read_report
 from agent.gateway.runtime.persistence import Persistence
-from agent.gateway.runtime.state_saver import KEPT_QUARTERS
 from agent.gateway.store.backup import Backup
-from agent.gateway.store.database import Row, Store
+from agent.gateway.store.database import KEPT_QUARTERS, Row, Store
 from benchmarks.hurried import memory_mib
 from forecasting.core.time import DAY_S, STEP_S
 

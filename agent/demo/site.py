@@ -15,7 +15,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.state_saver import StateSaver, row_of
 from agent.gateway.store.database import Store
 from drivers.profile import load_profile
 from forecasting.core.time import STEP_S
@@ -52,7 +52,7 @@ class DemoSite:
         self.setup.data_dir.mkdir()
         with closing(Store(self.setup.data_dir)) as store:
             saver = StateSaver(store, pipeline)
-            store.save(quarters, {})
+            store.add(map(row_of, quarters))
             saver.save()
             if saver.problem:
                 raise UserError(saver.problem.message, saver.problem.remedy)

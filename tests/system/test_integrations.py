@@ -12,6 +12,7 @@ from agent.common.mqtt.settings import Broker
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_uplink
 from agent.gateway.integrations.exports import build_export
+from agent.gateway.runtime.persistence import load_snapshot
 from agent.gateway.uplink.outbox import Bulletin, Notice, Outbox
 from agent.gateway.uplink.publisher import Publisher
 from tests.support.commands import agent, eventually
@@ -43,7 +44,7 @@ def test_both_settings_and_the_export_work_under_the_shipped_access_list(
         dial = Dial(tmp_path / "clock", TEST_START_S)
         with DialledAgent(config, dial, devices=("meter", "heater")):
             level = subscriber.wait("s2/boiler/storage_status")["present_fill_level"]
-            model = build_export("flexmeasures", config, None)["flex-model"]
+            model = build_export("flexmeasures", config, None, load_snapshot)["flex-model"]
             offers = subscriber.payloads("flexibility/boiler")
         with Subscriber(port, login=login, pattern="#") as late:
             late.wait("flexcast/config")
@@ -62,7 +63,9 @@ def test_both_settings_and_the_export_work_under_the_shipped_access_list(
 
 def test_the_export_asks_an_agent_that_has_no_broker(tmp_path, capsys):
     def is_asked():
-        body = (tmp_path / "data" / "status.json").exists() and build_export("emhass", config, None)
+        body = (tmp_path / "data" / "status.json").exists() and build_export(
+            "emhass", config, None, load_snapshot
+        )
         return body and "worked out from the store" not in capsys.readouterr().err and body
 
     config = write_config(tmp_path, device("meter", "absent"), GRID)

@@ -25,7 +25,6 @@ from tests.support.commands import (
     succeeds,
 )
 from tests.support.dial import STEP_S, Dial, DialledAgent
-from tests.support.make_store import END_S, FIXTURES, WAITING, grid_kw
 from tests.support.modbus import RtuServer, TcpServer, askoheat, idm, sdm630
 from tests.support.ports import free_port
 from tests.support.sites import (
@@ -40,6 +39,7 @@ from tests.support.sites import (
     write_config,
     write_series,
 )
+from tests.support.small_store import END_S, FIXTURES, WAITING, grid_kw
 from tests.support.subscriber import Subscriber
 
 SETTLED_S = 3 * 3600  # for so long a draw may be revised

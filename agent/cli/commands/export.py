@@ -70,8 +70,9 @@ def command(
         raise UserError(f"--output would overwrite {output}", "choose another file")
     if format_name != "csv":
         from agent.gateway.integrations.exports import build_export
+        from agent.gateway.runtime.persistence import load_snapshot
 
-        _write(_json(build_export(format_name, config_path, asset)), output)
+        _write(_json(build_export(format_name, config_path, asset, load_snapshot)), output)
         return
     zone = find_zone(timezone or config.site.timezone)
     with reading(config.data_dir) as history:

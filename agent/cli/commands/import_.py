@@ -22,9 +22,8 @@ from agent.gateway.control.channel import LEARNING_S, LearnRequest, ask
 from agent.gateway.pipeline.assets.base import LARGEST_KW, Quantity
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import HOME_LOAD
-from agent.gateway.runtime.state_saver import KEPT_QUARTERS
 from agent.gateway.store import history
-from agent.gateway.store.database import IMPORTED, SPREAD
+from agent.gateway.store.database import IMPORTED, KEPT_QUARTERS, SPREAD
 from agent.gateway.tools import importing
 from agent.gateway.tools.import_plan import Plan
 from drivers.settings import suggest

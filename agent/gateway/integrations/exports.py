@@ -1,10 +1,8 @@
 """Builds what `flexcast export` gives to optimisers, from the running agent or from its store."""
 
-import sqlite3
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -20,23 +18,24 @@ from agent.gateway.integrations.flexmeasures import flexmeasures_request
 from agent.gateway.integrations.outlook import SiteOutlook
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import STALE_AFTER_S, Pipeline
-from agent.gateway.runtime.state_saver import StateSaver
-from agent.gateway.store import schema
-from agent.gateway.store.database import Store
-from agent.gateway.store.history import explaining
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 
 ANSWER_TIMEOUT_S = 3.0
+# Restores a pipeline from a data folder, and also returns where its history ends.
+LoadSnapshot = Callable[[Path, Site, float], tuple[Pipeline, int]]
 
 
-def build_export(format_name: str, config_path: Path, asset: str | None) -> object:
+def build_export(
+    format_name: str, config_path: Path, asset: str | None, load: LoadSnapshot
+) -> object:
     """Return the body to post, and print any warning about its quality to standard error."""
     config, now_s = read_config(config_path), time.time()
     site = load_site(config)
     outlook, notes = _from_agent(config.data_dir, site, now_s), list[str]()
     if outlook is None:
-        outlook, known_s = _from_store(config.data_dir, site, now_s)
+        pipeline, known_s = load(config.data_dir, site, now_s)
+        outlook = _outlook_of(pipeline, now_s)
         notes.append(_age_note(known_s, now_s))
     if asset is not None and asset not in outlook.offers:
         raise UserError(f"the site has no flexible asset {asset!r}", suggest(asset, outlook.offers))
@@ -74,32 +73,12 @@ def _from_agent(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
     return None
 
 
-def _from_store(folder: Path, site: Site, now_s: float) -> tuple[SiteOutlook, int]:
-    """Return an outlook computed from a copy of the store, and when its history ends."""
-    path = folder / schema.FILE_NAME
-    with explaining(folder):
-        if not path.exists():
-            raise UserError(
-                f"there is no store in {folder}", "start the agent, or import a history"
-            )
-        schema.refuse_newer(folder)
-        with tempfile.TemporaryDirectory(prefix="flexcast-") as scratch:
-            copy = Path(scratch, schema.FILE_NAME)
-            with (
-                closing(schema.read_only(path)) as source,
-                closing(sqlite3.connect(copy)) as target,
-            ):
-                source.execute("SELECT count(*) FROM sqlite_master")  # backup waits on a lock
-                source.backup(target)
-            with closing(Store(copy.parent)) as store:
-                known_s = store.end_s
-                pipeline = Pipeline(site, max(now_s, known_s))
-                StateSaver(store, pipeline).restore()
+def _outlook_of(pipeline: Pipeline, now_s: float) -> SiteOutlook:
     if pipeline.open_s > now_s:
         cause = f"the store reaches to {_minute(pipeline.open_s)}, which is in the future"
         raise UserError(cause, "check this machine's clock")
     pipeline.advance(now_s)
-    return SiteOutlook.of(site, pipeline.outlook(now_s)), known_s
+    return SiteOutlook.of(pipeline.site, pipeline.outlook(now_s))
 
 
 def _age_note(known_s: int, now_s: float) -> str:

@@ -40,7 +40,7 @@ class Learning:
         self.corrections: dict[int, dict[str, float]] = {}
         self.outdated: dict[str, int] = {}
         self._site, self._guesses, self._inputs = site, guesses, inputs
-        self._market: str | None = None
+        self.market: str | None = None
         self._markets: dict[str, str | None] = {}  # the one whose prices each model has seen
         for series in guesses:
             self.adopt(series, self.fresh(series))
@@ -48,14 +48,14 @@ class Learning:
     def fresh(self, series: str) -> Model:
         """The default model pays nothing for prices until they come. Others may."""
         guess, kind = self._guesses[series], self._site.models.get(series, DEFAULT_MODEL)
-        is_priced = guess.follows_prices and (self._market is not None or kind is DEFAULT_MODEL)
+        is_priced = guess.follows_prices and (self.market is not None or kind is DEFAULT_MODEL)
         limits, inputs = (guess.lowest, guess.highest), (*guess.inputs, *[PRICE] * is_priced)
         return kind(Subject(STEP_S, self._site.calendar, guess.usual, *limits, guess.kind, inputs))
 
     def adopt(self, series: str, model: Model) -> None:
         """A fresh one, once it has been taught."""
         self.models[series] = model
-        self._markets[series] = self._market if PRICE in model.inputs else None
+        self._markets[series] = self.market if PRICE in model.inputs else None
         self.outdated.pop(series, None)
 
     def version(self, series: str) -> str:
@@ -66,9 +66,9 @@ class Learning:
     def follow_market(self, now_s: float) -> None:
         """Prices of different markets do not compare, so a model starts again with another."""
         market = self._inputs.household_market(now_s)
-        if market in (None, self._market):
+        if market in (None, self.market):
             return
-        self._market = market
+        self.market = market
         for series, model in self.models.items():
             if PRICE in model.inputs and not self._markets[series]:
                 self._markets[series] = market
@@ -115,7 +115,7 @@ class Learning:
             self.corrections.setdefault(start_s, {}).update(_marks(series, value))
         self.outdated[series] = min(self.outdated.get(series, open_s), *starts)
 
-    def lessons(
+    def training_data(
         self, series: str, model: Model, read: Callable[[str], Floats]
     ) -> tuple[Floats, dict[str, Floats]]:
         """The values and inputs that `learn` gave, from the store, for a model taught anew."""
@@ -123,7 +123,7 @@ class Learning:
         is_disturbed = np.isfinite(read(stored_input(series, DISTURBED)) + values)
         if is_disturbed.any():
             values[is_disturbed] = read(stored_input(series, INSTEAD))[is_disturbed]
-        return values, {name: read(_stored(series, name, self._market)) for name in model.inputs}
+        return values, {name: read(_stored(series, name, self.market)) for name in model.inputs}
 
     def forecasts(self, now_s: float, start_s: int, steps: int) -> dict[str, Forecast]:
         return {
@@ -150,7 +150,7 @@ class Learning:
 
     def state(self) -> State:
         return {
-            "market": self._market,
+            "market": self.market,
             "corrections": dict(self.corrections),
             "outdated": dict(self.outdated),
         }
@@ -158,7 +158,7 @@ class Learning:
     def restore(self, lessons: State) -> None:
         """Before any model is restored."""
         if lessons["market"]:
-            self._market = lessons["market"]
+            self.market = lessons["market"]
             for series in self._guesses:
                 self.adopt(series, self.fresh(series))
         self.corrections = {int(key): marks for key, marks in lessons["corrections"].items()}

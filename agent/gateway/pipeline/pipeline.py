@@ -50,6 +50,10 @@ class Pipeline:
         waiting_s = self._revisions.earliest_s if series in self._revisable else None
         return self.open_s if waiting_s is None else waiting_s
 
+    def last_reading(self, series: str) -> tuple[float, float] | None:
+        """Return the time and value of a series' last good reading, also from before a restart."""
+        return self._intake.latest.get(series)
+
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         """Take readings by series. Each holds until the next, but for `hold_s` at most."""
         taken = self._intake.observe(time_s, readings, hold_s)

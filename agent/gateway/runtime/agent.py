@@ -26,6 +26,7 @@ from agent.gateway.control.channel import (
     answering,
 )
 from agent.gateway.control.report import Report
+from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.devices import Devices
 from agent.gateway.runtime.inbox import Inbox
 from agent.gateway.runtime.logs import RepeatFilter
@@ -49,7 +50,7 @@ def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) 
         agent = Agent(setup)
         with agent.running(weather):
             while not stopping.is_set():
-                agent.devices.take(TICK_S)
+                agent.devices.take(0 if agent.is_training else TICK_S)
                 agent.tick()
 
 
@@ -63,11 +64,15 @@ class Agent:
         self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._recorder = Recorder(setup, self._uplink)
         self.devices = Devices(setup, self._recorder.observe)
+        self.is_training = False
+        self._pipeline: Pipeline | None = None
         self._started = clock.monotonic()
         blank = Report("online", __version__, [], setup.site.id, setup.timezone)
         self._reporter = Reporter(setup.data_dir, blank, self._started, clock.wall())
         self._threads: list[threading.Thread] = []
+        # `import` commands wait here, first for a look at the store, then for the training.
         self._importers: deque[threading.Event] = deque(maxlen=MOST_CALLERS)
+        self._in_training: deque[threading.Event] = deque(maxlen=MOST_CALLERS)
 
     @contextmanager
     def running(self, weather: WeatherSource | None) -> Iterator[None]:
@@ -77,7 +82,8 @@ class Agent:
             stack.callback(log.removeFilter, self._repeats)
             stack.callback(self._repeats.summarise, 0.0, is_last=True)
             self.devices.claim_ports()
-            self._recorder.open()
+            self._recorder.open(self._watchdog.keep_alive)
+            self._follow_pipeline()
             stack.callback(self._recorder.close)
             self._started = clock.monotonic()
             self._threads.append(stack.enter_context(answering(folder, self._answer)))
@@ -109,7 +115,9 @@ class Agent:
             self._schedule = ForecastSchedule(
                 metered=self._uplink.metered
             )  # a new one issues at once
-        pipeline = self._recorder.pipeline
+        self._in_training += importers
+        self.is_training = not doubt and self._recorder.is_training
+        pipeline = self._follow_pipeline()
         is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
         if is_ready and not doubt and (outlook := self._schedule.due(pipeline, now, wall_s)):
             self._uplink.send(*outlook)
@@ -131,10 +139,17 @@ class Agent:
             inputs=self._inbox.reports(pipeline.inputs, wall_s),
             **self._inbox.activation_reports(pipeline, wall_s),
         )
-        for importer in importers:
-            importer.set()
+        while self._in_training and not (doubt or self.is_training):
+            self._in_training.pop().set()
         self._repeats.summarise(now)
         self._watchdog.pulse(_headline(self._reporter.report))
+
+    def _follow_pipeline(self) -> Pipeline:
+        """Return the pipeline. If it is a newly restored one, counters go on from its levels."""
+        if (pipeline := self._recorder.pipeline) is not self._pipeline:
+            self._pipeline = pipeline
+            self.devices.resume_counters(pipeline.last_reading)
+        return pipeline
 
     def _check_parts(self) -> None:
         parts = {

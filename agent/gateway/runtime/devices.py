@@ -55,6 +55,13 @@ class Devices:
     def alive(self) -> bool:
         return self._poller.alive and all(each.is_alive() for each in self._subscriptions)
 
+    def resume_counters(self, last_reading: Callable[[str], tuple[float, float] | None]) -> None:
+        """Continue each wrapping counter from its saved level, which includes the past wraps."""
+        now, wall_s = clock.monotonic(), clock.wall()
+        for series, unwrapper in self._unwrappers.items():
+            if last := last_reading(series):
+                unwrapper.resume(now - max(0.0, wall_s - last[0]), last[1])
+
     def take(self, timeout_s: float) -> None:
         """Wait for a poll, then hand on all that have come."""
         with suppress(queue.Empty):

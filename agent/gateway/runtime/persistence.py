@@ -1,6 +1,6 @@
-"""The running agent's hold on its store: whatever the disk does, there is a pipeline to run."""
+"""Keeps a pipeline and its store together: whatever the disk does, there is a pipeline to run."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,47 +8,66 @@ from agent.common.contract.site import Problem
 from agent.common.data_folder import FileNameNumber
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
-from agent.gateway.runtime.state_saver import KEPT_QUARTERS, StateSaver, unusable
-from agent.gateway.store.backup import Backup
-from agent.gateway.store.database import STORE_ERRORS, Store, is_damage
-from agent.gateway.store.recovery import open_store
+from agent.gateway.runtime.state_saver import StateSaver, row_of, store_problem
+from agent.gateway.store.backup import Backup, no_pulse
+from agent.gateway.store.database import KEPT_QUARTERS, STORE_ERRORS, Store, is_damage
+from agent.gateway.store.recovery import open_copy, open_store
 from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.time import STEP_S
 
 
 class Persistence:
-    """Only a store from a newer release raises. `pipeline` may be another after any call."""
+    """Opens, repairs and reopens the store. Only a store from a newer release raises.
 
-    def __init__(self, folder: Path, site: Site, now_s: float) -> None:
+    Any call may replace `pipeline`. Long work calls `pulse` between its pieces.
+    """
+
+    def __init__(
+        self, folder: Path, site: Site, now_s: float, pulse: Callable[[], None] = no_pulse
+    ) -> None:
         self.pipeline = Pipeline(site, now_s)
-        self.problem: Problem | None = None
-        self.repairs: list[Problem] = []  # for the caller to take
-        self.found_messages: dict[int, bytes] = {}  # likewise
+        self.store_error: Exception | None = None
+        # The caller takes and empties these two.
+        self.repairs: list[Problem] = []
+        self.found_messages: dict[int, bytes] = {}
         self.stored_messages: dict[int, bytes] = {}
-        self._folder, self._site = folder, site
+        self._folder, self._site, self._pulse = folder, site, pulse
+        self._backup = Backup(folder, pulse)
         self._store: Store | None = None
         self._saver: StateSaver | None = None
         self._unsaved = Unsaved()
-        self._is_loaded = False
-        self._suspect = True
+        self._imported: list[str] = []
+        self._needs_check = True
         self._sent_before = range(0)
         self._delivered = FileNameNumber(folder, "delivered")
         self._open(now_s)
 
+    @property
+    def problem(self) -> Problem | None:
+        error = self.store_error or (self._saver and self._saver.backup_error)
+        return store_problem(self._folder, error) if error else None
+
+    @property
+    def is_training(self) -> bool:
+        """Whether `train` has work. It waits until all that the pipeline learnt is stored."""
+        is_stored = not (self.store_error or self.pipeline.learning.corrections)
+        return bool(is_stored and self._saver and self._saver.trainer.pending)
+
     def close(self) -> None:
         if self._store:
             self._store.close()
-        self._store = self._saver = None
+        self._store = None
 
-    def save(self, now_s: float, quarters: Iterable[Quarter], letters: Mapping[int, bytes]) -> None:
-        """`letters` are all that wait for the broker."""
-        self._unsaved.extend(quarters)
-        if self.problem:
-            self.close()  # a connection that has once found the file read-only stays so
+    def save(
+        self, now_s: float, quarters: Iterable[Quarter], messages: Mapping[int, bytes]
+    ) -> None:
+        """Save the pipeline, and look for imports. `messages` are all that wait for the broker."""
+        self._unsaved.extend(map(row_of, quarters))
+        if self.store_error:
             self._open(now_s)
-        if not self._saver:
+        if not (self._store and self._saver):
             return
-        waiting = self.found_messages | dict(letters)
+        waiting = self.found_messages | dict(messages)
         changes = {
             start_s: waiting.get(start_s)
             for start_s in waiting.keys() | self.stored_messages.keys()
@@ -56,50 +75,60 @@ class Persistence:
         }
         if self._saver.save((), changes):
             self.stored_messages = waiting
-        self.problem, self._suspect = self._saver.problem, self._saver.found_damage
+        self.store_error = None
+        try:
+            if self._saver.store_error:
+                raise self._saver.store_error
+            found = self._saver.trainer.look_for_imports(self._store)
+            self._imported += [series for series in found if series not in self._imported]
+        except STORE_ERRORS as error:
+            self._fail(error)
 
-    def learn_imports(self) -> list[str]:
-        """After a save. Returns the series whose models have learnt their history anew."""
-        if self._saver and not self._unsaved.quarters:
+    def train(self) -> list[str]:
+        """Train for one piece. Once all is learnt, return the series that had been imported."""
+        if self.is_training and self._saver and self._store:
             try:
-                return self._saver.learn_imports()
+                self._saver.trainer.train(self._store)
             except STORE_ERRORS as error:
                 self._fail(error)
-        return []
+        if self._saver and self._saver.trainer.pending:
+            return []
+        imported, self._imported = self._imported, []
+        return imported
 
     def note_delivered(self, start_s: int) -> None:
-        """While nothing can be saved, so that the next start does not contradict what was sent."""
-        if self.problem and start_s:
+        """what was sent while saving fails, so that the next start does not contradict it."""
+        if self.store_error and start_s:
             self._delivered.write(start_s)
 
     def was_sent(self, start_s: int) -> bool:
-        """Whether an earlier run has published this quarter hour, from readings that are lost."""
+        """Return whether an earlier run published this quarter hour from readings now lost."""
         return start_s in self._sent_before
 
     def history_around(self, now_s: float) -> tuple[bool, int]:
-        """Whether there is history before a time, and where the history after it starts."""
+        """Return whether there is history before a time, and where the history after it starts."""
         has_earlier, later_s = False, self.pipeline.open_s
         if self._store:
             with suppress(*STORE_ERRORS):
                 has_earlier = (self._store.first_from(0) or now_s) < now_s
                 later_s = self._store.first_from(now_s) or later_s
-        return has_earlier, min([later_s, *(s for s in self._unsaved.quarters if s >= now_s)])
+        return has_earlier, min([later_s, *(s for s in self._unsaved.for_store if s >= now_s)])
 
-    def disown_future(self, now_s: float) -> bool:
-        """Unlearn all that lies after a corrected clock. False if the disk does not allow it."""
+    def set_aside_future(self, now_s: float) -> bool:
+        """Unlearn all that lies after a corrected clock. Return whether the disk allowed it."""
         start_s = int(now_s - now_s % STEP_S)
-        if self.problem:
-            self.close()
+        if self.store_error:
             self._open(now_s)
         if not self._store:
             return False
         try:
-            self._unsaved.write(self._store, {}, None)
-            Backup(self._folder).drop_from(start_s)
-            self._store.disown_from(start_s, KEPT_QUARTERS)
+            self._unsaved.write(self._store, self._backup, {})
+            self._unsaved.for_backup.clear()  # Misdated rows must not reach it later.
+            self._backup.drop_from(start_s)
+            self._store.set_aside_from(start_s, KEPT_QUARTERS)
             self._delivered.write(0)
             self._load(self._store, now_s)
-            if self.pipeline.open_s > now_s:  # the states before the last leap were misdated too
+            if self.pipeline.open_s > now_s:  # The states before the last leap were misdated too.
                 self._store.drop_states()
                 self._load(self._store, now_s)
         except STORE_ERRORS as error:
@@ -108,27 +137,29 @@ class Persistence:
         return True
 
     def _open(self, now_s: float) -> None:
+        self.close()  # A connection that has once found the file read-only stays so.
         try:
-            self._store, repair = open_store(self._folder, check=self._suspect)
+            store, repair = open_store(self._folder, check=self._needs_check, pulse=self._pulse)
+            self._store, self._needs_check = store, False
             self.repairs += filter(None, [repair])
-            self._suspect = False
-            self.stored_messages = self._store.letters()
-            if not self._is_loaded:
-                self.found_messages = dict(self.stored_messages)
+            self.stored_messages = store.waiting_messages()
+            if self._saver:
+                self._saver.reopened(store, is_new=bool(repair) or not store.end_s)
+                return
+            self.found_messages = dict(self.stored_messages)
+            if self.store_error and not store.end_s:
+                self._saver = StateSaver(store, self.pipeline, self._unsaved, self._pulse)
+                return
             # A store that comes late knows more than a pipeline that had to start without it.
-            if self._is_loaded or (self.problem and not self._store.end_s):
-                self._saver = StateSaver(self._store, self.pipeline, self._unsaved)
-            else:
-                if self._unsaved.quarters:
-                    self._unsaved.write(self._store, {}, None)
-                self._load(self._store, now_s)
-            self._is_loaded = True
+            if self._unsaved.for_store:
+                self._unsaved.write(store, self._backup, {})
+            self._load(store, now_s)
         except STORE_ERRORS as error:
             self._fail(error)
 
     def _load(self, store: Store, now_s: float) -> None:
         pipeline = Pipeline(self._site, max(now_s, store.end_s))
-        saver = StateSaver(store, pipeline, self._unsaved)
+        saver = StateSaver(store, pipeline, self._unsaved, self._pulse)
         saver.restore()
         self.pipeline, self._saver = pipeline, saver
         sent_until_s = max(store.end_s, self._delivered.read() + STEP_S)
@@ -136,5 +167,13 @@ class Persistence:
 
     def _fail(self, error: Exception) -> None:
         self.close()
-        self.problem = unusable(self._folder, error)
-        self._suspect |= is_damage(error)
+        self.store_error = error.with_traceback(None)
+        self._needs_check |= is_damage(error)
+
+
+def load_snapshot(folder: Path, site: Site, now_s: float) -> tuple[Pipeline, int]:
+    """Return a pipeline restored from a copy of the store, and where its history ends."""
+    with open_copy(folder) as store:
+        pipeline = Pipeline(site, max(now_s, store.end_s))
+        StateSaver(store, pipeline).restore()
+        return pipeline, store.end_s

@@ -1,7 +1,7 @@
 """Turns readings into stored and queued quarter hours, but only under a believable date."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from agent.common import clock
 from agent.common.contract.site import Problem, moment
@@ -37,8 +37,8 @@ class Recorder:
         self._early_saves = RateLimit(2, 3600)
         self._notices: dict[Problem, float] = {}  # until when
 
-    def open(self) -> None:
-        self._persistence = Persistence(self._setup.data_dir, self._setup.site, clock.wall())
+    def open(self, pulse: Callable[[], None]) -> None:
+        self._persistence = Persistence(self._setup.data_dir, self._setup.site, clock.wall(), pulse)
         self._take_findings(clock.monotonic())
 
     def close(self) -> None:
@@ -47,6 +47,10 @@ class Recorder:
     @property
     def pipeline(self) -> Pipeline:
         return self._persistence.pipeline
+
+    @property
+    def is_training(self) -> bool:
+        return self._persistence.is_training
 
     def observe(self, time_s: float, readings: Values, hold_s: float) -> None:
         _, wall_s, doubt = self.look_at_clock()
@@ -65,7 +69,6 @@ class Recorder:
 
     def advance(self, now: float, wall_s: float, inbox: Inbox, *, look: bool = False) -> bool:
         """Whether imported history was learnt. Each save looks for some, and `look` forces one."""
-        learnt = []
         has_notices = self._activations.receive(self.pipeline, inbox, now, wall_s)
         quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
         self._inputs_unsaved |= inbox.apply_inputs(self.pipeline.inputs, wall_s)
@@ -77,8 +80,8 @@ class Recorder:
         if quarters or look or has_notices or self._is_save_due(now):
             # Stored before it is sent, so that a restart cannot tell another story.
             self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
-            if learnt := self._persistence.learn_imports():
-                log.info("learnt the imported history of %s", ", ".join(learnt))
+        if learnt := self._persistence.train():
+            log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
         self._activations.send_deliveries(self.pipeline)
         self._persistence.note_delivered(self._uplink.outbox.delivered_s)
@@ -94,7 +97,7 @@ class Recorder:
 
     def _is_save_due(self, now: float) -> bool:
         waited_s = now - self._saved
-        if self._persistence.problem:
+        if self._persistence.store_error:
             return waited_s >= RETRY_S
         has_caught_up = len(self._persistence.stored_messages) > BACKLOG and not len(
             self._uplink.outbox
@@ -105,9 +108,9 @@ class Recorder:
         return (has_caught_up or has_inputs) and self._early_saves.take(now)
 
     def _save(
-        self, now: float, wall_s: float, quarters: Iterable[Quarter], letters: dict[int, bytes]
+        self, now: float, wall_s: float, quarters: Iterable[Quarter], messages: dict[int, bytes]
     ) -> None:
-        self._persistence.save(wall_s, quarters, self._uplink.outbox.measurements() | letters)
+        self._persistence.save(wall_s, quarters, self._uplink.outbox.measurements() | messages)
         self._saved, self._inputs_unsaved = now, False
         self._take_findings(now)
 
@@ -121,7 +124,7 @@ class Recorder:
         end_s, synchronised = self.pipeline.open_s, bool(clock.synchronised())
         if is_misdated(
             wall_s, later_s, end_s, has_earlier=has_earlier, synchronised=synchronised
-        ) and self._persistence.disown_future(wall_s):
+        ) and self._persistence.set_aside_future(wall_s):
             self._uplink.outbox.forget_from(wall_s)
             message = f"the date was wrong, and what it dated {moment(later_s):%Y-%m-%d} or later"
             self._persistence.repairs.append(

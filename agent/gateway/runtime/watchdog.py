@@ -6,7 +6,8 @@ import socket
 import time
 from contextlib import suppress
 
-HANG_S = 600  # where no watchdog acts sooner
+HANG_S = 600  # Without systemd's watchdog, the process ends itself after this long.
+EXTEND_START_EVERY_S = 10.0
 
 
 class Watchdog:
@@ -16,17 +17,24 @@ class Watchdog:
         is_watched = usec.isdecimal() and os.environ.get("WATCHDOG_PID", pid) == pid
         self._ping_every_s = int(usec) / 4e6 if is_watched else None
         self._pinged = self.pulsed = time.monotonic()
-        self._told: str | None = None
+        self._status: str | None = None
 
-    def pulse(self, headline: str) -> None:
-        """From the working loop, however the devices and the broker are. The first means ready."""
-        signal.alarm(HANG_S)  # unhandled, so it ends the process even inside a system call
+    def pulse(self, status: str) -> None:
+        """Report a turn of the loop, whatever its problems. The first one means ready."""
+        if status != self._status:
+            self._notify(*(["READY=1"] if self._status is None else []), f"STATUS={status}")
+            self._status = status
+        self.keep_alive()
+
+    def keep_alive(self) -> None:
+        """Report that work goes on. Before the agent is ready, this extends its time to start."""
+        signal.alarm(HANG_S)  # It is unhandled, so it ends the process even inside a system call.
         self.pulsed = time.monotonic()
-        if headline != self._told:
-            self._notify(*(["READY=1"] if self._told is None else []), f"STATUS={headline}")
-            self._told = headline
-        if self._ping_every_s is not None and self.pulsed - self._pinged >= self._ping_every_s:
-            self._notify("WATCHDOG=1")
+        every_s, line = self._ping_every_s, "WATCHDOG=1"
+        if self._status is None:
+            every_s, line = EXTEND_START_EVERY_S, f"EXTEND_TIMEOUT_USEC={HANG_S * 10**6}"
+        if every_s is not None and self.pulsed - self._pinged >= every_s:
+            self._notify(line)
             self._pinged = self.pulsed
 
     def stopping(self) -> None:

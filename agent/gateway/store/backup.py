@@ -7,7 +7,7 @@ come. A line is a checksum and a JSON row, so damage costs only the lines that i
 import os
 import re
 import zlib
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from itertools import groupby
@@ -26,9 +26,15 @@ GZIP = 31  # zlib's name for that format
 FILE_PATTERN = re.compile(r"(\d{4}-\d\d-\d\d)\.v1\.txt(\.gz)?")
 
 
+def no_pulse() -> None:
+    """Stand in for the watchdog's pulse where there is no watchdog."""
+
+
 class Backup:
-    def __init__(self, data_dir: Path) -> None:
-        self._folder = data_dir / FOLDER_NAME
+    """Work that can span years of files calls `pulse` for each day."""
+
+    def __init__(self, data_dir: Path, pulse: Callable[[], None] = no_pulse) -> None:
+        self._folder, self._pulse = data_dir / FOLDER_NAME, pulse
 
     def append(self, rows: Iterable[Row]) -> None:
         filled = (row for row in rows if any(row[1:]))
@@ -50,6 +56,7 @@ class Backup:
             if day < start_s // DAY_S:
                 path.unlink()
         while start_s is not None:
+            self._pulse()
             day = start_s // DAY_S
             growing, packed = self._path(day, packed=False), self._path(day, packed=True)
             span = day * DAY_S, (day + 1) * DAY_S
@@ -64,6 +71,7 @@ class Backup:
 
     def rows(self) -> Iterator[Row]:
         for _, path in self._files():
+            self._pulse()
             yield from _read(path)
 
     def drop_from(self, start_s: int) -> None:

@@ -1,6 +1,7 @@
 """Quarter hours, saved states and waiting measurements, in SQLite."""
 
 import sqlite3
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -11,12 +12,12 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.store import schema
 from agent.gateway.store.schema import FILE_NAME, NewerStore
 from forecasting.core.arrays import Floats, State
-from forecasting.core.time import STEP_S
+from forecasting.core.time import DAY_S, STEP_S
 
+KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
@@ -24,7 +25,6 @@ STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
 # Where a value is from, as the column `estimated` holds it. Row has a field for each, in order.
 MEASURED, ESTIMATED, IMPORTED, SPREAD = ORIGINS = range(4)
 NOTHING: dict[str, float] = {}
-EDITION_VERSION = "1"
 
 Cell = tuple[str, int, float, int]  # series, start, value and origin
 
@@ -38,24 +38,13 @@ class Row(NamedTuple):
     imported: dict[str, float] = NOTHING
     spread: dict[str, float] = NOTHING  # imported from a coarser step
 
-    @classmethod
-    def of(cls, quarter: Quarter) -> "Row":
-        def settled(values: Mapping[str, float | None]) -> dict[str, float]:
-            return {
-                name: value
-                for name, value in values.items()
-                if value is not None and value == value and name not in quarter.provisional
-            }
-
-        return cls(quarter.start_s, settled(quarter.values), settled(quarter.estimates))
-
 
 class Store:
     """Raises NewerStore, or one of STORE_ERRORS."""
 
     def __init__(self, folder: Path, name: str = FILE_NAME) -> None:
         self.path = folder / name
-        self._db = sqlite3.connect(self.path, LOCK_TIMEOUT_S)
+        self._db = sqlite3.connect(self.path, timeout=LOCK_TIMEOUT_S)
         try:
             applied = schema.applied(self._db)
             if applied - schema.KNOWN:
@@ -83,15 +72,15 @@ class Store:
 
     def save(
         self,
-        quarters: Iterable[Quarter],
+        rows: Iterable[Row],
         states: Mapping[str, tuple[str, bytes] | None],
-        letters: Mapping[int, bytes | None] | None = None,
+        messages: Mapping[int, bytes | None] | None = None,
     ) -> None:
-        """All or nothing. A state is its version and its JSON. None deletes a state or letter."""
+        """Write all or nothing. A state is a version and JSON; None deletes a state or message."""
         with self._db:
-            self._insert(map(Row.of, quarters))
+            self._insert(rows)
             self._set_states(states)
-            for start_s, payload in (letters or {}).items():
+            for start_s, payload in (messages or {}).items():
                 self._db.execute("DELETE FROM outbox WHERE start = ?", [start_s])
                 if payload:
                     packed = zlib.compress(payload)
@@ -101,8 +90,13 @@ class Store:
         with self._db:
             self._insert(rows)
 
-    def put(self, cells: Iterable[Cell], states: Mapping[str, bytes], *, overwrite: bool) -> None:
-        """Imported values, all or nothing. Only `overwrite` lets them replace a measured one."""
+    def add_imported(
+        self, cells: Iterable[Cell], ends: Mapping[str, int], *, overwrite: bool
+    ) -> None:
+        """Write all or nothing. Only `overwrite` lets a value replace a measured one.
+
+        `ends` says where each series' new values end, for `last_import`.
+        """
         with self._db:
             for name, of_series in groupby(cells, lambda cell: cell[0]):
                 self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
@@ -115,7 +109,17 @@ class Store:
                        WHERE estimated OR ?""",
                     ((start_s, number, *rest, overwrite) for _, start_s, *rest in of_series),
                 )
-            self._set_states({name: (EDITION_VERSION, text) for name, text in states.items()})
+            for name, end_s in ends.items():
+                until_s = max(end_s, (self.last_import(name) or (0, 0))[1])
+                state = msgspec.json.encode({"number": time.time_ns(), "until_s": until_s})
+                self._set_states({f"imported {name}": ("1", state)})
+
+    def last_import(self, series: str) -> tuple[int, float] | None:
+        """Return a number that changes with each import of a series, and where its imports end."""
+        match self.state(f"imported {series}", "1"):
+            case {"number": int(number), "until_s": int(until_s) | float(until_s)}:
+                return number, until_s
+        return None
 
     def state(self, name: str, version: str) -> State | None:
         saved = self.saved_state(name)
@@ -134,7 +138,7 @@ class Store:
     def state_names(self) -> list[str]:
         return [str(name) for (name,) in self._db.execute("SELECT name FROM states")]
 
-    def letters(self) -> dict[int, bytes]:
+    def waiting_messages(self) -> dict[int, bytes]:
         rows = self._db.execute("SELECT start, payload FROM outbox")
         return {start_s: payload for start_s, packed in rows if (payload := _unpacked(packed))}
 
@@ -189,7 +193,7 @@ class Store:
             self._db.execute("DELETE FROM states_before_leap")
             self._db.execute("INSERT INTO states_before_leap SELECT * FROM states")
 
-    def disown_from(self, start_s: int, most_quarters: int) -> None:
+    def set_aside_from(self, start_s: int, most_quarters: int) -> None:
         """Move misdated quarter hours out of the way, and go back to the states before them."""
         with self._db:
             self._db.execute(
@@ -204,7 +208,7 @@ class Store:
             self._db.execute("DELETE FROM states_before_leap")
 
     def salvage(self, damaged: Path) -> None:
-        """Take what can still be read of another file's states and letters."""
+        """Take what can still be read of another file's states and messages."""
         other = sqlite3.connect(f"{damaged.absolute().as_uri()}?immutable=1", uri=True)
         for table, marks in (("states", "?, ?, ?"), ("outbox", "?, ?")):
             with self._db, suppress(*STORE_ERRORS):

@@ -1,10 +1,7 @@
-"""Quarter hours on their way to the disk: the newest revision of each, for a week."""
+"""Holds quarter hours until store and backup have them, for a week at most."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
-from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
 from forecasting.core.time import DAY_S, STEP_S
@@ -13,34 +10,34 @@ MOST_UNSAVED = 7 * DAY_S // STEP_S
 
 
 class Unsaved:
-    def __init__(self) -> None:
-        self.quarters: dict[int, Quarter] = {}
-        self._not_in_backup: deque[int] = deque(maxlen=MOST_UNSAVED)
+    """Store and backup each have their own queue, because either can fail alone."""
 
-    def extend(self, quarters: Iterable[Quarter]) -> None:
-        for quarter in quarters:
-            if earlier := self.quarters.get(quarter.start_s):
-                estimates = earlier.estimates | quarter.estimates
-                quarter = replace(quarter, estimates=estimates)
-            self.quarters[quarter.start_s] = quarter
-            self._not_in_backup.append(quarter.start_s)
-            if len(self.quarters) > MOST_UNSAVED:
-                del self.quarters[min(self.quarters)]
+    def __init__(self) -> None:
+        self.for_store: dict[int, Row] = {}
+        self.for_backup: dict[int, Row] = {}
+
+    def extend(self, rows: Iterable[Row]) -> None:
+        for row in rows:
+            for waiting in (self.for_store, self.for_backup):
+                start_s, measured, estimated, *_ = waiting.get(row.start_s, row)
+                waiting[start_s] = Row(start_s, measured | row.measured, row.estimated | estimated)
+                if len(waiting) > MOST_UNSAVED:
+                    del waiting[min(waiting)]
 
     def write(
         self,
         store: Store,
+        backup: Backup,
         states: Mapping[str, tuple[str, bytes] | None],
-        letters: Mapping[int, bytes | None] | None,
+        messages: Mapping[int, bytes | None] | None = None,
     ) -> OSError | None:
-        """Returns what kept them from the backup, which is no reason to leave the store behind."""
+        """Write to both. The store's error is raised, and the backup's is returned."""
         failure = None
-        starts = sorted(self.quarters.keys() & self._not_in_backup)
         try:
-            Backup(store.path.parent).append(Row.of(self.quarters[each]) for each in starts)
-            self._not_in_backup.clear()
+            backup.append(row for _, row in sorted(self.for_backup.items()))
+            self.for_backup.clear()
         except OSError as error:
             failure = error.with_traceback(None)
-        store.save(self.quarters.values(), states, letters)
-        self.quarters.clear()
+        store.save(self.for_store.values(), states, messages)
+        self.for_store.clear()
         return failure

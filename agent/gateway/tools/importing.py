@@ -1,19 +1,16 @@
 """Writes an import, whether or not the agent runs. SQLite's own lock keeps the two apart."""
 
 import os
-import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from itertools import chain
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from agent.common.data_folder import AlreadyRunning, lock_folder
-from agent.gateway.runtime.state_saver import edition_name
 from agent.gateway.store.backup import Backup
-from agent.gateway.store.database import EDITION_VERSION, STORE_ERRORS, Store
+from agent.gateway.store.database import STORE_ERRORS, Store
 from agent.gateway.store.history import explaining
 from agent.gateway.store.recovery import open_store
 from agent.gateway.tools.import_plan import Addition
@@ -49,16 +46,12 @@ def write(folder: Path, additions: Iterable[Addition], *, overwrite: bool) -> li
         for each in changes:
             starts = np.array(each.starts)[each.changed]
             days.update((starts // DAY_S).tolist())
-            name = edition_name(each.series.partition(":")[0])
-            before = store.state(name, EDITION_VERSION) or {"until_s": 0}
-            ends[name] = max(int(starts[-1]) + STEP_S, before["until_s"], ends.get(name, 0))
-        editions = {
-            name: msgspec.json.encode({"number": time.time_ns(), "until_s": until_s})
-            for name, until_s in ends.items()
-        }
+            name = each.series.partition(":")[0]
+            ends[name] = max(int(starts[-1]) + STEP_S, ends.get(name, 0))
         backup.outdate(store, days)
         try:
-            store.put(chain(*(each.cells() for each in changes)), editions, overwrite=overwrite)
+            cells = chain(*(each.cells() for each in changes))
+            store.add_imported(cells, ends, overwrite=overwrite)
         finally:
             is_copied = _follow(backup, store)
     return [] if is_copied else ["the backup is not up to date yet; the agent will see to it"]

@@ -13,8 +13,9 @@ from agent.gateway.integrations import exports
 from agent.gateway.integrations.emhass import emhass_parameters
 from agent.gateway.integrations.flexmeasures import flexmeasures_request
 from agent.gateway.integrations.outlook import feasible_storage
-from tests.support.make_store import END_S, FIXTURES
+from agent.gateway.runtime.persistence import load_snapshot
 from tests.support.sites import BOILER, GRID, write_config
+from tests.support.small_store import END_S, FIXTURES
 
 
 def plain(body):
@@ -118,7 +119,7 @@ def test_the_store_alone_gives_what_the_agent_would(home, outlook, monkeypatch, 
 
     before = files()
     set_clock(monkeypatch, home.now_s)
-    assert exports.build_export("emhass", home.config, None) == plain(
+    assert exports.build_export("emhass", home.config, None, load_snapshot) == plain(
         emhass_parameters(outlook, None)
     )
     assert "stale" not in capsys.readouterr().err
@@ -134,7 +135,7 @@ def old_site(tmp_path, monkeypatch):
 
 
 def test_stale_data_is_called_so_and_errs_towards_comfort(old_site, capsys):
-    body = exports.build_export("flexmeasures", old_site, None)
+    body = exports.build_export("flexmeasures", old_site, None, load_snapshot)
     assert datetime.fromisoformat(body["start"]).timestamp() == END_S + 86400
     assert body["flex-model"]["soc-at-start"] == body["flex-model"]["soc-min"]
     notes = capsys.readouterr().err
@@ -146,14 +147,17 @@ def test_stale_data_is_called_so_and_errs_towards_comfort(old_site, capsys):
 def test_of_several_stores_the_first_is_exported_and_named(old_site, capsys):
     battery = '[assets.cells]\nkind = "battery"\ncapacity_kwh = 5\nmax_kw = 2\n'
     config = write_config(old_site.parent, GRID, battery, BOILER)
-    assert exports.build_export("flexmeasures", config, None)["flex-model"]["soc-max"] == "5 kWh"
+    assert (
+        exports.build_export("flexmeasures", config, None, load_snapshot)["flex-model"]["soc-max"]
+        == "5 kWh"
+    )
     assert "flex-model of cells. --asset gives boiler." in capsys.readouterr().err
 
 
 def test_refusals_name_their_cause(old_site, outlook, monkeypatch):
     def refusal(asset=None):
         with pytest.raises(UserError) as caught:
-            exports.build_export("emhass", old_site, asset)
+            exports.build_export("emhass", old_site, asset, load_snapshot)
         return str(caught.value)
 
     assert "did you mean boiler" in refusal("boiller")

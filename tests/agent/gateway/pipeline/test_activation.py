@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver
-from agent.gateway.store.database import Row, Store
+from agent.gateway.runtime.state_saver import StateSaver, row_of
+from agent.gateway.store.database import Store
 from tests.support.controlled import ASSETS, PER_DAY, PER_HOUR, TICK_S, Run, notice, rows
 from tests.support.sites import MONDAY, site
 
@@ -36,7 +36,7 @@ def homes(tmp_path_factory):
         warm, quarters = Run(site(folder, ASSETS[kind])), []
         warm.until(free, WARM_DAYS[kind] * PER_DAY, quarters.extend).outlook()
         with closing(Store(folder)) as store:
-            store.add(map(Row.of, quarters))
+            store.add(map(row_of, quarters))
         return (
             free,
             warm,

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -11,13 +12,13 @@ import pytest
 from agent.aggregator import correlations
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
-from agent.gateway.integrations import exports
 from agent.gateway.pipeline.parts import encode, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.saved_parts import RELEASED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
 from forecasting.controllers.thermostat import ThermostatLearner
+from tests.support.piped import done
 
 RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
@@ -172,8 +173,11 @@ def test_an_unreadable_released_row_spares_bookings_and_deliveries(folder, row):
     assert pipeline.advance(END_S + 3 * 3600)
 
 
-def test_an_export_works_on_a_store_with_a_part_that_does_not_fit(folder):
+def test_an_export_works_on_a_store_with_a_part_that_does_not_fit(folder, monkeypatch):
     change(folder, "large", lambda state: state["boiler"].pop("owed_kwh"))
-    issue, known_s = exports._from_store(folder, SITE, END_S)
-    assert known_s == END_S
-    assert msgspec.to_builtins(exports.emhass_parameters(issue, None))
+    config = folder / "site.toml"
+    text = (RELEASE / "site.toml").read_text()
+    config.write_text(text.replace("[site]", f'[site]\ndata_dir = "{folder}"'))
+    monkeypatch.setattr(time, "time", lambda: END_S)
+    body = json.loads(done("export", "--format", "emhass", "--config", config).stdout)
+    assert max(body["load_power_forecast"].values()) > 0

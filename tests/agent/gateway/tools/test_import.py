@@ -236,12 +236,13 @@ def test_history_for_the_time_that_the_agent_was_off_is_learnt_once(config):
     imported(config, history(config), *AS_GRID)
     with persistence(config, TODAY + 900) as second:
         second.save(TODAY + 900, second.pipeline.advance(TODAY + 900), {})
-        assert second.learn_imports() == ["grid.power_kw", "home.load_kw"]
+        assert second.train() + second.train() == ["grid.power_kw", "home.load_kw"]
         second.save(TODAY + 900, [], {})
         forecast = grid_forecast(second.pipeline, TODAY + 900)
     assert forecast.quality == "good"
     with persistence(config, TODAY + 900) as third:
-        assert third.learn_imports() == []
+        third.save(TODAY + 900, [], {})
+        assert (third.is_training, third.train()) == (False, [])
         assert grid_forecast(third.pipeline, TODAY + 900) == forecast
 
 
