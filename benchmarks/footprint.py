@@ -47,7 +47,7 @@ def store_a_year(stage: DemoSite) -> None:
         lived = list(store.rows(0, store.end_s))
         for back in reversed(range(1, STORED_DAYS // LIVED_DAYS + 1)):
             store.add(Row(row.start_s - back * LIVED_DAYS * DAY_S, *row[1:]) for row in lived)
-        Backup(folder).follow(store)
+        Backup(folder).sync_with(store)
         days = (store.end_s - (store.first_from(0) or 0)) / DAY_S
     size_mb = sum(path.stat().st_blocks * 512 for path in folder.rglob("*")) / 1e6
     kept_days = KEPT_QUARTERS * STEP_S / DAY_S

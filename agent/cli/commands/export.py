@@ -17,7 +17,7 @@ from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.place import find_zone
 from agent.gateway.store.database import ESTIMATED
-from agent.gateway.store.history import History, reading
+from agent.gateway.store.history import History, open_history
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, to_plain
 from forecasting.core.time import STEP_S
@@ -66,7 +66,9 @@ def command(
             "and --asset with the others"
         )
     config = read_config(config_path)
-    if output and (output.resolve() == config_path.resolve() or _is_kept(output, config.data_dir)):
+    if output and (
+        output.resolve() == config_path.resolve() or _is_in_store(output, config.data_dir)
+    ):
         raise UserError(f"--output would overwrite {output}", "choose another file")
     if format_name != "csv":
         from agent.gateway.integrations.exports import build_export
@@ -75,7 +77,7 @@ def command(
         _write(_json(build_export(format_name, config_path, asset, load_snapshot)), output)
         return
     zone = find_zone(timezone or config.site.timezone)
-    with reading(config.data_dir) as history:
+    with open_history(config.data_dir) as history:
         times, columns = _stored(history, series, _period(history.span(), start, end, zone))
     offsets = Zone(zone, times[0], times[-1]).offsets(times)
     if as_json:
@@ -102,7 +104,7 @@ def _write(texts: Iterable[str], output: Path | None) -> None:
         ) from None
 
 
-def _is_kept(path: Path, folder: Path) -> bool:
+def _is_in_store(path: Path, folder: Path) -> bool:
     """Return whether the path is a file of the store or one of its backups."""
     return (
         path.exists()

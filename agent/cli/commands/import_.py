@@ -25,7 +25,7 @@ from agent.gateway.pipeline.pipeline import HOME_LOAD
 from agent.gateway.store import history
 from agent.gateway.store.database import IMPORTED, KEPT_QUARTERS, SPREAD
 from agent.gateway.tools import importing
-from agent.gateway.tools.import_plan import Plan
+from agent.gateway.tools.import_plan import ImportPlan
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.series import Series
@@ -93,8 +93,8 @@ def command(
     if not dry_run:
         importing.become_owner(folder)
         notes += importing.prepare(folder)
-    with history.reading(folder) as stored:
-        plan = Plan(site, stored, overwrite=overwrite)
+    with history.open_history(folder) as stored:
+        plan = ImportPlan(site, stored, overwrite=overwrite)
         for name, each in found.items():
             plan.add(name, each.starts, each.values, each.origins)
         plan.derive()
@@ -117,7 +117,7 @@ def command(
     if dry_run:
         say("This was a dry run: nothing is changed.")
     elif any(each.changed.any() for each in plan.additions):
-        say(_wake_agent(folder))
+        say(_notify_agent(folder))
 
 
 def _ranges(site: Site) -> dict[str, Quantity]:
@@ -178,7 +178,7 @@ def _read(
     return Found(reading, series, starts, values[first:end], origins[first:end], notes)
 
 
-def _wake_agent(folder: Path) -> str:
+def _notify_agent(folder: Path) -> str:
     try:
         answer = ask(folder, LearnRequest(), LEARNING_S + 5)
     except UserError:

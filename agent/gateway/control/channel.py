@@ -30,24 +30,24 @@ class StatusRequest(Struct, tag="status"):
 
 
 class ReadRequest(Struct, tag="read"):
-    settings: dict[str, Any]  # as in a [devices] table
-    folder: str  # where the caller's relative paths start
-    name: str = ""  # in the configuration, if it is there
+    settings: dict[str, Any]  # These are the keys of a [devices] table.
+    folder: str  # The caller's relative paths start here.
+    name: str = ""  # This is the device's name in the configuration, if it has one.
 
 
 class ReadReply(Struct):
-    """Neither is set if the agent does not hold that bus."""
+    """Holds a reading or a fault, or neither if the agent does not use that bus."""
 
     reading: Reading | None = None
     fault: tuple[str, str] | None = None
 
 
 class OutlookRequest(Struct, tag="outlook"):
-    """For the forecasts and offers that were issued last, by topic."""
+    """Asks for the forecasts and offers that were issued last, by topic."""
 
 
 class LearnRequest(Struct, tag="learn"):
-    """History has been imported. The reply is whether the agent has learnt it by then."""
+    """Says that history was imported. The reply is whether the agent learnt it in time."""
 
 
 Request = StatusRequest | ReadRequest | OutlookRequest | LearnRequest
@@ -58,9 +58,9 @@ class NoAnswer(UserError):
 
 
 def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
-    """None if no agent runs on the folder."""
+    """Return the agent's reply, or None if no agent runs on the folder."""
     try:
-        with _connected(folder, timeout_s) as line:
+        with _connect(folder, timeout_s) as line:
             line.sendall(msgspec.json.encode(request))
             line.shutdown(socket.SHUT_WR)
             return _receive(line) or None
@@ -73,8 +73,8 @@ def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
 
 
 @contextmanager
-def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[threading.Thread]:
-    """The caller must own the folder: a socket left there is replaced."""
+def serve_requests(folder: Path, answer: Callable[[Request], object]) -> Iterator[threading.Thread]:
+    """Answer requests in a thread. The caller must hold the folder: an old socket is replaced."""
     path = folder / FILE_NAME
     with socket.socket(socket.AF_UNIX) as listener:
         try:
@@ -83,7 +83,7 @@ def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[thr
                 listener.bind(address)
         except OSError:
             try:
-                listener.bind(_diskless_address(folder))
+                listener.bind(_abstract_address(folder))
             except OSError:
                 raise AlreadyRunning(folder) from None
         with suppress(OSError):
@@ -99,7 +99,7 @@ def answering(folder: Path, answer: Callable[[Request], object]) -> Iterator[thr
 
 
 @contextmanager
-def _connected(folder: Path, timeout_s: float) -> Iterator[socket.socket]:
+def _connect(folder: Path, timeout_s: float) -> Iterator[socket.socket]:
     with socket.socket(socket.AF_UNIX) as line:
         line.settimeout(timeout_s)
         try:
@@ -108,14 +108,14 @@ def _connected(folder: Path, timeout_s: float) -> Iterator[socket.socket]:
         except (FileNotFoundError, ConnectionError):
             if sys.platform != "linux":
                 raise
-            line.connect(_diskless_address(folder))
-            if not _is_ours(line) and _peer_uid(line) != folder.stat().st_uid:
+            line.connect(_abstract_address(folder))
+            if not _is_trusted(line) and _peer_uid(line) != folder.stat().st_uid:
                 raise ConnectionRefusedError from None
         yield line
 
 
-def _diskless_address(folder: Path) -> str:
-    """In Linux's abstract namespace, for a disk that is full or read-only."""
+def _abstract_address(folder: Path) -> str:
+    """Return an address in Linux's abstract namespace, for a disk that is full or read-only."""
     return f"\0flexcast-{zlib.crc32(bytes(folder.resolve())):08x}"
 
 
@@ -124,8 +124,8 @@ def _peer_uid(line: socket.socket) -> int:
     return int.from_bytes(credentials[4:8], sys.byteorder)
 
 
-def _is_ours(line: socket.socket) -> bool:
-    """An abstract address has no file's permissions to guard it."""
+def _is_trusted(line: socket.socket) -> bool:
+    """Return whether the peer is root or this user. No file permissions guard this socket."""
     return _peer_uid(line) in (0, os.getuid())
 
 
@@ -136,7 +136,7 @@ def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> Non
     def serve(line: socket.socket) -> None:
         try:
             with line, suppress(OSError, msgspec.DecodeError, UnicodeError, RecursionError):
-                if is_abstract and not _is_ours(line):
+                if is_abstract and not _is_trusted(line):
                     return
                 line.settimeout(CALLER_TIMEOUT_S)
                 request = msgspec.json.decode(_receive(line), type=Request)
@@ -144,7 +144,7 @@ def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> Non
         finally:
             places.release()
 
-    with suppress(OSError):  # closed at shutdown
+    with suppress(OSError):  # The listener is closed at shutdown.
         while places.acquire():
             threading.Thread(target=serve, args=(listener.accept()[0],), daemon=True).start()
 
@@ -156,7 +156,7 @@ def _receive(line: socket.socket) -> bytes:
 
 @contextmanager
 def _address(folder: Path) -> Iterator[str]:
-    """A socket's path must be short. Linux offers a short way to any open folder."""
+    """Yield the socket's path. One that is too long is shortened through /proc."""
     if len(bytes(folder / FILE_NAME)) <= LONGEST_ADDRESS_BYTES:
         yield str(folder / FILE_NAME)
         return

@@ -1,4 +1,4 @@
-"""What `status` shows: asked of a running agent, or read from the file that it left."""
+"""The report that `status` shows. A running agent sends it, and leaves it in a file."""
 
 from datetime import datetime
 from pathlib import Path
@@ -69,10 +69,12 @@ class RefusedNotice(Struct):
 
 
 class Episode(Struct):
+    """A problem in the history, with when it first began, last began and ended."""
+
     subject: str
     message: str
     first: datetime
-    last: datetime  # when it last began
+    last: datetime
     ended: datetime | None = None
     count: int = 1
 

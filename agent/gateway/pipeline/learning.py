@@ -1,4 +1,4 @@
-"""A site's models: what each is taught, what it is told of the future, and how it has fared."""
+"""A site's models: what each learns from, the inputs of its forecasts, and its score."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import TypedDict
@@ -16,18 +16,18 @@ from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.scorecard import Scorecard
 from forecasting.reference.registry import DEFAULT_MODEL
 
-# Stored beside a series: that an activation disturbed a value, and what was learnt instead.
+# These mark a value that an activation disturbed, and hold what was learnt in its place.
 DISTURBED, INSTEAD = "disturbed", "instead"
 
 
-class _SavedLessons(TypedDict):
+class _SavedLearning(TypedDict):
     market: str | None
     corrections: dict[int, dict[str, float]]
     outdated: dict[str, int]
 
 
 def stored_input(series: str, name: str) -> str:
-    """The name under which the store keeps what a model was told beside its series."""
+    """Return the name under which the store keeps one of a model's inputs."""
     return f"{series}:{name}"
 
 
@@ -35,36 +35,36 @@ class Learning:
     def __init__(self, site: Site, guesses: Mapping[str, SeriesPrior], inputs: Inputs) -> None:
         self.models: dict[str, Model] = {}
         self.scorecards = {series: Scorecard(STEP_S) for series in guesses}
-        # For whoever has the store: values to add to closed quarter hours, and the models that
-        # have to be taught again, each with the time up to which its lessons were sound.
+        # The runtime stores these values with quarter hours that are already closed.
         self.corrections: dict[int, dict[str, float]] = {}
+        # These models need training again, each from the time up to which it is still valid.
         self.outdated: dict[str, int] = {}
         self._site, self._guesses, self._inputs = site, guesses, inputs
         self.market: str | None = None
-        self._markets: dict[str, str | None] = {}  # the one whose prices each model has seen
+        self._markets: dict[str, str | None] = {}  # Each model has seen one market.
         for series in guesses:
             self.adopt(series, self.fresh(series))
 
     def fresh(self, series: str) -> Model:
-        """The default model pays nothing for prices until they come. Others may."""
+        """Return an untrained model. Only the default one takes prices before any have come."""
         guess, kind = self._guesses[series], self._site.models.get(series, DEFAULT_MODEL)
         is_priced = guess.follows_prices and (self.market is not None or kind is DEFAULT_MODEL)
         limits, inputs = (guess.lowest, guess.highest), (*guess.inputs, *[PRICE] * is_priced)
         return kind(Subject(STEP_S, self._site.calendar, guess.usual, *limits, guess.kind, inputs))
 
     def adopt(self, series: str, model: Model) -> None:
-        """A fresh one, once it has been taught."""
+        """Make a model from `fresh` the series' own, once it has been trained."""
         self.models[series] = model
         self._markets[series] = self.market if PRICE in model.inputs else None
         self.outdated.pop(series, None)
 
     def version(self, series: str) -> str:
-        """A saved model fits only while this stays the same."""
+        """Return what must stay the same for a saved model to fit."""
         model, market = self.models[series], self._markets[series]
         return f"{model.name} {model.version}" + (f" {market}" if market else "")
 
     def follow_market(self, now_s: float) -> None:
-        """Prices of different markets do not compare, so a model starts again with another."""
+        """Mark models as outdated if the market has changed, since its prices do not compare."""
         market = self._inputs.household_market(now_s)
         if market in (None, self.market):
             return
@@ -85,13 +85,13 @@ class Learning:
         estimates: Mapping[str, float],
         disturbed: Collection[str] = (),
     ) -> dict[str, float]:
-        """Teach the models of the series in `measured`. Returns what else the store needs."""
+        """Train the models of the series in `measured`. Return the inputs and marks to store."""
         used = {}
         for series, model in self.models.items():
             if series not in measured:
                 continue
-            beside = self._beside(series, start_s, start_s, 1)
-            for name, known in beside.items():
+            inputs = self._model_inputs(series, start_s, start_s, 1)
+            for name, known in inputs.items():
                 # The outside value comes first, since later forecasts will share its bias.
                 own = measured.get(f"{series.partition('.')[0]}.{name}")
                 if np.isnan(known[0]) and own is not None:
@@ -99,17 +99,17 @@ class Learning:
                 if np.isfinite(known[0]):
                     used[_stored(series, name, self._markets[series])] = float(known[0])
             value = measured[series]
-            taught = np.array([estimates.get(series, value)], dtype=float)
+            target = np.array([estimates.get(series, value)], dtype=float)
             if series in disturbed and value is not None:
-                taught, value = self._another_day(series, start_s, 1, beside), None
-                used |= _marks(series, taught[0])
-            model.learn(start_s, taught, beside)
+                target, value = self._substitute(series, start_s, 1, inputs), None
+                used |= _marks(series, target[0])
+            model.learn(start_s, target, inputs)
             self.scorecards[series].record_value(start_s, np.nan if value is None else value)
         return used
 
     def correct(self, series: str, starts: list[int], open_s: int) -> None:
-        """These closed quarter hours turn out to have been disturbed."""
-        instead = self._another_day(series, open_s, STEPS_PER_DAY, {}, skipped_days=1)
+        """Replace closed quarter hours that a late notice shows to have been disturbed."""
+        instead = self._substitute(series, open_s, STEPS_PER_DAY, {}, skipped_days=1)
         for start_s in starts:
             value = instead[(start_s - open_s) // STEP_S % STEPS_PER_DAY]
             self.corrections.setdefault(start_s, {}).update(_marks(series, value))
@@ -118,7 +118,7 @@ class Learning:
     def training_data(
         self, series: str, model: Model, read: Callable[[str], Floats]
     ) -> tuple[Floats, dict[str, Floats]]:
-        """The values and inputs that `learn` gave, from the store, for a model taught anew."""
+        """Return the values and inputs that `learn` gave a model, from the stored series."""
         values = read(series)
         is_disturbed = np.isfinite(read(stored_input(series, DISTURBED)) + values)
         if is_disturbed.any():
@@ -127,7 +127,9 @@ class Learning:
 
     def forecasts(self, now_s: float, start_s: int, steps: int) -> dict[str, Forecast]:
         return {
-            series: model.forecast(start_s, steps, self._beside(series, now_s, start_s, steps))
+            series: model.forecast(
+                start_s, steps, self._model_inputs(series, now_s, start_s, steps)
+            )
             for series, model in self.models.items()
         }
 
@@ -135,7 +137,7 @@ class Learning:
         if not self._markets[series]:
             return None
         return self.models[series].response(
-            start_s, HORIZON_STEPS, self._beside(series, now_s, start_s, HORIZON_STEPS)
+            start_s, HORIZON_STEPS, self._model_inputs(series, now_s, start_s, HORIZON_STEPS)
         )
 
     def published(self, start_s: int, forecasts: Mapping[str, Forecast]) -> None:
@@ -143,7 +145,7 @@ class Learning:
             self.scorecards[series].record_forecast(start_s, forecast, HORIZON_STEPS)
 
     def parts(self) -> dict[str, Part]:
-        parts = {"lessons": Part.of(self, _SavedLessons)}
+        parts = {"lessons": Part.of(self, _SavedLearning)}
         for series, card in self.scorecards.items():
             parts[f"{series} scores"], parts[f"{series} scored forecasts"] = _score_parts(card)
         return parts
@@ -155,38 +157,40 @@ class Learning:
             "outdated": dict(self.outdated),
         }
 
-    def restore(self, lessons: State) -> None:
-        """Before any model is restored."""
-        if lessons["market"]:
-            self.market = lessons["market"]
+    def restore(self, state: State) -> None:
+        """Restore the state. This replaces the models, so it comes before theirs."""
+        if state["market"]:
+            self.market = state["market"]
             for series in self._guesses:
                 self.adopt(series, self.fresh(series))
-        self.corrections = {int(key): marks for key, marks in lessons["corrections"].items()}
-        self.outdated = {s: time_s for s, time_s in lessons["outdated"].items() if s in self.models}
+        self.corrections = {int(key): marks for key, marks in state["corrections"].items()}
+        self.outdated = {s: time_s for s, time_s in state["outdated"].items() if s in self.models}
 
     def _sources(self, series: str) -> dict[str, str]:
         market = self._markets[series]
         return {**self._guesses[series].inputs} | ({PRICE: f"prices.{market}"} if market else {})
 
-    def _beside(self, series: str, now_s: float, start_s: int, steps: int) -> dict[str, Floats]:
+    def _model_inputs(
+        self, series: str, now_s: float, start_s: int, steps: int
+    ) -> dict[str, Floats]:
         sources = self._sources(series).items()
         return {name: self._inputs.get(source, now_s, start_s, steps) for name, source in sources}
 
-    def _another_day(
+    def _substitute(
         self,
         series: str,
         start_s: int,
         steps: int,
-        beside: dict[str, Floats],
+        inputs: dict[str, Floats],
         skipped_days: int = 0,
     ) -> Floats:
-        """A past day's values, drawn by lot, to learn in place of disturbed ones. Else NaN.
+        """Return a random past day's values to learn in place of disturbed ones, or NaN.
 
-        Gaps at the same hour every day would leave offers without futures, and the forecast's mean
-        would make that hour look certain.
+        Gaps at the same hour every day would leave offers without scenarios, and the forecast's
+        mean would make that hour look certain.
         """
         forecast, guess = (
-            self.models[series].forecast(start_s, steps, beside),
+            self.models[series].forecast(start_s, steps, inputs),
             self._guesses[series],
         )
         mass = forecast.path_weights[skipped_days:].cumsum()

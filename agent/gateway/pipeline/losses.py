@@ -1,4 +1,4 @@
-"""Which parts of the saved state did not fit, kept for long enough that somebody sees it."""
+"""Remembers for a week which parts of the saved state did not fit, so that somebody sees it."""
 
 from agent.common.contract.site import Problem
 from forecasting.core.time import DAY_S

@@ -46,7 +46,7 @@ class Pipeline:
         return self._intake.quarters.open_s
 
     def trained_until_s(self, series: str) -> int:
-        """Until when a series' model has been taught."""
+        """Return the time up to which a series' model has been trained."""
         waiting_s = self._revisions.earliest_s if series in self._revisable else None
         return self.open_s if waiting_s is None else waiting_s
 
@@ -64,14 +64,14 @@ class Pipeline:
                 account.history.observe(time_s, self._intake.quarters.so_far(power, time_s))
 
     def notify(self, now_s: float, payload: bytes) -> bool:
-        """Take a message on `input/activation`. Whether it was news; or it raises Refused."""
+        """Take an activation notice, and return whether it is new. A refused one raises."""
         if is_news := self.ledger.receive(now_s, payload):
             self.ledger.settle(now_s, self.open_s)
             self._learning_filter.undo_disturbed(self.open_s)
         return is_news
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
-        """Close the quarter hours that have ended, and learn from them. Also gives revisions.
+        """Close and learn the quarter hours that have ended. Return them, and any revised.
 
         One stays open for the next step of an asset that has only counters. When `patient`, it
         also waits for a counter that could stand in for a missing power.
@@ -84,7 +84,7 @@ class Pipeline:
         return closed
 
     def finish(self, end_s: float) -> list[Quarter]:
-        """At the end of a log: wait for nothing more, and make every quarter hour final."""
+        """Close and finalise every quarter hour at the end of a log, without waiting."""
         closed = []
         while self.open_s + STEP_S <= end_s:
             closed += self._close_and_revise(end_s)
@@ -97,19 +97,19 @@ class Pipeline:
         return Message(topic(self.site.id, "measurement"), payload)
 
     def outlook(self, now_s: float) -> list[Message]:
-        """Every forecast and offer, and the score. Nothing is learnt here."""
+        """Return every forecast and offer, and the score. Nothing is learnt here."""
         return self._outlook.messages(now_s, self.open_s)
 
     def visible(self, now_s: float) -> set[str]:
-        """The assets whose readings are recent enough to make offers on."""
+        """Return the assets whose readings are recent enough to make offers on."""
         return self._outlook.visible(now_s)
 
     def problems(self, now_s: float) -> list[Problem]:
-        """Readings that arrive, but are of no use, and saved state that was lost."""
+        """Return the problems of unusable readings and of saved state that was lost."""
         return self._intake.problems(now_s) + self.losses.problems(now_s)
 
     def learnt(self) -> dict[str, dict[str, float]]:
-        """What each asset has found out about itself."""
+        """Return the figures that each asset has learnt about itself."""
         return {asset.name: facts for asset in self._assets if (facts := asset.learnt())}
 
     def parts(self) -> dict[str, Part]:
@@ -180,14 +180,14 @@ class Pipeline:
         values: Mapping[str, float | None],
         influences: Mapping[str, Influence],
     ) -> tuple[float | None, bool]:
-        """The load, and whether all of it was measured. A forecast stands in for a silent asset."""
+        """Return the load, and whether it is all measured. Forecasts replace silent assets."""
         grid_kw = values[grid.series("power_kw")]
         if grid_kw is None:
             return None, False
         load_kw, measured = 0.0, True
         for asset in (each for each in self._assets if each.load_sign):
             power_kw = values[asset.series("power_kw")]
-            if power_kw is None and influences[asset.name]:  # its habit is no guide now
+            if power_kw is None and influences[asset.name]:  # An activation voids its forecast.
                 return None, False
             if power_kw is None:
                 power_kw = float(self.models[asset.series("power_kw")].expect(start_s, 1)[0])
@@ -197,5 +197,5 @@ class Pipeline:
 
 
 def _rounded(value: float | None) -> float | None:
-    """Before learning, so that the store holds exactly what was learnt."""
+    """Round a value before it is learnt, so that the store holds exactly what was learnt."""
     return None if value is None else round(value, 4) + 0.0

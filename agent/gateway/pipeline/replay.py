@@ -5,25 +5,25 @@ from collections.abc import Iterable, Iterator, Mapping
 from agent.common.contract.site import Message, Problem, status
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline
-from forecasting.core.time import STEP_S
+from forecasting.core.time import DAY_S, STEP_S
 
 # A longer silence is skipped, as if the agent had been switched off.
-LONGEST_SILENCE_S = 7 * 86400
+LONGEST_SILENCE_S = 7 * DAY_S
 
 Row = tuple[float, Mapping[str, float | None]]
 
 
 def replay(site: Site, rows: Iterable[Row], spacing_s: float, every_s: int) -> Iterator[Message]:
-    """Rows are in order of time, usually `spacing_s` apart."""
+    """Yield the messages for rows that are in order of time, usually `spacing_s` apart."""
     run: _Run | None = None
     last_s = 0.0
     for time_s, readings in rows:
         if run is None:
             run, last_s = _Run(Pipeline(site, time_s), every_s), time_s
-        stroke_s = last_s - last_s % STEP_S + STEP_S
-        while stroke_s < min(time_s, last_s + LONGEST_SILENCE_S):
-            yield from run.tick(stroke_s)
-            stroke_s += STEP_S
+        boundary_s = last_s - last_s % STEP_S + STEP_S
+        while boundary_s < min(time_s, last_s + LONGEST_SILENCE_S):
+            yield from run.tick(boundary_s)
+            boundary_s += STEP_S
         run.pipeline.observe(time_s, readings, max(STEP_S, 2 * spacing_s))
         yield from run.tick(time_s)
         last_s = time_s

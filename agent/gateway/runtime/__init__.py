@@ -1,1 +1,1 @@
-"""The shell around the pipeline while it runs: clocks, threads, sockets."""
+"""The running agent, which alone joins pipeline, store and uplink, and reads the clocks."""

@@ -1,4 +1,4 @@
-"""The running agent: one loop that owns the pipeline and the store. Threads do the waiting."""
+"""The agent's loop, which owns pipeline, store and uplink. Other threads do the waiting."""
 
 import logging
 import threading
@@ -23,7 +23,7 @@ from agent.gateway.control.channel import (
     OutlookRequest,
     Request,
     StatusRequest,
-    answering,
+    serve_requests,
 )
 from agent.gateway.control.report import Report
 from agent.gateway.pipeline.pipeline import Pipeline
@@ -37,7 +37,7 @@ from agent.gateway.runtime.watchdog import Watchdog
 from agent.gateway.uplink.uplink import Uplink
 
 TICK_S = 1.0
-FIRST_READINGS_S = 2.0  # how long the first offers wait for them
+FIRST_READINGS_S = 2.0  # The first offers wait this long for readings.
 STALLED_S = 60.0
 STALLED = Problem("agent", "its loop has stood still for over a minute", "check the disk")
 
@@ -86,7 +86,7 @@ class Agent:
             self._follow_pipeline()
             stack.callback(self._recorder.close)
             self._started = clock.monotonic()
-            self._threads.append(stack.enter_context(answering(folder, self._answer)))
+            self._threads.append(stack.enter_context(serve_requests(folder, self._answer)))
             self.devices.start()
             stack.callback(self.devices.stop)
             self._uplink.start()
@@ -107,26 +107,37 @@ class Agent:
             self._reporter.sign_off(clock.wall())
 
     def tick(self) -> None:
-        self._check_parts()
-        now, wall_s, doubt = self._recorder.look_at_clock()
+        """Run one turn of the loop: learn, store, publish, report and pulse the watchdog."""
+        self._check_threads()
+        now, wall_s, clock_problem = self._recorder.check_clock()
         outlook = []
-        importers = [] if doubt else [self._importers.pop() for _ in range(len(self._importers))]
-        if not doubt and self._recorder.advance(now, wall_s, self._inbox, look=bool(importers)):
+        importers = (
+            [] if clock_problem else [self._importers.pop() for _ in range(len(self._importers))]
+        )
+        if not clock_problem and self._recorder.advance(
+            now, wall_s, self._inbox, force_save=bool(importers)
+        ):
             self._schedule = ForecastSchedule(
                 metered=self._uplink.metered
-            )  # a new one issues at once
+            )  # A new one issues at once.
         self._in_training += importers
-        self.is_training = not doubt and self._recorder.is_training
+        self.is_training = not clock_problem and self._recorder.is_training
         pipeline = self._follow_pipeline()
         is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
-        if is_ready and not doubt and (outlook := self._schedule.due(pipeline, now, wall_s)):
+        if (
+            is_ready
+            and not clock_problem
+            and (outlook := self._schedule.due(pipeline, now, wall_s))
+        ):
             self._uplink.send(*outlook)
             self._reporter.show_outlook(outlook, pipeline.learnt())
 
-        problems = self.devices.problems(now) + ([doubt] if doubt else pipeline.problems(wall_s))
+        problems = self.devices.problems(now) + (
+            [clock_problem] if clock_problem else pipeline.problems(wall_s)
+        )
         problems += self._recorder.problems(now)
         problems += filter(None, [self._schedule.problem])
-        # A broker never hears of its own absence: by the time it does, that is over.
+        # The broker's own absence is left out: it would be over by the time it arrived.
         self._uplink.announce(problems, again=bool(outlook))
         if is_ready:
             self._uplink.release_measurements()
@@ -139,10 +150,10 @@ class Agent:
             inputs=self._inbox.reports(pipeline.inputs, wall_s),
             **self._inbox.activation_reports(pipeline, wall_s),
         )
-        while self._in_training and not (doubt or self.is_training):
+        while self._in_training and not (clock_problem or self.is_training):
             self._in_training.pop().set()
         self._repeats.summarise(now)
-        self._watchdog.pulse(_headline(self._reporter.report))
+        self._watchdog.pulse(_status_line(self._reporter.report))
 
     def _follow_pipeline(self) -> Pipeline:
         """Return the pipeline. If it is a newly restored one, counters go on from its levels."""
@@ -151,7 +162,7 @@ class Agent:
             self.devices.resume_counters(pipeline.last_reading)
         return pipeline
 
-    def _check_parts(self) -> None:
+    def _check_threads(self) -> None:
         parts = {
             "polling": self.devices.alive,
             "publishing": self._uplink.works,
@@ -164,7 +175,7 @@ class Agent:
                 )
 
     def _answer(self, request: Request) -> object:
-        """Runs in a caller's thread."""
+        """Answer a command's request. This runs in the request's own thread."""
         if isinstance(request, LearnRequest):
             self._importers.append(learnt := threading.Event())
             return learnt.wait(LEARNING_S)
@@ -178,6 +189,6 @@ class Agent:
         return report
 
 
-def _headline(report: Report) -> str:
+def _status_line(report: Report) -> str:
     subjects = ", ".join(dict.fromkeys(problem.subject for problem in report.problems))
     return f"degraded: {subjects}" if subjects else report.state

@@ -1,4 +1,4 @@
-"""The agent's side of its devices: their readings, their health, and errands for commands."""
+"""Collects the devices' readings, tracks their health, and reads one for a command."""
 
 import queue
 from collections.abc import Callable
@@ -24,7 +24,10 @@ FASTEST_WRAP_KW = 50.0
 
 
 class Devices:
-    """`observe` gets a time, readings by series, and how long they hold. `now` is monotonic."""
+    """Calls `observe` with a time, readings by series and how long they hold.
+
+    In all methods, `now` is monotonic.
+    """
 
     def __init__(self, setup: Setup, observe: Callable[[float, Values, float], None]) -> None:
         self._devices = setup.devices
@@ -70,7 +73,7 @@ class Devices:
                 self._record(*self._polls.get_nowait())
 
     def answer(self, request: ReadRequest) -> ReadReply:
-        """Runs in a caller's thread."""
+        """Read a device for a command. This runs in the request's own thread."""
         try:
             settings = convert(request.settings, DeviceSettings, "")
             device = build_device("", settings, Path(request.folder))
@@ -88,7 +91,7 @@ class Devices:
 
     def problems(self, now: float) -> list[Problem]:
         return [
-            Problem(name, *(_trouble(health) or self._silence(name)))
+            Problem(name, *(_fault(health) or self._silence(name)))
             for name, health in self._health.items()
             if health.state(now) == "down"
         ]
@@ -101,8 +104,8 @@ class Devices:
                 profile=self._devices[name].profile.name,
                 address=self._devices[name].address,
                 last_reply=moment(wall_s - (now - health.heard)) if health.answered else None,
-                error=trouble[0] if (trouble := _trouble(health) or health.note) else None,
-                remedy=trouble[1] if trouble else None,
+                error=fault[0] if (fault := _fault(health) or health.note) else None,
+                remedy=fault[1] if fault else None,
             )
             for name, health in self._health.items()
         }
@@ -113,7 +116,7 @@ class Devices:
         return "its bus is stuck", "check the adapter, then restart the agent"
 
     def deliver(self, poll: Poll) -> None:
-        """In the device's thread, so that a busy loop does not shift a reading's time."""
+        """Queue a poll. The device's own thread takes its time, so a busy loop cannot shift it."""
         self._polls.put((poll, clock.monotonic(), clock.wall()))
 
     def _record(self, poll: Poll, now: float, wall_s: float) -> None:
@@ -127,12 +130,12 @@ class Devices:
         self._observe(wall_s, values, silence_s(self._devices[poll.device].period_s))
 
 
-def _trouble(health: Health) -> tuple[str, str] | None:
+def _fault(health: Health) -> tuple[str, str] | None:
     return (health.fault.cause, health.fault.remedy) if health.fault else None
 
 
 def _unwrappers(setup: Setup) -> dict[str, Unwrapper]:
-    """By series, for the counters whose profile says where they start again."""
+    """Return an unwrapper, by series, for each counter whose profile says where it wraps."""
     fastest_kw = {
         asset.series(name): min(quantity.counts_kw, FASTEST_WRAP_KW)
         for asset in setup.site.build_assets()

@@ -4,9 +4,9 @@ import logging
 import threading
 
 from agent.common import clock
+from forecasting.core.time import HOUR_S
 
-PERIOD_S = 3600.0
-MOST_LINES = 60  # different ones in a period
+MOST_LINES = 60  # This many different lines are written in an hour.
 
 log = logging.getLogger("flexcast")
 
@@ -34,7 +34,7 @@ class RepeatFilter(logging.Filter):
         return False
 
     def summarise(self, now: float, *, is_last: bool = False) -> None:
-        if now - self._since < PERIOD_S and not is_last:
+        if now - self._since < HOUR_S and not is_last:
             return
         with self._lock:
             lines = [f"{n} more times: {text}" for text, n in self._repeats.items() if n]

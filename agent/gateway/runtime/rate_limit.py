@@ -1,4 +1,4 @@
-"""Bounds how often something outside can make the agent write or send."""
+"""Limits how often something outside can make the agent write or send."""
 
 from collections import deque
 
@@ -9,7 +9,7 @@ class RateLimit:
         self._period_s = period_s
 
     def take(self, now: float) -> bool:
-        """`now` is monotonic."""
+        """Count one more event and return True, unless it is over the limit. `now` is monotonic."""
         if len(self._taken) == self._taken.maxlen and now - self._taken[0] < self._period_s:
             return False
         self._taken.append(now)

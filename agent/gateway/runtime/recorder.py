@@ -1,4 +1,4 @@
-"""Turns readings into stored and queued quarter hours, but only under a believable date."""
+"""Turns readings into stored and queued quarter hours, but only while the date is plausible."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -11,35 +11,36 @@ from agent.gateway.runtime.activation_link import ActivationLink
 from agent.gateway.runtime.inbox import Inbox
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.rate_limit import RateLimit
-from agent.gateway.runtime.spread import delay_s
+from agent.gateway.runtime.schedule import delay_s
 from agent.gateway.runtime.timekeeping import ClockWatch, is_misdated
 from agent.gateway.uplink.uplink import Uplink
 from drivers.device import Values
+from forecasting.core.time import HOUR_S
 
 SAVE_EVERY_S, RETRY_S, SAVE_INPUTS_AFTER_S = 300.0, 60.0, 60.0
-FIRST_SAVE_S = 5.0  # after the first forecast, but soon enough to show a failing disk
-BACKLOG = 16  # measurements whose delivery is worth a write of its own
-NOTICE_S = 3600.0  # how long a repair stays a problem
+FIRST_SAVE_S = 5.0  # This is after the first forecast, but soon enough to show a failing disk.
+BACKLOG = 16  # Once more stored measurements than this are delivered, an early save drops them.
+REPAIR_SHOWN_S = HOUR_S
 
 log = logging.getLogger("flexcast")
 
 
 class Recorder:
-    """`now` is monotonic."""
+    """Decides when to save. In all methods, `now` is monotonic."""
 
     def __init__(self, setup: Setup, uplink: Uplink) -> None:
         self._setup, self._uplink = setup, uplink
         self._activations = ActivationLink(uplink)
-        self._questioned = clock.monotonic()
-        self._watch = ClockWatch(self._questioned)
-        self._saved = self._questioned - SAVE_EVERY_S + FIRST_SAVE_S
+        self._date_checked = clock.monotonic()
+        self._watch = ClockWatch(self._date_checked)
+        self._saved = self._date_checked - SAVE_EVERY_S + FIRST_SAVE_S
         self._inputs_unsaved = False
-        self._early_saves = RateLimit(2, 3600)
-        self._notices: dict[Problem, float] = {}  # until when
+        self._early_saves = RateLimit(2, HOUR_S)
+        self._repairs: dict[Problem, float] = {}  # Each is shown until this time.
 
     def open(self, pulse: Callable[[], None]) -> None:
         self._persistence = Persistence(self._setup.data_dir, self._setup.site, clock.wall(), pulse)
-        self._take_findings(clock.monotonic())
+        self._take_recovered(clock.monotonic())
 
     def close(self) -> None:
         self._persistence.close()
@@ -53,22 +54,22 @@ class Recorder:
         return self._persistence.is_training
 
     def observe(self, time_s: float, readings: Values, hold_s: float) -> None:
-        _, wall_s, doubt = self.look_at_clock()
-        if not doubt and time_s <= wall_s + 1:
+        _, wall_s, clock_problem = self.check_clock()
+        if not clock_problem and time_s <= wall_s + 1:
             self.pipeline.observe(time_s, readings, hold_s)
 
-    def look_at_clock(self) -> tuple[float, float, Problem | None]:
-        """Both times, and any doubt. A wrong date that has been corrected is undone here."""
+    def check_clock(self) -> tuple[float, float, Problem | None]:
+        """Return monotonic time, wall time and any problem with it. Undo a corrected wrong date."""
         before, wall_s, now = clock.monotonic(), clock.wall(), clock.monotonic()
-        self._watch.look(before, wall_s, now)
+        self._watch.observe(before, wall_s, now)
         is_behind = wall_s < self.pipeline.open_s
-        if is_behind and self._watch.is_steady(now) and now - self._questioned >= RETRY_S:
-            self._questioned = now
-            self._question_history(wall_s)
-        return now, wall_s, self._watch.doubt(wall_s, self.pipeline.open_s)
+        if is_behind and self._watch.is_steady(now) and now - self._date_checked >= RETRY_S:
+            self._date_checked = now
+            self._undo_wrong_date(wall_s)
+        return now, wall_s, self._watch.problem(wall_s, self.pipeline.open_s)
 
-    def advance(self, now: float, wall_s: float, inbox: Inbox, *, look: bool = False) -> bool:
-        """Whether imported history was learnt. Each save looks for some, and `look` forces one."""
+    def advance(self, now: float, wall_s: float, inbox: Inbox, *, force_save: bool = False) -> bool:
+        """Close, store and send what is due. Return whether imported history is now learnt."""
         has_notices = self._activations.receive(self.pipeline, inbox, now, wall_s)
         quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
         self._inputs_unsaved |= inbox.apply_inputs(self.pipeline.inputs, wall_s)
@@ -77,8 +78,8 @@ class Recorder:
             for quarter in quarters
             if self._uplink.wants(quarter) and not self._persistence.was_sent(quarter.start_s)
         }
-        if quarters or look or has_notices or self._is_save_due(now):
-            # Stored before it is sent, so that a restart cannot tell another story.
+        if quarters or force_save or has_notices or self._is_save_due(now):
+            # Each is stored before it is sent, so that a restart cannot publish other values.
             self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
         if learnt := self._persistence.train():
             log.info("learnt the imported history of %s", ", ".join(learnt))
@@ -88,12 +89,12 @@ class Recorder:
         return bool(learnt)
 
     def flush(self) -> None:
-        now, wall_s, _ = self.look_at_clock()
+        now, wall_s, _ = self.check_clock()
         self._save(now, wall_s, (), {})
 
     def problems(self, now: float) -> list[Problem]:
-        self._notices = {each: until for each, until in self._notices.items() if now < until}
-        return [*filter(None, [self._persistence.problem]), *self._notices]
+        self._repairs = {each: until for each, until in self._repairs.items() if now < until}
+        return [*filter(None, [self._persistence.problem]), *self._repairs]
 
     def _is_save_due(self, now: float) -> bool:
         waited_s = now - self._saved
@@ -112,14 +113,14 @@ class Recorder:
     ) -> None:
         self._persistence.save(wall_s, quarters, self._uplink.outbox.measurements() | messages)
         self._saved, self._inputs_unsaved = now, False
-        self._take_findings(now)
+        self._take_recovered(now)
 
-    def _take_findings(self, now: float) -> None:
+    def _take_recovered(self, now: float) -> None:
         self._uplink.resume(self._persistence.found_messages)
-        self._notices |= dict.fromkeys(self._persistence.repairs, now + NOTICE_S)
+        self._repairs |= dict.fromkeys(self._persistence.repairs, now + REPAIR_SHOWN_S)
         self._persistence.found_messages, self._persistence.repairs = {}, []
 
-    def _question_history(self, wall_s: float) -> None:
+    def _undo_wrong_date(self, wall_s: float) -> None:
         has_earlier, later_s = self._persistence.history_around(wall_s)
         end_s, synchronised = self.pipeline.open_s, bool(clock.synchronised())
         if is_misdated(
@@ -130,4 +131,4 @@ class Recorder:
             self._persistence.repairs.append(
                 Problem("clock", f"{message} is set aside", "check the gateway's source of time")
             )
-            self._take_findings(clock.monotonic())
+            self._take_recovered(clock.monotonic())

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -9,13 +10,14 @@ from msgspec.structs import replace
 from agent.common import clock
 from agent.common.contract.site import Message, Problem, moment
 from agent.common.data_folder import free_mb
-from agent.gateway.control.report import Report, add_outlook, read_report, write_report
-from agent.gateway.runtime import history
+from agent.gateway.control.report import Episode, Report, add_outlook, read_report, write_report
 from agent.gateway.runtime.rate_limit import RateLimit
+from forecasting.core.time import HOUR_S, STEP_S
 
 UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
 WRITES_AN_HOUR = 20
-WRITE_EVERY_S = 900.0
+WRITE_EVERY_S = STEP_S + 60  # A new outlook usually causes a write sooner.
+MOST_EPISODES = 20
 
 log = logging.getLogger("flexcast")
 
@@ -24,10 +26,10 @@ class Reporter:
     def __init__(self, folder: Path, blank: Report, now: float, wall_s: float) -> None:
         last = read_report(folder)
         events = [UNCLEAN] if last and last.state != "offline" else []
-        episodes = history.updated(last.history if last else [], events, moment(wall_s))
-        self.report = replace(blank, history=history.updated(episodes, [], moment(wall_s)))
+        episodes = _update_history(last.history if last else [], events, moment(wall_s))
+        self.report = replace(blank, history=_update_history(episodes, [], moment(wall_s)))
         self._folder = folder
-        self._writes = RateLimit(WRITES_AN_HOUR, 3600)
+        self._writes = RateLimit(WRITES_AN_HOUR, HOUR_S)
         self._written: object = None
         self._written_at = now
 
@@ -39,7 +41,7 @@ class Reporter:
         before = self.report
         if problems != before.problems:
             _log_changes(before.problems, problems)
-            parts["history"] = history.updated(before.history, problems, moment(wall_s))
+            parts["history"] = _update_history(before.history, problems, moment(wall_s))
         self.report = replace(
             before,
             state="degraded" if problems else "online",
@@ -49,23 +51,41 @@ class Reporter:
             clock_synchronised=clock.synchronised(),
             **parts,
         )
-        headline = _headline(self.report)
-        is_old = now - self._written_at > WRITE_EVERY_S + 60  # an outlook usually comes first
-        if is_old or (headline != self._written and self._writes.take(now)):
-            self._written, self._written_at = headline, now
+        essentials = _essentials(self.report)
+        is_old = now - self._written_at > WRITE_EVERY_S
+        if is_old or (essentials != self._written and self._writes.take(now)):
+            self._written, self._written_at = essentials, now
             self._write(self.report)
 
     def sign_off(self, wall_s: float) -> None:
-        ended = history.updated(self.report.history, [], moment(wall_s))
+        ended = _update_history(self.report.history, [], moment(wall_s))
         self._write(replace(self.report, state="offline", history=ended))
 
     def _write(self, report: Report) -> None:
-        with suppress(OSError):  # a failing disk is reported by the store
+        with suppress(OSError):  # The store reports a failing disk.
             write_report(self._folder, report)
 
 
-def _headline(report: Report) -> object:
-    """What is worth a write to the card when it changes. A lost frame is not."""
+def _update_history(
+    history: list[Episode], problems: list[Problem], now: datetime
+) -> list[Episode]:
+    """Return the recent problems, each once and with its count, the newest first."""
+    present = dict.fromkeys((problem.subject, problem.message) for problem in problems)
+    episodes = {(each.subject, each.message): each for each in reversed(history)}
+    for key, episode in episodes.items():
+        if key not in present and not episode.ended:
+            episodes[key] = replace(episode, ended=now)
+    for key in present:
+        if key not in episodes:
+            episodes[key] = Episode(*key, first=now, last=now)
+        elif episodes[key].ended:
+            earlier = episodes.pop(key)
+            episodes[key] = replace(earlier, last=now, ended=None, count=earlier.count + 1)
+    return list(reversed(episodes.values()))[:MOST_EPISODES]
+
+
+def _essentials(report: Report) -> object:
+    """Return the parts whose change is worth a write to the SD card. A lost frame is not."""
     answered = [device.last_reply is not None for device in report.devices.values()]
     return report.problems, answered, report.broker and report.broker.state
 

@@ -1,4 +1,4 @@
-"""A pipeline's parts as rows of the store, and the rows of release 0.1.0 as such parts."""
+"""Converts a pipeline's parts to rows of the store and back, also from release 0.1.0's rows."""
 
 import logging
 from collections.abc import Iterator

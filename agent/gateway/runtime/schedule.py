@@ -1,38 +1,45 @@
 """Decides when forecasts and offers are made."""
 
 import logging
+import zlib
 
 from agent.common import heap
 from agent.common.contract.site import Message, Problem
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.rate_limit import RateLimit
-from agent.gateway.runtime.spread import delay_s
 from agent.gateway.uplink.metered import space_out
-from forecasting.core.time import STEP_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
+SPREAD_S = 45
 EXTRA_AN_HOUR, METERED_EXTRA_A_DAY = 8, 3
 NOTICES_A_MINUTE, METERED_NOTICES_A_DAY = 10, 12
 
 log = logging.getLogger("flexcast")
 
 
+def delay_s(site: str) -> int:
+    """Return how late a site closes each quarter hour, so that a fleet does not send at once."""
+    return zlib.crc32(site.encode()) % (SPREAD_S + 1)
+
+
 class ForecastSchedule:
-    """Each quarter hour, on a notice, and when an asset or an input goes stale or comes back."""
+    """Issues each quarter hour, on a notice, and when an asset or input goes stale or returns."""
 
     def __init__(self, *, metered: bool) -> None:
         self.problem: Problem | None = None
         self._metered = metered
         self._extra = (
-            RateLimit(METERED_EXTRA_A_DAY, 86400) if metered else RateLimit(EXTRA_AN_HOUR, 3600)
+            RateLimit(METERED_EXTRA_A_DAY, DAY_S) if metered else RateLimit(EXTRA_AN_HOUR, HOUR_S)
         )
         self._noticed = (
-            RateLimit(METERED_NOTICES_A_DAY, 86400) if metered else RateLimit(NOTICES_A_MINUTE, 60)
+            RateLimit(METERED_NOTICES_A_DAY, DAY_S) if metered else RateLimit(NOTICES_A_MINUTE, 60)
         )
         self._basis: object = None
         self._revision = 0
         self._covered = range(0)
 
     def due(self, pipeline: Pipeline, now: float, wall_s: float) -> list[Message]:
+        """Return a new outlook if one is due, and else nothing. `now` is monotonic."""
         inputs = {name for name, end_s in pipeline.inputs.reach(wall_s).items() if end_s}
         basis = pipeline.visible(wall_s), inputs
         if not (
@@ -48,7 +55,7 @@ class ForecastSchedule:
             outlook, self.problem = pipeline.outlook(wall_s), None
             if self._metered:
                 outlook, spacing_s = space_out(outlook)
-        except Exception as error:  # a restart would meet it again, and lose the measurements too
+        except Exception as error:  # A restart would meet it again, and lose measurements too.
             log.exception("forecasting failed")
             message = f"forecasting failed ({type(error).__name__})"
             outlook, self.problem = [], Problem("agent", message, "report it, with flexcast diag")

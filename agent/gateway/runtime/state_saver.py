@@ -93,7 +93,7 @@ class StateSaver:
         if open_s - self._tidied_s >= DAY_S:
             self._store.prune(KEPT_QUARTERS)
             try:
-                self._backup.follow(self._store)
+                self._backup.sync_with(self._store)
                 self._tidied_s = open_s
             except OSError as error:
                 self.backup_error = error.with_traceback(None)

@@ -21,8 +21,8 @@ from forecasting.core.calendar import EPOCH
 from forecasting.core.time import DAY_S
 
 FOLDER_NAME = "backup"
-OPEN_DAYS = 2  # today, and yesterday for its late revisions
-GZIP = 31  # zlib's name for that format
+OPEN_DAYS = 2  # Yesterday stays unpacked too, for its late revisions.
+GZIP = 31  # This value of `wbits` selects the gzip format.
 FILE_PATTERN = re.compile(r"(\d{4}-\d\d-\d\d)\.v1\.txt(\.gz)?")
 
 
@@ -45,7 +45,7 @@ class Backup:
                 file.flush()
                 os.fsync(file.fileno())
 
-    def follow(self, store: Store) -> None:
+    def sync_with(self, store: Store) -> None:
         """Copy the days that are missing, pack the finished ones, and drop the pruned ones."""
         start_s = store.first_from(0)
         if start_s is None:
@@ -64,7 +64,7 @@ class Backup:
                 if not growing.exists() and not packed.exists():
                     write_whole(growing, _lines(store.rows(*span)))
             elif growing.exists() or not packed.exists():
-                store.add(_read(growing))  # a kill may have come between the two writes
+                store.add(_read(growing))  # A kill may have kept these from the store.
                 write_whole(packed, zlib.compress(_lines(store.rows(*span)), wbits=GZIP))
                 growing.unlink(missing_ok=True)
             start_s = store.first_from(span[1])
@@ -75,17 +75,17 @@ class Backup:
             yield from _read(path)
 
     def drop_from(self, start_s: int) -> None:
-        """Whole days. `follow` copies again what the store still has of the first."""
+        """Delete whole days. `sync_with` copies again what the store still has of the first."""
         for day, path in self._files():
             if day >= start_s // DAY_S:
                 path.unlink()
 
-    def outdate(self, store: Store, days: Container[int]) -> None:
-        """Before these days change in the store. `follow` then copies them again."""
+    def drop_days(self, store: Store, days: Container[int]) -> None:
+        """Delete the files of days that are about to change. `sync_with` then copies them again."""
         for day, path in self._files():
             if day in days:
                 if path.suffix != ".gz":
-                    store.add(_read(path))  # a kill may have come between the two writes
+                    store.add(_read(path))  # A kill may have kept these from the store.
                 path.unlink(missing_ok=True)
 
     def _files(self) -> Iterator[tuple[int, Path]]:
@@ -99,7 +99,7 @@ class Backup:
 
 
 def _lines(rows: Iterable[Row]) -> bytes:
-    # The break comes first, to part a line from one that a power cut has torn.
+    # The line break comes first, to separate a line from one that a power cut has torn.
     texts = (msgspec.json.encode(row if any(row[3:]) else row[:3]) for row in rows)
     return b"".join(b"\n%08x %s" % (zlib.crc32(text), text) for text in texts)
 

@@ -22,7 +22,7 @@ CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
 STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
-# Where a value is from, as the column `estimated` holds it. Row has a field for each, in order.
+# The column `estimated` holds a value's origin. Row has a field for each, in this order.
 MEASURED, ESTIMATED, IMPORTED, SPREAD = ORIGINS = range(4)
 NOTHING: dict[str, float] = {}
 
@@ -36,11 +36,11 @@ class Row(NamedTuple):
     measured: dict[str, float]
     estimated: dict[str, float]
     imported: dict[str, float] = NOTHING
-    spread: dict[str, float] = NOTHING  # imported from a coarser step
+    spread: dict[str, float] = NOTHING  # These were imported from a coarser step.
 
 
 class Store:
-    """Raises NewerStore, or one of STORE_ERRORS."""
+    """The open database. Any method may raise one of STORE_ERRORS, and opening NewerStore."""
 
     def __init__(self, folder: Path, name: str = FILE_NAME) -> None:
         self.path = folder / name
@@ -50,10 +50,10 @@ class Store:
             if applied - schema.KNOWN:
                 raise NewerStore(self.path)
             if applied != schema.KNOWN:
-                self._db.execute("PRAGMA user_version = 0")  # a full disk fails here, cheaply
-                schema.migrate_apart(self.path)
+                self._db.execute("PRAGMA user_version = 0")  # A full disk fails here, cheaply.
+                schema.migrate_in_child(self.path)
             if schema.applied(self._db) != schema.KNOWN:
-                schema.migrate(self.path)  # raises what the child has met
+                schema.migrate(self.path)  # This raises the child's error.
             self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
             # Unlike deleting the journal, this is synced: a commit outlasts a power cut.
             self._db.execute("PRAGMA journal_mode = TRUNCATE")
@@ -143,7 +143,7 @@ class Store:
         return {start_s: payload for start_s, packed in rows if (payload := _unpacked(packed))}
 
     def series(self, name: str, start_s: int, end_s: int) -> Floats:
-        """As it was learnt: with estimates, and NaN in gaps."""
+        """Return a series as it was learnt: with estimates, and with NaN in gaps."""
         values = np.full(max(0, (end_s - start_s) // STEP_S), np.nan)
         query = """SELECT start, value FROM quarters WHERE start >= ? AND start < ?
                    AND series = (SELECT id FROM series WHERE name = ?)"""
@@ -152,7 +152,7 @@ class Store:
         return values
 
     def spread(self, name: str, start_s: int, end_s: int) -> Floats:
-        """Like `series`: 1 where the value is spread from a coarser step, else 0."""
+        """Return 1 for each value of a series that is spread from a coarser step, else 0."""
         flags = np.zeros(max(0, (end_s - start_s) // STEP_S))
         query = """SELECT start FROM quarters WHERE start >= ? AND start < ? AND estimated = ?
                    AND series = (SELECT id FROM series WHERE name = ?)"""
@@ -174,11 +174,11 @@ class Store:
 
     @property
     def end_s(self) -> int:
-        """Of the last quarter hour; 0 if there is none."""
+        """The end of the last quarter hour, or 0 if there is none."""
         return self._number("SELECT max(start) + ? FROM quarters", STEP_S) or 0
 
     def prune(self, most_quarters: int) -> None:
-        """By count and not by age, so that a wrong date cannot empty the store."""
+        """Delete the oldest quarter hours. They are counted, so a wrong date deletes nothing."""
         if self.end_s - (self.first_from(0) or 0) <= most_quarters * STEP_S:
             return
         with self._db:
@@ -208,11 +208,11 @@ class Store:
             self._db.execute("DELETE FROM states_before_leap")
 
     def salvage(self, damaged: Path) -> None:
-        """Take what can still be read of another file's states and messages."""
+        """Copy what can still be read of a damaged file's states and waiting messages."""
         other = sqlite3.connect(f"{damaged.absolute().as_uri()}?immutable=1", uri=True)
         for table, marks in (("states", "?, ?, ?"), ("outbox", "?, ?")):
             with self._db, suppress(*STORE_ERRORS):
-                other.execute("PRAGMA writable_schema = ON")  # reads on in a truncated file
+                other.execute("PRAGMA writable_schema = ON")  # This tolerates a truncated file.
                 for row in other.execute(f"SELECT * FROM {table}"):
                     if _unpacked(row[-1]):
                         self._db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row)
@@ -259,7 +259,7 @@ class Store:
 
 
 def is_damage(error: Exception) -> bool:
-    """As against a disk that is full, read-only or locked, which may pass."""
+    """Return whether the file is damaged, as opposed to a full, read-only or locked disk."""
     if isinstance(error, sqlite3.OperationalError):
         return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR
     return not isinstance(error, OSError)

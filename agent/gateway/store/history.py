@@ -1,4 +1,4 @@
-"""The stored series, read beside a running agent: nothing is created, migrated or held for long."""
+"""Reads the stored series beside a running agent, without writing or locking for long."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -14,8 +14,8 @@ from agent.gateway.store.database import STORE_ERRORS, is_damage
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import DAY_S, STEP_S
 
-ABSENT = -1  # the origin of a gap
-PIECE_S = 30 * DAY_S  # a reader holds up the agent's writes, so it reads this much at a time
+ABSENT = -1  # This is the origin of a gap.
+PIECE_S = 30 * DAY_S  # A reader blocks the agent's writes, so it reads this much at a time.
 
 
 class History:
@@ -25,17 +25,17 @@ class History:
 
     @property
     def names(self) -> list[str]:
-        """Without what is kept only for the models, whose names have a colon."""
+        """The series' names, without the models' own inputs, whose names have a colon."""
         return sorted(name for name in self._ids if ":" not in name)
 
     def span(self) -> range:
-        """The starts from the first quarter hour of any series to the last."""
+        """Return the starts from the first quarter hour of any series to the last."""
         ends = [self._rows(f"SELECT {each}(start) FROM quarters") for each in ("min", "max")]
         first, last = (rows[0][0] if rows else None for rows in ends)
         return range(first, last + STEP_S, STEP_S) if first and last else range(0, 0, STEP_S)
 
     def read(self, name: str, starts: range) -> tuple[Floats, Ints]:
-        """Values and their origins."""
+        """Return a series' values and their origins."""
         values, origins = np.full(len(starts), np.nan), np.full(len(starts), ABSENT)
         query = "SELECT start, value, estimated FROM quarters WHERE start >= ? AND start < ?"
         for start_s in range(starts.start, starts.stop, PIECE_S) if name in self._ids else ():
@@ -51,10 +51,10 @@ class History:
 
 
 @contextmanager
-def reading(folder: Path) -> Iterator[History]:
-    """Without a store, the history is empty."""
+def open_history(folder: Path) -> Iterator[History]:
+    """Open the history for reading. Without a store, it is empty."""
     path = folder / schema.FILE_NAME
-    with explaining(folder):
+    with explain_errors(folder):
         if not path.exists() or not path.stat().st_size:
             yield History(None)
             return
@@ -64,7 +64,8 @@ def reading(folder: Path) -> Iterator[History]:
 
 
 @contextmanager
-def explaining(folder: Path) -> Iterator[None]:
+def explain_errors(folder: Path) -> Iterator[None]:
+    """Turn an error of the store into one line for the user."""
     try:
         yield
     except BrokenPipeError:

@@ -11,7 +11,7 @@ from agent.common.contract.site import Problem
 from agent.common.errors import UserError
 from agent.gateway.store.backup import Backup, no_pulse
 from agent.gateway.store.database import STORE_ERRORS, Store, is_damage
-from agent.gateway.store.history import explaining
+from agent.gateway.store.history import explain_errors
 from agent.gateway.store.schema import FILE_NAME, read_only, refuse_newer
 
 REMEDY = "if this happens again, replace the card and check the power supply"
@@ -20,12 +20,12 @@ REMEDY = "if this happens again, replace the card and check the power supply"
 def open_store(
     folder: Path, *, check: bool, pulse: Callable[[], None] = no_pulse
 ) -> tuple[Store, Problem | None]:
-    """Also tells of a repair. `check` reads the whole file."""
+    """Return the store, and a note if it had to be repaired. `check` reads the whole file."""
     path, aside = folder / FILE_NAME, None
     folder.mkdir(mode=0o750, parents=True, exist_ok=True)
     if path.exists() and path.stat().st_size:
         try:
-            return _opened(folder, check=check), None
+            return _open_checked(folder, check=check), None
         except STORE_ERRORS as error:
             if not is_damage(error):
                 raise
@@ -44,7 +44,7 @@ def open_store(
 def open_copy(folder: Path) -> Iterator[Store]:
     """Open a temporary copy of the store, which a running agent cannot change meanwhile."""
     path = folder / FILE_NAME
-    with explaining(folder):
+    with explain_errors(folder):
         if not path.exists():
             remedy = "start the agent, or import a history"
             raise UserError(f"there is no store in {folder}", remedy)
@@ -58,7 +58,7 @@ def open_copy(folder: Path) -> Iterator[Store]:
                 yield store
 
 
-def _opened(folder: Path, *, check: bool) -> Store:
+def _open_checked(folder: Path, *, check: bool) -> Store:
     store = Store(folder)
     try:
         if check:
@@ -78,7 +78,7 @@ def _set_aside(path: Path) -> Path:
 
 
 def _rebuild(path: Path, backup: Backup, damaged: Path | None) -> None:
-    """Under another name, so that a kill meanwhile leaves no half of a history."""
+    """Rebuild the store under another name first, so that a kill leaves no half of it."""
     draft = path.with_name(f"{path.name}.new")
     for leftover in (draft, _journal(draft), _journal(path)):
         leftover.unlink(missing_ok=True)

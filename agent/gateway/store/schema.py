@@ -75,8 +75,8 @@ def migrate(path: Path) -> None:
         migrations.apply(db)
 
 
-def migrate_apart(path: Path) -> None:
-    """In a child, because sqlite-utils would stay in memory for years. Failure is silent."""
+def migrate_in_child(path: Path) -> None:
+    """Migrate in a child process, to keep sqlite-utils out of memory. A failure is silent."""
     with suppress(OSError):
         command = [sys.executable, "-m", __name__, str(path.absolute())]
         subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, check=False)

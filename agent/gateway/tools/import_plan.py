@@ -1,4 +1,4 @@
-"""What an import would change in the store. It reads, and writes nothing."""
+"""Works out what an import would change in the store, without writing anything."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ DECIMALS = 6
 
 @dataclass(frozen=True)
 class Addition:
-    """To one series. Each array has a place for every start."""
+    """What an import brings to one series. Each array has a value for every start."""
 
     series: str
     starts: range
@@ -35,7 +35,7 @@ class Addition:
 
     @property
     def kept(self) -> Flags:
-        """Where the store knows better. A guess replaces only another guess."""
+        """Where the stored value stays. An estimate replaces only another estimate."""
         better: Flags = (self.old_origins == MEASURED) & (not self.overwrite)
         better |= (self.origins == ESTIMATED) & ~np.isin(self.old_origins, (ABSENT, ESTIMATED))
         return better & ~np.isnan(self.values) & ~self.same
@@ -55,7 +55,7 @@ class Addition:
             yield self.series, self.starts[at], float(self.values[at]), int(self.origins[at])
 
 
-class Plan:
+class ImportPlan:
     def __init__(self, site: Site, history: History, *, overwrite: bool) -> None:
         self.additions: list[Addition] = []
         self.notes: list[str] = []
@@ -67,7 +67,7 @@ class Plan:
         self.additions.append(Addition(series, starts, values, origins, *old, self._overwrite))
 
     def derive(self) -> None:
-        """What the pipeline would have worked out from these, had it been running."""
+        """Add what the pipeline would have derived from these series, had it been running."""
         given = {each.series: each for each in self.additions}
         assets = self._site.build_assets()
         for asset in assets:
@@ -107,13 +107,13 @@ class Plan:
                 )
             load_kw += sign * values
             is_spread, is_guessed = is_spread | (origins == SPREAD), is_guessed | absent
-        load_kw[is_guessed] = _floored(load_kw[is_guessed], np.minimum(grid_kw[is_guessed], 0))
+        load_kw[is_guessed] = _apply_floor(load_kw[is_guessed], np.minimum(grid_kw[is_guessed], 0))
         origins = np.select([is_guessed, is_spread], [ESTIMATED, SPREAD], IMPORTED)
         if wanted.any():
             self.add(HOME_LOAD, starts, np.where(wanted, load_kw, np.nan), origins)
 
     def _merged(self, series: str, starts: range) -> tuple[Floats, Ints]:
-        """As the store will have it."""
+        """Return values and origins as the store will have them after the import."""
         values, origins = self._history.read(series, starts)
         for each in (each for each in self.additions if each.series == series):
             places, changed = _inside(each.starts, starts), each.changed
@@ -122,7 +122,7 @@ class Plan:
         return values, origins
 
     def _usual(self, series: str, starts: range, values: Floats) -> Floats:
-        """By the time of day: its mean in this period and the latest weeks, or else its prior."""
+        """Return the mean by time of day, in this period and the last weeks, or else the prior."""
 
         def slots(starts: range) -> Ints:
             return (
@@ -145,9 +145,10 @@ class Plan:
         return usual[slots(starts)]
 
 
-def _floored(load_kw: Floats, floor_kw: Floats) -> Floats:
-    """A usual power is too much where its asset was off, and too little where it ran.
+def _apply_floor(load_kw: Floats, floor_kw: Floats) -> Floats:
+    """Return the load raised to a floor, with its energy kept as far as possible.
 
+    A usual power is too much where its asset was off, and too little where it ran.
     What the floor adds to the first is taken from the second, though never over half of it,
     because the guess may be too large as a whole.
     """

@@ -11,14 +11,14 @@ import numpy as np
 from agent.common.data_folder import AlreadyRunning, lock_folder
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import STORE_ERRORS, Store
-from agent.gateway.store.history import explaining
+from agent.gateway.store.history import explain_errors
 from agent.gateway.store.recovery import open_store
 from agent.gateway.tools.import_plan import Addition
 from forecasting.core.time import DAY_S, STEP_S
 
 
 def become_owner(folder: Path) -> None:
-    """Under sudo, files that root made in the folder would shut the agent out."""
+    """Switch from root to the folder's owner, since root's files would shut the agent out."""
     with suppress(OSError):
         owner = folder.stat()
         if os.geteuid() == 0 and owner.st_uid != 0:
@@ -28,8 +28,8 @@ def become_owner(folder: Path) -> None:
 
 
 def prepare(folder: Path) -> list[str]:
-    """Makes the store, or repairs it as the agent would at its start. Returns notes."""
-    with explaining(folder), suppress(AlreadyRunning), lock_folder(folder):
+    """Create the store, or repair it as the agent would. Return notes for the user."""
+    with explain_errors(folder), suppress(AlreadyRunning), lock_folder(folder):
         store, repair = open_store(folder, check=True)
         store.close()
         return [repair.message] if repair else []
@@ -37,29 +37,25 @@ def prepare(folder: Path) -> list[str]:
 
 
 def write(folder: Path, additions: Iterable[Addition], *, overwrite: bool) -> list[str]:
-    """All or nothing. Returns notes."""
+    """Write all additions or none. Return notes for the user."""
     changes = [each for each in additions if each.changed.any()]
     if not changes:
         return []
     backup, days, ends = Backup(folder), set[int](), dict[str, int]()
-    with explaining(folder), closing(Store(folder)) as store:
+    with explain_errors(folder), closing(Store(folder)) as store:
         for each in changes:
             starts = np.array(each.starts)[each.changed]
             days.update((starts // DAY_S).tolist())
             name = each.series.partition(":")[0]
             ends[name] = max(int(starts[-1]) + STEP_S, ends.get(name, 0))
-        backup.outdate(store, days)
+        backup.drop_days(store, days)
         try:
             cells = chain(*(each.cells() for each in changes))
             store.add_imported(cells, ends, overwrite=overwrite)
         finally:
-            is_copied = _follow(backup, store)
-    return [] if is_copied else ["the backup is not up to date yet; the agent will see to it"]
-
-
-def _follow(backup: Backup, store: Store) -> bool:
-    try:
-        backup.follow(store)
-    except STORE_ERRORS:
-        return False
-    return True
+            notes = []
+            try:
+                backup.sync_with(store)
+            except STORE_ERRORS:
+                notes.append("the backup is not up to date yet; the agent will see to it")
+    return notes

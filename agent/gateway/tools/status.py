@@ -1,4 +1,4 @@
-"""How the agent is, seen from outside: asked of it, or pieced together when it is gone."""
+"""Gets the status report: from the running agent, or else from what it left behind."""
 
 import msgspec
 
@@ -41,7 +41,7 @@ def _last_known(config: ConfigFile) -> Report:
 
 
 def _why_not_running(config: ConfigFile) -> Problem:
-    # Slow to import, and needed only here.
+    # These are slow to import, and `status` needs them only here.
     from agent.gateway.config.setup import load_setup, load_weather
     from agent.gateway.store.schema import refuse_newer
 

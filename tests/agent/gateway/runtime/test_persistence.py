@@ -31,7 +31,7 @@ SERIES = ["grid.power_kw", "home.load_kw"]
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(schema, "migrate_apart", lambda path: None)
+    monkeypatch.setattr(schema, "migrate_in_child", lambda path: None)
     monkeypatch.setattr(training, "PIECE_S", 2 * DAY)
     monkeypatch.setattr(signal, "alarm", lambda seconds: None)
 

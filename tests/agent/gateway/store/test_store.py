@@ -90,9 +90,9 @@ def test_retention_counts_quarters_and_the_backup_follows_it(tmp_path):
     backup = Backup(tmp_path)
     with closing(Store(tmp_path)) as store:
         store.add(rows)
-        backup.follow(store)
+        backup.sync_with(store)
         store.prune(4)
-        backup.follow(store)
+        backup.sync_with(store)
     (newest,) = tmp_path.glob("backup/*.txt")
     newest.write_bytes(newest.read_bytes() + b'\n0badc0de [900,{"torn')
     (tmp_path / "flexcast.db").unlink()

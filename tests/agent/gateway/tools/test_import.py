@@ -41,7 +41,7 @@ AS_GRID = ("--series", "grid.power_kw")
 
 @pytest.fixture(autouse=True)
 def migrating_in_process(monkeypatch):
-    monkeypatch.setattr(schema, "migrate_apart", lambda path: None)
+    monkeypatch.setattr(schema, "migrate_in_child", lambda path: None)
 
 
 @pytest.fixture
