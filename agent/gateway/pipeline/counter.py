@@ -1,4 +1,4 @@
-"""A rising energy counter that may be coarse, glitch, be reset or be replaced."""
+"""Derives power from an energy counter, which may be coarse, glitch, be reset or be replaced."""
 
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from forecasting.core.time import DAY_S, HOUR_S
 COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
 JITTER_KWH = 0.002  # a float32's last digit, at a home's yearly use
 CONFIRMATIONS = 3
-# A level that does not move needs this long to be believed. A still 0 never is.
+# A new level that does not move is accepted after this long, unless it is 0.
 STILL_FOR_S = 1800
 HOUSEHOLD_KW = 50.0  # anything faster has to go on for a few readings
 IDLE_KW = 0.08  # a coarse counter's next step is awaited as long as it would take at this power
@@ -45,40 +45,40 @@ class Counter:
     interval_s: float = 0.0
 
     @property
-    def patience_s(self) -> float:
-        """How far back its next rise may reach."""
+    def lookback_s(self) -> float:
+        """Return over how much of the past the next rise may be spread."""
         step_s = self.step_kwh / IDLE_KW * HOUR_S
         return max(step_s, BATCH_S) if self._may_batch else step_s
 
     @property
     def is_resting(self) -> bool:
-        """Whether no use at all is the best guess for the time not yet booked."""
+        """Return whether zero power is the best guess for the time that is not yet booked."""
         still_s = self.last[0] - self.changed_s if self.last else 0.0
-        return self.is_smooth or not self.has_risen or still_s >= self.patience_s
+        return self.is_smooth or not self.has_risen or still_s >= self.lookback_s
 
     @property
     def _may_batch(self) -> bool:
         return not self.is_smooth and self.interval_s <= FREQUENT_S
 
     def read(self, time_s: float, kwh: float, longest_gap_s: float) -> list[Span] | None:
-        """None if the reading is not believed. Else the power that has become known by it."""
+        """Return the power that a reading has made known, or None if the reading is rejected."""
         before = self.last
         if before is None:
             return self._adopt(time_s, kwh)
         if -JITTER_KWH <= kwh - before[1] < 0:
             kwh = before[1]
         if not self._follows(before, time_s, kwh):
-            return self._doubt(time_s, kwh)
+            return self._confirm_jump(time_s, kwh)
         if time_s - before[0] > longest_gap_s:
             return self._adopt(time_s, kwh)
         self.last, self.suspect = (time_s, kwh), None
         self.interval_s = time_s - before[0] or self.interval_s
         if kwh > before[1]:
             return self._book(before, time_s, kwh - before[1])
-        return [self.rest_until(time_s - self.patience_s)]
+        return [self.rest_until(time_s - self.lookback_s)]
 
     def rest_until(self, time_s: float) -> Span:
-        """Gives up waiting for the time before. Energy used then is booked with the next rise."""
+        """Book zero power until then. Any energy that was used is booked with the next rise."""
         from_s, read_s = self.booked_s, self.last[0] if self.last else self.booked_s
         self.booked_s = max(from_s, min(time_s, read_s))
         return Span(from_s, self.booked_s, 0.0)
@@ -95,7 +95,7 @@ class Counter:
         if self.step_kwh:
             self.step_kwh = min(self.step_kwh, _step_of(rise_kwh))
         from_s, was_still = self.booked_s, self.changed_s < before[0]
-        # One step may have gathered all the while. More only if the counter lags.
+        # One step may have built up since the last booking, and more only if the counter lags.
         slow_kwh = rise_kwh if self._may_batch else min(rise_kwh, self.step_kwh)
         self.is_smooth, self.has_risen = not was_still, True
         self.changed_s = self.booked_s = time_s
@@ -109,18 +109,18 @@ class Counter:
         rise_kwh = kwh - before[1]
         if rise_kwh <= COARSE_STEPS_KWH[0]:
             return rise_kwh >= 0
-        is_steady = _possible(before, time_s, kwh, min(self.usual_kw, self.max_kw))
+        is_steady = _is_possible(before, time_s, kwh, min(self.usual_kw, self.max_kw))
         if self.left and time_s - self.left[0] < DAY_S and 0 <= kwh - self.left[1] < rise_kwh:
-            # Perhaps back from a dip, which used no energy.
+            # The counter may be returning from a dip, which used no energy.
             return is_steady and self.left[1] < before[1] + COARSE_STEPS_KWH[0]
         lag_s = min(time_s - self.changed_s, BATCH_S) if self._may_batch else 0.0
         if rise_kwh > LARGE_BATCH_KWH and not (self.suspect and self.suspect[1] == kwh):
             return is_steady
         return is_steady or rise_kwh <= min(BATCH_KW, self.max_kw) * lag_s / HOUR_S
 
-    def _doubt(self, time_s: float, kwh: float) -> list[Span] | None:
+    def _confirm_jump(self, time_s: float, kwh: float) -> list[Span] | None:
         suspect = self.suspect
-        if not (suspect and suspect[1] and _possible(suspect, time_s, kwh, self.max_kw)):
+        if not (suspect and suspect[1] and _is_possible(suspect, time_s, kwh, self.max_kw)):
             suspect, self.agreeing = (time_s, kwh), 0
         self.suspect = since_s, level = suspect
         self.agreeing += 1
@@ -132,14 +132,14 @@ class Counter:
         return self._adopt(time_s, kwh)
 
     def _adopt(self, time_s: float, kwh: float) -> list[Span]:
-        """The time since the last reading stays unknown."""
+        """Go on from this level, and leave the time since the last reading unknown."""
         self.step_kwh = min(self.step_kwh, _step_of(kwh))
         self.last, self.suspect = (time_s, kwh), None
         self.changed_s = self.booked_s = time_s
         return []
 
 
-def _possible(before: Reading, time_s: float, kwh: float, max_kw: float) -> bool:
+def _is_possible(before: Reading, time_s: float, kwh: float, max_kw: float) -> bool:
     return 0 <= kwh - before[1] <= max_kw * (time_s - before[0]) / HOUR_S + COARSE_STEPS_KWH[0]
 
 

@@ -1,4 +1,4 @@
-"""A site as the pipeline sees it: a name, a calendar and assets, but no devices."""
+"""Describes a site as the pipeline sees it: a name, a calendar and assets, but no devices."""
 
 import math
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ class Site:
         return assets
 
     def sharing_compressor(self, name: str) -> list[str]:
-        """The heat pump that heats this tank, or the tank that this heat pump heats."""
+        """Return the heat pump that heats this tank, or the tank that this heat pump heats."""
         own = self.assets[name]
         return [
             other
@@ -40,7 +40,7 @@ class Site:
 
 
 def guesses(assets: list[Asset]) -> dict[str, SeriesPrior]:
-    """Every series that is forecast."""
+    """Return the prior of every series that is forecast."""
     found = {each.series(name): guess for each in assets for name, guess in each.forecasts.items()}
     if any(isinstance(each, Grid) for each in assets):
         found[HOME_LOAD] = SeriesPrior(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)

@@ -1,4 +1,4 @@
-"""Forecasts and prices that others send to the agent."""
+"""Holds the weather forecasts, PV forecasts and prices that others send to the agent."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -50,7 +50,7 @@ class Inputs:
         self._curves: dict[str, _Curve] = {}
 
     def receive(self, now_s: float, topic: Topic, payload: bytes) -> None:
-        """Takes a message whole, or raises a UserError. For each step, the latest `issued` wins."""
+        """Take a message whole, or raise a UserError. In each step, the latest `issued` wins."""
         kind, life_s = TOPICS[topic]
         if len(payload) > LARGEST_BYTES:
             raise UserError("the message is larger than 256 KiB", "send ten days at most")
@@ -78,19 +78,19 @@ class Inputs:
             self._curves[name] = _Curve(start_s, values[:end].round(5), expires_s[:end])
 
     def get(self, name: str, now_s: float, start_s: int, steps: int) -> Floats:
-        """NaN where there is no value, or only a stale one."""
+        """Return a series, with NaN where it has no value or only a stale one."""
         if name not in self._curves:
             return np.full(steps, np.nan)
         values, expires_s = self._curves[name].at(start_s, steps)
         return np.where(expires_s >= now_s, values, np.nan)
 
     def prices(self, now_s: float, start_s: int, steps: int) -> Floats | None:
-        """Of the first market that has any: those of different markets do not compare."""
+        """Return the prices of the first market that has any, since markets do not compare."""
         curves = (self.get(f"prices.{market}", now_s, start_s, steps) for market in MARKETS)
         return next((curve for curve in curves if np.isfinite(curve).any()), None)
 
     def household_market(self, now_s: float) -> str | None:
-        """The first market with prices in the last two weeks, so that a pause changes nothing."""
+        """Return the first market with prices in the last two weeks, which bridges a pause."""
         for market in MARKETS:
             curve = self._curves.get(f"prices.{market}")
             if curve and curve.start_s + len(curve.values) * STEP_S > now_s - MARKET_LOST_S:
@@ -98,7 +98,7 @@ class Inputs:
         return None
 
     def reach(self, now_s: float) -> dict[str, int | None]:
-        """Until when each series that was ever received has usable values."""
+        """Return until when each series that was ever received has usable values."""
         ends: dict[str, int | None] = {}
         for name, curve in self._curves.items():
             usable = np.flatnonzero(curve.expires_s >= now_s)
@@ -133,7 +133,7 @@ class Inputs:
 
 
 def _by_quarter(segments: list[Segment], start_s: int) -> dict[str, Floats]:
-    """Means by quarter hour. Where segments overlap, the one with the finer step wins."""
+    """Return means by quarter hour. Where segments overlap, the one with the finer step wins."""
     edges = start_s + STEP_S * np.arange(KEPT_STEPS + 1)
     sums: dict[str, Floats] = {}
     for segment in sorted(segments, key=lambda each: each.step_s):

@@ -37,7 +37,7 @@ class Intake:
         self.latest: dict[str, tuple[float, float]] = {}  # the last good reading: time, value
         self._assets = assets
         self.started_s = start_s
-        self._offered: set[str] = set()  # the series that this site has
+        self._present: set[str] = set()  # the series that this site has
         self._failing: dict[str, tuple[float, Fault]] = {}  # since when, and how
         self._longest_gap_s: dict[str, float] = {}
         self._checks: dict[str, SeriesCheck] = {}
@@ -53,9 +53,9 @@ class Intake:
     def observe(
         self, time_s: float, readings: Mapping[str, float | None], hold_s: float
     ) -> dict[str, float | None]:
-        """Returns the readings as they were taken: None in place of a doubtful one."""
+        """Check and sum the readings. Return them, with None in place of each rejected one."""
         taken: dict[str, float | None] = {}
-        self._offered.update(readings)
+        self._present.update(readings)
         if time_s < self.quarters.open_s:
             return taken
         latest, failing, counters = self.latest, self._failing, self._counters
@@ -81,7 +81,7 @@ class Intake:
         return taken
 
     def problems(self, now_s: float) -> list[Problem]:
-        """Lasting doubts. Having no value is one only if it had one, or if the asset needs it."""
+        """Return lasting faults. A missing value counts if it is needed or was there before."""
         lasting = {
             series: fault
             for series, (since_s, fault) in self._failing.items()
@@ -89,10 +89,10 @@ class Intake:
         }
         problems = []
         for asset in self._assets if lasting else ():
-            groups = [[s for s in map(asset.series, g) if s in self._offered] for g in asset.needs]
+            groups = [[s for s in map(asset.series, g) if s in self._present] for g in asset.needs]
             needed = {group[0] for group in groups if group and lasting.keys() >= {*group}}
             for series in filter(lasting.__contains__, map(asset.series, asset.reads)):
-                # Since the start only, so that a restart forgets a sensor that was taken away.
+                # Only values since the start count, so a restart forgets a removed sensor.
                 fault, had_value = lasting[series], self._checks[series].time_s >= self.started_s
                 is_missed = had_value and series not in self._counters  # inverters sleep
                 if fault is not NO_VALUE or is_missed or series in needed:
@@ -100,7 +100,7 @@ class Intake:
         return problems
 
     def awaits_counter(self, now_s: float, *, patient: bool) -> bool:
-        """Whether a counter's next reading or step could still tell more about the open quarter.
+        """Return whether a counter could still tell more about the open quarter hour.
 
         Unless `patient`, only assets that have never given a power are waited for.
         """
@@ -120,7 +120,7 @@ class Intake:
         return False
 
     def close(self) -> tuple[Bin, dict[str, float | None]]:
-        """The open quarter, and its value for each series: a mean, or a counter's last reading."""
+        """Close a quarter hour. Return it, and each series' mean or last counter reading."""
         start_s = self.quarters.open_s
         for asset in self._assets:
             for series in map(asset.series, asset.counters):
@@ -138,7 +138,7 @@ class Intake:
         values = {
             series: closed.ends.get(series) if series in self._counters else closed.mean(series)
             for series in self._checks
-            if series in self._offered
+            if series in self._present
         }
         return closed, values | {
             a.series("power_kw"): self._power_kw(a, closed) for a in self._assets
@@ -160,7 +160,7 @@ class Intake:
             for series, (time_s, value) in state.items()
             if series in self._checks
         }
-        self._offered.update(self.latest)
+        self._present.update(self.latest)
 
     def _has_power(self, asset: Asset) -> bool:
         series = asset.series("power_kw")
@@ -175,7 +175,7 @@ class Intake:
             self.quarters.add(series, max(check.time_s, self.quarters.open_s), None, 0)
 
     def _power_kw(self, asset: Asset, quarter: Bin) -> float | None:
-        """As read, or else as its counters imply."""
+        """Return an asset's mean power as it was read, or else as its counters imply."""
         power = quarter.mean(asset.series("power_kw"))
         if power is not None:
             return power
@@ -189,7 +189,7 @@ class Intake:
         return sum(known) if known and len(known) == len(parts) else None
 
     def _count(self, series: str, time_s: float, kwh: float, hold_s: float) -> Fault | None:
-        """A counter's sums hold the power that it implies."""
+        """Add the power that a counter's reading implies to its sums, or return a fault."""
         check, counter = self._checks[series], self._counters[series]
         if not check.lowest <= kwh <= check.highest:
             return check.out_of_range(kwh)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agent.common.contract import site as messages
+from agent.common.contract import site as contract
 from agent.common.contract.site import Message, Quality, moment, topic
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Situation
@@ -23,6 +23,7 @@ from forecasting.flexibility.plan import NO_PLAN, Plan
 
 STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14
+FORECAST_LIFE_S, OFFER_LIFE_S = HOUR_S, 1800
 
 
 class OutlookBuilder:
@@ -46,8 +47,8 @@ class OutlookBuilder:
         outdoor_c = self._inputs.get("weather.outdoor_c", now_s, start_s, steps)
         prices = self._inputs.prices(now_s, start_s, steps)
         grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
-        messages, baselines = [], {}
-        # What the grid would have to supply. Each asset adds its part in turn.
+        messages, offers = [], {}
+        # This is what the grid would have to supply. Each asset adds its part in turn.
         demand = forecasts.get(HOME_LOAD)
         if grid and demand:
             messages.append(self._forecast(now_s, HOME_LOAD, demand, grid, NO_PLAN))
@@ -55,10 +56,8 @@ class OutlookBuilder:
             own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
             excludes = self._site.sharing_compressor(asset.name)
             rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
-            present, plan = (
-                self._present(asset, now_s),
-                self._ledger.plan(asset.name, now_s, open_s),
-            )
+            present = self._present(asset, now_s)
+            plan = self._ledger.plan(asset.name, now_s, open_s)
             situation = Situation(now_s, present, own, demand, outdoor_c, rival, plan)
             own, offer = asset.forecast_and_offer(situation)
             for name, forecast in own.items():
@@ -72,11 +71,11 @@ class OutlookBuilder:
                 payload = flexibility_payload(
                     now_s, offer, asset.confidence, quality, excludes, prices, taken
                 )
-                baselines[asset.name] = payload.baseline_kw
+                offers[asset.name] = payload
                 messages.append(Message(topic(self._site.id, "flexibility", asset.name), payload))
         self._learning.published(start_s, forecasts)
-        for name, baseline_kw in baselines.items():
-            self._ledger.published(name, now_s, baseline_kw)
+        for name, payload in offers.items():
+            self._ledger.record_offer(name, now_s, payload)
         tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
         return [*messages, Message(topic(self._site.id, "score"), score_payload(now_s, tallies))]
 
@@ -112,14 +111,10 @@ class OutlookBuilder:
     ) -> Message:
         quality, model = self._quality(series, asset, now_s), self._learning.models[series].name
         response = self._learning.response(series, now_s, int(now_s - now_s % STEP_S))
-        if response is not None:  # an activation overrules prices
+        if response is not None:  # An activation overrules prices.
             response = response * (1 - plan.taken(HORIZON_STEPS))
         payload = forecast_payload(now_s, series, forecast, model, quality, response)
         return Message(topic(self._site.id, "forecast", *series.split(".")), payload)
-
-
-FORECAST_LIFE_S = 3600
-OFFER_LIFE_S = 1800
 
 
 def forecast_payload(
@@ -129,10 +124,10 @@ def forecast_payload(
     model: str,
     quality: Quality,
     response: Floats | None = None,
-) -> messages.Forecast:
+) -> contract.Forecast:
     is_power = series.endswith("_kw")
     energy = map(_rounded, forecast.totals.T * STEP_S / HOUR_S)
-    return messages.Forecast(
+    return contract.Forecast(
         issued=moment(now_s),
         expires=moment(now_s + FORECAST_LIFE_S),
         start=moment(now_s - now_s % STEP_S),
@@ -158,9 +153,9 @@ def flexibility_payload(
     excludes: list[str],
     prices: Floats | None,
     activations: list[str],
-) -> messages.Flexibility:
+) -> contract.Flexibility:
     start_s, storage = now_s - now_s % STEP_S, offer.storage
-    return messages.Flexibility(
+    return contract.Flexibility(
         issued=moment(now_s),
         expires=moment(now_s + OFFER_LIFE_S),
         start=moment(start_s),
@@ -171,7 +166,7 @@ def flexibility_payload(
         reduce=_shift(offer.reduce),
         increase=_shift(offer.increase),
         windows=[
-            messages.Window(
+            contract.Window(
                 direction=window.direction,
                 start=moment(start_s + window.start_s),
                 end=moment(start_s + window.end_s),
@@ -185,7 +180,7 @@ def flexibility_payload(
         ],
         storage=None
         if storage is None
-        else messages.Storage(
+        else contract.Storage(
             capacity_kwh=round(storage.capacity_kwh, 3),
             content_kwh=None if storage.content_kwh is None else round(storage.content_kwh, 3),
             min_kwh=round(storage.min_kwh, 3),
@@ -200,17 +195,17 @@ def flexibility_payload(
     )
 
 
-def score_payload(now_s: float, tallies: Mapping[str, Tally | None]) -> messages.Score:
-    def rounded(tally: Tally) -> messages.SeriesScore:
-        return messages.SeriesScore(**{key: round(value, 4) for key, value in vars(tally).items()})
+def score_payload(now_s: float, tallies: Mapping[str, Tally | None]) -> contract.Score:
+    def rounded(tally: Tally) -> contract.SeriesScore:
+        return contract.SeriesScore(**{key: round(value, 4) for key, value in vars(tally).items()})
 
     scores = {series: rounded(tally) if tally else None for series, tally in tallies.items()}
-    return messages.Score(moment(now_s), scores)
+    return contract.Score(moment(now_s), scores)
 
 
-def _shift(shift: Shift) -> messages.Shift:
+def _shift(shift: Shift) -> contract.Shift:
     holds = shift.hold_s.astype(int).tolist()
-    return messages.Shift(holds, _rounded(shift.power_kw), _rounded(shift.firm_kw))
+    return contract.Shift(holds, _rounded(shift.power_kw), _rounded(shift.firm_kw))
 
 
 def _rounded(values: Floats) -> list[float]:

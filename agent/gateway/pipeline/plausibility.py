@@ -1,4 +1,4 @@
-"""One series' recent past, by which its next reading is judged."""
+"""Rejects readings that are out of range, jump, or are stuck."""
 
 import math
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ class Fault(NamedTuple):
 
 
 class SlewLimit(NamedTuple):
-    """How much a value can change: at once, and then for each second."""
+    """How far a value can change at once, and how much further in each second."""
 
     jump: float
     rise: float
@@ -51,13 +51,15 @@ SAVED_FIELDS = (
 
 @dataclass(slots=True)
 class SeriesCheck:
+    """Judges each reading of one series by its recent past."""
+
     lowest: float
     highest: float
     slew: SlewLimit | None
     is_probe: bool
     is_power: bool
-    value: float = math.nan  # the last one believed
-    before: float = math.nan  # and the one before it
+    value: float = math.nan  # the last accepted value
+    before: float = math.nan  # the accepted value before that
     time_s: float = -math.inf
     changed_s: float = -math.inf
     changes: int = 0
@@ -84,15 +86,14 @@ class SeriesCheck:
         if value == last:
             self.time_s, self.above_ceiling = time_s, 0
             return self.stuck
-        if fault := self._implausible(time_s, value):
+        if fault := self._check_change(time_s, value):
             return fault
         if last == last:  # not the first
             self.changes += 1
             if (step := abs(value - last)) < self.finest_step:
                 self.finest_step = step
-            still_s = self.time_s - self.changed_s
-            if still_s > self.longest_still_s and not self.stuck and abs(last) > STANDBY_KW:
-                self.longest_still_s = still_s
+            if not self.stuck and abs(last) > STANDBY_KW:
+                self.longest_still_s = max(self.longest_still_s, self.time_s - self.changed_s)
         self.value, self.before, self.stuck = value, last, None
         self.time_s = self.changed_s = time_s
         return None
@@ -114,7 +115,7 @@ class SeriesCheck:
             "check the sensor and its wiring; flexcast check tests the word order",
         )
 
-    def _implausible(self, time_s: float, value: float) -> Fault | None:
+    def _check_change(self, time_s: float, value: float) -> Fault | None:
         if slew := self.slew:
             change, elapsed_s = value - self.value, time_s - self.time_s
             if self.is_probe and value in (0, POWER_ON_C) and not abs(change) <= NEAR_K:
@@ -138,7 +139,7 @@ AGAINST_PROBES = Fault("is stuck: the other probes have moved past it", REMEDY)
 AGAINST_COUNTER = Fault("is stuck: the counter shows another power", REMEDY)
 AGAINST_POWER = Fault("is stuck: it does not count the power that flows", REMEDY)
 
-# How long a lively value may repeat itself to the last digit. Inverters clip for hours.
+# How long a changing value may repeat itself to the last digit. Inverters clip for hours.
 LONGEST_STILL_H = {
     ("grid", "power_kw"): 1,
     ("heat_pump", "power_kw"): 6,
@@ -146,7 +147,7 @@ LONGEST_STILL_H = {
     ("pv", "power_kw"): 12,
     ("battery", "power_kw"): 12,
 }
-LIVELY_CHANGES = 20
+FEWEST_CHANGES = 20
 FINE_KW, FINE_K = 0.0099, 0.49
 POWER_ERROR_KW, POWER_ERROR_SHARE, ENERGY_ERROR_KWH = 0.1, 0.25, 0.1
 
@@ -158,7 +159,10 @@ FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 10.0), (6 * HOUR_S, 60.0)
 
 
 class StuckDetector:
-    """Looks at one asset after each quarter hour. Its checks and counters are by quantity."""
+    """Finds values that stand still although the rest of their asset says that they cannot.
+
+    Standing still proves nothing by itself: heaters idle or run at one power, and tanks stay warm.
+    """
 
     def __init__(
         self, asset: Asset, checks: Mapping[str, SeriesCheck], counters: Mapping[str, Counter]
@@ -170,11 +174,11 @@ class StuckDetector:
         self._kwh_while_still: dict[str, float] = {}  # what flowed while a quantity stood still
         self._anchor: tuple[float, float] | None = None  # the counters, after the power froze
         self._power_confirmed = False
-        # When a probe had last changed, at the last time that it was in order with another.
+        # For each pair of probes: when the first had last changed, as of their last right order.
         self._in_order: dict[tuple[str, str], float] = {}
 
     def review(self, start_s: int, power_kw: float | None) -> dict[str, Fault]:
-        """The stuck quantities. `power_kw` is the mean of the quarter hour from `start_s`."""
+        """Return the stuck quantities, given the mean power of the quarter hour from `start_s`."""
         flow_kwh = (power_kw or 0.0) * STEP_S / HOUR_S
         for name in self._probes:
             self._tally(name, self._checks[name].changed_s < start_s, flow_kwh)
@@ -262,11 +266,11 @@ class StuckDetector:
                 continue
             if power.changed_s > counter.changed_s + STEP_S:
                 found[name] = AGAINST_POWER
-            elif counter.has_risen:  # neither moves, so neither wins
+            elif counter.has_risen:  # Neither moves, so either may be the stuck one.
                 found |= {name: AGAINST_POWER, "power_kw": AGAINST_COUNTER}
         return found
 
 
 def _is_frozen(check: SeriesCheck, hours: float) -> bool:
     longest_s = max(hours * HOUR_S, 4 * check.longest_still_s)
-    return check.changes >= LIVELY_CHANGES and check.still_s >= longest_s
+    return check.changes >= FEWEST_CHANGES and check.still_s >= longest_s

@@ -37,13 +37,13 @@ class Quarters:
             self.mark(series, time_s, value)
 
     def mark(self, series: str, time_s: float, value: float) -> None:
-        """Take a value as its quarter's last. One on the stroke belongs to the quarter it ends."""
+        """Note a quarter hour's last value. One on a boundary belongs to the quarter before."""
         start_s = (math.ceil(time_s / self._step_s) - 1) * self._step_s
         if start_s >= self.open_s:
             self._bin(start_s).ends[series] = value
 
     def add_span(self, series: str, from_s: float, to_s: float, value: float) -> None:
-        """A value known for a whole span. Any part in a closed quarter goes to the open one."""
+        """Add a value for a whole span. Any part in a closed quarter goes to the open one."""
         while from_s < to_s:
             start_s = max(int(from_s - from_s % self._step_s), self.open_s)
             until_s = min(to_s, start_s + self._step_s)
@@ -53,17 +53,17 @@ class Quarters:
             from_s = until_s
 
     def so_far(self, series: str, time_s: float) -> list[float]:
-        """The sums of a reading's quarter, just after that reading was added."""
+        """Return the sums of a reading's quarter hour, just after that reading was added."""
         found = self._bins.get(int(time_s - time_s % self._step_s))
         return (found and found.sums.get(series)) or [0.0, 0.0]
 
     def covers(self, series: str) -> bool:
-        """Whether the open quarter already has enough of this series for a mean."""
+        """Return whether the open quarter already has enough of this series for a mean."""
         self._extend(series, self.open_s + self._step_s)
         return self.open_s in self._bins and self._bins[self.open_s].mean(series) is not None
 
     def skip_empty(self, until_s: int) -> None:
-        """Pass over time in which nothing at all was read."""
+        """Skip the time in which nothing at all was read."""
         for series in list(self._held):
             self._extend(series, until_s)
         self.open_s = max(self.open_s, min([until_s, *self._bins]))

@@ -1,4 +1,4 @@
-"""Closed quarter hours, and their wait until values that are being worked out have settled."""
+"""Holds closed quarter hours until their derived values have settled, and revises them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ WORTH_SENDING_KW = 0.25
 class Quarter:
     start_s: int
     values: dict[str, float | None]
-    # Learnt from, but never published: stand-ins for gaps, and the models' inputs.
+    # These fill gaps or are the models' inputs. They are learnt from, but never published.
     estimates: dict[str, float] = field(default_factory=dict)
     revision: int = 0
     # Series whose values may still be revised. They are published, but not yet stored or learnt.
@@ -42,7 +42,7 @@ class Revisions:
     def revise(
         self, news: Mapping[int, Mapping[str, float | None]], settled_s: float
     ) -> list[Quarter]:
-        """Those worth sending again, oldest first. Any that began by `settled_s` is final."""
+        """Return those worth sending again, oldest first. Any begun by `settled_s` is final."""
         revised = []
         for start_s, sent in list(self._sent.items()):
             best = self._best[start_s]
@@ -66,13 +66,8 @@ class Revisions:
 
     def state(self) -> State:
         return {
-            str(start_s): [
-                each.values,
-                each.revision,
-                sorted(each.provisional),
-                self._best[start_s],
-            ]
-            for start_s, each in self._sent.items()
+            str(at_s): [each.values, each.revision, sorted(each.provisional), self._best[at_s]]
+            for at_s, each in self._sent.items()
         }
 
     def restore(self, state: State) -> None:

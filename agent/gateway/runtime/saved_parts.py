@@ -57,7 +57,7 @@ def restore_parts(store: Store, pipeline: Pipeline, now_s: float) -> None:
             lost[name] = error
         else:
             part.restore(state)
-    pipeline.ledger.forget_missing_baselines()
+    lost |= pipeline.ledger.finish_restore()
     for name, cause in lost.items():
         note_loss(pipeline, name, cause, now_s)
 

@@ -1,1 +1,1 @@
-"""Offers that the aggregator has taken: its notices, and the proof of what they delivered."""
+"""Activations, which are offers that the aggregator has taken: notices in, deliveries out."""

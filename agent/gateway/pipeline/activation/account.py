@@ -1,6 +1,7 @@
-"""One asset's activations, held against what it did."""
+"""Settles one asset's activations: compares what it used with their frozen baselines."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
@@ -9,15 +10,15 @@ from msgspec import Struct
 from agent.common.contract.site import Delivery, Direction, moment
 from agent.gateway.pipeline.activation.baselines import Baseline, Baselines
 from agent.gateway.pipeline.activation.history import AssetHistory, QuarterRecord
+from agent.gateway.pipeline.activation.notices import Period
 from agent.gateway.pipeline.assets.base import Asset, Condition
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.core.time import HOUR_S, STEP_S
 
-Period = tuple[int, int]
-Stage = Literal["scheduled", "running", "rebound", "done", "cancelled"]
-
 
 class Booking(Struct, eq=False):
+    """One activation, from its notice to the end of its rebound. Its fields are stored keys."""
+
     id: str
     asset: str
     direction: Direction
@@ -48,7 +49,9 @@ class Booking(Struct, eq=False):
         has_begun = self.takes_place and self.start_s < to_s
         return has_begun and (self.calm_s is None or from_s < self.calm_s)
 
-    def stage(self, now_s: float) -> Stage:
+    def stage(
+        self, now_s: float
+    ) -> Literal["scheduled", "running", "rebound", "done", "cancelled"]:
         if not self.takes_place:
             return "cancelled"
         if self.reported == "final":
@@ -58,7 +61,7 @@ class Booking(Struct, eq=False):
         )
 
     def periods(self, later: Iterable["Booking"]) -> list[Period]:
-        """Its time, less what later notices have taken over."""
+        """Return its time, less what later notices have taken over."""
         left = [(self.start_s, self.end_s)] * self.takes_place
         for other in later:
             if other.runs_in(self.start_s, self.end_s):
@@ -68,12 +71,13 @@ class Booking(Struct, eq=False):
 
 
 SHORTEST_REBOUND_S = 1800
-UNPAID_SHARE, UNPAID_KWH = 0.1, 0.02  # what may be left when a rebound counts as over
+RESIDUAL_SHARE, RESIDUAL_KWH = 0.1, 0.02  # what may be left when a rebound counts as over
 ADJOINS_S = HOUR_S
+MOST_UNACKNOWLEDGED = 4  # Only the newest offer waits in the outbox, and one more is on its way.
 
 
-class Tally(NamedTuple):
-    """Of the time for which both are known."""
+class Energies(NamedTuple):
+    """The energy over the time for which both the baseline and the power are known."""
 
     baseline_kwh: float
     measured_kwh: float
@@ -89,6 +93,7 @@ class Account:
         self.asset = asset
         self.bookings: list[Booking] = []  # in the order of their latest notices
         self.baselines = Baselines()
+        self.unacknowledged: deque[Baseline] = deque(maxlen=MOST_UNACKNOWLEDGED)
         self.history = AssetHistory()
 
     @property
@@ -103,33 +108,43 @@ class Account:
         conditions = self.asset.conditions(start_s, quarter, power_kw)
         self.history.close(start_s, sums, QuarterRecord(power_kw, *conditions, disturbed))
 
-    def freeze(self, booking: Booking) -> None:
-        """Beside another activation it shares that one's baseline, or energy would count twice."""
-        near = booking.start_s - ADJOINS_S, booking.end_s + ADJOINS_S
-        kin = [each for each in self.bookings if each is not booking and each.runs_in(*near)]
-        for each in (booking, *kin):
-            held = self._baseline(each)
-            if held and held.issued_s <= booking.start_s and held.reaches(booking.start_s):
+    def freeze(self, booking: Booking, now_s: float) -> None:
+        """Give a booking its baseline, or None if every baseline has seen the activation.
+
+        Beside another activation it shares that one's baseline, or energy would count twice.
+        """
+        period = booking.start_s, booking.end_s
+        others = [each for each in self.bookings if each is not booking and each.takes_place]
+        near = [
+            each for each in others if each.runs_in(period[0] - ADJOINS_S, period[1] + ADJOINS_S)
+        ]
+        for each in (booking, *near):
+            if (held := self._baseline(each)) and held.can_settle(*period):
                 booking.baseline = each.baseline
                 return
-        booking.baseline = self.baselines.choose(booking.start_s)
+        booked = {(each.start_s, each.end_s) for each in others}
+        booking.baseline = self.baselines.choose(period, booked, now_s)
+
+    def planned(self, now_s: float) -> list[Booking]:
+        """Return the bookings that offers include. One may first need an offer without it."""
+        return [each for each in self.unsettled if each.baseline or each.start_s <= now_s]
 
     def periods(self, booking: Booking) -> list[Period]:
         return booking.periods(self.bookings[self.bookings.index(booking) + 1 :])
 
     def owed_kwh(self, closed_s: int) -> float:
-        """What it has used less than its baseline since it was last undisturbed."""
+        """Return how far the asset is below its baseline since it was last undisturbed."""
         begun = [each for each in self.unsettled if each.disturbs(-math.inf, closed_s)]
         first = min(begun, key=lambda each: each.start_s, default=None)
-        return -self._tally(first, [(first.start_s, closed_s)]).excess_kwh if first else 0.0
+        return -self._energies(first, [(first.start_s, closed_s)]).excess_kwh if first else 0.0
 
     def settle(self, now_s: float, closed_s: int) -> Iterator[Delivery]:
-        """What can be reported, now that all quarter hours before `closed_s` are closed."""
+        """Yield the deliveries that are due, now that all before `closed_s` is measured."""
         for booking in self.unsettled:
             if booking.takes_place and closed_s < booking.end_s:
                 continue
-            booking.calm_s = self._calm_s(booking, closed_s)
-            rebound_end_s = min(self._next_s(booking), booking.calm_s or math.inf)
+            booking.calm_s = self._rebound_end_s(booking, closed_s)
+            rebound_end_s = min(self._takeover_s(booking), booking.calm_s or math.inf)
             if rebound_end_s <= closed_s or not booking.takes_place:
                 if booking.reported != "final":
                     booking.reported = "final"
@@ -141,8 +156,8 @@ class Account:
     def _baseline(self, booking: Booking) -> Baseline | None:
         return self.baselines.numbered.get(booking.baseline or 0)
 
-    def _next_s(self, booking: Booking) -> float:
-        """When another activation takes over. The rest of the rebound is then that one's."""
+    def _takeover_s(self, booking: Booking) -> float:
+        """Return when another activation takes over, and with it the rest of the rebound."""
         own = booking.end_s, self.bookings.index(booking)
         starts = (
             max(each.start_s, booking.end_s)
@@ -152,7 +167,7 @@ class Account:
         return min(starts, default=math.inf)
 
     def _run_start_s(self, booking: Booking) -> int:
-        """Of the activations that lead up to it without a break, whose rebound it inherits."""
+        """Return the start of the unbroken run of activations whose rebound it inherits."""
         first_s = booking.start_s
         for each in sorted(self.bookings, key=lambda each: -each.start_s):
             is_alike = (each.baseline, each.sign) == (booking.baseline, booking.sign)
@@ -160,18 +175,18 @@ class Account:
                 first_s = each.start_s
         return first_s
 
-    def _calm_s(self, booking: Booking, closed_s: int) -> int | None:
-        """When the asset showed that it had recovered, or had taken back what was moved."""
+    def _rebound_end_s(self, booking: Booking, closed_s: int) -> int | None:
+        """Return when the asset had recovered or taken the energy back, or None if not yet."""
         if not booking.takes_place:
             return booking.end_s
         first_s = self._run_start_s(booking)
         last_s = booking.end_s + self.asset.longest_rebound_s(booking.end_s - first_s)
-        is_measured = self._tally(booking, [(booking.start_s, booking.end_s)]).coverage >= 0.5
-        unpaid_kwh = most_kwh = 0.0
+        is_measured = self._energies(booking, [(booking.start_s, booking.end_s)]).coverage >= 0.5
+        residual_kwh = most_kwh = 0.0
         for start_s, from_s, to_s in _pieces([(first_s, closed_s)]):
-            piece = self._tally(booking, [(from_s, to_s)])
-            unpaid_kwh += booking.sign * piece.excess_kwh
-            most_kwh = max(most_kwh, unpaid_kwh)
+            piece = self._energies(booking, [(from_s, to_s)])
+            residual_kwh += booking.sign * piece.excess_kwh
+            most_kwh = max(most_kwh, residual_kwh)
             if to_s >= last_s:
                 return to_s
             is_early = to_s < booking.end_s + SHORTEST_REBOUND_S
@@ -179,7 +194,7 @@ class Account:
                 continue
             recovered = self._condition(booking, start_s).recovered
             if recovered is None and is_measured and piece.coverage:
-                recovered = unpaid_kwh <= UNPAID_SHARE * most_kwh + UNPAID_KWH
+                recovered = residual_kwh <= RESIDUAL_SHARE * most_kwh + RESIDUAL_KWH
             if recovered:
                 return to_s
         return None
@@ -189,7 +204,7 @@ class Account:
             return seen.increase if booking.sign > 0 else seen.reduce
         return Condition()
 
-    def _tally(self, booking: Booking, periods: list[Period]) -> Tally:
+    def _energies(self, booking: Booking, periods: list[Period]) -> Energies:
         baseline, baseline_kwh, measured_kwh, known_s = self._baseline(booking), 0.0, 0.0, 0
         for start_s, from_s, to_s in _pieces(periods):
             usual_kw = baseline.at(start_s) if baseline else None
@@ -199,7 +214,7 @@ class Account:
                 measured_kwh += used_kwh
                 known_s += to_s - from_s
         all_s = sum(to_s - from_s for from_s, to_s in periods)
-        return Tally(baseline_kwh, measured_kwh, known_s / all_s if all_s else 1.0)
+        return Energies(baseline_kwh, measured_kwh, known_s / all_s if all_s else 1.0)
 
     def _comfort_held(self, booking: Booking, until_s: int, delivered_kwh: float) -> bool | None:
         verdicts = []
@@ -211,8 +226,8 @@ class Account:
 
     def _delivery(self, booking: Booking, now_s: float, rebound_end_s: int | None) -> Delivery:
         baseline, until_s = self._baseline(booking), rebound_end_s or booking.end_s
-        during = self._tally(booking, self.periods(booking))
-        after = self._tally(booking, [(booking.end_s, until_s)])
+        during = self._energies(booking, self.periods(booking))
+        after = self._energies(booking, [(booking.end_s, until_s)])
         starts = [start_s for start_s, _, _ in _pieces([(booking.start_s, until_s)])]
         seen = [self.history.quarters.get(start_s) for start_s in starts]
         baseline_kwh, measured_kwh = _kwh(during.baseline_kwh), _kwh(during.measured_kwh)
@@ -246,7 +261,7 @@ class Account:
 
 
 def _pieces(periods: Iterable[Period]) -> Iterator[tuple[int, int, int]]:
-    """Each quarter hour that they touch, and their part of it."""
+    """Yield the start of each quarter hour that the periods touch, and their part of it."""
     for from_s, to_s in periods:
         for start_s in range(from_s - from_s % STEP_S, to_s * (from_s < to_s), STEP_S):
             yield start_s, max(from_s, start_s), min(to_s, start_s + STEP_S)

@@ -1,32 +1,39 @@
-"""The baselines that an asset's offers have given, so that a notice can freeze one."""
+"""Keeps the baselines of an asset's acknowledged offers, so that a notice can freeze one."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from msgspec import Meta
 
-from agent.gateway.pipeline.activation.notices import LATEST_S
+from agent.gateway.pipeline.activation.notices import LATEST_S, Period
+from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import Floats, State
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 
 # The latest few are all kept. Before them, one in each period serves a notice that is very late.
 LATEST, PERIOD_S = 10, 2 * HOUR_S
-SAVED = 2
+
+_Powers = Annotated[list[float], Meta(min_length=HORIZON_STEPS)]
+_Saved = dict[int, tuple[float, _Powers, list[Period] | None]]
 
 
 class Baseline(NamedTuple):
     issued_s: float
     power_kw: Floats
+    planned: list[Period] | None  # The activations that it includes. Release 0.1.0 saved none.
 
     @property
     def start_s(self) -> int:
         return int(self.issued_s - self.issued_s % STEP_S)
 
-    def reaches(self, time_s: float) -> bool:
-        return time_s < self.start_s + HORIZON_STEPS * STEP_S
+    def can_settle(self, start_s: int, end_s: int) -> bool:
+        """Return whether it reaches an activation, and has neither measured nor planned it."""
+        is_planned = any(a < end_s and start_s < b for a, b in self.planned or ())
+        return self.issued_s < start_s < self.start_s + HORIZON_STEPS * STEP_S and not is_planned
 
     def at(self, start_s: int) -> float | None:
-        """Beyond its end, its last day repeats."""
+        """Return the power in a quarter hour. Beyond its end, the baseline's last day repeats."""
         step = (start_s - self.start_s) // STEP_S
         if step >= HORIZON_STEPS:
             step = HORIZON_STEPS - STEPS_PER_DAY + step % STEPS_PER_DAY
@@ -34,13 +41,14 @@ class Baseline(NamedTuple):
 
 
 class Baselines:
+    state_version = 2
+
     def __init__(self) -> None:
         self.numbered: dict[int, Baseline] = {}  # oldest first
-        # Stands in for the last one, which still allows for an activation that has been moved.
-        self.instead: int | None = None
 
     def add(self, baseline: Baseline, frozen: Collection[int | None]) -> None:
-        self.numbered[max(self.numbered, default=0) + 1], self.instead = baseline, None
+        """Add a baseline, and thin out the older ones that no booking has frozen."""
+        self.numbered[max(self.numbered, default=0) + 1] = baseline
         periods = set()
         for number, each in list(self.numbered.items())[:-LATEST]:
             period = each.issued_s // PERIOD_S
@@ -49,24 +57,32 @@ class Baselines:
                 del self.numbered[number]
             periods.add(period)
 
-    def choose(self, start_s: float) -> int | None:
-        """The last one that cannot have seen the activation, or failing that the first."""
-        reaching = [number for number, each in self.numbered.items() if each.reaches(start_s)]
-        before = [number for number in reaching if self.numbered[number].issued_s <= start_s]
-        if self.instead in before:
-            return self.instead
-        return before[-1] if before else next(iter(reaching), None)
+    def choose(self, period: Period, booked: Collection[Period], now_s: float) -> int | None:
+        """Return the latest that can settle a period, and includes nothing since withdrawn."""
+        for number, each in reversed(self.numbered.items()):
+            # Bookings are forgotten a day after their end, which is no withdrawal.
+            recent = (span for span in each.planned or () if span[1] >= now_s - LATEST_S)
+            if each.can_settle(*period) and all(span in booked for span in recent):
+                return number
+        return None
 
-    def state(self, frozen: Collection[int | None]) -> State:
-        kept = {*frozen, *list(self.numbered)[-SAVED:]}
-        return {
-            str(number): [each.issued_s, each.power_kw.tolist()]
-            for number, each in self.numbered.items()
-            if number in kept
-        }
+    def parts(self) -> tuple[Part, Part]:
+        """Return the latest and the older ones apart, since the older ones rarely change."""
+        return (
+            Part(self, lambda: self._state(slice(-LATEST, None)), self._restore, _Saved),
+            Part(self, lambda: self._state(slice(-LATEST)), self._restore, _Saved),
+        )
 
-    def restore(self, state: State) -> None:
-        self.numbered = {
-            int(number): Baseline(issued_s, np.array(power_kw))
-            for number, (issued_s, power_kw) in state.items()
-        }
+    @staticmethod
+    def upgrade_state(_version: int, state: State) -> State:
+        return {number: [*each, None] for number, each in state.items()}
+
+    def _state(self, which: slice) -> State:
+        chosen = list(self.numbered.items())[which]
+        return {str(n): [each.issued_s, each.power_kw.tolist(), each.planned] for n, each in chosen}
+
+    def _restore(self, state: State) -> None:
+        for number, (issued_s, power_kw, planned) in state.items():
+            spans = planned and [(start_s, end_s) for start_s, end_s in planned]
+            self.numbered[int(number)] = Baseline(issued_s, np.array(power_kw), spans)
+        self.numbered = dict(sorted(self.numbered.items()))

@@ -1,22 +1,17 @@
-"""A site's activations: notices in, in any order and any number of times, and deliveries out."""
+"""Books a site's notices, which may come in any order and repeat, and collects its deliveries."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 
 from agent.common.contract.inputs import Activation, Cancellation
-from agent.common.contract.site import Delivery
+from agent.common.contract.site import Delivery, Flexibility, moment
+from agent.gateway.pipeline.activation import notices
 from agent.gateway.pipeline.activation.account import Account, Booking
 from agent.gateway.pipeline.activation.baselines import Baseline
-from agent.gateway.pipeline.activation.notices import (
-    LATEST_S,
-    Refused,
-    check_times,
-    fingerprint,
-    read_notice,
-    times,
-)
+from agent.gateway.pipeline.activation.notices import LATEST_S, Refused
 from agent.gateway.pipeline.assets.base import Asset, FlexibleSettings, Influence
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.parts import Part
@@ -26,7 +21,7 @@ from forecasting.flexibility.plan import Plan, Span
 
 MOST_OPEN = 256
 MOST_VERSIONS = 16
-MOST_SPENT = 1024
+MOST_FINISHED = 1024
 MOST_UNSENT = 512
 
 T = TypeVar("T")
@@ -41,17 +36,19 @@ class Ledger:
         }
         self.revision = 0  # rises whenever the offers have to be made again
         self.unsent: dict[str, Delivery] = {}  # the newest for each id, until the broker has it
+        self.awaits_broker = False  # Without a broker, an offer is acknowledged as it is made.
         self._site = site
+        self._misfits: dict[str, Exception] = {}
         # The fingerprints of ids that are over, so that a retained notice is known again.
-        self._spent: dict[str, list[int]] = {}
+        self._finished: dict[str, list[int]] = {}
 
     @property
     def bookings(self) -> list[Booking]:
         return [each for account in self.accounts.values() for each in account.bookings]
 
     def receive(self, now_s: float, payload: bytes) -> bool:
-        """Whether the notice was news. Raises Refused."""
-        notice = read_notice(payload)
+        """Book or cancel, and return whether the notice changed anything. Raises Refused."""
+        notice = notices.read_notice(payload)
         booking = next((each for each in self.bookings if each.id == notice.id), None)
         if isinstance(notice, Cancellation):
             is_news = self._cancel(now_s, notice, booking)
@@ -61,55 +58,66 @@ class Ledger:
         return is_news
 
     def influence(self, asset: str, start_s: int) -> Influence:
-        """On a quarter hour. An activation also disturbs an asset that shares its compressor."""
+        """Return how activations affect an asset in a quarter hour, also through a compressor."""
         quarter = start_s, start_s + STEP_S
         if asset not in self.accounts:
             return None
         for booking in reversed(self.accounts[asset].bookings):
             if booking.runs_in(*quarter):
                 return booking.direction
-        near = (self.accounts[name] for name in (asset, *self._site.sharing_compressor(asset)))
-        is_disturbed = any(each.disturbs(*quarter) for account in near for each in account.bookings)
-        return "rebound" if is_disturbed else None
+        near = (each for account in self._coupled(asset) for each in account.bookings)
+        return "rebound" if any(each.disturbs(*quarter) for each in near) else None
 
     def plan(self, asset: str, now_s: float, closed_s: int) -> Plan:
-        """One that lies beyond all offers so far is left out, until one has given its baseline."""
+        """Return the activations that an asset's next offer has to allow for."""
         if asset not in self.accounts:
             return Plan()
         start_s, own = now_s - now_s % STEP_S, self.accounts[asset]
         spans = [
             Span(from_s - start_s, to_s - start_s, booking.sign * (account is own))
-            for account in map(
-                self.accounts.__getitem__, [asset, *self._site.sharing_compressor(asset)]
-            )
-            for booking in account.unsettled
-            if booking.baseline
+            for account in self._coupled(asset)
+            for booking in account.planned(now_s)
             for from_s, to_s in account.periods(booking)
             if to_s > start_s
         ]
-        is_disturbed = any(each.baseline and each.disturbs(now_s, now_s) for each in own.unsettled)
+        is_disturbed = any(each.disturbs(now_s, now_s) for each in own.unsettled)
         return Plan(tuple(spans), is_disturbed, own.owed_kwh(closed_s))
 
-    def published(self, asset: str, now_s: float, baseline_kw: list[float]) -> None:
+    def record_offer(self, asset: str, now_s: float, offer: Flexibility) -> None:
+        """Note a new offer. Its baseline counts only once it has been acknowledged."""
         account = self.accounts[asset]
-        account.baselines.add(Baseline(now_s, np.array(baseline_kw)), _frozen(account))
-        for booking in account.unsettled:
-            if not booking.baseline:
-                account.freeze(booking)
-                self.revision += bool(booking.baseline)
+        planned = [
+            (each.start_s, each.end_s) for each in account.planned(now_s) if each.end_s > now_s
+        ]
+        account.unacknowledged.append(Baseline(now_s, np.array(offer.baseline_kw), planned))
+        if not self.awaits_broker:
+            self.acknowledge(asset, offer)
+
+    def acknowledge(self, asset: str, offer: Flexibility) -> bool:
+        """Let an offer's baseline count. Return False if it did already, or is unknown."""
+        account, sent = self.accounts[asset], (offer.issued, offer.baseline_kw)
+        for number, baseline in enumerate(account.unacknowledged):
+            if (moment(baseline.issued_s), baseline.power_kw.tolist()) == sent:
+                del account.unacknowledged[number]
+                account.baselines.add(baseline, {each.baseline for each in account.bookings})
+                for booking in (each for each in account.unsettled if not each.baseline):
+                    account.freeze(booking, baseline.issued_s)
+                    self.revision += bool(booking.baseline)
+                return True
+        return False
 
     def settle(self, now_s: float, closed_s: int) -> None:
-        """Call it after news, and after each quarter hour that closes."""
+        """Queue the deliveries that are due. Call it after each notice and closed quarter hour."""
         for account in self.accounts.values():
             for delivery in account.settle(now_s, closed_s):
                 _put(self.unsent, delivery.id, delivery, MOST_UNSENT)
-            # Those that are over still bear on any that a late notice puts beside them.
+            # Finished bookings are kept while a late notice may still put another beside them.
             needed_s = min([closed_s - LATEST_S, *(each.start_s for each in account.unsettled)])
             over = [each for each in account.bookings if each.calm_s]
             for number, booking in enumerate(reversed(over)):
                 if (booking.calm_s or 0) < needed_s or number >= MOST_OPEN:
                     account.bookings.remove(booking)
-                    _put(self._spent, booking.id, booking.versions, MOST_SPENT)
+                    _put(self._finished, booking.id, booking.versions, MOST_FINISHED)
             account.history.forget_before(needed_s)
 
     def parts(self) -> dict[str, Part]:
@@ -117,31 +125,52 @@ class Ledger:
         parts = {
             "bookings": Part(self, lambda: plain(self.bookings), self._restore_bookings, list),
             "deliveries": Part(self, lambda: plain(self.unsent), self._restore_unsent, dict),
-            "spent ids": Part(self, lambda: dict(self._spent), self._spent.update, spent),
+            "spent ids": Part(self, lambda: dict(self._finished), self._finished.update, spent),
         }
         for name, account in self.accounts.items():
-            parts[f"{name} baselines"] = _baselines_part(account)
-            parts[f"{name} trail"] = Part.of(account.history)
+            parts[f"{name} baselines"], parts[f"{name} older baselines"] = account.baselines.parts()
+            parts[f"{name} trail"], parts[f"{name} recent energy"] = account.history.parts()
         return parts
 
-    def forget_missing_baselines(self) -> None:
-        """Unlink bookings from baselines that were lost, whose numbers will be given anew."""
+    def finish_restore(self) -> dict[str, Exception]:
+        """Reconcile the restored parts. Return the bookings and deliveries that did not fit."""
         for account in self.accounts.values():
+            numbered = account.baselines.numbered
             for booking in account.bookings:
-                if booking.baseline not in account.baselines.numbered:
+                if booking.baseline not in numbered:  # A lost baseline's number is given anew.
                     booking.baseline = None
+            for number, baseline in numbered.items():
+                if baseline.planned is None:  # It may include whatever froze an earlier one.
+                    before = (each for each in account.bookings if (each.baseline or 0) < number)
+                    planned = [(each.start_s, each.end_s) for each in before]
+                    numbered[number] = baseline._replace(planned=planned)
+        return self._misfits
 
     def _restore_bookings(self, state: list[Any]) -> None:
-        bookings = msgspec.convert(state, list[Booking])
-        for name, account in self.accounts.items():
-            account.bookings = [each for each in bookings if each.asset == name]
+        for booking in self._convert_each(state, Booking, "bookings"):
+            if account := self.accounts.get(booking.asset):
+                account.bookings.append(booking)
 
     def _restore_unsent(self, state: State) -> None:
-        self.unsent = msgspec.convert(state, dict[str, Delivery])
+        deliveries = self._convert_each(state.values(), Delivery, "deliveries")
+        self.unsent = {each.id: each for each in deliveries}
+
+    def _convert_each(self, entries: Iterable[Any], kind: type[T], part: str) -> Iterator[T]:
+        """Yield the saved entries that fit, and note the others by their part and id."""
+        for entry in entries:
+            try:
+                yield msgspec.convert(entry, kind)
+            except msgspec.ValidationError as error:
+                has_id = isinstance(entry, dict) and "id" in entry
+                self._misfits[f"{part} ({entry['id']!r:.130})" if has_id else part] = error
+
+    def _coupled(self, asset: str) -> list[Account]:
+        """Return the accounts of an asset and of any that shares its compressor."""
+        return [self.accounts[name] for name in (asset, *self._site.sharing_compressor(asset))]
 
     def _book(self, now_s: float, notice: Activation, booking: Booking | None) -> bool:
-        version, issued_s = fingerprint(notice), notice.issued and notice.issued.timestamp()
-        known = booking.versions if booking else self._spent.get(notice.id)
+        version, issued_s = notices.fingerprint(notice), notice.issued and notice.issued.timestamp()
+        known = booking.versions if booking else self._finished.get(notice.id)
         if known is not None and (version in known or not known):
             return False
         if booking and issued_s and booking.issued_s and issued_s < booking.issued_s:
@@ -154,60 +183,45 @@ class Ledger:
         if notice.asset not in self.accounts:
             cause = f"{notice.asset[:64]!r} is no flexible asset of this site"
             raise Refused(notice.id, cause, f"name one ({', '.join(self.accounts) or 'none is'})")
-        (start_s, end_s), account = times(notice), self.accounts[notice.asset]
-        check_times(notice, now_s, start_is_known=bool(booking and booking.start_s == start_s))
+        (start_s, end_s), account = notices.times(notice), self.accounts[notice.asset]
+        keeps_start = booking is not None and booking.start_s == start_s
+        notices.check_times(notice, now_s, start_is_known=keeps_start)
         if booking:
-            self._withdraw(now_s, booking)
             account.bookings.remove(booking)
         elif sum(len(each.unsettled) for each in self.accounts.values()) >= MOST_OPEN:
             raise Refused(notice.id, f"{MOST_OPEN} activations are open already", "send it later")
         new = Booking(
             *(notice.id, notice.asset, notice.direction, start_s, end_s),
-            late=booking.late if booking and booking.start_s == start_s else now_s > start_s,
+            late=booking.late if booking and keeps_start else now_s > start_s,
             issued_s=issued_s or None,
             versions=[*(known or ()), version][-MOST_VERSIONS:],
             baseline=booking.baseline if booking else None,
         )
         account.bookings.append(new)
-        account.freeze(new)
+        account.freeze(new, now_s)
         account.history.cut_at(start_s)
         account.history.cut_at(end_s)
         return True
 
     def _cancel(self, now_s: float, notice: Cancellation, booking: Booking | None) -> bool:
-        """No fingerprints mean that nothing more is taken for an id."""
+        """End a booking, and empty its fingerprints, so that its id takes no further notice."""
         if not booking:
-            if notice.id in self._spent:
+            if notice.id in self._finished:
                 return False
-            _put(self._spent, notice.id, [], MOST_SPENT)
+            _put(self._finished, notice.id, [], MOST_FINISHED)
             remedy = "check the id; if its notice still comes, that is passed over"
             raise Refused(notice.id, "it cancels an unknown activation", remedy)
         at_s = int(min(notice.issued.timestamp(), now_s) if notice.issued else now_s)
         if booking.cancelled or booking.reported == "final" or at_s >= booking.end_s:
             return False
-        self._withdraw(now_s, booking)
         booking.end_s, booking.cancelled = max(at_s, booking.start_s), True
         booking.reported, booking.versions = "no", []
         self.accounts[booking.asset].history.cut_at(booking.end_s)
         return True
 
-    def _withdraw(self, now_s: float, booking: Booking) -> None:
-        baselines = self.accounts[booking.asset].baselines
-        if now_s <= booking.start_s and booking.baseline:
-            baselines.instead = min(baselines.instead or booking.baseline, booking.baseline)
-
-
-def _baselines_part(account: Account) -> Part:
-    own, layout = account.baselines, dict[int, tuple[float, list[float]]]
-    return Part(own, lambda: own.state(_frozen(account)), own.restore, layout)
-
-
-def _frozen(account: Account) -> set[int | None]:
-    return {each.baseline for each in account.bookings}
-
 
 def _put(table: dict[str, T], key: str, value: T, most: int) -> None:
-    """Beyond the limit, the oldest goes."""
+    """Make an entry the newest, and drop the oldest if there are too many."""
     table.pop(key, None)
     table[key] = value
     if len(table) > most:

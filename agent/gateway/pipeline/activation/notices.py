@@ -1,4 +1,4 @@
-"""Reads a message on `input/activation`."""
+"""Reads and checks a notice, which is a message on `input/activation`."""
 
 import zlib
 
@@ -12,6 +12,8 @@ LARGEST_NOTICE_BYTES = 2048
 LONGEST_S = LATEST_S = DAY_S
 EARLIEST_S = 7 * DAY_S
 REMEDY = "docs/activation.md gives the format"
+
+Period = tuple[int, int]  # a start and an end
 
 
 class Refused(UserError):
@@ -37,12 +39,12 @@ def read_notice(payload: bytes) -> Activation | Cancellation:
         raise Refused(notice_id, f"the notice is not valid: {str(error)[:200]}", REMEDY) from None
 
 
-def times(notice: Activation) -> tuple[int, int]:
+def times(notice: Activation) -> Period:
     return int(notice.start.timestamp()), int(notice.end.timestamp())
 
 
 def fingerprint(notice: Activation) -> int:
-    """The same for a repeated notice, however it is written."""
+    """Return a number that is the same for a repeated notice, however that is written."""
     issued_s = notice.issued and notice.issued.timestamp()
     return zlib.crc32(repr((notice.asset, notice.direction, times(notice), issued_s)).encode())
 

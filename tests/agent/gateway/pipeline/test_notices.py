@@ -60,9 +60,11 @@ class Pump:
         assert len(finals) == sum(each.final for each in self.sent)
         return finals
 
-    def restart(self, folder):
+    def restart(self, folder, edit=None):
         with closing(Store(folder)) as store:
             StateSaver(store, self.pipeline).save()
+            if edit:
+                edit(store)
             self.pipeline = Run(self.pipeline.site).pipeline
             StateSaver(store, self.pipeline).restore()
 
@@ -243,18 +245,18 @@ def test_a_bad_notice_is_refused_whole(warm, payload, told):
 
 
 def test_any_mix_of_notices_adds_up_to_the_time_that_they_cover(warm):
-    dice, pump = random.Random(1), Pump(warm, (0, 2 * DAY, 0.5))
+    rng, pump = random.Random(1), Pump(warm, (0, 2 * DAY, 0.5))
     for at in range(0, 6 * HOUR, 600):
-        start, name = max(at + dice.randrange(-900, 2 * HOUR), 0), str(dice.randrange(20))
-        data = bytearray(notice(NOW + start, NOW + start + dice.randrange(1, HOUR), name))
-        if dice.random() < 0.2:
-            data[dice.randrange(len(data))] = dice.choice(b'019-,:{}" \xff')
+        start, name = max(at + rng.randrange(-900, 2 * HOUR), 0), str(rng.randrange(20))
+        data = bytearray(notice(NOW + start, NOW + start + rng.randrange(1, HOUR), name))
+        if rng.random() < 0.2:
+            data[rng.randrange(len(data))] = rng.choice(b'019-,:{}" \xff')
         bookings = pump.until(at).pipeline.ledger.bookings
         if any(each.id == name and each.start_s < NOW + at for each in bookings):
             pump.cancel(name)  # moving it would give back time that has been reported
             continue
         with suppress(Refused):
-            pump.cancel(name) if dice.random() < 0.15 else pump.notify(bytes(data))
+            pump.cancel(name) if rng.random() < 0.15 else pump.notify(bytes(data))
     finals = pump.finals().values()
     seconds = {s for f in finals for s in range(int(f.start.timestamp()), int(f.end.timestamp()))}
     assert len(finals) > 10
