@@ -30,7 +30,7 @@ class _Trial:
 
 
 @dataclass
-class Lessons:
+class CorrelationLearner:
     correlations: dict[str, Correlation] = field(default_factory=dict)
     _trials: dict[str, dict[str, _Trial]] = field(default_factory=dict)  # by site and series
     _open: dict[int, dict[str, Step]] = field(default_factory=dict)

@@ -42,7 +42,7 @@ class Member:
             if each.issued_s > newest_s - 6 * HOUR_S
         )
 
-    def is_due(self, now_s: float) -> bool:
+    def is_overdue(self, now_s: float) -> bool:
         """Whether something newer should have come by now."""
         left_s = [each.expires_s - now_s for each in self.outlooks.values()]
         is_late = not left_s or any(-4 * STEP_S < each < DUE_WITHIN_S for each in left_s)

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from agent.aggregator import incoming
-from agent.aggregator.correlations import Lessons
+from agent.aggregator.correlations import CorrelationLearner
 from agent.aggregator.incoming import BASELINE, ENERGIES, INCREASE, MEAN, QUANTILES, REDUCE, Held
 from agent.aggregator.members import Member, Members
 from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
@@ -44,7 +44,7 @@ class Sites(Members):
         most_kw: float = MOST_KW,
     ) -> None:
         super().__init__(names)
-        self.lessons = Lessons()
+        self.learner = CorrelationLearner()
         self._durations_s, self._most_kw = durations_s, most_kw
 
     def totals(self, now_s: float) -> Totals:
@@ -66,7 +66,7 @@ class Sites(Members):
         habitual = _habitual(forecasts)
         for series in sorted(forecasts, key=lambda name: -len(forecasts[name]))[:MOST_SERIES]:
             total = _summed(forecasts[series], self._correlation(series, habitual), now_s)
-            total.is_learnt = self.lessons.correlations.get(series, Correlation()).is_learnt
+            total.is_learnt = self.learner.correlations.get(series, Correlation()).is_learnt
             totals.series[series] = total
         for late, sites in offers.items():
             for first in range(0, len(sites), BATCH):
@@ -91,16 +91,16 @@ class Sites(Members):
             member.badly_forecast = _badly_forecast(payload)
         else:
             measurement = incoming.decoded(payload, incoming.Measurement)
-            self.lessons.learn(name, measurement, member.outlooks, now_s)
+            self.learner.learn(name, measurement, member.outlooks, now_s)
         return None
 
     def _remove(self, name: str, kind: str) -> None:
         super()._remove(name, kind)
-        self.lessons.forget(name)
+        self.learner.forget(name)
 
     def _correlation(self, series: str, habitual: set[str], least_prior: float = 0) -> float:
         prior = HABIT_PRIOR if series.partition(".")[0] in habitual else WEATHER_PRIOR
-        return self.lessons.correlations.get(series, Correlation()).value(max(prior, least_prior))
+        return self.learner.correlations.get(series, Correlation()).value(max(prior, least_prior))
 
     def _assets(self, sites: list[Offers], habitual: set[str]) -> Assets:
         names: list[str] = []

@@ -1,10 +1,13 @@
 """Mosquitto on loopback, with a test's own settings."""
 
 import getpass
+import json
 import socket
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
+
+import pytest
 
 from agent.demo.processes import find_mosquitto, running
 from tests.support.commands import eventually
@@ -20,6 +23,25 @@ def logins(folder, *names, more_rules=""):
         subprocess.run(["mosquitto_passwd", "-b", users, name, "s3cret"], check=True)
     rules.write_text(ACL.read_text() + more_rules)
     return f"password_file {users}\nacl_file {rules}\n"
+
+
+def forbid_subscription(folder, pattern):
+    """Return settings that refuse one subscription. An `acl_file` grants every one."""
+    plugins = [*Path("/usr/lib").glob("*/mosquitto_dynamic_security.so")]
+    if not plugins:
+        pytest.skip("needs Mosquitto's dynamic security plugin")
+    allowed = ("publishClientSend", "publishClientReceive", "subscribe", "unsubscribe")
+    refusal = {"acltype": "subscribeLiteral", "topic": pattern, "allow": False}
+    rules = {
+        "defaultACLAccess": dict.fromkeys(allowed, True),
+        "roles": [{"rolename": "all", "acls": [refusal]}],
+        "groups": [{"groupname": "all", "roles": [{"rolename": "all"}]}],
+        "anonymousGroup": "all",
+        "clients": [],
+    }
+    path = folder / "security.json"
+    path.write_text(json.dumps(rules))
+    return f"allow_anonymous true\nplugin {plugins[0]}\nplugin_opt_config_file {path}"
 
 
 @contextmanager

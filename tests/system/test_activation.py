@@ -5,11 +5,12 @@ import sys
 import pytest
 from paho.mqtt.publish import multiple
 
-from tests.support.commands import eventually, flexcast
+from tests.support.commands import agent as running_agent
+from tests.support.commands import eventually, flexcast, status
 from tests.support.controlled import notice
 from tests.support.dial import Dial, DialledAgent
 from tests.support.modbus import TcpServer, idm
-from tests.support.mosquitto import mosquitto_on
+from tests.support.mosquitto import forbid_subscription, mosquitto_on
 from tests.support.ports import free_port
 from tests.support.sites import MONDAY, PUMP, device, mqtt, seconds, write_config
 from tests.support.subscriber import Subscriber
@@ -63,3 +64,18 @@ def test_the_delivery_outlasts_kills_and_a_broker_outage(tmp_path, mosquitto):
     assert (delivery["baseline_issued"], delivery["measured_kwh"]) == (before["issued"], 0)
     assert final["delivered_kwh"] == pytest.approx(before["baseline_kw"][1] / 4, abs=0.001)
     assert seconds(final["rebound_end"]) == END + 1800  # where the next one starts
+
+
+def test_a_site_that_may_not_subscribe_to_its_inputs_is_degraded(tmp_path, mosquitto):
+    port = free_port()
+    settings = forbid_subscription(tmp_path, "flexcast/v1/home-17/input/+")
+    with TcpServer({1: idm(0.0, 4.0)}) as pump, mosquitto_on(tmp_path, port, settings):
+        config = write_config(tmp_path, mqtt(port), device("idm", pump.port), PUMP)
+        with Subscriber(port) as subscriber, running_agent(config):
+            published = subscriber.wait("status", lambda each: "forbids" in str(each["problems"]))
+            report = eventually(lambda: (found := status(config))[0] and found[1])
+    (problem,) = (each for each in published["problems"] if each["subject"] == "broker")
+    assert "no activations" in problem["message"]
+    assert published["state"] == report["state"] == "degraded"
+    assert report["problems"].count(problem) == 1
+    assert "weather" not in report["inputs"]

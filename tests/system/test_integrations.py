@@ -13,7 +13,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_uplink
 from agent.gateway.integrations.exports import build_export
 from agent.gateway.runtime.persistence import load_snapshot
-from agent.gateway.uplink.outbox import Bulletin, Notice, Outbox
+from agent.gateway.uplink.outbox import IntegrationMessage, IntegrationOutbox, Outbox
 from agent.gateway.uplink.publisher import Publisher
 from tests.support.commands import agent, eventually
 from tests.support.dial import Dial, DialledAgent
@@ -96,19 +96,23 @@ def test_a_notice_waits_for_a_gateway_that_is_away(broker, mosquitto):
 def test_a_bulletin_repeats_only_what_a_broker_may_lack():
     def drain():
         sent = []
-        while notice := bulletin.first():
-            bulletin.acknowledge(notice)
+        while notice := outbox.first():
+            outbox.acknowledge(notice)
             sent.append(notice)
         return sent
 
-    bulletin, config, level = Bulletin(), Notice("a", b"1", True), Notice("b", b"2", False)
-    bulletin.replace([config, Notice("b", b"old", False)])
-    bulletin.replace([config, level])
-    bulletin.resend_retained()
+    outbox, config, level = (
+        IntegrationOutbox(),
+        IntegrationMessage("a", b"1", True),
+        IntegrationMessage("b", b"2", False),
+    )
+    outbox.replace([config, IntegrationMessage("b", b"old", False)])
+    outbox.replace([config, level])
+    outbox.resend_retained()
     assert drain() == [config, level]
-    bulletin.replace([config, level])
+    outbox.replace([config, level])
     assert drain() == [level]
-    bulletin.resend_retained()
+    outbox.resend_retained()
     assert drain() == [config]
 
 

@@ -150,7 +150,8 @@ class Message(Struct):
         return not isinstance(self.payload, Measurement | Delivery)
 
     def encoded(self) -> bytes:
-        return msgspec.json.encode(self.payload)
+        # The bytes are copied, because the encoder's buffer is larger than what it holds.
+        return bytes(memoryview(msgspec.json.encode(self.payload)))
 
 
 def topic(site: str, *levels: str) -> str:

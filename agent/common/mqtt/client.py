@@ -1,43 +1,33 @@
-"""paho's client, made to fit a small gateway."""
+"""paho's client, with its memory bounded to fit a small gateway."""
 
 import importlib.util
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import ModuleType
 
-# The largest input and the longest topic, and then some: what is cut is still too large.
+# This exceeds the largest input plus the longest topic, so a message that is cut is still refused.
 LARGEST_PACKET_BYTES = 384 * 1024
 PIECE_BYTES = 64 * 1024
 
-
-@contextmanager
-def _without_web_client() -> Iterator[None]:
-    """paho imports urllib.request, which takes megabytes, but uses it only beside PySocks."""
-    name = "urllib.request"
-    is_needless = name not in sys.modules and not importlib.util.find_spec("socks")
-    if is_needless:
-        sys.modules[name] = ModuleType(name)
-    try:
-        yield
-    finally:
-        if is_needless:
-            del sys.modules[name]
-
-
-with _without_web_client():
+# paho imports urllib.request, which takes megabytes, but uses it only together with PySocks.
+_placeholder = ModuleType("urllib.request")
+if not importlib.util.find_spec("socks"):
+    sys.modules.setdefault("urllib.request", _placeholder)
+try:
     from paho.mqtt.client import Client, MQTTMessage, MQTTv311
+finally:
+    if sys.modules.get("urllib.request") is _placeholder:
+        del sys.modules["urllib.request"]
 
 __all__ = ["BoundedClient", "MQTTMessage", "MQTTv311"]
 
 
 class BoundedClient(Client):
-    """MQTT 3.1.1 cannot refuse a message, and paho would hold all 256 MB. This keeps its start."""
+    """Keeps only the start of a huge message: MQTT 3.1.1 cannot refuse one of 256 MB."""
 
     discarded_bytes = 0
 
     def release(self) -> None:
-        """paho keeps a pair of sockets until it is collected, and its select() fails past 1024."""
+        """Close paho's socket pair now. Left open, they pile up until select() fails at 1024."""
         self._reset_sockets(sockpair_only=True)
 
     def _sock_recv(self, bufsize: int) -> bytes:

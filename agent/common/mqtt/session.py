@@ -1,13 +1,12 @@
-"""One connection to one broker. Its caller's thread drives it; paho starts none."""
+"""One connection to one broker. The caller's thread drives it: paho starts none."""
 
 import select
 import socket
 import ssl
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
@@ -20,8 +19,10 @@ from agent.common.mqtt.settings import Broker
 KEEPALIVE_S = 60
 CONNECT_TIMEOUT_S = 5.0
 REPLY_TIMEOUT_S = 30.0
-# By OpenSSL's X509_V_ERR codes: what is wrong with a certificate, and the remedy.
+LONGEST_FLOOD_S = 900.0  # for so long, incoming messages may hold up a reply
+REPEAT_AFTER_S = 0.5
 WRONG_NAME = "is for another host name", "use the name in the certificate in url"
+# What is wrong with a certificate, and the remedy, by OpenSSL's X509_V_ERR code.
 CERTIFICATE_FAULTS = {
     9: ("is not valid yet", "check this gateway's clock"),
     10: ("has expired", "renew it on the broker, or correct this gateway's clock"),
@@ -30,16 +31,16 @@ CERTIFICATE_FAULTS = {
 }
 
 
-class Forbidden(UserError):
-    """The session goes on, but without that subscription."""
+class SubscriptionRefused(UserError):
+    """The broker has refused a subscription. The session goes on without it."""
 
 
-class Unwelcome(UserError):
-    """Something listens there, but has not let the session begin."""
+class HandshakeFailed(UserError):
+    """Something listens at the broker's address, but has not let the session begin."""
 
 
 class Session:
-    """Every failure is a UserError. After any but Forbidden, the session is of no more use."""
+    """Every failure is a UserError. Any but SubscriptionRefused ends the session."""
 
     def __init__(
         self,
@@ -47,38 +48,42 @@ class Session:
         client_id: str,
         will: Message | None = None,
         *,
-        lasting: bool = False,
-        receive_kept: Callable[[str, bytes], None] | None = None,
+        persistent: bool = False,
+        receive: Callable[[MQTTMessage], None] = lambda _: None,
     ) -> None:
-        """For a `lasting` one the broker keeps subscriptions and messages while it is away.
+        """Connect. `receive` gets every message that no callback of `subscribe` takes.
 
-        Those messages come before `subscribe` can be called, and go to `receive_kept`.
+        The broker keeps a `persistent` session's subscriptions and messages while the client is
+        away, and sends those messages before anything can be subscribed to.
         """
-        self._broker = broker
-        self._verdict: ReasonCode | None = None
-        self.stirred = time.monotonic()
-        client = BoundedClient(
-            CallbackAPIVersion.VERSION2, client_id, clean_session=not lasting, protocol=MQTTv311
+        self.last_served = self.last_received = time.monotonic()
+        self.has_echo = False
+        self._broker, self._receive = broker, receive
+        self._will = will.encoded() if will else None
+        self._connack: ReasonCode | None = None
+        self._replies: dict[int | None, list[ReasonCode]] = {}  # by packet id
+        self._client = client = BoundedClient(
+            CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, protocol=MQTTv311
         )
-        self._client = client
         client.connect_timeout = CONNECT_TIMEOUT_S
-        client.on_connect = self._on_connect
-        if receive_kept:
-            client.on_message = lambda _c, _u, kept: receive_kept(kept.topic, bytes(kept.payload))
+        client.on_connect = lambda _c, _u, _flags, code, _p: setattr(self, "_connack", code)
+        client.on_subscribe = lambda _c, _u, mid, codes, _p: self._replies.update({mid: codes})
+        client.on_unsubscribe = lambda _c, _u, mid, _codes, _p: self._replies.update({mid: []})
+        client.on_message = self._on_message
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
         if broker.tls:
             client.tls_set_context(broker.tls)
         if will:
-            client.will_set(will.topic, will.encoded(), qos=1, retain=True)
+            client.will_set(will.topic, self._will, qos=1, retain=True)
         try:
             client.connect(broker.host, broker.port, KEEPALIVE_S)
         except (OSError, ValueError) as error:
-            raise _unreachable(broker, error) from None
-        self._wait(lambda: self._verdict is not None, CONNECT_TIMEOUT_S)
+            raise _explain_failure(broker, error) from None
+        self._wait(lambda: self._connack is not None, CONNECT_TIMEOUT_S)
 
     def publish(self, topic: str, payload: bytes, *, retain: bool) -> None:
-        """Returns once the broker has acknowledged it."""
+        """Send a message at QoS 1, and return once the broker has acknowledged it."""
         sent = self._client.publish(topic, payload, qos=1, retain=retain)
         if sent.rc:
             raise self._lost()
@@ -92,38 +97,65 @@ class Session:
         retained: bool = False,
         qos: int = 1,
     ) -> None:
-        """Messages that the broker had retained are passed over, unless they are asked for."""
+        """Hand `receive` the topic and payload of each message. Retained ones are optional."""
 
-        def on_message(_client: object, _user: Any, message: MQTTMessage) -> None:
+        def on_message(_client: object, _user: object, message: MQTTMessage) -> None:
             if retained or not message.retain:
                 receive(message.topic, bytes(message.payload))
 
-        granted: list[ReasonCode] = []
-        self._client.on_subscribe = lambda _c, _u, _mid, codes, _p: granted.extend(codes)
         self._client.message_callback_add(pattern, on_message)
-        self._client.subscribe(pattern, qos=qos)
-        self._wait(lambda: bool(granted), REPLY_TIMEOUT_S)
-        if granted[0].is_failure:
-            cause = f"{self._broker} forbids subscribing to {pattern}"
-            raise Forbidden(cause, "check its access list")
+        self.subscribe_all([pattern], qos)
+
+    def subscribe_all(self, patterns: Sequence[str], qos: int) -> None:
+        """Subscribe to several patterns in one packet."""
+        wanted = [(pattern, qos) for pattern in patterns]
+        codes = self._request(lambda: self._client.subscribe(wanted)[1], repeat=False)
+        for pattern, code in zip(patterns, codes, strict=False):
+            if code.is_failure:
+                cause = f"{self._broker} forbids subscribing to {pattern}"
+                raise SubscriptionRefused(cause, "check its access list")
+
+    def unsubscribe(self, patterns: Sequence[str]) -> None:
+        # With a full queue Mosquitto drops the reply as well, so silence is a reason to ask again.
+        self._request(lambda: self._client.unsubscribe(list(patterns))[1], repeat=True)
+
+    def watch_for_echo(self, topic: str) -> None:
+        """Set `has_echo` once a message that is published on `topic` comes back.
+
+        A broker acknowledges even what its access list drops, so only an echo shows arrival.
+        """
+
+        def receive(_topic: str, payload: bytes) -> None:
+            # The will of a connection that this one has displaced proves nothing.
+            self.has_echo |= payload != self._will
+
+        # On a NATS cluster every subscription at QoS 1 costs a replicated consumer.
+        self.subscribe(topic, receive, qos=0)
+
+    def acknowledge_promptly(self) -> None:
+        """Turn Nagle's algorithm off: a busy broker sends no more until it is acknowledged."""
+        if isinstance(connection := self._client.socket(), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def serve(self, timeout_s: float, until_readable: socket.socket | None = None) -> None:
-        """Handle incoming packets and the keep-alive."""
-        self.stirred, line = time.monotonic(), self._client.socket()
-        is_buffered = isinstance(line, ssl.SSLSocket) and line.pending()
+        """Handle packets and the keep-alive. Data on `until_readable` cuts the wait short."""
+        self.last_served, connection = time.monotonic(), self._client.socket()
+        is_buffered = isinstance(connection, ssl.SSLSocket) and connection.pending()
         try:
-            if until_readable and line and not is_buffered and not self._client.want_write():
-                select.select([line, until_readable], [], [], timeout_s)
+            if until_readable and connection and not is_buffered and not self._client.want_write():
+                select.select([connection, until_readable], [], [], timeout_s)
                 timeout_s = 0.0
             failed = bool(self._client.loop(timeout_s))
-        except (OSError, ValueError, LookupError, struct.error):  # paho, on a garbled packet
+        except (OSError, ValueError, LookupError, struct.error):  # The packet is garbled.
             failed = True
-        if self._verdict is not None and self._verdict.is_failure:
-            self._drop()
-            if self._verdict.getName() == "Server unavailable":
-                raise Unwelcome(f"{self._broker} says that it is unavailable", "check the broker")
+        if self._connack is not None and self._connack.is_failure:
+            self._close_socket()
+            if self._connack.getName() == "Server unavailable":
+                raise HandshakeFailed(
+                    f"{self._broker} says that it is unavailable", "check the broker"
+                )
             raise UserError(
-                f"{self._broker} refuses the login ({self._verdict}): "
+                f"{self._broker} refuses the login ({self._connack}): "
                 "the username or password is wrong, or not allowed",
                 "check the username and the password",
             )
@@ -131,35 +163,54 @@ class Session:
             raise self._lost()
 
     def close(self) -> None:
-        """Says goodbye, so that the broker discards the will."""
+        """Disconnect cleanly, so that the broker discards the will."""
         self._client.disconnect()
-        self._drop()
+        self._close_socket()
 
-    def _on_connect(
-        self, _client: object, _user: Any, _flags: Any, verdict: ReasonCode, _properties: Any
-    ) -> None:
-        self._verdict = verdict
+    def _on_message(self, _client: object, _user: object, message: MQTTMessage) -> None:
+        self._receive(message)
+        self.last_received = time.monotonic()
 
-    def _wait(self, done: Callable[[], bool], timeout_s: float) -> None:
-        deadline = time.monotonic() + timeout_s
-        while not done():
-            if time.monotonic() > deadline:
+    def _request(self, send: Callable[[], int | None], *, repeat: bool) -> list[ReasonCode]:
+        """Send a packet and return the codes of its reply. `send` returns the packet's id."""
+        self._replies.clear()
+        sent = {send(): time.monotonic()}
+
+        def is_answered() -> bool:
+            if self._replies.keys() & sent:
+                return True
+            now = time.monotonic()
+            if repeat and now > max(self.last_received, *sent.values()) + REPEAT_AFTER_S:
+                sent[send()] = now
+            return False
+
+        self._wait(is_answered, REPLY_TIMEOUT_S, LONGEST_FLOOD_S)
+        return self._replies[(self._replies.keys() & sent).pop()]
+
+    def _wait(self, is_done: Callable[[], bool], timeout_s: float, flood_s: float = 0.0) -> None:
+        """Serve until `is_done`. For up to `flood_s`, each message starts the timeout anew."""
+        started = time.monotonic()
+        deadline = started + timeout_s
+        while not is_done():
+            extended = min(self.last_received + timeout_s, started + flood_s)
+            if time.monotonic() > max(deadline, extended):
                 raise self._lost()
             discarded = self._client.discarded_bytes
-            self.serve(0.5)
-            if self._client.discarded_bytes > discarded:  # the reply is behind a huge message
+            self.serve(0.1)
+            if self._client.discarded_bytes > discarded:  # The reply is behind a huge message.
                 deadline = time.monotonic() + timeout_s
 
-    def _drop(self) -> None:
+    def _close_socket(self) -> None:
         if connection := self._client.socket():
             with suppress(OSError):
                 connection.close()
         self._client.release()
 
     def _lost(self) -> UserError:
-        self._drop()
-        if self._verdict is None:
-            return Unwelcome(
+        """Close the socket, and return the error to raise."""
+        self._close_socket()
+        if self._connack is None:
+            return HandshakeFailed(
                 f"{self._broker} does not answer as an MQTT broker",
                 "check the port, mqtt:// against mqtts://, and the client certificate",
             )
@@ -169,7 +220,7 @@ class Session:
         )
 
 
-def _unreachable(broker: Broker, error: Exception) -> UserError:
+def _explain_failure(broker: Broker, error: Exception) -> UserError:
     if isinstance(error, ssl.SSLCertVerificationError):
         untrusted = "is not trusted", "name its authority in ca_file"
         verdict, remedy = CERTIFICATE_FAULTS.get(error.verify_code, untrusted)

@@ -4,10 +4,11 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import closing, suppress
-from itertools import cycle
+from functools import partial
 
 from agent.common import clock
 from agent.common.errors import DeviceError, UserError
+from agent.common.mqtt.reconnect import Reconnector
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.gateway.config.setup import Feed
@@ -17,7 +18,6 @@ from drivers.reader import correct_direction
 from drivers.topics import PathNotFound
 
 SERVE_S = 0.5
-FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 30.0
 NO_MESSAGE = (
     "no message with a value has come on its topics",
     "check topic and path with mosquitto_sub; retained messages do not count",
@@ -25,12 +25,12 @@ NO_MESSAGE = (
 
 
 def open_temporary_session(broker: Broker) -> Session:
-    """With an id of its own, so that the broker does not drop the agent's connection for it."""
+    """Connect under a random id, so that the broker does not drop the agent's own session."""
     return Session(broker, f"flexcast-{os.urandom(6).hex()}")
 
 
 class Subscription(threading.Thread):
-    """Retained messages are passed over: they may be from a device that died hours ago."""
+    """Reports a device's messages. Retained ones are ignored: the device may have died since."""
 
     def __init__(self, feed: Feed, report: Report) -> None:
         super().__init__(name=f"topics of {feed.device.name}", daemon=True)
@@ -38,25 +38,22 @@ class Subscription(threading.Thread):
         self._feed = feed
         self._report = report
         self._heard = dict.fromkeys(feed.points, clock.monotonic())
-        self._retry_s = FIRST_RETRY_S
+        self._reconnector = Reconnector(feed.brokers)
 
     def run(self) -> None:
-        for broker in cycle(self._feed.brokers):
-            try:
-                self.listen(broker, self.stopping.is_set)
-            except UserError as fault:
-                self._report(Poll(self._feed.device.name, DeviceError(fault.cause, fault.remedy)))
-            if self.stopping.wait(self._retry_s):
-                return
-            self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
+        listen = partial(self.listen, is_done=self.stopping.is_set)
+        self._reconnector.run(listen, self._report_fault, self.stopping)
 
     def listen(self, broker: Broker, is_done: Callable[[], bool]) -> None:
         with closing(open_temporary_session(broker)) as session:
             for topic in {point.topic for point in self._feed.points.values()}:
                 session.subscribe(topic, self._receive)
-            self._retry_s = FIRST_RETRY_S
+            self._reconnector.reset()
             while not is_done():
                 session.serve(SERVE_S)
+
+    def _report_fault(self, _broker: Broker, fault: UserError) -> None:
+        self._report(Poll(self._feed.device.name, DeviceError(fault.cause, fault.remedy)))
 
     def _receive(self, topic: str, payload: bytes) -> None:
         device, now = self._feed.device, clock.monotonic()
@@ -72,7 +69,7 @@ class Subscription(threading.Thread):
 
 
 def read_feed(feed: Feed) -> Reading:
-    """Waits for every point, but only for the device's timeout."""
+    """Return one reading, once every point has a value or the device's timeout has passed."""
     values: Values = {}
 
     def gather(poll: Poll) -> None:

@@ -1,4 +1,4 @@
-"""Inputs on their way from other threads to the pipeline."""
+"""Queues the inputs that other threads receive, and hands them to the pipeline."""
 
 import logging
 import threading
@@ -11,8 +11,9 @@ from agent.gateway.control.report import ActivationReport, InputReport, RefusedN
 from agent.gateway.pipeline.activation.notices import LARGEST_NOTICE_BYTES, Refused
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
 from agent.gateway.pipeline.pipeline import Pipeline
+from forecasting.core.time import HOUR_S
 
-MOST_WAITING = 4  # for each topic; in a flood the oldest go
+MOST_WAITING = 4  # for each topic; a flood drops the oldest
 MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64
 SHOWN_ACTIVATIONS, SHOWN_REFUSALS = 20, 10
 FLOOD = Refused(None, f"over {MOST_NOTICES} notices came at once", "send the rest again")
@@ -33,7 +34,7 @@ class Inbox:
         self._refused_notices: list[RefusedNotice] = []
 
     def put(self, topic: str, item: bytes | UserError) -> None:
-        """From any thread. An empty message only clears a retained one."""
+        """Queue an input, from any thread. An empty message only clears a retained one."""
         if topic == "activation" and item and isinstance(item, bytes):
             with self._lock:
                 if len(self._notices) < MOST_NOTICES:
@@ -47,7 +48,7 @@ class Inbox:
                 )
 
     def apply_inputs(self, inputs: Inputs, now_s: float) -> bool:
-        """Whether anything was taken. One message a topic at a time, so a flood costs little."""
+        """Apply one message a topic, so that a flood costs little. Return whether any was used."""
         taken = False
         for topic, waiting in self._waiting.items():
             with self._lock:
@@ -61,12 +62,12 @@ class Inbox:
                     taken = True
             except UserError as fault:
                 self._refuse(topic, UserError(fault.cause, fault.remedy))
-            except Exception as error:  # no message from outside may end the agent
+            except Exception as error:  # No message from outside may end the agent.
                 self._refuse(topic, UserError(f"the message is of no use ({error!r:.80})", REMEDY))
         return taken
 
     def apply_notices(self, pipeline: Pipeline, now_s: float) -> bool:
-        """Whether any was news. Each one counts, so they keep their order and none is replaced."""
+        """Apply the next notices of activation in order, and return whether any was new."""
         with self._lock:
             count = min(len(self._notices), NOTICES_AT_ONCE)
             notices = [self._notices.popleft() for _ in range(count)]
@@ -79,13 +80,13 @@ class Inbox:
                 is_news |= pipeline.notify(now_s, notice)
             except Refused as fault:
                 self._refuse_notice(now_s, fault)
-            except Exception as error:  # no message from outside may end the agent
+            except Exception as error:  # No message from outside may end the agent.
                 cause = f"the notice is of no use ({error!r:.80})"
                 self._refuse_notice(now_s, Refused(None, cause, "report it, with flexcast diag"))
         return is_news
 
     def activation_reports(self, pipeline: Pipeline, now_s: float) -> dict[str, object]:
-        """Those nearest to the present, in order of time."""
+        """Return the status report's activations nearest to now, and its refused notices."""
         nearest = sorted(
             pipeline.ledger.bookings, key=lambda each: max(each.start_s - now_s, now_s - each.end_s)
         )
@@ -120,5 +121,5 @@ class Inbox:
     def _warn(self, topic: str, fault: UserError) -> None:
         now = clock.monotonic()
         if now >= self._quiet_until.get(topic, now):
-            self._quiet_until[topic] = now + 3600
+            self._quiet_until[topic] = now + HOUR_S
             log.warning("input/%s: %s", topic, fault)

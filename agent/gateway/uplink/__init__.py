@@ -1,1 +1,1 @@
-"""Gets messages to a broker."""
+"""The gateway's links to the outside: its broker, and the weather service."""

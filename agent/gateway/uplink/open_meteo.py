@@ -17,9 +17,9 @@ from agent.common.contract.site import moment
 from agent.common.errors import UserError
 from agent.gateway.config.setup import WeatherSource
 from agent.gateway.pipeline.inputs import LARGEST_BYTES
-from forecasting.core.time import HOUR_S
+from forecasting.core.time import HOUR_S, STEP_S
 
-EVERY_S, RETRY_S = 3 * 3600, 900
+EVERY_S, RETRY_S = 3 * HOUR_S, STEP_S
 TIMEOUT_S = 20
 
 
@@ -50,7 +50,7 @@ def fetch_thread(
 
 
 def fetch(source: WeatherSource, now_s: float) -> bytes:
-    """No message here repeats the URL: it may hold a key."""
+    """Return the forecast as an `input/weather` payload. No error quotes the URL or its key."""
     query = {
         # A kilometre is fine enough for a weather model, and does not point at the house.
         "latitude": round(source.latitude, 2),
@@ -77,14 +77,9 @@ def _as_message(hourly: _Hourly, now_s: float) -> bytes:
     if not times or times != list(range(times[0], times[0] + HOUR_S * len(times), HOUR_S)):
         raise ValueError("not hourly")
     # A temperature is that of its instant; radiation is the mean of the hour before its stamp.
+    centred, earlier = moment(times[0] - HOUR_S // 2), moment(times[0] - HOUR_S)
     segments = [
-        WeatherSegment(
-            start=moment(times[0] - HOUR_S // 2), step_s=HOUR_S, outdoor_c=hourly.temperature_2m
-        ),
-        WeatherSegment(
-            start=moment(times[0] - HOUR_S),
-            step_s=HOUR_S,
-            irradiance_w_m2=hourly.shortwave_radiation,
-        ),
+        WeatherSegment(start=centred, step_s=HOUR_S, outdoor_c=hourly.temperature_2m),
+        WeatherSegment(start=earlier, step_s=HOUR_S, irradiance_w_m2=hourly.shortwave_radiation),
     ]
     return msgspec.json.encode(Weather(moment(now_s), segments))

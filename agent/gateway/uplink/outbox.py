@@ -1,4 +1,4 @@
-"""Messages that the broker has not acknowledged yet."""
+"""Queues of the messages that the broker has not acknowledged yet."""
 
 import threading
 from collections import deque
@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from agent.common.contract.site import Delivery, Flexibility, Measurement, Message
+from forecasting.core.time import STEPS_PER_DAY
 
-MOST_MEASUREMENTS = 10 * 96
+MOST_MEASUREMENTS = 10 * STEPS_PER_DAY
 MOST_DELIVERIES = 512
 MOST_ACKNOWLEDGED = 256
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Letter:
+class QueuedMessage:
     topic: str
     payload: bytes
     start_s: int | None = None  # of a measurement
@@ -27,10 +28,10 @@ class Letter:
 
 
 class Outbox:
-    """The newest of each retained topic goes first, then deliveries, then measurements by start.
+    """Sends the newest of each retained topic, then deliveries, then measurements by start.
 
-    A measurement's revision takes the place of a waiting one, and so does a later delivery for the
-    same activation. Beyond the limits, the oldest go.
+    A measurement's revision replaces a waiting one, and so does a later delivery for the same
+    activation. Beyond the limits, the oldest are dropped.
     """
 
     def __init__(self) -> None:
@@ -38,18 +39,18 @@ class Outbox:
         self.delivered_s = 0  # the start of the newest measurement that has arrived
         self.dropped = 0
         # The offers that the broker has acknowledged wait here until the agent's loop takes them.
-        self.acknowledged_offers: deque[Letter] = deque(maxlen=MOST_ACKNOWLEDGED)
+        self.acknowledged_offers: deque[QueuedMessage] = deque(maxlen=MOST_ACKNOWLEDGED)
         self._lock = threading.Lock()
-        self._current: dict[str, Letter] = {}
-        self._unsent: dict[str, Letter] = {}
-        self._deliveries: dict[str, Letter] = {}
-        self._measurements: dict[int, Letter] = {}
+        self._current: dict[str, QueuedMessage] = {}
+        self._unsent: dict[str, QueuedMessage] = {}
+        self._deliveries: dict[str, QueuedMessage] = {}
+        self._measurements: dict[int, QueuedMessage] = {}
 
     def __len__(self) -> int:
         return len(self._unsent) + len(self._deliveries) + len(self._measurements)
 
     def put(self, *messages: Message) -> None:
-        self._add([_letter(message) for message in messages])
+        self._add([_encode(message) for message in messages])
 
     def holds_delivery(self, activation: str) -> bool:
         return activation in self._deliveries
@@ -60,53 +61,53 @@ class Outbox:
 
     def measurements(self) -> dict[int, bytes]:
         with self._lock:
-            return {start_s: letter.payload for start_s, letter in self._measurements.items()}
+            return {start_s: message.payload for start_s, message in self._measurements.items()}
 
     def restore(self, topic: str, payloads: Mapping[int, bytes]) -> None:
         older = payloads.keys() - self.measurements().keys()
-        self._add(Letter(topic, payloads[start_s], start_s) for start_s in older)
+        self._add(QueuedMessage(topic, payloads[start_s], start_s) for start_s in older)
 
     def forget_from(self, start_s: float) -> None:
-        """Those of a wrong date."""
+        """Drop the measurements from `start_s` on, which a wrong clock has dated."""
         with self._lock:
             self._measurements = {s: each for s, each in self._measurements.items() if s < start_s}
             self.delivered_s = 0
 
     def resend_retained(self) -> None:
-        """A broker may have lost them, and after a broken connection it holds our will."""
+        """Queue the retained topics again: the broker may have lost them, or hold our will."""
         with self._lock:
             self._unsent = dict(self._current)
 
-    def first(self) -> Letter | None:
+    def first(self) -> QueuedMessage | None:
         with self._lock:
             urgent = self._unsent or self._deliveries
             if urgent or self.holds_measurements or not self._measurements:
                 return next(iter(urgent.values()), None)
             return self._measurements[min(self._measurements)]
 
-    def acknowledge(self, letter: Letter) -> None:
+    def acknowledge(self, message: QueuedMessage) -> None:
         with self._lock:
-            if letter.is_offer:
-                self.acknowledged_offers.append(letter)
-            if letter.activation is not None:
-                if self._deliveries.get(letter.activation) is letter:
-                    del self._deliveries[letter.activation]
-            elif letter.start_s is None:
-                if self._unsent.get(letter.topic) is letter:
-                    del self._unsent[letter.topic]
-            elif self._measurements.get(letter.start_s) is letter:
-                del self._measurements[letter.start_s]
-                self.delivered_s = max(self.delivered_s, letter.start_s)
+            if message.is_offer:
+                self.acknowledged_offers.append(message)
+            if message.activation is not None:
+                if self._deliveries.get(message.activation) is message:
+                    del self._deliveries[message.activation]
+            elif message.start_s is None:
+                if self._unsent.get(message.topic) is message:
+                    del self._unsent[message.topic]
+            elif self._measurements.get(message.start_s) is message:
+                del self._measurements[message.start_s]
+                self.delivered_s = max(self.delivered_s, message.start_s)
 
-    def _add(self, letters: Iterable[Letter]) -> None:
+    def _add(self, messages: Iterable[QueuedMessage]) -> None:
         with self._lock:
-            for letter in letters:
-                if letter.activation is not None:
-                    self._deliveries[letter.activation] = letter
-                elif letter.start_s is None:
-                    self._current[letter.topic] = self._unsent[letter.topic] = letter
+            for message in messages:
+                if message.activation is not None:
+                    self._deliveries[message.activation] = message
+                elif message.start_s is None:
+                    self._current[message.topic] = self._unsent[message.topic] = message
                 else:
-                    self._measurements[letter.start_s] = letter
+                    self._measurements[message.start_s] = message
             while len(self._deliveries) > MOST_DELIVERIES:
                 del self._deliveries[next(iter(self._deliveries))]
             while len(self._measurements) > MOST_MEASUREMENTS:
@@ -114,42 +115,43 @@ class Outbox:
                 self.dropped += 1
 
 
-def _letter(message: Message) -> Letter:
+def _encode(message: Message) -> QueuedMessage:
     payload = message.payload
     start_s = int(payload.start.timestamp()) if isinstance(payload, Measurement) else None
     activation = payload.id if isinstance(payload, Delivery) else None
-    # Copied, because the encoder's buffer is larger than what it holds.
-    data = bytes(memoryview(message.encoded()))
-    return Letter(message.topic, data, start_s, activation, isinstance(payload, Flexibility))
+    data = message.encoded()
+    return QueuedMessage(message.topic, data, start_s, activation, isinstance(payload, Flexibility))
 
 
-class Notice(NamedTuple):
+class IntegrationMessage(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
 
 
-class Bulletin:
+class IntegrationOutbox:
+    """Messages for Home Assistant and S2. Each round replaces the last, so none goes out late."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._current: list[Notice] = []
-        self._unsent: list[Notice] = []
+        self._current: list[IntegrationMessage] = []
+        self._unsent: list[IntegrationMessage] = []
 
-    def replace(self, notices: Iterable[Notice]) -> None:
-        """What the broker already retains is not sent again."""
-        notices = list(notices)
+    def replace(self, messages: Iterable[IntegrationMessage]) -> None:
+        """Queue a new round, except for what the broker already retains."""
+        messages = list(messages)
         with self._lock:
             held = {each for each in self._current if each.retained} - set(self._unsent)
-            self._current, self._unsent = notices, [each for each in notices if each not in held]
+            self._current, self._unsent = messages, [each for each in messages if each not in held]
 
     def resend_retained(self) -> None:
         with self._lock:
             self._unsent = [each for each in self._current if each.retained or each in self._unsent]
 
-    def first(self) -> Notice | None:
+    def first(self) -> IntegrationMessage | None:
         with self._lock:
             return next(iter(self._unsent), None)
 
-    def acknowledge(self, notice: Notice) -> None:
+    def acknowledge(self, message: IntegrationMessage) -> None:
         with self._lock:
-            self._unsent = [each for each in self._unsent if each != notice]
+            self._unsent = [each for each in self._unsent if each != message]

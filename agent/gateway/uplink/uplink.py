@@ -1,17 +1,16 @@
-"""The agent's side of its broker. Without one, nothing is queued or sent."""
+"""What the agent's loop sees of its broker. Without a broker, nothing is queued or sent."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from msgspec import Raw
 
 from agent.common.contract.site import Message, Outlook, Problem, status, topic
-from agent.common.errors import UserError
 from agent.gateway.config.setup import Setup
 from agent.gateway.control.report import BrokerReport
 from agent.gateway.pipeline.pipeline import Quarter
 from agent.gateway.uplink.outbox import Outbox
-from agent.gateway.uplink.publisher import Publisher
+from agent.gateway.uplink.publisher import Publisher, Receiver
 
 OVERFLOW = Problem(
     "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
@@ -21,7 +20,7 @@ log = logging.getLogger("flexcast")
 
 
 class Uplink:
-    def __init__(self, setup: Setup, receive: Callable[[str, bytes | UserError], None]) -> None:
+    def __init__(self, setup: Setup, receive: Receiver) -> None:
         self.outbox = Outbox()
         self.outbox.holds_measurements = True
         self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
@@ -48,17 +47,17 @@ class Uplink:
         return not self._publisher or self._publisher.works
 
     def wants(self, quarter: Quarter) -> bool:
+        """Return whether to publish a measurement. A metered link takes only final ones."""
         return self._sends_measurements and (quarter.final or not self.metered)
 
     def resume(self, payloads: Mapping[int, bytes]) -> None:
-        """Measurements that an earlier run left."""
+        """Queue the measurements that an earlier run left unsent."""
         if self._sends_measurements:
             self.outbox.restore(topic(self._site, "measurement"), payloads)
 
     def send(self, *messages: Message) -> None:
         if outlook := [each for each in messages if isinstance(each.payload, Outlook)]:
-            # Copied, because the encoder's buffer is larger than what it holds.
-            self.outlook = {each.topic: Raw(bytes(memoryview(each.encoded()))) for each in outlook}
+            self.outlook = {each.topic: Raw(each.encoded()) for each in outlook}
         if self._publisher and messages:
             self.outbox.put(*messages)
             if outlook:
@@ -66,12 +65,14 @@ class Uplink:
             self._publisher.wake()
 
     def release_measurements(self) -> None:
-        """They are held at first, so that a backlog follows the current forecasts."""
+        """Let measurements go out. They are held at first, so that forecasts precede a backlog."""
         if self._publisher and self.outbox.holds_measurements:
             self.outbox.holds_measurements = False
             self._publisher.wake()
 
     def announce(self, problems: list[Problem], *, again: bool) -> None:
+        """Publish the site's status if it has changed, or if `again` is set."""
+        problems = problems + self._inputs_problems()
         if again or problems != self._announced:
             self.send(status(self._site, problems))
             self._announced = problems
@@ -79,9 +80,9 @@ class Uplink:
     def problems(self) -> list[Problem]:
         if not self._publisher or not (fault := self._publisher.fault):
             self._dropped_before = self.outbox.dropped
-            return []
+            return self._inputs_problems()
         overflow = [OVERFLOW] if self.outbox.dropped > self._dropped_before else []
-        return [Problem("broker", fault.cause, fault.remedy), *overflow]
+        return [Problem("broker", fault.cause, fault.remedy), *overflow, *self._inputs_problems()]
 
     def report(self) -> BrokerReport | None:
         if not (link := self._publisher):
@@ -92,12 +93,16 @@ class Uplink:
             len(self.outbox),
         )
 
+    def _inputs_problems(self) -> list[Problem]:
+        refusal = self._publisher.inputs_refusal if self._publisher else None
+        return [Problem("broker", refusal.cause, refusal.remedy)] if refusal else []
+
     def _translate(self, publisher: Publisher, outlook: list[Message]) -> None:
         settings = self._setup.uplink
         if settings and (settings.home_assistant or settings.s2):
             from agent.gateway.integrations.translator import integration_messages
 
             try:
-                publisher.bulletin.replace(integration_messages(self._setup, settings, outlook))
-            except Exception:  # the site's own topics must go on
+                publisher.integrations.replace(integration_messages(self._setup, settings, outlook))
+            except Exception:  # The site's own topics must go on.
                 log.exception("translating for Home Assistant or S2 failed")

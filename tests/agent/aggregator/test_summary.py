@@ -165,9 +165,9 @@ def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
             again = letters({site: {"measurement": measured | {"revision": 9}}})
             for topic, payload in own + again:
                 pool.take(topic, payload, now_s + 900)
-    correlations.save(tmp_path / "pool.json", pool.lessons.correlations)
+    correlations.save(tmp_path / "pool.json", pool.learner.correlations)
     reborn = Sites()
-    reborn.lessons.correlations = correlations.load(tmp_path / "pool.json")
+    reborn.learner.correlations = correlations.load(tmp_path / "pool.json")
     summary = summed(alike(100, {LOAD: forecast(NOW)}), reborn)
     load = summary.forecast["home.load_kw"]
     assert (load.correlation_basis, load.correlation) == ("learnt", pytest.approx(0.5, abs=0.08))

@@ -12,11 +12,11 @@ from agent.gateway.uplink.outbox import MOST_MEASUREMENTS, Outbox
 
 
 def drain(outbox):
-    letters = []
-    while letter := outbox.first():
-        letters.append(letter)
-        outbox.acknowledge(letter)
-    return [letter.payload for letter in letters]
+    messages = []
+    while message := outbox.first():
+        messages.append(message)
+        outbox.acknowledge(message)
+    return [message.payload for message in messages]
 
 
 def test_after_an_outage_the_newest_retained_goes_first_then_the_last_weeks_measurements():

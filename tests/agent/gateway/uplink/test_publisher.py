@@ -18,7 +18,7 @@ from tests.support.commands import eventually
 CONNECT, PUBLISH, SUBSCRIBE = 1, 3, 8
 
 
-class Moody(socketserver.StreamRequestHandler):
+class StandInBroker(socketserver.StreamRequestHandler):
     """Every packet here is short enough for a length of one or two bytes."""
 
     def handle(self):
@@ -40,8 +40,8 @@ class Moody(socketserver.StreamRequestHandler):
 
 
 @contextmanager
-def moody(barred=None, refusals=0):
-    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Moody) as server:
+def stand_in_broker(barred=None, refusals=0):
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), StandInBroker) as server:
         server.daemon_threads = True
         server.barred, server.refusals, server.asked, server.logins = barred, refusals, 0, []
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
@@ -50,36 +50,43 @@ def moody(barred=None, refusals=0):
 
 
 @contextmanager
-def gateway(address, heard):
+def gateway(address):
     outbox = Outbox()
     outbox.put(messages.status("a", []))
-    link = publisher.Publisher([address], "a", outbox, lambda *each: heard.append(each))
+    link = publisher.Publisher([address], "a", outbox, print)
     link.start()
     eventually(lambda: not len(outbox))
-    yield
+    yield link
     link.stop()
 
 
 @pytest.fixture(autouse=True)
 def hurry(monkeypatch):
-    for name in ("FIRST_RETRY_S", "FIRST_RESUBSCRIBE_S", "IDLE_S"):
+    for name in ("FIRST_RESUBSCRIBE_S", "IDLE_S"):
         monkeypatch.setattr(publisher, name, 0.02)
+    monkeypatch.setattr(publisher, "BACKOFF_S", (0.02, 30))
 
 
 def test_a_gateway_whose_id_is_locked_out_gets_in_under_another():
-    with moody(barred="flexcast-a") as (server, address), gateway(address, []):
+    with stand_in_broker(barred="flexcast-a") as (server, address), gateway(address):
         *own, (client_id, session) = server.logins
     assert own == [("flexcast-a", "lasting")] * 3
     assert client_id.startswith("flexcast-a~") and session == "clean"
 
 
-@pytest.mark.parametrize("refusals", [1, 2])
-def test_a_refused_subscription_is_asked_for_again_and_named_if_that_fails_too(refusals):
-    heard = []
-    with moody(refusals=refusals) as (server, address), gateway(address, heard):
-        eventually(lambda: server.asked > refusals)
+def test_a_subscription_that_is_refused_once_is_asked_for_again_without_a_problem():
+    with stand_in_broker(refusals=1) as (server, address), gateway(address) as link:
+        eventually(lambda: server.asked > 1)
+        assert link.inputs_refusal is None
     assert len(server.logins) == 1
-    assert ["forbids subscribing" in fault.cause for _, fault in heard] == [True] * (refusals - 1)
+
+
+def test_a_lasting_refusal_is_a_problem_until_the_subscription_is_granted():
+    with stand_in_broker(refusals=1000) as (server, address), gateway(address) as link:
+        assert "forbids subscribing" in eventually(lambda: link.inputs_refusal).cause
+        server.refusals = 0
+        eventually(lambda: link.inputs_refusal is None)
+    assert len(server.logins) == 1
 
 
 def test_a_failed_session_leaves_no_socket_open():
@@ -89,7 +96,7 @@ def test_a_failed_session_leaves_no_socket_open():
         return numbers[-1]
 
     failures = []  # they keep their sessions from being collected
-    with moody(barred="a") as (_, address):
+    with stand_in_broker(barred="a") as (_, address):
         before = free_number()
         for _ in range(20):
             with pytest.raises(UserError) as failure:
