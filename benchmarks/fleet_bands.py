@@ -48,13 +48,13 @@ def trial(homes: list[Case]) -> None:
     first_s = max(home.series.start_s for home in homes) + WARMUP_S
     last_s = min(home.series.end_s for home in homes) - 2 * DAY_S
     origins = range(first_s - first_s % HOUR_S, last_s, EVERY_S)
-    naive, taught, inside = Sites(), Sites(), []
+    naive, trained, inside = Sites(), Sites(), []
     for now_s, *payloads in zip(origins, *(issued(home, origins) for home in homes), strict=True):
         loads = np.array([quarter_hours(home, now_s, now_s + 2 * DAY_S) for home in homes])
-        for pool in (naive, taught):
+        for pool in (naive, trained):
             for number, payload in enumerate(payloads):
                 pool.take(topic(str(number), "forecast/home/load_kw"), payload, now_s)
-        sums = [forecast_payloads(pool.totals(now_s), now_s)[SERIES] for pool in (naive, taught)]
+        sums = [forecast_payloads(pool.totals(now_s), now_s)[SERIES] for pool in (naive, trained)]
         assert sums[0].sites == len(homes) and sums[1].energy_kwh
         own = [msgspec.json.decode(payload) for payload in payloads]
         edges = np.array([[each["quantiles"][q] for q in ("q05", "q95")] for each in own])
@@ -71,7 +71,7 @@ def trial(homes: list[Case]) -> None:
             for number, value in enumerate(loads[:, step].tolist()):
                 measured = Measurement(moment(start_s), STEP_S, {SERIES: value}, 0, True)
                 name = topic(str(number), "measurement")
-                taught.take(name, msgspec.json.encode(measured), start_s + STEP_S)
+                trained.take(name, msgspec.json.encode(measured), start_s + STEP_S)
     for half, part in zip(("first", "second"), np.array_split(np.array(inside), 2), strict=True):
         shares = "".join(f"{share:18.3f}" for share in np.nanmean(part, axis=(0, 2)))
         print(f"{homes[0].name.split('_')[0]:8}{len(homes):3} {half:7}{shares}")

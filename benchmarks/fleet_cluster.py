@@ -55,7 +55,7 @@ Gateways = dict[str, tuple[Outbox, Publisher]]
 class Outcome:
     whole_after_s: float | None  # from the kill until every sum held the whole round
     missing: float  # sites whose round the running process lacked in the end
-    missing_retained: float  # likewise for one that started afterwards
+    missing_retained: float  # sites that a process started afterwards lacked
     agents: int  # that were connected again in the end
 
 
@@ -133,7 +133,7 @@ def _send(crowd: Crowd, gateways: Gateways, marker: float, names: list[str]) -> 
 
 
 def _lacking(summary: Any, sites: int, marker: float) -> float:
-    """Of the crowd's markers, in the sums that the real agents have no part in."""
+    """Return how much is missing from the sums that the real agents have no part in."""
     names = ("grid.power_kw", "boiler.power_kw", "boiler.draw_kw")
     sums = [summary["forecast"].get(name, {"mean": [0]})["mean"][0] for name in names]
     return float(sites * marker - min(*sums, summary["flexibility"]["baseline_kw"][0]))

@@ -37,7 +37,7 @@ class Household:
         self._delivered: dict[tuple[int, int], Floats] = {}
 
     def delivered_kw(self, sign: int, duration_s: int) -> Floats:
-        """From each step. An asset that reaches its limit drops out there."""
+        """Return the power delivered from each step. An asset drops out at its limit."""
         if (sign, duration_s) not in self._delivered:
             wanted = duration_s // TICK_S
             self._delivered[sign, duration_s] = np.array(
@@ -52,7 +52,7 @@ class Household:
 
 
 def activations(homes: Sequence[Household]) -> Iterator[tuple[str, int, Floats]]:
-    """For every step of every offer: expected, firm, the sites' own firm, and delivered power."""
+    """Return each offered step's expected, firm, the sites' own firm, and delivered power."""
     pool, due_s = Sites(), START_S + (WARMUP_DAYS * DAY_S // EVERY_S + 1) * EVERY_S
     offers: dict[str, str] = {}
     streams = [[(*post, home.name) for post in home.published] for home in homes]

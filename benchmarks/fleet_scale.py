@@ -40,7 +40,7 @@ print(len(heard))
 
 
 def send(node: Node, messages: Iterable[tuple[str, str, bytes]]) -> int:
-    """As fast as one connection goes. Returns how many are retained."""
+    """Publish as fast as one connection can, and return how many messages are retained."""
     client, retained = Client(CallbackAPIVersion.VERSION2), 0
     client.max_inflight_messages_set(0)
     client.connect("127.0.0.1", node.port)

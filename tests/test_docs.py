@@ -7,11 +7,10 @@ import msgspec
 import pytest
 
 from agent.cli import COMMANDS
-from agent.common.contract import pool
+from agent.common.contract import inputs, pool
 from agent.common.contract import site as messages
 from agent.gateway.config.file import SiteSettings, read_config
 from agent.gateway.config.setup import UplinkSettings, WeatherSettings, load_setup
-from agent.gateway.pipeline import inputs
 from agent.gateway.pipeline.assets import KINDS
 
 ROOT = Path(__file__).parents[1]

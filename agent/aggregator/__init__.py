@@ -1,1 +1,1 @@
-"""Many sites as one pool: what `flexcast fleet` hears, sums and publishes."""
+"""Many sites as one pool: what `flexcast fleet` receives, sums and publishes."""

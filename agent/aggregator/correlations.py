@@ -1,4 +1,4 @@
-"""Learns each series' correlation, by setting the sites' measurements against their forecasts."""
+"""Learns how the sites' forecast errors correlate, and keeps that in the pool's data folder."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from agent.aggregator.incoming import MEAN, QUANTILES, Held, Measurement
+from agent.aggregator.incoming import MEAN, QUANTILES, PackedOutlook
+from agent.common.contract.site import Measurement
 from agent.common.data_folder import write_whole
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats
@@ -18,11 +19,12 @@ from forecasting.pool.spread import shape_of
 
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
+LARGEST_BYTES = 300 * MOST_SERIES
 
 
 @dataclass(slots=True)
-class _Trial:
-    """One forecast is followed to its end, so that errors of every lead time count."""
+class _TrackedForecast:
+    """A forecast that is followed to its end, so that errors of every lead time count."""
 
     start_s: int
     rows: Floats  # its mean and its standard deviation
@@ -32,46 +34,48 @@ class _Trial:
 @dataclass
 class CorrelationLearner:
     correlations: dict[str, Correlation] = field(default_factory=dict)
-    _trials: dict[str, dict[str, _Trial]] = field(default_factory=dict)  # by site and series
+    _tracked: dict[str, dict[str, _TrackedForecast]] = field(
+        default_factory=dict
+    )  # by site and series
     _open: dict[int, dict[str, Step]] = field(default_factory=dict)
 
     def learn(
-        self, site: str, measurement: Measurement, outlooks: Mapping[str, Held], now_s: float
+        self,
+        site: str,
+        measurement: Measurement,
+        outlooks: Mapping[str, PackedOutlook],
+        now_s: float,
     ) -> None:
+        """Compare a site's final measurement with its forecasts, once for each quarter hour."""
         start_s = int(measurement.start.timestamp())
         if not measurement.final or start_s % STEP_S or not 0 <= now_s - start_s <= OPEN_S:
             return
         if start_s not in self._open:
             self._open = {s: each for s, each in self._open.items() if now_s - s <= OPEN_S}
-        steps, trials = self._open.setdefault(start_s, {}), self._trials.setdefault(site, {})
+        steps, tracked = self._open.setdefault(start_s, {}), self._tracked.setdefault(site, {})
         for series, value in measurement.values.items():
-            trial = trials.get(series)
-            if trial is None or start_s >= trial.start_s + HORIZON_STEPS * STEP_S:
+            followed = tracked.get(series)
+            if followed is None or start_s >= followed.start_s + HORIZON_STEPS * STEP_S:
                 forecast = outlooks.get("forecast/" + series.replace(".", "/"))
-                if not forecast or not forecast.counts_at(now_s) or forecast.quality == "prior":
+                if not forecast or not forecast.is_usable(now_s) or forecast.quality == "prior":
                     continue
-                trial = trials[series] = _trial(forecast)
-            if value is None or start_s < trial.next_s or not self._has_room(series):
+                followed = tracked[series] = _track(forecast)
+            has_room = series in self.correlations or len(self.correlations) < MOST_SERIES
+            if value is None or start_s < followed.next_s or not has_room:
                 continue
-            mean, sd = trial.rows[:, (start_s - trial.start_s) // STEP_S].tolist()
-            trial.next_s = start_s + STEP_S
+            mean, sd = followed.rows[:, (start_s - followed.start_s) // STEP_S].tolist()
+            followed.next_s = start_s + STEP_S
             correlation = self.correlations.setdefault(series, Correlation())
             correlation.learn(steps.setdefault(series, Step()), value - mean, sd)
 
     def forget(self, site: str) -> None:
-        self._trials.pop(site, None)
-
-    def _has_room(self, series: str) -> bool:
-        return series in self.correlations or len(self.correlations) < MOST_SERIES
+        self._tracked.pop(site, None)
 
 
-def _trial(forecast: Held) -> _Trial:
+def _track(forecast: PackedOutlook) -> _TrackedForecast:
     rows = forecast.rows[None]
     sd = shape_of(rows[:, MEAN], rows[:, QUANTILES]).sd[0]
-    return _Trial(forecast.start_s, np.array([rows[0, MEAN], sd]), forecast.start_s)
-
-
-LARGEST_BYTES = 300 * MOST_SERIES
+    return _TrackedForecast(forecast.start_s, np.array([rows[0, MEAN], sd]), forecast.start_s)
 
 
 class _Saved(msgspec.Struct):

@@ -1,4 +1,4 @@
-"""The file that lists a group's sites."""
+"""Reads the file that lists a group's sites."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ LARGEST_BYTES = 8 * 2**20
 
 
 def read_group(path: Path) -> list[str]:
-    """One id a line. `#` starts a comment."""
+    """Return the site ids of a file with one on each line. `#` starts a comment."""
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_BYTES + 1)

@@ -1,49 +1,48 @@
-"""The newest word from each member of a pool, be that a site or a smaller pool."""
+"""The newest messages of each member of a pool. A member is a site or a smaller pool."""
 
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from agent.aggregator.incoming import Held, Rejected
+from agent.aggregator.incoming import PackedOutlook, Rejected
 from agent.aggregator.totals import Totals
+from agent.common.contract.names import NAME
 from agent.common.contract.pool import Counts
 from forecasting.core.time import HOUR_S, STEP_S
 
 MOST_MEMBERS = 50_000
-MOST_TOPICS_EACH = 64
 MOST_TOPICS = 400_000  # about 3 GiB
-NAME = re.compile(r"[\w-]{1,64}", re.ASCII)
 DUE_WITHIN_S = 600
 
 
 @dataclass(slots=True)
 class Member:
-    """Topics are named by their levels below the member's name."""
+    """What is known of one member. Its topics are named by their levels below its name."""
 
     state: str | None = None
     problem: str = ""
-    badly_forecast: str = ""  # a series
+    badly_forecast: str = ""  # the name of such a series
     digests: dict[str, int] = field(default_factory=dict)  # of every topic's payload
-    outlooks: dict[str, Held] = field(default_factory=dict)
+    outlooks: dict[str, PackedOutlook] = field(default_factory=dict)
     rejected: dict[str, str] = field(default_factory=dict)
 
-    def current(self, now_s: float) -> Iterator[tuple[str, Held]]:
-        """What goes into the sums."""
+    def current(self, now_s: float) -> Iterator[tuple[str, PackedOutlook]]:
+        """Yield the forecasts and offers that go into the sums, with their topics."""
         if self.state != "offline":
-            yield from (each for each in self.outlooks.items() if each[1].counts_at(now_s))
+            yield from (each for each in self.outlooks.items() if each[1].is_usable(now_s))
 
     def is_stale(self, now_s: float) -> bool:
-        """What a removed asset has left behind on the broker does not count."""
+        """Return whether a forecast or offer is unusable, ignoring those of removed assets."""
         newest_s = max((each.issued_s for each in self.outlooks.values()), default=0)
         return any(
-            not each.counts_at(now_s)
+            not each.is_usable(now_s)
             for each in self.outlooks.values()
             if each.issued_s > newest_s - 6 * HOUR_S
         )
 
     def is_overdue(self, now_s: float) -> bool:
-        """Whether something newer should have come by now."""
+        """Return whether a newer forecast or offer should have come by now."""
         left_s = [each.expires_s - now_s for each in self.outlooks.values()]
         is_late = not left_s or any(-4 * STEP_S < each < DUE_WITHIN_S for each in left_s)
         return is_late and self.state != "offline"
@@ -53,18 +52,20 @@ class Members(ABC):
     root: str  # what topics have before a member's name
     kinds: tuple[str, ...]  # the topics that it reads, with wildcards
 
-    def __init__(self, names: Sequence[str]) -> None:
-        """Without names, all that are heard are members."""
-        self.names = names
+    most_topics_each = 64
+
+    def __init__(self, names: Sequence[str], durations_s: Sequence[int], most_kw: float) -> None:
+        """Without `names`, everyone who publishes is a member."""
+        self.names, self._durations_s, self._most_kw = names, durations_s, most_kw
         self.by_name = {name: Member() for name in names}
         self.changes = 0
         self.is_full = False
         self._topics = 0
         levels = "|".join(self.kinds).replace("+", NAME.pattern)
-        self._pattern = re.compile(f"{self.root}(?!pool/)({NAME.pattern})/({levels})", re.ASCII)
+        self._pattern = re.compile(f"{self.root}(?!pool/)({NAME.pattern})/({levels})")
 
     def take(self, topic: str, payload: bytes, now_s: float) -> bool:
-        """Returns whether it was news. An empty payload takes back what the topic held."""
+        """Keep a message, and return whether it was new. An empty payload clears its topic."""
         if not (found := self._pattern.fullmatch(topic)):
             return False
         name, kind = found.groups()
@@ -76,7 +77,7 @@ class Members(ABC):
         if digest == known or (known is None and not payload):
             return False
         if known is None:
-            if not self._has_room(len(member.digests) < self._most_topics_each()):
+            if not self._has_room(len(member.digests) < self.most_topics_each):
                 return False
             self._topics += 1
         try:
@@ -87,7 +88,7 @@ class Members(ABC):
         else:
             before = member.outlooks.get(kind)
             if outlook and before and 0 < before.issued_s - outlook.issued_s < HOUR_S:
-                return False  # a cluster's retained copy can lag behind what it delivered
+                return False  # A cluster's retained copy can lag behind what it delivered.
             member.rejected.pop(kind, None)
             if outlook:
                 member.outlooks[kind] = outlook
@@ -116,11 +117,8 @@ class Members(ABC):
     @abstractmethod
     def _read(
         self, name: str, member: Member, kind: str, payload: bytes, now_s: float
-    ) -> Held | None:
-        """Returns a forecast or an offer, and notes anything else in the member."""
-
-    def _most_topics_each(self) -> int:
-        return MOST_TOPICS_EACH
+    ) -> PackedOutlook | None:
+        """Return a forecast or an offer. Note any other payload in `member`, and return None."""
 
     def _has_room(self, fits: bool) -> bool:
         fits = fits and self._topics < MOST_TOPICS

@@ -1,33 +1,36 @@
 """A pool of pools. It adds the terms that they publish, and so equals one pool of all sites."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from msgspec.structs import astuple
 
-from agent.aggregator.incoming import Held, Rejected, decoded, held
+from agent.aggregator.incoming import PackedOutlook, Rejected, decode, pack_outlook
 from agent.aggregator.members import Member, Members
-from agent.aggregator.totals import ENERGY_NAMES, ENERGY_TERMS, MOST_SERIES, SeriesTotal, Totals
+from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, SeriesTotal, Totals
 from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, PoolStatus, Spread
+from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, topic
 from forecasting.core.arrays import Floats
-from forecasting.core.model import LEVEL_NAMES
 from forecasting.core.time import HORIZON_STEPS
-from forecasting.pool.alignment import padded, repeated
+from forecasting.pool.alignment import shift_repeating, shift_with_zeros
 
 MOST_SITES = 100_000_000
+# By these factors a site's offers, and its energies with their skewness, may exceed its power.
+ASSETS_PER_SITE, ENERGY_SLACK = 16, 100 * HORIZON_STEPS
 
 
 class Pools(Members):
-    root = "flexcast/v1/pool/"
+    root = topic("pool", "")
     kinds = ("status", "flexibility", "forecast/+/+")
+    most_topics_each = 2 * MOST_SERIES
 
     def __init__(self, names: Sequence[str], durations_s: Sequence[int], most_kw: float) -> None:
-        super().__init__(names)
-        self._durations_s, self._most_kw = durations_s, most_kw
+        super().__init__(names, durations_s, most_kw)
         self._counts: dict[str, Counts] = {}
 
     def counts(self, now_s: float) -> Counts:
-        """Of sites. All those of a pool that is offline or stale count as such."""
+        """Count the pools' sites. All sites of an offline or stale pool count as such."""
         parts = [Counts(rejected=super().counts(now_s).rejected)]
         for name, counts in self._counts.items():
             member = self.by_name[name]
@@ -42,29 +45,26 @@ class Pools(Members):
         totals = Totals(self._durations_s)
         for member in self.by_name.values():
             for kind, each in member.current(now_s):
-                late, series = each.late_at(now_s), kind.partition("/")[2].replace("/", ".")
+                late, series = each.steps_passed(now_s), kind.partition("/")[2].replace("/", ".")
                 if kind == "flexibility":
-                    totals.baseline_kw += repeated(each.rows[0], late)
-                    terms = padded(each.rows[1:], late)
+                    totals.baseline_kw += shift_repeating(each.rows[0], late)
+                    terms = shift_with_zeros(each.rows[1:], late)
                     totals.offer_terms += terms.reshape(totals.offer_terms.shape)
                     totals.offering[each.quality] += each.sites
                 elif series in totals.series or len(totals.series) < MOST_SERIES:
                     total = totals.series.setdefault(series, SeriesTotal())
                     by_step = slice(ENERGY_TERMS.start)
-                    total.rows[by_step] += repeated(each.rows[by_step], late)
+                    total.rows[by_step] += shift_repeating(each.rows[by_step], late)
                     total.rows[ENERGY_TERMS] += each.rows[ENERGY_TERMS]
                     total.qualities[each.quality] += each.sites
                     total.is_learnt &= each.is_learnt
         return totals
 
-    def _most_topics_each(self) -> int:
-        return 2 * MOST_SERIES
-
     def _read(
         self, name: str, member: Member, kind: str, payload: bytes, now_s: float
-    ) -> Held | None:
+    ) -> PackedOutlook | None:
         if kind == "status":
-            status = decoded(payload, PoolStatus)
+            status = decode(payload, PoolStatus)
             if status.counts:
                 if max(astuple(status.counts)) > MOST_SITES:
                     raise Rejected("its counts are absurd")
@@ -73,35 +73,31 @@ class Pools(Members):
             member.problem = next((each.message[:200] for each in status.problems), "")
             return None
         if kind == "flexibility":
-            offer = decoded(payload, PoolFlexibility)
-            rows = self._offer_rows(offer)
-            found = held(offer, rows, now_s)
-            found.sites = offer.sites
-            return found
-        forecast = decoded(payload, PoolForecast)
+            offer = decode(payload, PoolFlexibility)
+            return replace(pack_outlook(offer, self._offer_rows(offer), now_s), sites=offer.sites)
+        forecast = decode(payload, PoolForecast)
         rows = np.zeros((ENERGY_TERMS.stop, HORIZON_STEPS))
-        parts = [self._checked([forecast.mean], forecast.sites)]
-        parts.append(self._terms(forecast.spread, LEVEL_NAMES, forecast.sites))
+        parts = [self._check_curves([forecast.mean], forecast.sites)]
+        parts.append(self._terms(forecast.spread, QUANTILE_NAMES, forecast.sites))
         if forecast.energy_spread:
             parts.append(self._terms(forecast.energy_spread, ENERGY_NAMES, forecast.sites))
         rows[: sum(map(len, parts))] = np.vstack(parts)
-        found = held(forecast, rows, now_s)
-        found.sites, found.is_learnt = forecast.sites, forecast.correlation_basis == "learnt"
-        return found
+        is_learnt = forecast.correlation_basis == "learnt"
+        return replace(
+            pack_outlook(forecast, rows, now_s), sites=forecast.sites, is_learnt=is_learnt
+        )
 
     def _terms(self, spread: Spread, names: Sequence[str], sites: int) -> Floats:
         offsets = [spread.offsets.get(name, []) for name in names]
         curves = [spread.sd, spread.common, spread.own, spread.skew, *offsets]
-        terms = self._checked(
-            curves, sites, slack=100 * HORIZON_STEPS
-        )  # energies, and their skewness
+        terms = self._check_curves(curves, sites, slack=ENERGY_SLACK)
         if terms[:3].min() < 0:
             raise Rejected("a deviation is negative")
         terms[2] **= 2
         return terms
 
     def _offer_rows(self, offer: PoolFlexibility) -> Floats:
-        rows = [self._checked([offer.baseline_kw], offer.sites, slack=16)]
+        rows = [self._check_curves([offer.baseline_kw], offer.sites, slack=ASSETS_PER_SITE)]
         for shifts in (offer.reduce, offer.increase):
             by_duration = {shift.duration_s: shift for shift in shifts}
             for duration_s in self._durations_s:
@@ -109,13 +105,15 @@ class Pools(Members):
                     raise Rejected(f"it has no offer for {duration_s // 60} minutes")
                 sums = each.assets, each.power_kw, each.sites_firm_kw, each.span_kw
                 curves = *sums, each.common_kw, each.own_kw
-                rows.append(self._checked(curves, offer.sites, slack=16))  # assets in a site
+                rows.append(self._check_curves(curves, offer.sites, slack=ASSETS_PER_SITE))
                 if rows[-1].min() < 0:
                     raise Rejected("a power is negative")
                 rows[-1][-1] **= 2
         return np.vstack(rows)
 
-    def _checked(self, curves: Sequence[Sequence[float]], sites: int, slack: int = 1) -> Floats:
+    def _check_curves(
+        self, curves: Sequence[Sequence[float]], sites: int, slack: int = 1
+    ) -> Floats:
         if not all(curves):
             raise Rejected("an offset is missing")
         largest = max(abs(value) for curve in curves for value in curve)

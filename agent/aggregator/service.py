@@ -1,4 +1,4 @@
-"""Connects a pool to its brokers, once or until it is stopped. One thread does it all."""
+"""Connects a pool to its brokers, for one sum or until it is stopped, in a single thread."""
 
 import secrets
 import threading

@@ -10,7 +10,7 @@ from agent.aggregator.totals import flexibility_payload, forecast_payloads
 from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, PoolStatus
 from agent.common.contract.site import Problem, topic
 
-# The worst first.
+# The worst comes first.
 CONCERNS = ("rejected", "silent", "offline", "stale", "degraded", "badly_forecast")
 
 
@@ -56,7 +56,7 @@ def summarise(name: str, members: Members, problems: list[Problem], now_s: float
 
 
 def publications(summary: Summary) -> dict[str, Struct]:
-    """By topic. The status comes last, so that it never speaks of sums still to come."""
+    """Return payloads by topic. The status is last, so it never speaks of sums still to come."""
     counts = Counts(*(getattr(summary, name) for name in Counts.__struct_fields__))
     status = PoolStatus(
         "degraded" if summary.problems else "online", __version__, summary.problems, counts
@@ -75,7 +75,7 @@ def _concerns(member: Member, now_s: float) -> list[tuple[str, str]]:
     if member.state in ("offline", "degraded"):
         found.append((member.state, member.problem))
     if member.state != "offline" and member.is_stale(now_s):
-        left_out = (kind for kind, each in member.outlooks.items() if not each.counts_at(now_s))
+        left_out = (kind for kind, each in member.outlooks.items() if not each.is_usable(now_s))
         found.append(("stale", ", ".join(left_out)))
     if member.badly_forecast:
         found.append(("badly_forecast", member.badly_forecast))

@@ -13,5 +13,5 @@ def monotonic() -> float:
 
 
 def synchronised() -> bool | None:
-    """None where systemd-timesyncd has not said so: another service may keep the time."""
+    """Return True if systemd-timesyncd says so, else None: another service may keep the time."""
     return os.path.exists("/run/systemd/timesync/synchronized") or None  # noqa: PTH110

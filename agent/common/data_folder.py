@@ -1,4 +1,4 @@
-"""The data folder belongs to one agent at a time, and its files are replaced whole."""
+"""Locks a data folder for one process, and writes files that survive a power cut."""
 
 import errno
 import fcntl
@@ -14,7 +14,7 @@ DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """The lock is on the folder itself, so it needs no write, and ends with the process."""
+    """Create and lock the folder. The lock needs no write, and ends with the process."""
     with ExitStack() as stack:
         try:
             folder.mkdir(mode=0o750, parents=True, exist_ok=True)
@@ -24,7 +24,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
         except BlockingIOError:
             raise AlreadyRunning(folder) from None
         except OSError as error:
-            if error.errno not in DISK_TROUBLE:  # which the store reports, while the agent runs
+            if error.errno not in DISK_TROUBLE:  # The store reports those, and the agent runs on.
                 raise UserError(
                     f"cannot use the data folder {folder}: {error.strerror}",
                     "set data_dir to a folder that this user may write to",
@@ -47,7 +47,7 @@ def free_mb(folder: Path) -> int | None:
 
 
 def write_whole(path: Path, data: bytes) -> None:
-    """A power cut leaves the old content or the new."""
+    """Replace a file atomically: a power cut leaves either the old content or the new."""
     draft = path.with_name(f"{path.name}.new")
     try:
         with draft.open("wb") as file:
@@ -62,7 +62,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 class FileNameNumber:
-    """A number in the name of an empty file: renaming works on a full disk. 0 if there is none."""
+    """A number, at first 0, kept in an empty file's name, since renaming works on a full disk."""
 
     def __init__(self, folder: Path, name: str) -> None:
         self._folder, self._name = folder, name

@@ -9,7 +9,7 @@ _libc = ctypes.CDLL(None)
 
 
 def share_one_arena() -> None:
-    """Before any thread starts, which would each get their own."""
+    """Make all threads share one malloc arena. Call it before any thread starts."""
     with suppress(AttributeError):
         _libc.mallopt(M_ARENA_MAX, 1)
 

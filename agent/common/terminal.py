@@ -20,13 +20,13 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    """Print one line of progress, a note or an error to standard error."""
+    """Write a note or an error to standard error."""
     click.echo(printable(text), err=True)
 
 
 @contextmanager
 def show_progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the share done. Short work shows nothing, and logs little."""
+    """Yield a function that shows the share done: in place on a terminal, else now and then."""
     terminal, due, shown = sys.stderr.isatty(), time.monotonic() + QUIET_S, False
 
     def show(share: float) -> None:

@@ -1,4 +1,4 @@
-"""What many assets move together for a stated duration. Arrays are assets x steps."""
+"""The firm power that many assets move together for a duration. Arrays are assets x steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,24 +7,24 @@ from statistics import NormalDist
 import numpy as np
 
 from forecasting.core.arrays import Floats
-from forecasting.core.time import STEP_S
-from forecasting.pool.alignment import repeated
-from forecasting.pool.correlation import STEPS_A_DAY, over_time
+from forecasting.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
+from forecasting.pool.alignment import shift_repeating
+from forecasting.pool.correlation import over_duration
 from forecasting.pool.spread import MOST_SKEW, TINY, skewed
 
 CONFIDENCE = 0.95
-# Rows of the terms, which are additive.
+# These are the rows of the terms, which can be added over assets and over pools.
 ROWS = 6
 ASSETS, POWER, SITES_FIRM, SPAN, COMMON, OWN_SQUARED = range(ROWS)
-# In standard deviations. A normal error would need 1.64; a sum of few assets is far from normal.
+# Margins are in standard deviations. A normal error needs 1.64, but few assets are far from normal.
 MARGIN, MARGIN_FOR_ONE = 1.7, 1.5
-RUN_S = 3600
-FEW = 16  # assets, whose sum is too lumpy for its skewness to be trusted
-LEAST_DOUBT = 0.2  # as a relative variance: even a run that the baseline is sure of may not come
+RUN_S = HOUR_S  # how long an asset usually runs at a time
+FEW_ASSETS = 16  # The sum of so few is too lumpy for its skewness to be trusted.
+LEAST_VARIANCE = 0.2  # This is relative. Even a run that the baseline is sure of may not come.
 
 
 @dataclass(frozen=True)
-class Promises:
+class Shifts:
     """One direction of the assets' own offers."""
 
     sign: int  # -1 for a reduction
@@ -36,59 +36,59 @@ class Promises:
 @dataclass(frozen=True)
 class Assets:
     baseline_kw: Floats
-    directions: tuple[Promises, Promises]
+    directions: tuple[Shifts, Shifts]
     confidence: Floats  # one for each asset
-    correlation: Floats  # likewise
-    rivals: Sequence[tuple[int, int]]  # pairs of which only one may be taken
+    correlation: Floats  # one for each asset
+    exclusive_pairs: Sequence[tuple[int, int]]  # pairs of which only one may be taken
 
 
 def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
-    """Directions x durations x rows x steps.
+    """Return the additive terms of the assets' offers, as directions x durations x rows x steps.
 
     An asset's offer is a mean over its whole hold, which may be a night without any heating and
     the morning after. So it is first turned into the power at which the asset runs while it is
     held, and that is set against the baseline of the duration asked for.
     """
     steps = assets.baseline_kw.shape[1]
-    longer = repeated(assets.baseline_kw, 0, steps + STEPS_A_DAY + 1)
+    longer = shift_repeating(assets.baseline_kw, 0, steps + STEPS_PER_DAY + 1)
     summed = np.hstack([np.zeros_like(longer[:, :1]), longer.cumsum(axis=1)])
     held_kw = [
         _mean_over(summed, each.hold_s) + each.sign * each.power_kw for each in assets.directions
     ]
     span_kw = _span(assets, held_kw)
-    sureness = [NormalDist().inv_cdf(each) for each in assets.confidence.clip(0.6, 0.99).tolist()]
+    z_scores = [NormalDist().inv_cdf(each) for each in assets.confidence.clip(0.6, 0.99).tolist()]
     terms = np.empty((2, len(durations_s), ROWS, steps))
-    for way, (promises, running_kw) in enumerate(zip(assets.directions, held_kw, strict=True)):
+    for direction, (offers, running_kw) in enumerate(zip(assets.directions, held_kw, strict=True)):
         # A firm power of zero only says that the deviation is large.
-        told_sd = (promises.power_kw - promises.firm_kw) / np.array(sureness)[:, None]
-        told_sd[promises.firm_kw <= 0] = np.inf
+        stated_sd = (offers.power_kw - offers.firm_kw) / np.array(z_scores)[:, None]
+        stated_sd[offers.firm_kw <= 0] = np.inf
         # The less of a power is firm, the more it hangs on when the asset happens to run, and the
-        # faster the doubt grows in a shorter part of the hold.
-        timing = np.clip(1.2 * (1 - promises.firm_kw / (promises.power_kw + 1e-6)), 0, 1)
+        # faster its uncertainty grows in a shorter part of the hold.
+        timing = np.clip(1.2 * (1 - offers.firm_kw / (offers.power_kw + 1e-6)), 0, 1)
         for number, duration_s in enumerate(durations_s):
             length = duration_s // STEP_S
             usual_kw = (summed[:, length : length + steps] - summed[:, :steps]) / length
-            power_kw = promises.sign * (running_kw - usual_kw)
-            is_in = (promises.hold_s >= duration_s) & (promises.power_kw > 0)
-            for one, other in assets.rivals:
+            power_kw = offers.sign * (running_kw - usual_kw)
+            is_in = (offers.hold_s >= duration_s) & (offers.power_kw > 0)
+            for one, other in assets.exclusive_pairs:
                 both, wins = is_in[one] & is_in[other], power_kw[one] >= power_kw[other]
                 is_in[one] &= ~both | wins
                 is_in[other] &= ~(both & wins)
-            share = duration_s / np.maximum(promises.hold_s, duration_s)
+            share = duration_s / np.maximum(offers.hold_s, duration_s)
             # A part of the hold is less sure than the whole. But nothing varies more than what is
             # either fully on or off, and that evens out over its runs.
             on_or_off = np.abs(power_kw * (span_kw - power_kw)) / (1 + duration_s / RUN_S)
-            variance = is_in * np.minimum((told_sd / share**timing) ** 2, on_or_off)
+            variance = is_in * np.minimum((stated_sd / share**timing) ** 2, on_or_off)
             # A hold that breaks does so at any moment of it. On a bad day more of them break.
             breaks = (1 - assets.confidence[:, None]) * share
             lost_kw = is_in * breaks / 2 * power_kw
-            correlation = over_time(assets.correlation, duration_s)[:, None]
-            doubt = is_in * LEAST_DOUBT * (timing * power_kw) ** 2
-            own = np.maximum((1 - correlation) * variance, doubt) + 2 / 3 * lost_kw * power_kw
-            terms[way, number] = (
+            correlation = over_duration(assets.correlation, duration_s)[:, None]
+            least = is_in * LEAST_VARIANCE * (timing * power_kw) ** 2
+            own = np.maximum((1 - correlation) * variance, least) + 2 / 3 * lost_kw * power_kw
+            terms[direction, number] = (
                 is_in.sum(axis=0),
                 (is_in * power_kw - lost_kw).sum(axis=0, dtype=float),
-                (is_in * promises.firm_kw).sum(axis=0, dtype=float),
+                (is_in * offers.firm_kw).sum(axis=0, dtype=float),
                 (is_in * span_kw).sum(axis=0, dtype=float),
                 np.sqrt(correlation * variance + lost_kw**2).sum(axis=0),
                 own.sum(axis=0),
@@ -97,17 +97,18 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
 
 
 def firm_kw(terms: Floats) -> Floats:
-    """The sum lies between nothing and the assets' span, so it is skewed as a beta distribution."""
+    """Return the firm power. The sum lies within the span, so it is skewed as a beta variable."""
     sd, count = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED]), np.maximum(terms[ASSETS], 1)
     power_kw = np.maximum(terms[POWER], 0)
     room_kw = np.maximum(terms[SPAN] - power_kw, 0)
     skew = 2 * (room_kw - power_kw) * sd / (power_kw * room_kw + sd**2 + TINY)
-    skew = skew.clip(-MOST_SKEW, MOST_SKEW) * count / (count + FEW)
+    skew = skew.clip(-MOST_SKEW, MOST_SKEW) * count / (count + FEW_ASSETS)
     return np.asarray(np.maximum(power_kw + sd * skewed(-MARGIN - MARGIN_FOR_ONE / count, skew), 0))
 
 
 def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
-    length = np.clip(hold_s / STEP_S, 1, STEPS_A_DAY)
+    """Return the mean over each step's hold, from cumulative sums."""
+    length = np.clip(hold_s / STEP_S, 1, STEPS_PER_DAY)
     whole = length.astype(int)
     ends = np.arange(hold_s.shape[1]) + whole
     low, high = (np.take_along_axis(summed, ends + more, axis=1) for more in (0, 1))
@@ -116,11 +117,11 @@ def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
 
 
 def _span(assets: Assets, held_kw: list[Floats]) -> Floats:
-    """From each asset's lowest power to its highest, as far as its offer shows them."""
+    """Return each asset's highest power minus its lowest, as far as its offer shows them."""
     seen = np.hstack(
         [
-            np.where(promises.hold_s > 0, running_kw, assets.baseline_kw)
-            for promises, running_kw in zip(assets.directions, held_kw, strict=True)
+            np.where(offers.hold_s > 0, running_kw, assets.baseline_kw)
+            for offers, running_kw in zip(assets.directions, held_kw, strict=True)
         ]
     )
     return np.asarray(seen.max(axis=1) - np.minimum(seen.min(axis=1), 0))[:, None]

@@ -12,24 +12,24 @@ import numpy as np
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVELS, TOTAL_LEVELS
 
-# Rows of the terms. One for each quantile's distance from the mean follows.
+# These are the rows of the terms. From OFFSETS on, each holds a quantile's distance from the mean.
 SD, COMMON, OWN_SQUARED, SKEW, OFFSETS = range(5)
-MOST_SKEW = 2.0  # beyond it, the approximation of the quantiles fails
+MOST_SKEW = 2.0  # Beyond this, the approximation of the quantiles fails.
 USUAL_TAIL = 0.1  # how far beyond the band a normal tail lies, in widths of the band
 TINY = 1e-9
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Sites x steps. `skew` is the skewness times `sd`; `offsets` is sites x levels x steps."""
+    """The spread of errors, as sites x steps. `offsets` is sites x levels x steps."""
 
     sd: Floats
-    skew: Floats
+    skew: Floats  # the skewness times `sd`
     offsets: Floats
 
 
 def shape_of(mean: Floats, quantiles: Floats) -> Shape:
-    """Of a power, from its LEVELS, with straight lines between them.
+    """Return the shape of a power's errors, with straight lines between its quantiles at LEVELS.
 
     A heater that runs in one step of thirty has all its quantiles at zero. Only its mean tells of
     the runs, so what the lines leave of the mean goes into the tail on that side.
@@ -53,7 +53,7 @@ def shape_of(mean: Floats, quantiles: Floats) -> Shape:
 
 
 def shape_of_total(mean: Floats, quantiles: Floats) -> Shape:
-    """Of an energy, from its TOTAL_LEVELS. A sum over hours is not far from normal."""
+    """Return the shape of an energy's errors. A sum over hours is not far from normal."""
     low, middle, high = quantiles.transpose(1, 0, 2)
     normal = NormalDist().inv_cdf(float(TOTAL_LEVELS[-1]))
     sd = np.maximum(high - low, 0) / (2 * normal)
@@ -62,7 +62,7 @@ def shape_of_total(mean: Floats, quantiles: Floats) -> Shape:
 
 
 def terms_of(shape: Shape, correlation: float) -> Floats:
-    """Rows x steps, summed over the sites."""
+    """Return the additive terms, summed over the sites, as rows x steps."""
     sd = shape.sd.sum(axis=0, dtype=float)
     own_squared = (1 - correlation) * (shape.sd**2).sum(axis=0, dtype=float)
     skew, offsets = shape.skew.sum(axis=0, dtype=float), shape.offsets.sum(axis=0, dtype=float)
@@ -70,7 +70,7 @@ def terms_of(shape: Shape, correlation: float) -> Floats:
 
 
 def quantiles_of(mean: Floats, terms: Floats, levels: Floats) -> Floats:
-    """Levels x steps.
+    """Return the sum's quantiles, as levels x steps.
 
     One site, or sites that move as one, keep the sum of their quantiles. The more their errors
     cancel, the nearer the sum comes to a normal distribution with what is left of their skewness.
@@ -85,7 +85,7 @@ def quantiles_of(mean: Floats, terms: Floats, levels: Floats) -> Floats:
 
 
 def skewed(normal: Floats, skew: Floats) -> Floats:
-    """Wilson and Hilferty's gamma quantile, multiplied out so that the skewness may be zero."""
+    """Return Wilson and Hilferty's gamma quantile, in a form that allows a skewness of zero."""
     bent = (normal - skew / 6) * skew / 6
     return np.asarray((normal - skew / 6) * (1 + bent + bent**2 / 3))
 

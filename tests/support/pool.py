@@ -36,7 +36,7 @@ def offer(now_s, baseline_kw=1.0, **keys):
     return outlook(now_s, 1800) | {"baseline_kw": curve(baseline_kw)} | shifts | keys
 
 
-def letters(sites):
+def encode_messages(sites):
     """Topics and bytes, from payloads by site and by the levels below it."""
     return [
         (

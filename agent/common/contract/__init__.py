@@ -1,1 +1,1 @@
-"""The MQTT interface in machine-readable form, generated from the payload types."""
+"""The MQTT interface: every topic and payload type, and the schemas generated from them."""

@@ -6,21 +6,13 @@ from uuid import UUID
 
 from msgspec import Struct
 
+from agent.common.contract import site
 from agent.common.contract.inputs import Activation, Cancellation, Price, Pv, Weather
 from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolStatus
-from agent.common.contract.site import (
-    Delivery,
-    Flexibility,
-    Forecast,
-    Measurement,
-    Score,
-    Status,
-    topic,
-)
 
 
 class S2Message(Struct):
-    """The keys that all have. S2's own schemas give the rest."""
+    """The keys that all S2 messages have. S2's own schemas give the rest."""
 
     message_type: Literal[
         "PowerForecast", "FRBC.SystemDescription", "FRBC.UsageForecast", "FRBC.LeakageBehaviour"
@@ -36,15 +28,15 @@ class S2StorageStatus(Struct):
 
 @dataclass(frozen=True)
 class Channel:
-    levels: str  # after the site's, or after the pool's name
-    kinds: tuple[type[Struct], ...]  # a payload is one of these
+    levels: str  # those that follow the site's id or the pool's name
+    kinds: tuple[type[Struct], ...]  # A payload has one of these types.
     summary: str
-    retained: bool | None = True  # None: as the sender likes
+    retained: bool | None = True  # None leaves it to the sender.
     is_pool: bool = False
 
     @property
     def address(self) -> str:
-        return topic("pool/{pool}" if self.is_pool else "{site}", self.levels)
+        return site.topic("pool/{pool}" if self.is_pool else "{site}", self.levels)
 
     @property
     def is_input(self) -> bool:
@@ -52,19 +44,19 @@ class Channel:
 
 
 CHANNELS = {
-    "status": Channel("status", (Status,), "How the gateway is. Also its last will."),
+    "status": Channel("status", (site.Status,), "How the gateway is. Also its last will."),
     "measurement": Channel(
-        "measurement", (Measurement,), "One quarter hour of every series.", retained=False
+        "measurement", (site.Measurement,), "One quarter hour of every series.", retained=False
     ),
     "forecast": Channel(
-        "forecast/{asset}/{quantity}", (Forecast,), "The next 48 hours of one series."
+        "forecast/{asset}/{quantity}", (site.Forecast,), "The next 48 hours of one series."
     ),
     "flexibility": Channel(
-        "flexibility/{asset}", (Flexibility,), "What an asset can move in the next 48 hours."
+        "flexibility/{asset}", (site.Flexibility,), "What an asset can move in the next 48 hours."
     ),
-    "score": Channel("score", (Score,), "How past forecasts fared."),
+    "score": Channel("score", (site.Score,), "How past forecasts fared."),
     "delivery": Channel(
-        "delivery/{asset}", (Delivery,), "What an activation delivered.", retained=False
+        "delivery/{asset}", (site.Delivery,), "What an activation delivered.", retained=False
     ),
     "input-weather": Channel("input/weather", (Weather,), "A weather forecast.", retained=None),
     "input-pv": Channel("input/pv", (Pv,), "A forecast of solar production.", retained=None),

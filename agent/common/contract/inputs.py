@@ -49,7 +49,7 @@ class Price(Struct):
 
 
 class Activation(Struct, frozen=True):
-    """On `input/activation`: the aggregator's controller takes an offer."""
+    """A notice that the aggregator's controller takes an offer."""
 
     id: Identifier
     asset: str
@@ -60,7 +60,7 @@ class Activation(Struct, frozen=True):
 
 
 class Cancellation(Struct, frozen=True):
-    """On `input/activation`: calls an activation off, or ends it early."""
+    """A notice that calls an activation off, or ends it early."""
 
     id: Identifier
     cancelled: Annotated[bool, Meta(extra_json_schema={"const": True})]

@@ -1,4 +1,4 @@
-"""What a pool publishes. These types are the contract that docs/fleet.md describes."""
+"""The payloads that a pool publishes, as docs/fleet.md describes them."""
 
 from typing import Annotated, Literal
 
@@ -27,7 +27,7 @@ class Counts(Struct):
 
 
 class PoolStatus(Status, omit_defaults=True):
-    counts: Counts | None = None  # the last will has none
+    counts: Counts | None = None  # The last will has no counts.
 
 
 class Spread(Struct):

@@ -1,4 +1,4 @@
-"""JSON Schemas. They allow keys that they do not name, so that a release can add some."""
+"""JSON Schemas and AsyncAPI. They allow unknown keys, so that a release can add some."""
 
 import re
 from typing import Any
@@ -14,18 +14,18 @@ Schema = dict[str, Any]
 
 
 def payload_schema(channel: Channel) -> Schema:
-    """Without references, so that it can stand alone or inside another document."""
+    """Return a schema without references, which can stand alone or inside another document."""
     choices, definitions = msgspec.json.schema_components(channel.kinds, ref_template="{name}")
 
-    def inlined(part: Any) -> Any:
+    def inline(part: Any) -> Any:
         if isinstance(part, list):
-            return [inlined(each) for each in part]
+            return [inline(each) for each in part]
         if not isinstance(part, dict):
             return part
-        own = {key: inlined(each) for key, each in part.items() if key != "$ref"}
-        return inlined(definitions[part["$ref"]]) | own if "$ref" in part else own
+        own = {key: inline(each) for key, each in part.items() if key != "$ref"}
+        return inline(definitions[part["$ref"]]) | own if "$ref" in part else own
 
-    schema: Schema = inlined(choices[0] if len(choices) == 1 else {"anyOf": list(choices)})
+    schema: Schema = inline(choices[0] if len(choices) == 1 else {"anyOf": list(choices)})
     return schema
 
 
@@ -45,6 +45,7 @@ PARAMETERS = {
 
 
 def asyncapi() -> dict[str, Any]:
+    """Return the AsyncAPI 3.0 document, from flexcast's side: it sends all but the inputs."""
     return {
         "asyncapi": "3.0.0",
         "info": {

@@ -1,4 +1,4 @@
-"""What the agent publishes. These types are the contract that docs/mqtt.md describes."""
+"""The payloads that a site publishes, as docs/mqtt.md describes them."""
 
 from datetime import UTC, datetime
 from typing import Annotated, Literal
@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from agent import __version__
-from forecasting.core.time import HORIZON_STEPS, STEP_S
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
 
 Quality = Literal["prior", "learning", "good", "stale"]
 Direction = Literal["reduce", "increase"]
@@ -17,11 +17,10 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(ge=0)]
 EACH_STEP = Meta(min_length=HORIZON_STEPS, max_length=HORIZON_STEPS)
 Curve = Annotated[list[float], EACH_STEP]
-Holds = Annotated[list[Annotated[int, Meta(ge=0, le=86400)]], EACH_STEP]
-Quantiles = Annotated[
-    dict[str, Curve], Meta(extra_json_schema={"required": ["q05", "q25", "q50", "q75", "q95"]})
-]
-Energies = Annotated[dict[str, Curve], Meta(extra_json_schema={"required": ["q05", "q50", "q95"]})]
+Holds = Annotated[list[Annotated[int, Meta(ge=0, le=DAY_S)]], EACH_STEP]
+QUANTILE_NAMES, ENERGY_NAMES = ("q05", "q25", "q50", "q75", "q95"), ("q05", "q50", "q95")
+Quantiles = Annotated[dict[str, Curve], Meta(extra_json_schema={"required": [*QUANTILE_NAMES]})]
+Energies = Annotated[dict[str, Curve], Meta(extra_json_schema={"required": [*ENERGY_NAMES]})]
 
 
 class Problem(Struct, frozen=True):
@@ -45,6 +44,8 @@ class Measurement(Struct):
 
 
 class Outlook(Struct):
+    """The keys that all forecasts and offers share."""
+
     issued: Instant
     expires: Instant
     start: Instant
@@ -159,6 +160,7 @@ def topic(site: str, *levels: str) -> str:
 
 
 def moment(time_s: float) -> datetime:
+    """Return a Unix time as a UTC datetime in whole seconds."""
     return datetime.fromtimestamp(int(time_s), UTC)
 
 

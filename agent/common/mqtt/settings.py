@@ -1,4 +1,4 @@
-"""The [mqtt] table."""
+"""Turns a broker's settings into its address, TLS context and login."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -61,7 +61,7 @@ def build_brokers(settings: MqttSettings, folder: Path) -> list[Broker]:
 
 
 def _address(url: str) -> tuple[str, int, bool]:
-    """No message here repeats the URL: it may hold a password."""
+    """Return host, port and whether to use TLS. No error quotes the URL, or a password in it."""
     if "@" in url:
         raise ConfigError("the broker's url holds a user name", "use username and password_file")
     try:

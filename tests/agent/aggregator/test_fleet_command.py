@@ -15,7 +15,7 @@ from benchmarks.fleet_cluster import trial
 from benchmarks.fleet_scale import send
 from tests.support.commands import FLEXCAST, PATIENCE_S, eventually, strict_json
 from tests.support.mosquitto import mosquitto_on
-from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer
+from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, encode_messages, forecast, offer
 from tests.support.ports import free_port
 from tests.support.subscriber import Subscriber
 from tests.system.test_security import certify, logins
@@ -38,7 +38,7 @@ def summary(port, *options, **keys):
 
 
 def retain(port, sites):
-    send(Node(port, None), [("", *letter) for letter in letters(sites)])
+    send(Node(port, None), [("", *message) for message in encode_messages(sites)])
 
 
 def home(mean=1.0):

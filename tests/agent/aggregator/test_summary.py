@@ -13,7 +13,7 @@ from agent.aggregator.pools import Pools
 from agent.aggregator.sites import DURATIONS_S, Sites
 from agent.aggregator.summary import publications, summarise
 from agent.common.errors import UserError
-from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, forecast, letters, offer, shift
+from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, encode_messages, forecast, offer, shift
 from tests.support.sites import MONDAY, stamp
 
 NOW = MONDAY + 100
@@ -23,7 +23,7 @@ HOUR = DURATIONS_S.index(3600)
 
 def summed(sites, pool=None, now_s=NOW, name="all"):
     pool = pool or Sites()
-    for topic, payload in letters(sites):
+    for topic, payload in encode_messages(sites):
         pool.take(topic, payload, now_s)
     return summarise(name, pool, [], now_s)
 
@@ -114,16 +114,16 @@ def test_a_bad_payload_is_counted_and_spoils_nothing(case):
 
 
 def test_garbled_payloads_never_raise_or_give_a_sum_that_is_not_a_number():
-    dice = random.Random(1)
+    rng = random.Random(1)
     site = {"status": ONLINE, LOAD: forecast(NOW), BOILER: offer(NOW)}
     child = publications(summed({"a": site}, name="a"))
-    sources = letters({"a": site}) + [(t, msgspec.json.encode(p)) for t, p in child.items()]
+    sources = encode_messages({"a": site}) + [(t, msgspec.json.encode(p)) for t, p in child.items()]
     for _ in range(150):
-        topic, payload = dice.choice(sources)
-        at = dice.randrange(dice.choice([min(200, len(payload)), len(payload)]))
-        piece = dice.choice([b"", b"-", b"9", b"e30", b"e-40", b"null", b'"'])
+        topic, payload = rng.choice(sources)
+        at = rng.randrange(rng.choice([min(200, len(payload)), len(payload)]))
+        piece = rng.choice([b"", b"-", b"9", b"e30", b"e-40", b"null", b'"'])
         pool = Pools(["a"], DURATIONS_S, 250) if "/pool/" in topic else Sites()
-        pool.take(topic, payload[:at] + piece + payload[at + dice.randrange(2) :], NOW)
+        pool.take(topic, payload[:at] + piece + payload[at + rng.randrange(2) :], NOW)
         summary = summarise("all", pool, [], NOW)
         assert b"null" not in msgspec.json.encode([summary.forecast, summary.flexibility])
 
@@ -154,21 +154,21 @@ def test_rare_runs_that_no_quantile_shows_still_give_the_pool_a_band():
 
 
 def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
-    dice, pool, count = np.random.default_rng(0), Sites(), 6
+    rng, pool, count = np.random.default_rng(0), Sites(), 6
     for step in range(15 * 96):
         now_s = MONDAY + 900 * step
-        errors = 0.2 * (0.5**0.5 * dice.normal() + 0.5**0.5 * dice.normal(size=count))
+        errors = 0.2 * (0.5**0.5 * rng.normal() + 0.5**0.5 * rng.normal(size=count))
         fresh = {LOAD: forecast(now_s)} if step % 96 == 0 else {}
         for site, error in enumerate(errors):
             measured = {"start": stamp(now_s), "values": {"home.load_kw": 1 + error}, "final": True}
-            own = letters({site: fresh | {"measurement": measured}})
-            again = letters({site: {"measurement": measured | {"revision": 9}}})
+            own = encode_messages({site: fresh | {"measurement": measured}})
+            again = encode_messages({site: {"measurement": measured | {"revision": 9}}})
             for topic, payload in own + again:
                 pool.take(topic, payload, now_s + 900)
     correlations.save(tmp_path / "pool.json", pool.learner.correlations)
-    reborn = Sites()
-    reborn.learner.correlations = correlations.load(tmp_path / "pool.json")
-    summary = summed(alike(100, {LOAD: forecast(NOW)}), reborn)
+    restarted = Sites()
+    restarted.learner.correlations = correlations.load(tmp_path / "pool.json")
+    summary = summed(alike(100, {LOAD: forecast(NOW)}), restarted)
     load = summary.forecast["home.load_kw"]
     assert (load.correlation_basis, load.correlation) == ("learnt", pytest.approx(0.5, abs=0.08))
     assert width(summary) == pytest.approx(2 * 1.645 * 0.2 * 100 * 0.505**0.5, rel=0.06)
@@ -182,10 +182,10 @@ def test_firm_power_is_more_than_the_sites_own_and_is_kept_though_errors_move_to
     hour = summed(alike(50, {BOILER: offer(NOW)})).flexibility.reduce[HOUR]
     assert hour.sites_firm_kw[5] == pytest.approx(15)
     assert 1.5 * 15 < hour.firm_kw[5] < hour.power_kw[5] < 50
-    dice = np.random.default_rng(0)
-    shared, own = dice.normal(size=(4000, 1)), dice.normal(size=(4000, 50))
+    rng = np.random.default_rng(0)
+    shared, own = rng.normal(size=(4000, 1)), rng.normal(size=(4000, 50))
     errors = 0.05**0.5 * shared + 0.95**0.5 * own  # as docs/fleet.md says of offers
-    delivered = ((1 + 0.7 / 1.645 * errors) * (dice.random((4000, 50)) < 0.95)).sum(axis=1)
+    delivered = ((1 + 0.7 / 1.645 * errors) * (rng.random((4000, 50)) < 0.95)).sum(axis=1)
     assert 0.95 <= np.mean(delivered >= hour.firm_kw[5]) < 1
 
 
@@ -214,12 +214,12 @@ def test_assets_that_exclude_each_other_are_sold_once(age_s):
 
 
 def test_a_pool_of_pools_equals_one_pool_and_says_when_a_part_is_missing():
-    dice = np.random.default_rng(2)
+    rng = np.random.default_rng(2)
     sites = {
         f"home-{n}": {
             "status": ONLINE,
-            LOAD: forecast(NOW - n % 2 * 900, dice.uniform(0, 2, 192), dice.uniform(0.1, 1, 192)),
-            BOILER: offer(NOW, dice.uniform(0.5, 1.5, 192)),
+            LOAD: forecast(NOW - n % 2 * 900, rng.uniform(0, 2, 192), rng.uniform(0.1, 1, 192)),
+            BOILER: offer(NOW, rng.uniform(0.5, 1.5, 192)),
         }
         for n in range(12)
     }
