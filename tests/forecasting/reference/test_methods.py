@@ -9,10 +9,14 @@ from forecasting.core.calendar import EPOCH, Calendar
 from forecasting.core.model import Subject
 from forecasting.core.series import Series
 from forecasting.reference.arx import calendar_terms, summer_index
-from forecasting.reference.features import day_features
+from forecasting.reference.forgetting_regression import (
+    FORGETTING,
+    STIFFNESS,
+    day_features,
+    forgetful_weights,
+)
 from forecasting.reference.holt_winters import smooth
-from forecasting.reference.iarima import Elasticities
-from forecasting.reference.shared.forgetting import FORGETTING, STIFFNESS, forgetful_weights
+from forecasting.reference.price_arima import Elasticities
 from forecasting.reference.shared.point_model import Setup
 from forecasting.reference.weather_regression import least_absolute
 from tests.support.models import expected, household, installed

@@ -1,26 +1,26 @@
-"""Klaiber 3: the price response and the uninfluenced load, by class of day and time of day."""
+"""Klaiber's difference filter: a day is compared with the earlier days of its class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Floats, Ints, known_mean
-from forecasting.core.model import NO_INPUTS, Inputs
-from forecasting.reference.shared.difference_filter import (
-    CLASSES,
-    FEWEST_DAYS,
-    LEAD_IN_DAYS,
-    Whitener,
-    day_classes,
-    price_input,
-    references,
-)
+from forecasting.core.arrays import Floats, Ints, known_mean, run_on
+from forecasting.core.calendar import SATURDAY
+from forecasting.core.model import NO_INPUTS, PRICE, Inputs
 from forecasting.reference.shared.direct import Equations, Origins, evaluate, regress, trailing_mean
 from forecasting.reference.shared.past import Past, size_of
 from forecasting.reference.shared.point_model import PointModel
 
+CLASSES = 3  # working days, Saturdays, Sundays and holidays
+# The share that a day takes in its class's reference: a moving-average term at the class's lag.
+RATES = (0.15, 0.3, 0.3)
+LEAD_IN_DAYS = 42
+FEWEST_DAYS = 10
+LONG_ORDER_HOURS, MOST_LONG_ORDER = 6, 12
+ORDER = 2  # of the autoregression; the moving average's is 1
 BAND_HOURS = 3.0
 TERMS = 6  # dearer and cheaper than usual: now, in the band before, and in the band after
 POOLED_HOURS = 1.5  # a time of day also learns from its neighbours
@@ -29,6 +29,142 @@ POOLED_HOURS = 1.5  # a time of day also learns from its neighbours
 LOCAL_EVENTS = 10.0
 AHEAD_DAYS = 64  # beyond the longest horizon, and a batch of leads
 FIRST_ORIGIN_DAY = 3
+
+
+def price_input(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if name.startswith(PRICE))[:1]
+
+
+def day_classes(past: Past, first_day: int, count: int) -> Ints:
+    return np.maximum(past.weekdays(first_day, count) - SATURDAY + 1, 0)
+
+
+def references(table: Floats, classes: Ints) -> Floats:
+    """For each of days x ... x slots, the smoothed earlier days of its class. NaN adds nothing.
+
+    Until a class has been seen, all earlier days stand in for it.
+    """
+    known = np.isfinite(table)
+    values = np.where(known, table, 0)
+    sums, weights = np.zeros((2, CLASSES, *table.shape[1:]))
+    own_sums, own_weights = np.empty((2, *table.shape))
+    for day, kind in enumerate(classes.tolist()):
+        own_sums[day], own_weights[day] = sums[kind], weights[kind]
+        keep = 1 - RATES[kind] * known[day]
+        sums[kind] = keep * sums[kind] + values[day]
+        weights[kind] = keep * weights[kind] + known[day]
+    counts = known.cumsum(axis=0) - known
+    overall = (values.cumsum(axis=0) - values) / np.where(counts, counts, np.nan)
+    return np.asarray(np.divide(own_sums, own_weights, out=overall, where=own_weights > 0))
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """A long autoregression, whose residuals stand in for the noise (Hannan and Rissanen)."""
+
+    weights: Floats  # oldest lag first
+
+    @classmethod
+    def of(cls, differences: Floats, past: Past) -> "Whitener":
+        order = min(max(past.steps_in(LONG_ORDER_HOURS), 4), MOST_LONG_ORDER)
+        lags = sliding_window_view(np.r_[np.zeros(order), np.nan_to_num(differences)[:-1]], order)
+        return cls(least_squares(lags, differences))
+
+    def noise(self, differences: Floats) -> Floats:
+        """Zero in gaps."""
+        filter_ = np.r_[1, -self.weights[::-1]]
+        noise = np.convolve(np.nan_to_num(differences), filter_)[: len(differences)]
+        return np.where(np.isnan(differences), 0, noise)
+
+
+def least_squares(rows: Floats, targets: Floats) -> Floats:
+    """Over the known targets, for values of about 1. A silent term gets no weight."""
+    known = np.isfinite(targets)
+    rows = rows[known]
+    information = rows.T @ rows
+    information += np.diag(1e-6 + 1e-9 * information.diagonal())
+    return np.linalg.solve(information, rows.T @ targets[known]).astype(float)
+
+
+@dataclass(frozen=True)
+class PriceEffect:
+    size: float
+    usual_price: float
+    price_size: float
+    slope: float = 0.0
+
+
+@dataclass(frozen=True)
+class Arma:
+    prices: PriceEffect
+    whitener: Whitener
+    weights: Floats  # the lags, oldest first, and then the last noise
+
+
+class Arimax(PointModel[Arma]):
+    name: ClassVar[str] = "arimax"
+    usual_window_days: ClassVar[int] = 365
+    refit_days: ClassVar[int] = 7
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return price_input(self.subject.inputs)
+
+    def fit(self, past: Past) -> Arma | None:
+        days = past.known_days(self.window_days)
+        if days < FEWEST_DAYS:
+            return None
+        span = past.end - days * past.per_day, days * past.per_day
+        prices = past.input(self.inputs[0], *span) if self.inputs else np.zeros(1)
+        scales = PriceEffect(
+            size_of(past.values(*span)), float(known_mean(prices)), size_of(prices)
+        )
+        load, price, _ = self._differences(past, scales, days, 0)
+        slope = float(least_squares(price[:, None], load)[0])
+        rest = load - slope * price
+        whitener = Whitener.of(rest, past)
+        filled, noise = np.nan_to_num(rest), whitener.noise(rest)
+        rows = np.column_stack([filled[:-2], filled[1:-1], noise[1:-1]])
+        weights = least_squares(rows, rest[ORDER:])
+        # In nearly white noise the last value and the last noise are one, and cancel in any size.
+        if not _is_stable(weights):
+            weights = np.append(least_squares(rows[:, :ORDER], rest[ORDER:]), 0)
+        return Arma(replace(scales, slope=slope), whitener, weights)
+
+    def predict(self, fit: Arma, past: Past, steps: int) -> Floats:
+        origin = LEAD_IN_DAYS * past.per_day + past.end % past.per_day
+        ahead = slice(origin, origin + steps)
+        load, price, reference = self._differences(
+            past, fit.prices, LEAD_IN_DAYS, steps // past.per_day + 2
+        )
+        rest = (load - fit.prices.slope * price)[:origin]
+        pushes = np.zeros(steps)
+        pushes[0] = fit.weights[ORDER] * fit.whitener.noise(rest)[-1]
+        fading = run_on(np.nan_to_num(rest), fit.weights[:ORDER], pushes)
+        forecast = reference[ahead] + fit.prices.slope * price[ahead] + fading
+        return past.tamed(forecast * fit.prices.size)
+
+    def _differences(
+        self, past: Past, scales: PriceEffect, days_back: int, days_on: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Load and price less their references, and the load's reference."""
+        first_day, days = past.today - days_back, days_back + days_on
+        span = first_day * past.per_day, days * past.per_day
+        load, price = past.values(*span) / scales.size, np.zeros(span[1])
+        for name in self.inputs:
+            price = np.nan_to_num(
+                (past.input(name, *span) - scales.usual_price) / scales.price_size
+            )
+        both = np.array([load, np.where(np.isnan(load), np.nan, price)]).reshape(2, days, -1)
+        found = references(both.swapaxes(0, 1), day_classes(past, first_day, days))
+        of_load, of_price = found.swapaxes(0, 1).reshape(2, -1)
+        return load - of_load, np.nan_to_num(price - of_price), of_load
+
+
+def _is_stable(weights: Floats) -> bool:
+    """Whether the autoregression dies away, and the moving average can be inverted."""
+    second, first, average = weights.tolist()
+    return bool(abs(first) < 1 - second and abs(second) < 1 and abs(average) < 1)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,85 @@
-"""Flex+ 4.2.5: fifteen weights on features of yesterday and of the same day last week."""
+"""The Flex+ regression: least squares in which each step counts less than the next."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Flags, Floats
+from forecasting.core.arrays import Flags, Floats, known_mean, run_on
 from forecasting.core.calendar import SATURDAY
-from forecasting.reference.shared.forgetting import ForgettingModel, forgetful_weights
+from forecasting.core.least_squares import RecursiveLeastSquares
 from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.point_model import PointModel
 
+FORGETTING = 0.999
+REMEMBERED_STEPS = math.ceil(math.log(0.01) / math.log(FORGETTING))
+LONGEST_WINDOW_DAYS = 365
+BLOCK_STEPS = 1024
+STIFFNESS = 10.0  # of the starting weights, for values of about 1
+FEWEST_DAYS = 3
+WEEKS = 3
 LOW_SHARE, PEAK_SHARE = 0.2, 1.5
 LEAD_IN_DAYS = 8  # a week, and the hour before it
 START = np.array([0.5, 0, 0, 0, 0, 0, 0] * 2 + [0])
+
+
+class ForgettingModel(PointModel[Floats]):
+    """Its window ends where forgetting has left a hundredth."""
+
+    has_window: ClassVar[bool] = False
+
+    @property
+    def window_days(self) -> int:
+        return min(math.ceil(REMEMBERED_STEPS / self.per_day), LONGEST_WINDOW_DAYS)
+
+
+def forgetful_weights(rows: Floats, targets: Floats, start: Floats) -> Floats:
+    """The recursion from `start`. Updating by blocks ends where updating by rows would."""
+    fit = RecursiveLeastSquares(start, STIFFNESS)
+    for first in range(0, len(targets), BLOCK_STEPS):
+        block, wanted = rows[first : first + BLOCK_STEPS], targets[first : first + BLOCK_STEPS]
+        roots = FORGETTING ** (np.arange(len(wanted))[::-1] / 2) * np.isfinite(wanted)
+        fit.update(block * roots[:, None], np.nan_to_num(wanted) * roots, FORGETTING ** len(wanted))
+    return fit.weights()
+
+
+class Ar(ForgettingModel):
+    """Its order is one day: without an intercept, a shorter one soon forecasts zero."""
+
+    name: ClassVar[str] = "ar"
+
+    def fit(self, past: Past) -> Floats | None:
+        days, order = past.known_days(self.window_days), past.per_day
+        if days < FEWEST_DAYS:
+            return None
+        count = (days - 1) * past.per_day
+        first = past.end - count
+        targets = past.values(first, count)
+        size = size_of(targets)
+        lags = sliding_window_view(past.filled(first - order, count + order - 1) / size, order)
+        rows = np.hstack([lags, self.other_terms(past, first, count) / size])
+        return forgetful_weights(rows, targets / size, np.full(rows.shape[1], 1 / rows.shape[1]))
+
+    def predict(self, fit: Floats, past: Past, steps: int) -> Floats:
+        order = past.per_day
+        pushes = self.other_terms(past, past.end, steps) @ fit[order:]
+        return past.tamed(run_on(past.filled(past.end - order, order), fit[:order], pushes))
+
+    def other_terms(self, past: Past, first: int, count: int) -> Floats:
+        """Steps x terms."""
+        return np.empty((count, 0))
+
+
+class ArPersistence(Ar):
+    name: ClassVar[str] = "ar-persistence"
+
+    def other_terms(self, past: Past, first: int, count: int) -> Floats:
+        week = 7 * past.per_day
+        earlier = [past.values(first - back * week, count) for back in range(1, WEEKS + 1)]
+        mean = known_mean(np.array(earlier))
+        usual = past.profile[np.arange(first, first + count) % past.per_day]
+        return np.where(np.isnan(mean), usual, mean)[:, None]
 
 
 class Features(ForgettingModel):
