@@ -28,8 +28,11 @@ def own(case: Case, starts: list[int]) -> Iterable[Trial]:
 
 
 def figures(case: Case, trials: list[Trial]) -> list[float]:
-    """RMSE and daily energy error over the last three same weekdays'; pinball loss over that of
-    the same slot's last 28 days; the share of values, and of daily sums, inside the 90% band."""
+    """Return three errors relative to a baseline, and two shares inside the 90% band.
+
+    RMSE and daily energy error are relative to the last three same weekdays, and pinball loss to
+    the same slot's last 28 days. The shares are those of the values and of the daily sums.
+    """
     day, values = case.per_day, case.series.values
     targets = np.array([trial.origin for trial in trials])[:, None] + np.arange(2 * day)
     latest = targets - day * (1 + np.arange(2 * day) // day)

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from agent.demo.habits import load_kw
+from forecasting.core.time import DAY_S, STEP_S
 
-START_S, STEP_S = 1_420_070_400, 900
+START_S = 1_420_070_400
 
 
 def seconds(folder: Path, years: int) -> float:
-    times = range(START_S, START_S + years * 365 * 86400, STEP_S)
+    times = range(START_S, START_S + years * 365 * DAY_S, STEP_S)
     rows = (f"{datetime.fromtimestamp(t, UTC).isoformat()},{load_kw(t):.3f}\n" for t in times)
     (folder / "load.csv").write_text("time,power_kw\n" + "".join(rows))
     arguments = "backtest load.csv --timezone Europe/Vienna --holidays AT-4 --output out.csv"

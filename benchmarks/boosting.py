@@ -6,7 +6,7 @@ import lightgbm
 import numpy as np
 
 from benchmarks.datasets import Case
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.evaluation.backtest import Trial
 
@@ -22,7 +22,7 @@ OBJECTIVES = [{"objective": "l2"}, *({"objective": "quantile", "alpha": level} f
 
 
 def boosted(case: Case, origins: list[int]) -> Iterator[Trial]:
-    """Every past step is a training row twice: as seen from one day before, and from two."""
+    """Yield LightGBM's forecasts. It trains on each step as seen one and two days before."""
     day, values = case.per_day, case.series.values
     tables = np.array([_features(case, days_ahead) for days_ahead in (1, 2)])
     ahead, fitted_at = np.arange(2 * day), None
@@ -45,9 +45,7 @@ def _features(case: Case, days_ahead: int) -> Floats:
         return np.concatenate([np.full(days * day, np.nan), each])[: len(each)]
 
     def mean(each: Floats, days: range) -> Floats:
-        lags = np.array([lag(each, back) for back in days])
-        count = np.isfinite(lags).sum(axis=0)
-        return np.asarray(np.nansum(lags, axis=0) / np.where(count, count, np.nan))
+        return known_mean(np.array([lag(each, back) for back in days]))
 
     def day_mean(each: Floats) -> Floats:
         return np.convolve(np.nan_to_num(each), np.ones(day) / day)[: len(each)].astype(float)

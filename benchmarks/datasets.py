@@ -18,6 +18,7 @@ from drivers.settings import suggest
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.core.series import Series
+from forecasting.core.time import DAY_S, STEP_S
 
 KINDS: dict[str, Kind] = {
     "load": "load",
@@ -26,7 +27,7 @@ KINDS: dict[str, Kind] = {
     "pv": "pv",
     "ev": "ev",
 }
-EV_STEP_S, FEWEST_EV_DAYS = 900, 100
+FEWEST_EV_DAYS = 100
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Case:
 
     @property
     def per_day(self) -> int:
-        return 86400 // self.series.step_s
+        return DAY_S // self.series.step_s
 
     @property
     def subject(self) -> Subject:
@@ -49,7 +50,7 @@ class Case:
 
 
 def cases(data: Path, group: str) -> list[Case]:
-    """In order of name. Those at even positions are the half on which priors are fitted."""
+    """Return a group's series by name. The priors are fitted on those at even positions."""
     if group == "ev":
         return _drivers(data / "ev" / "sessions.csv")
     found = []
@@ -70,15 +71,15 @@ def _drivers(path: Path) -> list[Case]:
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
             times = (datetime.fromisoformat(row[key]) for key in ("plug_in", "plug_out"))
-            stays[row["user"]].append([round(time.timestamp() / EV_STEP_S) for time in times])
+            stays[row["user"]].append([round(time.timestamp() / STEP_S) for time in times])
     found = []
     for user, spans in sorted(stays.items()):
         first, last = min(map(min, spans)), max(map(max, spans))
         plugged = np.zeros(last - first)
         for arrival, departure in spans:
             plugged[arrival - first : departure - first] = 1
-        if len(plugged) * EV_STEP_S >= FEWEST_EV_DAYS * 86400:
-            series = Series(first * EV_STEP_S, EV_STEP_S, plugged)
+        if len(plugged) * STEP_S >= FEWEST_EV_DAYS * DAY_S:
+            series = Series(first * STEP_S, STEP_S, plugged)
             found.append(Case(user, "ev", series, find_calendar("Europe/Oslo", "NO")))
     return found
 

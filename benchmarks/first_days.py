@@ -20,7 +20,7 @@ SHOWN = (2, 3, 4, 5, 7, 14, 21, 28)
 
 
 def ratios(case: Case) -> Floats:
-    """For days 2 to 28."""
+    """Return the RMSE divided by that of repeating yesterday, for days 2 to 28."""
     day, squares = case.per_day, np.zeros((2, DAYS - 1))
     for first in range(0, len(case.series.values) - DAYS * day, AFRESH_DAYS * day):
         values = case.series.values[first : first + DAYS * day]

@@ -19,6 +19,7 @@ from agent.gateway.config.place import find_calendar
 from benchmarks.datasets import Case, cases
 from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.model import PRICE, Subject
+from forecasting.core.time import HORIZON_STEPS, STEPS_PER_DAY
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import backtest
 from forecasting.evaluation.costs import daily_profile
@@ -30,7 +31,7 @@ THUEMMERER = ("linear", "weighted-l1", "tree", "forest", "svr", "mlp")
 
 
 def means(name: str, case: Case, starts: Sequence[int], steps: int, subject: Subject) -> Floats:
-    """Origins x steps. Without bands, which would cost as much again."""
+    """Return the forecasts' means as origins x steps. Bands would double the cost."""
     model, series, learnt, rows = find_model(name)(subject), case.series, 0, []
     for start in starts:
         beside = {key: each[learnt:start] for key, each in case.inputs.items()}
@@ -42,14 +43,14 @@ def means(name: str, case: Case, starts: Sequence[int], steps: int, subject: Sub
 
 
 def rolling(case: Case) -> tuple[list[int], Ints]:
-    """A 48-hour forecast every 25 hours: the origins, and origins x steps of their places."""
+    """Return an origin every 25 hours, and the indices of the 48 hours after each."""
     day = case.per_day
     starts = origins.spaced(case.series, WARMUP_DAYS * day, EVERY_HOURS * day // 24, 2 * day)
     return starts, np.array(starts)[:, None] + np.arange(2 * day)
 
 
 def day_ahead(name: str, case: Case, subject: Subject | None = None) -> tuple[Ints, Floats]:
-    """A day's forecast at each local midnight: its places, and its errors."""
+    """Return the indices and errors of a day's forecast from each local midnight."""
     day = case.per_day
     starts = origins.daily(case.series, WARMUP_DAYS * day, clock(0), case.calendar.zone, day)
     places = np.array(starts)[:, None] + np.arange(day)
@@ -64,7 +65,7 @@ def only_case(data: Path, folder: str, column: str, others: Sequence[str] = ()) 
 
 
 def homes(data: Path, names: Sequence[str]) -> None:
-    """RMSE over that of the last three same weekdays, and MASE against the day before."""
+    """Print the RMSE relative to the last three same weekdays, and the MASE."""
     groups = [cases(data, group) for group in ("load", "water")]
     print(f"{'':22} load: rmse, MASE, homes where it beats the default | water: the same")
     own: dict[str, float] = {}
@@ -88,14 +89,16 @@ def homes(data: Path, names: Sequence[str]) -> None:
 
 
 def bands(data: Path, names: Sequence[str]) -> None:
-    """The whole backtest of the first home with quarter hours."""
-    case = next(each for each in cases(data, "load") if each.per_day == 96)
+    """Print the coverage and cost of a whole backtest, on the first home with quarter hours."""
+    case = next(each for each in cases(data, "load") if each.per_day == STEPS_PER_DAY)
     starts, places = rolling(case)
     actual = case.series.values[places]
     print(f"{case.name:22} inside the 90% band, processor seconds")
     for name in names or NAMES:
         model, started = find_model(name)(case.subject), time.process_time()
-        found = np.array([each.quantiles for each in backtest(model, case.series, starts, 192)])
+        found = np.array(
+            [each.quantiles for each in backtest(model, case.series, starts, HORIZON_STEPS)]
+        )
         inside = ((found[..., 0] <= actual) & (actual <= found[..., -1]))[np.isfinite(actual)]
         print(f"{name:22} {inside.mean():.2f} {time.process_time() - started:5.1f}", flush=True)
 
@@ -132,7 +135,7 @@ def tariff(data: Path, names: Sequence[str]) -> None:
 
 
 def months(data: Path, names: Sequence[str]) -> None:
-    """Deeg's test, on the region: two years of archive, a month left out, eleven forecast."""
+    """Run Deeg's test on the region: learn two years, skip a month, and forecast eleven."""
     case = only_case(data, "region", "load_mw")
     day, values = case.per_day, case.series.values
     start = ARCHIVE_DAYS * day
@@ -146,7 +149,7 @@ def months(data: Path, names: Sequence[str]) -> None:
 
 
 def costs(data: Path, names: Sequence[str]) -> None:
-    """Thümmerer's BEC of day-ahead forecasts, for the German homes at German imbalance prices."""
+    """Print the balancing energy cost of the German homes' day-ahead forecasts."""
     prices = load_prices(data / "prices" / "rebap_de_imbalance.csv", None).series
     german = [each for each in cases(data, "load") if str(each.calendar.zone) == "Europe/Berlin"]
     profiles = [daily_profile(prices, each.calendar, each.series.step_s) for each in german]

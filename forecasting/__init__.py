@@ -1,1 +1,1 @@
-"""Numbers in, numbers out. No file, socket, thread or clock."""
+"""Forecasts and flexibility as pure computation, without files, sockets, threads or clocks."""

@@ -1,4 +1,4 @@
-"""Array types, and the few helpers that several subjects need."""
+"""Array types, and the array helpers that several models need. NaN marks a gap throughout."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
-# Plain numbers, None, lists and dicts: what JSON can hold.
+# A saved state holds only what JSON can: numbers, None, lists and dicts.
 State = dict[str, Any]
+LARGEST_VALUE = 1e30  # The square of anything much larger would overflow in a fit.
 
 
 def to_plain(values: Floats) -> list[float | None]:
+    """Return the values as a flat list for JSON, with None in place of NaN."""
     return [value if value == value else None for value in values.ravel().tolist()]
 
 
@@ -22,7 +24,7 @@ def from_plain(values: Sequence[float | None]) -> Floats:
 
 
 def weighted_quantiles(samples: Floats, weights: Floats, levels: Floats) -> Floats:
-    """For each level, the least sample with that share of the weight at or below it.
+    """Return, for each level, the least sample with that share of the weight at or below it.
 
     `samples` is cases x samples, with a weight for each column. The result is cases x levels.
     """
@@ -33,16 +35,15 @@ def weighted_quantiles(samples: Floats, weights: Floats, levels: Floats) -> Floa
 
 
 def group_means(values: Floats, groups: Ints, count: int) -> Floats:
-    """NaN for a group without a value."""
+    """Return the mean of the known values in each group, or NaN for a group that has none."""
     known = np.isfinite(values)
     sizes = np.bincount(groups[known], minlength=count)
-    return np.asarray(
-        np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
-    )
+    sums = np.bincount(groups[known], values[known], count)
+    return np.asarray(sums / np.where(sizes, sizes, np.nan))
 
 
 def known_mean(values: Floats, axis: int = 0, least: float = 0.0) -> Floats:
-    """NaN where nothing is known, or less than the share `least`."""
+    """Return the mean of the known values, or NaN if none or under the share `least` is known."""
     known = np.isfinite(values)
     count = known.sum(axis=axis)
     enough = (count > 0) & (count >= least * values.shape[axis])
@@ -50,7 +51,7 @@ def known_mean(values: Floats, axis: int = 0, least: float = 0.0) -> Floats:
 
 
 def cut(values: Floats, first: int, count: int) -> Floats:
-    """A copy of a stretch, with NaN where it lies outside."""
+    """Return a copy of `count` values from index `first`, with NaN outside the array."""
     result = np.full(count, np.nan)
     low, high = max(first, 0), min(first + count, len(values))
     if low < high:
@@ -58,10 +59,15 @@ def cut(values: Floats, first: int, count: int) -> Floats:
     return result
 
 
-def run_on(history: Floats, weights: Floats, pushes: Floats) -> Floats:
-    """Each new value is its push plus the weighted values before it; both are oldest first."""
+def extend_autoregression(history: Floats, weights: Floats, increments: Floats) -> Floats:
+    """Return the values that follow `history`, each its increment plus the weighted lags."""
     order = len(weights)
-    series = np.concatenate([history[len(history) - order :], pushes])
-    for step in range(len(pushes)):
+    series = np.concatenate([history[len(history) - order :], increments])
+    for step in range(len(increments)):
         series[order + step] += weights @ series[step : step + order]
     return series[order:]
+
+
+def drop_extremes(values: Floats) -> Floats:
+    """Return the values with NaN in place of those too large to fit to."""
+    return np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan)

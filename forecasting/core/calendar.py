@@ -1,4 +1,4 @@
-"""The household's clock and calendar: habits follow these, not UTC."""
+"""The household's time zone and holidays. People's routines follow these, not UTC."""
 
 from collections.abc import Container
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
@@ -27,8 +27,8 @@ class Calendar:
         offset = datetime.fromtimestamp(time_s, self.zone).utcoffset()
         return int(offset.total_seconds()) if offset else 0
 
-    def by_the_sun(self) -> "Calendar":
-        """The zone's standard time all year, without holidays."""
+    def standard_time(self) -> "Calendar":
+        """Return a calendar of the same zone without summer time or holidays."""
         seasons = (datetime(2025, month, 1, tzinfo=UTC).timestamp() for month in (1, 7))
         return Calendar(timezone(timedelta(seconds=min(map(self.offset_s, seasons)))))
 
@@ -45,7 +45,7 @@ class Calendar:
         return times // step_s
 
     def describe(self, day: int) -> tuple[int, bool]:
-        """The weekday that a day behaves like (Monday is 0), and whether schools are on holiday.
+        """Return the weekday that a day acts like (Monday is 0), and whether schools are closed.
 
         A public holiday counts as a Sunday, and a bridge day as a Saturday. Days count from 1970.
         """
@@ -62,5 +62,5 @@ class Calendar:
 
 
 def plain_weekday(days: Ints) -> Ints:
-    """Whatever holiday falls on it. Monday is 0."""
+    """Return the weekday of each day (Monday is 0), ignoring holidays."""
     return (days + EPOCH.weekday()) % 7

@@ -1,4 +1,4 @@
-"""The one interface that every model stands behind."""
+"""The interface of every forecasting model, and the forecast that a model returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,31 +15,36 @@ LEVEL_NAMES = ("q05", "q25", "q50", "q75", "q95")
 TOTAL_LEVELS = np.array([0.05, 0.5, 0.95])
 PATHS = 56
 
-# "ev" is whether a car is plugged in; "charging" is its power.
+# The kind "ev" is whether a car is plugged in, and "charging" is its power.
 Kind = Literal["load", "hot-water", "heat-pump", "pv", "ev", "charging"]
 
-# Other series that are known ahead, by name: a value for each step, or NaN.
+# Inputs are other series that are known ahead, by name, with a value or NaN for each step.
 Inputs = Mapping[str, Floats]
 NO_INPUTS: Inputs = MappingProxyType({})
 OUTDOOR, IRRADIANCE, OUTSIDE_PV = "outdoor_c", "irradiance_w_m2", "forecast_kw"
-PRICE = "price"  # the name of a price input starts with this
-# Given to `learn` only: 1 for a value that was spread from a coarser step.
+PRICE = "price"  # The name of every price input starts with this.
+# Only `learn` gets this input. It is 1 where a value was spread out from a coarser step.
 SPREAD = "spread"
 
 
 @dataclass(frozen=True)
 class Subject:
-    """What is known of a series before any of its values."""
+    """What a model is told about its series before it sees any values."""
 
-    step_s: int  # divides a day
+    step_s: int  # It must divide a day.
     calendar: Calendar = field(default_factory=Calendar)
     usual: float = 0.0  # a guess at its mean
     lowest: float = -np.inf
     highest: float = np.inf
     kind: Kind = "load"
-    inputs: tuple[str, ...] = ()  # those on offer
+    inputs: tuple[str, ...] = ()  # the names of the inputs that the model may use
     # What an error costs at each step of the local day, for models that weigh errors by price.
     error_costs: tuple[float, ...] | None = None
+
+    @property
+    def clock(self) -> Calendar:
+        """Return the calendar that the series follows. The sun knows no summer time or holidays."""
+        return self.calendar.standard_time() if self.kind == "pv" else self.calendar
 
 
 @dataclass(frozen=True)
@@ -47,26 +52,26 @@ class Forecast:
     mean: Floats  # per step
     quantiles: Floats  # steps x LEVELS
     totals: Floats  # steps x TOTAL_LEVELS, of the values summed from the first step
-    # PATHS x steps: whole plausible futures. The same row of two series' forecasts comes from
-    # the same past days. A row that the history cannot fill has no weight.
+    # Each row of PATHS x steps is one sample path. The same row of two series' forecasts comes from
+    # the same past days. A row for which there is too little history has a weight of zero.
     paths: Floats
     path_weights: Floats
 
     @classmethod
     def of_paths(cls, paths: Floats, weights: Floats) -> "Forecast":
-        """The weights add up to 1."""
+        """Return the forecast that summarises sample paths, whose weights must add up to 1."""
         quantiles = weighted_quantiles(paths.T, weights, LEVELS)
         totals = weighted_quantiles(paths.cumsum(axis=1).T, weights, TOTAL_LEVELS)
         return cls(weights @ paths, quantiles, totals, paths, weights)
 
     @property
     def shares(self) -> Floats:
-        """The paths' weights, adding up to 1."""
+        """Return the paths' weights, scaled to add up to 1."""
         weights = self.path_weights if self.path_weights.any() else np.ones(len(self.paths))
         return np.asarray(weights / weights.sum())
 
     def overlay(self, better: "Forecast", steps: Flags) -> "Forecast":
-        """Take the given steps from a better forecast."""
+        """Return this forecast with the flagged steps taken from a better one."""
         mean = np.where(steps, better.mean, self.mean)
         unbroken = np.logical_and.accumulate(steps)[:, None]
         return Forecast(
@@ -78,7 +83,7 @@ class Forecast:
         )
 
     def shift_to(self, mean: Floats) -> "Forecast":
-        """The same uncertainty around another mean."""
+        """Return a forecast with the same uncertainty around another mean."""
         shift = mean - self.mean
         totals = self.totals + shift.cumsum()[:, None]
         return Forecast(
@@ -86,18 +91,19 @@ class Forecast:
         )
 
     def plus(self, other: "Forecast", sign: float) -> "Forecast":
-        """The sum of two series. Paths from the same past days keep what moves together."""
+        """Return the sum or difference of two forecasts, path by path to keep their correlation."""
         paths = self.centred_paths() + sign * other.centred_paths()
         return Forecast.of_paths(paths, self.shares).shift_to(self.mean + sign * other.mean)
 
     def centred_paths(self) -> Floats:
-        """The paths, moved so that they average to the mean."""
+        """Return the paths, shifted so that they average to the mean."""
         if not self.path_weights.any():
             return np.tile(self.mean, (len(self.paths), 1))
         usual = self.path_weights @ self.paths / self.path_weights.sum()
         return np.where(self.path_weights[:, None] > 0, self.paths - usual, 0) + self.mean
 
     def clip(self, lowest: float, highest: Floats | float) -> "Forecast":
+        """Return this forecast with its mean, quantiles and totals clipped, but not its paths."""
         ceiling = np.broadcast_to(highest, self.mean.shape)[:, None]
         floor = np.full_like(ceiling, lowest)
         totals = np.clip(self.totals, floor.cumsum(axis=0), ceiling.cumsum(axis=0))
@@ -111,35 +117,35 @@ class Forecast:
 
 class Model(Protocol):
     name: ClassVar[str]
-    # Raised when saved state no longer fits. The model is then taught the stored series again.
+    # Raise this when saved state no longer fits. The model is then retrained on the stored series.
     version: ClassVar[int]
 
     def __init__(self, subject: Subject) -> None: ...
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """Those of the subject's inputs that it makes use of."""
+        """Return those of the subject's inputs that the model uses."""
 
     @property
     def history_days(self) -> float: ...
 
     def notes(self) -> list[str]:
-        """Sentences for its user on what it has chosen or found."""
+        """Return sentences that tell the user what the model has chosen or found."""
 
     def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
-        """Take consecutive steps, NaN for gaps. How they are cut into calls makes no difference.
+        """Learn consecutive steps, with NaN for gaps. Steps that were already learnt are ignored.
 
-        Steps that lie before the end of what was already learnt are ignored.
+        The result is the same however the steps are divided among calls.
         """
 
     def forecast(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Forecast:
-        """Changes nothing. Steps without an input are forecast as if there were none."""
+        """Return a forecast without changing the model. An input may be NaN at any step."""
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
-        """The forecast's mean alone, which costs less."""
+        """Return only the forecast's mean, which is cheaper to compute."""
 
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
-        """The part of the mean that answers prices. None from a model that tells none apart."""
+        """Return the part of the mean that is due to prices, or None if the model cannot tell."""
 
     def state(self) -> State: ...
 

@@ -1,1 +1,1 @@
-"""How good forecasts were."""
+"""Measures how good forecasts were: backtests, error metrics, costs and series analysis."""

@@ -14,17 +14,19 @@ from forecasting.core.time import DAY_S
 
 @dataclass(frozen=True)
 class Trial:
+    """One forecast of a backtest."""
+
     origin: int  # index of the first step that was forecast
     mean: Floats
     quantiles: Floats
     totals: Floats
-    response: Floats | None = None  # the part of the mean that answers prices
+    response: Floats | None = None  # the part of the mean that is due to prices
 
 
 def backtest(
     model: Model, series: Series, origins: Iterable[int], steps: int, inputs: Inputs = NO_INPUTS
 ) -> Iterator[Trial]:
-    """`inputs` run beside the series, and are taken as perfect forecasts of themselves."""
+    """Yield a forecast from each origin. Recorded inputs serve as their own perfect forecasts."""
 
     def between(first: int, end: int) -> Inputs:
         return {name: values[first:end] for name, values in inputs.items()}
@@ -42,6 +44,8 @@ def backtest(
 
 @dataclass(frozen=True)
 class Outcomes:
+    """One forecaster's forecasts and the measured values, as arrays of origins x steps ahead."""
+
     series: Series
     origins: Ints
     mean: Floats  # NaN where there is no forecast
@@ -54,11 +58,11 @@ class Outcomes:
         return cls(series, origins, mean, np.array([trial.quantiles for trial in trials]))
 
     def with_column(self, values: Floats) -> "Outcomes":
-        """Someone else's forecast, which runs beside the series, for the same steps."""
+        """Return the outcomes of an outside forecast, which has one value per series step."""
         return Outcomes(self.series, self.origins, values[self.targets])
 
     def same_weekdays(self) -> "Outcomes":
-        """The baseline: the mean of the last three same weekdays that were known at the origin."""
+        """Return the baseline: the mean of the last three same weekdays known at each origin."""
         week = 7 * DAY_S // self.series.step_s
         latest = self.targets - week * (1 + np.arange(self.steps) // week)
         total, count = np.zeros(latest.shape), np.zeros(latest.shape)
@@ -84,7 +88,7 @@ class Outcomes:
 
     @cached_property
     def errors(self) -> Floats:
-        """Forecast less measured."""
+        """Return the forecast minus the measured value."""
         return self.mean - self.actual
 
     @cached_property
@@ -92,7 +96,7 @@ class Outcomes:
         return np.isfinite(self.errors)
 
     def latest_errors(self) -> Floats:
-        """Beside the series: each step's error once, from the last forecast that covers it."""
+        """Return one error for each step of the series, from the last forecast that covers it."""
         errors = np.full(len(self.series.values), np.nan)
         for origin, own, known in zip(self.origins, self.errors, self.known, strict=True):
             errors[origin : origin + self.steps][known] = own[known]

@@ -1,4 +1,4 @@
-"""Several forecasters, scored on the same steps and ranked."""
+"""Scores several forecasters on the same steps, ranks them, and tests their differences."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,35 +15,34 @@ from forecasting.evaluation.analysis.hypothesis_tests import (
     whiteness,
 )
 from forecasting.evaluation.backtest import Outcomes
-from forecasting.evaluation.breakdown import Breakdown, break_down
 from forecasting.evaluation.costs import Costs, Valuation
-from forecasting.evaluation.metrics import Scores, measure
+from forecasting.evaluation.metrics import Breakdown, Scores, break_down, measure
 
 
 @dataclass(frozen=True)
 class Difference:
     better: str
     worse: str
-    # None where there are too few forecasts to tell.
+    # The p-values are None where there are too few forecasts to tell.
     p_value: float | None
     adjusted_p_value: float | None  # for the number of pairs
     significant: bool
 
 
 def difference_test(first: Outcomes, second: Outcomes) -> MeanTest | None:
-    """On squared errors, summed over each forecast: its steps are anything but independent."""
+    """Run the Diebold-Mariano test on squared errors, summed per forecast as steps correlate."""
     gains = second.errors**2 - first.errors**2
     scored = np.isfinite(gains).any(axis=1)
     if not scored.any():
         return None
     origins = first.origins[scored]
-    # The median, so that a day of 23 hours does not make daily forecasts count as overlapping.
+    # The median is taken so that a day of 23 hours does not make daily forecasts overlap.
     sharing = np.searchsorted(origins, origins + first.steps) - np.arange(len(origins)) - 1
     return mean_test(np.nansum(gains[scored], axis=1), int(np.median(sharing)))
 
 
 def differences(ranked: Mapping[str, Outcomes]) -> list[Difference]:
-    """Every pair. The best was picked after the fact, so Holm's correction spans them all."""
+    """Test every pair. The best was picked afterwards, so Holm's correction spans all pairs."""
     pairs = list(combinations(ranked, 2))
     tests = {pair: difference_test(ranked[pair[0]], ranked[pair[1]]) for pair in pairs}
     raw = {pair: test.p_value for pair, test in tests.items() if test}
@@ -75,19 +74,19 @@ class Comparison:
 
 
 def compare(
-    entrants: Mapping[str, Outcomes],
+    forecasters: Mapping[str, Outcomes],
     days: Days,
     step_weight: float,
     valuation: Valuation | None = None,
 ) -> Comparison:
-    """A step that one of them lacks counts for none, or skipping hard days would pay."""
-    first = next(iter(entrants.values()))
+    """Score the forecasters on the steps that all cover, so that skipping hard days cannot pay."""
+    first = next(iter(forecasters.values()))
     measured, baseline = np.isfinite(first.actual), first.same_weekdays()
-    missed = {name: measured & ~np.isfinite(each.mean) for name, each in entrants.items()}
+    missed = {name: measured & ~np.isfinite(each.mean) for name, each in forecasters.items()}
     shared = ~np.any(list(missed.values()), axis=0)
     results = {}
-    for name, entrant in entrants.items():
-        outcomes = entrant.only(shared)
+    for name, forecaster in forecasters.items():
+        outcomes = forecaster.only(shared)
         if scores := measure(outcomes, baseline, step_weight):
             test = difference_test(outcomes, baseline)
             results[name] = Result(
@@ -95,7 +94,7 @@ def compare(
                 scores,
                 break_down(outcomes, days),
                 test.p_value if test else None,
-                # Further ahead, even the best forecast's errors hang together.
+                # Only the first step is tested: later errors correlate even in the best forecast.
                 whiteness(outcomes.errors[:, 0]),
                 valuation.costs(outcomes.latest_errors(), days) if valuation else None,
             )

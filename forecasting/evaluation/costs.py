@@ -1,4 +1,4 @@
-"""What errors are worth: Deeg's signed money, and Thümmerer's BEC on a daily profile of prices."""
+"""The cost of forecast errors: Deeg's signed cost, and Thümmerer's balancing energy cost (BEC)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,12 +8,11 @@ import numpy as np
 from forecasting.core.arrays import Floats, group_means
 from forecasting.core.calendar import Calendar
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S
+from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.analysis.days import Days
 
-QUARTER_S, QUARTERS = 900, 96
 DEGREE, WINDOW = 6, 87  # of the Savitzky-Golay filter
-FLOOR = 0.05  # of the prices' mean size: no error may be free, or earn
+FLOOR = 0.05  # The lowest price is this share of the mean size, so that no error is free or pays.
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,13 @@ class Costs:
 
 @dataclass(frozen=True)
 class Valuation:
-    """Prices are money for an error of one, in the series' unit, that lasts one step."""
+    """Prices for errors, each the cost of an error of one unit that lasts one step."""
 
-    prices: Mapping[str, Floats]  # beside the series
+    prices: Mapping[str, Floats]  # each with a value for each step of the series
     profile: Floats
 
     def costs(self, errors: Floats, days: Days) -> Costs:
-        """`errors` run beside the series, as forecast less measured."""
+        """Return the costs of `errors`, which are forecast minus measured at each series step."""
         steps = int(np.isfinite(errors).sum())
         money = {}
         for name, prices in self.prices.items():
@@ -57,7 +56,7 @@ class Valuation:
 
 
 def resample(prices: Series, start_s: int, step_s: int, count: int) -> Floats:
-    """The mean over each of other steps. NaN for one that the prices do not wholly cover."""
+    """Return the mean price in each of the given steps, or NaN for one not fully covered."""
     edges = (start_s - prices.start_s + step_s * np.arange(count + 1)) / prices.step_s
 
     def means(values: Floats) -> Floats:
@@ -69,21 +68,21 @@ def resample(prices: Series, start_s: int, step_s: int, count: int) -> Floats:
 
 
 def daily_profile(prices: Series, calendar: Calendar, step_s: int) -> Profile | None:
-    """The mean price of each quarter hour, smoothed. None if one has none, or all are zero."""
-    start_s = prices.start_s // QUARTER_S * QUARTER_S
-    count = -((start_s - prices.end_s) // QUARTER_S)
-    quarters = resample(prices, start_s, QUARTER_S, count)
-    slots = calendar.local_steps(start_s, count, QUARTER_S) % QUARTERS
-    means = group_means(quarters, slots, QUARTERS)
+    """Return the smoothed mean day of prices, or None if a quarter hour has none or all are 0."""
+    start_s = prices.start_s // STEP_S * STEP_S
+    count = -((start_s - prices.end_s) // STEP_S)
+    quarters = resample(prices, start_s, STEP_S, count)
+    slots = calendar.local_steps(start_s, count, STEP_S) % STEPS_PER_DAY
+    means = group_means(quarters, slots, STEPS_PER_DAY)
     if np.isnan(means).any() or not np.nansum(np.abs(quarters)):
         return None
     smooth, floor = savitzky_golay(means), FLOOR * np.nanmean(np.abs(quarters))
-    day = Series(0, QUARTER_S, np.maximum(smooth, floor))
+    day = Series(0, STEP_S, np.maximum(smooth, floor))
     return Profile(resample(day, 0, step_s, DAY_S // step_s), bool((smooth < floor).any()))
 
 
 def savitzky_golay(values: Floats) -> Floats:
-    """Near either end, the values come from the polynomial of the outermost window."""
+    """Return the smoothed values. Near each end they follow the outermost window's polynomial."""
     powers = np.vander(np.linspace(-1, 1, WINDOW), DEGREE + 1)
     fit = powers @ np.linalg.pinv(powers)
     firsts = np.clip(np.arange(len(values)) - WINDOW // 2, 0, len(values) - WINDOW)

@@ -1,25 +1,26 @@
-"""Error measures over a backtest's trials."""
+"""Error measures of a backtest: overall, and by horizon, time of day, type of day and season."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, known_mean
+from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.model import LEVEL_NAMES, LEVELS
-from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.correlation import varies
-from forecasting.evaluation.analysis.days import WHOLE
-from forecasting.evaluation.backtest import Outcomes, Trial
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
+from forecasting.evaluation.backtest import Outcomes
 
 SUMMED_HOURS = (1, 4, 24)
 RELATIVE_LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9, "q95": 0.95}
+SPANS_H, MOST_SPANS = (1, 6, 24, 168), 96
 
 
 @dataclass(frozen=True)
 class Summed:
-    """Errors of sums over spans that start at each origin."""
+    """The errors of sums over consecutive spans, counted from each origin."""
 
     spans: int
     rmse: float
@@ -42,30 +43,24 @@ class Scores:
     relative_error: dict[str, float] | None  # its mean and quantiles, where a value is not zero
     energy_deviation: float | None  # the MAE of a day's sum, or of a shorter horizon's
     summed: dict[int, Summed]  # by hours
-    # None for a forecast without quantiles:
+    # The remaining scores are None for a forecast without quantiles.
     pinball: float | None = None
     cover50: float | None = None
     cover90: float | None = None
     calibration: dict[str, float] | None = None  # the share of values under each quantile
 
 
-def score(series: Series, trials: Sequence[Trial]) -> Scores | None:
-    """Of a power. None if nothing was measured in any forecast's horizon."""
-    outcomes = Outcomes.of_trials(series, trials)
-    return measure(outcomes, outcomes.same_weekdays(), series.step_s / HOUR_S)
-
-
 def measure(outcomes: Outcomes, baseline: Outcomes, step_weight: float) -> Scores | None:
-    """In sums, each value counts `step_weight` times: for a power, the step's hours."""
+    """Return the scores, or None if nothing was measured. Sums multiply values by `step_weight`."""
     known, step_s = outcomes.known, outcomes.series.step_s
     if not known.any():
         return None
     actual, errors = outcomes.actual[known], outcomes.errors[known]
     both = known & baseline.known
     against_baseline = _ratio(outcomes.errors[both] ** 2, baseline.errors[both] ** 2)
-    daily = _summed(outcomes, min(DAY_S // step_s, outcomes.steps), step_weight)
+    daily = _score_sums(outcomes, min(DAY_S // step_s, outcomes.steps), step_weight)
     spans = {h: h * HOUR_S // step_s for h in SUMMED_HOURS if h * HOUR_S % step_s == 0}
-    sums = {hours: _summed(outcomes, steps, step_weight) for hours, steps in spans.items()}
+    sums = {hours: _score_sums(outcomes, steps, step_weight) for hours, steps in spans.items()}
     bands = () if outcomes.quantiles is None else _bands(actual, outcomes.quantiles[known])
     return Scores(
         len(actual),
@@ -90,7 +85,7 @@ def _ratio(above: Floats, below: Floats) -> float | None:
 
 
 def _mase(outcomes: Outcomes) -> float | None:
-    """Each error over the MAE of repeating the day before, in the rows before its origin."""
+    """Return the mean of each error divided by the MAE of repeating yesterday before its origin."""
     values, day = outcomes.series.values, DAY_S // outcomes.series.step_s
     naive = np.r_[np.full(day + 1, np.nan), np.abs(values[day:] - values[:-day])]
     total, count = (
@@ -108,7 +103,7 @@ def _relative(errors: Floats, actual: Floats) -> dict[str, float] | None:
     return {"mean": float(shares.mean()), **dict(zip(RELATIVE_LEVELS, quantiles, strict=True))}
 
 
-def _summed(outcomes: Outcomes, steps: int, step_weight: float) -> Summed | None:
+def _score_sums(outcomes: Outcomes, steps: int, step_weight: float) -> Summed | None:
     def sums(values: Floats) -> Floats:
         spans = values[:, : outcomes.steps // steps * steps].reshape(-1, steps)
         return known_mean(spans, axis=1, least=WHOLE) * steps * step_weight
@@ -127,3 +122,61 @@ def _bands(actual: Floats, quantiles: Floats) -> tuple[float, float, float, dict
     # A value equal to its quantile, as zero often is, may count on either side.
     under = np.clip(LEVELS, (excess < 0).mean(axis=0), (excess <= 0).mean(axis=0))
     return pinball, cover50, cover90, dict(zip(LEVEL_NAMES, under.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Part:
+    steps: int
+    rmse: float
+    mae: float
+    bias: float
+    cover90: float | None
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    by_horizon: dict[int, Part]  # by the hours ahead at which a span ends
+    by_time_of_day: dict[int, Part]  # by the local hour
+    by_day_type: dict[str, Part]
+    by_season: dict[str, Part]
+
+
+def break_down(outcomes: Outcomes, days: Days) -> Breakdown:
+    known, step_s = outcomes.known, outcomes.series.step_s
+    errors, targets = outcomes.errors[known], outcomes.targets[known]
+    measures = [errors**2, np.abs(errors), errors]
+    if outcomes.quantiles is not None:
+        low, high = outcomes.quantiles[..., 0], outcomes.quantiles[..., -1]
+        measures.append(((low <= outcomes.actual) & (outcomes.actual <= high))[known])
+
+    def parts(groups: Ints) -> dict[int, Part]:
+        sizes = np.bincount(groups)
+        means = np.array([np.bincount(groups, each) for each in measures]) / np.maximum(sizes, 1)
+        return {
+            group: Part(int(sizes[group]), squared**0.5, mae, bias, inside[0] if inside else None)
+            for group, (squared, mae, bias, *inside) in enumerate(means.T.tolist())
+            if sizes[group]
+        }
+
+    ends_h = -(-(np.arange(outcomes.steps) + 1) * step_s // HOUR_S)
+    span = next((each for each in SPANS_H if ends_h[-1] <= each * MOST_SPANS), SPANS_H[-1])
+    ahead = np.minimum(-(-ends_h // span) * span, ends_h[-1])
+    day = days.day[targets]
+    return Breakdown(
+        parts(np.broadcast_to(ahead, known.shape)[known]),
+        parts(days.hour[targets]),
+        {DAY_TYPES[n]: part for n, part in parts(days.day_type[day]).items()},
+        {SEASONS[n]: part for n, part in parts(days.season[day]).items()},
+    )
+
+
+def pooled_rmse(parts: Sequence[Part]) -> float | None:
+    steps = sum(part.steps for part in parts)
+    return (sum(part.steps * part.rmse**2 for part in parts) / steps) ** 0.5 if steps else None
+
+
+def coarser_horizons(breakdown: Breakdown, count: int) -> dict[int, list[Part]]:
+    """Group the horizons into `count` even groups, but keep the first and most accurate apart."""
+    ends, parts = list(breakdown.by_horizon), list(breakdown.by_horizon.values())
+    cuts = sorted({len(ends) * n // count for n in range(count + 1)} | {1})
+    return {ends[end - 1]: parts[first:end] for first, end in pairwise(cuts)}

@@ -7,7 +7,7 @@ from forecasting.core.time import HOUR_S
 
 
 def default_spacing(series: Series) -> int:
-    """The steps in 25 hours: origins so spaced meet every time of day."""
+    """Return the steps in 25 hours. Origins that far apart fall on every hour of the day."""
     return max(25 * HOUR_S // series.step_s, 1)
 
 
@@ -16,7 +16,7 @@ def spaced(series: Series, warmup: int, every: int, horizon: int) -> list[int]:
 
 
 def daily(series: Series, warmup: int, at: time, zone: tzinfo, horizon: int) -> list[int]:
-    """The first step at or after a local time, on each day."""
+    """Return each day's first step at or after a local time."""
     day = datetime.fromtimestamp(series.start_s, zone).date()
     origins: list[int] = []
     while True:

@@ -1,4 +1,4 @@
-"""Scores forecasts as their hours come to pass, beside repeating the last day."""
+"""Scores the running agent's forecasts as measurements arrive, against repeating the last day."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,15 @@ from forecasting.core.arrays import Floats, State, from_plain, to_plain
 from forecasting.core.model import Forecast
 from forecasting.core.time import DAY_S, HOUR_S
 
-# A sample is enough, and this one wanders round the clock.
+# A sample of the forecasts is enough, and this interval reaches every hour of the day.
 SAMPLE_EVERY_S = 25 * HOUR_S
 HALF_LIFE_S = 14 * DAY_S
 
 
 @dataclass(frozen=True)
 class Tally:
+    """The running scores of one series, in which older errors count less."""
+
     steps: int
     rmse: float
     mae: float
@@ -28,7 +30,8 @@ class Scorecard:
         self._step_s = step_s
         self._last_day = np.full(DAY_S // step_s, np.nan)  # by time of day in UTC
         self._end_s = 0
-        self._pending: dict[int, Floats] = {}  # by start: mean, low, high, persistence x steps
+        # Each forecast is kept by its start, as rows of mean, low, high and persistence.
+        self._pending: dict[int, Floats] = {}
         self._steps = 0
         self._sums = np.zeros(6)
 
@@ -41,7 +44,7 @@ class Scorecard:
             self._pending[start_s] = np.round(rows, 4)
 
     def record_value(self, start_s: int, value: float) -> None:
-        """NaN for a gap."""
+        """Score the pending forecasts against one measured step, which is NaN for a gap."""
         per_day, number = len(self._last_day), start_s // self._step_s
         skipped = min(max(start_s - self._end_s, 0) // self._step_s, per_day)
         self._last_day[np.arange(number - skipped, number) % per_day] = np.nan
@@ -71,7 +74,7 @@ class Scorecard:
         return Tally(self._steps, squared**0.5, absolute, error, inside, plain**0.5)
 
     def state(self) -> tuple[State, State]:
-        """What changes with every step, and what changes once a day."""
+        """Return the state in two parts: what changes every step, and what changes once a day."""
         running = {"last_day": to_plain(self._last_day), "end_s": self._end_s, "steps": self._steps}
         pending = {str(start_s): to_plain(rows) for start_s, rows in self._pending.items()}
         return running | {"sums": to_plain(self._sums)}, pending

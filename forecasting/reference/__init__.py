@@ -1,1 +1,1 @@
-"""Published models, one per file, for comparison with the default."""
+"""Published models, for comparison with the default. docs/models.md cites their papers."""

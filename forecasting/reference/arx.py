@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,7 +12,7 @@ from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.calendar import EPOCH, SATURDAY, SUNDAY, plain_weekday
 from forecasting.core.model import OUTDOOR
 from forecasting.reference.shared.direct import Equations, Origins, evaluate, regress, trailing_mean
-from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.past import Past, scale_of
 from forecasting.reference.shared.point_model import PointModel
 
 FEWEST_DAYS = 14
@@ -23,30 +22,32 @@ Describe = Callable[[int], tuple[int, bool]]
 DAY_TYPES = np.array([0, 1, 1, 1, 2, 3, 4])  # by weekday
 FULL_BLOCK_DAYS = 5.5
 SHORTEST_SUMMER_DAYS, LONGEST_SUMMER_DAYS, MARGIN_DAYS = 35, 105, 28
-UNUSUAL_TERMS = 4  # the first so many mark days that differ from their plain weekday
+UNUSUAL_TERMS = 4  # The first four calendar terms mark days that differ from their weekday.
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Whole days of load, and what is known beside it."""
+class Regressors:
+    """Whole days of load, temperature and calendar, from which the lagged terms are taken."""
 
-    load: Floats  # over its usual size, less its day type's effect, with gaps filled
+    load: Floats  # divided by its usual size, less its day type's effect, with gaps filled
     day_means: Floats  # of the 24 hours up to each step
     week_means: Floats  # of the seven days up to each step, at its time of day
-    warmth: Floats | None  # the mean of the 24 hours up to each step, less the usual
+    temp_c: Floats | None  # the mean of the 24 hours up to each step, less the usual
     calendar: Floats  # terms x days
 
     @classmethod
-    def of(cls, load: Floats, warmth: Floats | None, calendar: Floats, per_day: int) -> "Stretch":
+    def of(
+        cls, load: Floats, temp_c: Floats | None, calendar: Floats, per_day: int
+    ) -> "Regressors":
         sums = load.reshape(-1, per_day).cumsum(axis=0)
         sums[7:] -= sums[:-7].copy()
-        warmth = None if warmth is None else trailing_mean(np.nan_to_num(warmth), per_day)
-        return cls(load, trailing_mean(load, per_day), sums.ravel() / 7, warmth, calendar)
+        temp_c = None if temp_c is None else trailing_mean(np.nan_to_num(temp_c), per_day)
+        return cls(load, trailing_mean(load, per_day), sums.ravel() / 7, temp_c, calendar)
 
     def terms(self, origins: Origins, leads: Ints) -> tuple[Floats, list[Floats]]:
-        """A base, and the terms that correct it. Each is leads x origins, or one row for all."""
+        """Return a base forecast and its regressors, each leads x origins or one row for all."""
         day, week = origins.per_day, 7 * origins.per_day
-        # The latest known step at the same time of day, and on the same weekday too.
+        # The lags are the latest known steps at the same time of day, and on the same weekday too.
         latest, weekly, last = leads % day - day, leads % week - week, np.array([-1])
         base = origins.at(self.week_means, latest)
         terms = [
@@ -57,8 +58,8 @@ class Stretch:
             now = origins.at(series, last)
             terms += [now - origins.at(series, last - back) for back in (day, week)]
         terms.append(origins.at(self.load, last) - origins.at(self.week_means, last - day))
-        if self.warmth is not None:
-            terms += [origins.at(self.warmth, lag) for lag in (leads, last)]
+        if self.temp_c is not None:
+            terms += [origins.at(self.temp_c, lag) for lag in (leads, last)]
         # A lag on an unusual day misleads, unless the equation knows of it.
         for lag in (latest, weekly):
             terms += origins.on(self.calendar[:UNUSUAL_TERMS], lag)
@@ -69,7 +70,7 @@ class Stretch:
 class Calibration:
     first_day: int
     days: int  # of origins
-    stretch: Stretch
+    data: Regressors
     targets: Floats
     effects: Floats  # day types x slots
     size: float
@@ -78,14 +79,14 @@ class Calibration:
 
     def regress(self, slot: int, per_day: int, leads: Ints) -> Floats:
         origins = Origins(LEAD_IN_DAYS * per_day + slot, self.days, per_day)
-        base, terms = self.stretch.terms(origins, leads)
+        base, terms = self.data.terms(origins, leads)
         return regress(terms, origins.at(self.targets, leads) - base)
 
 
 class Arx(PointModel[Calibration]):
-    name: ClassVar[str] = "arx"
-    usual_window_days: ClassVar[int] = 731
-    refit_days: ClassVar[int] = 7
+    name = "arx"
+    usual_window_days = 731
+    refit_days = 7
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -98,52 +99,54 @@ class Arx(PointModel[Calibration]):
         days = known_days - 7
         first_day, count = past.today - days - LEAD_IN_DAYS, LEAD_IN_DAYS + days + AHEAD_DAYS
         span = first_day * past.per_day, count * past.per_day
-        size = size_of(past.values(*span))
+        size = scale_of(past.values(*span))
         targets = past.values(*span) / size
         means = known_mean(targets.reshape(count, -1), axis=1)[:-AHEAD_DAYS]
         calendar = calendar_terms(past.describe, first_day, count)
         summer = summer_index(past.describe, first_day, means, count)
         if summer.any():
             calendar = np.vstack([calendar, summer])
-        usual_c, warmth = None, None
+        usual_c, temp_c = None, None
         if self.inputs and np.isfinite(outdoor := past.input(OUTDOOR, *span)).any():
             usual_c = float(known_mean(outdoor))
-            warmth = _held(outdoor - usual_c)
+            temp_c = _forward_fill(outdoor - usual_c)
         types = DAY_TYPES[past.weekdays(first_day, count)]
         effects = day_type_effects(targets.reshape(count, -1)[:-AHEAD_DAYS], types[:-AHEAD_DAYS])
         targets -= effects[types].ravel()
-        stretch = Stretch.of(_filled(targets, past, size), warmth, calendar, past.per_day)
-        return Calibration(first_day, days, stretch, targets, effects, size, usual_c, Equations())
+        data = Regressors.of(_fill_gaps(targets, past, size), temp_c, calendar, past.per_day)
+        return Calibration(first_day, days, data, targets, effects, size, usual_c, Equations())
 
     def predict(self, fit: Calibration, past: Past, steps: int) -> Floats:
         per_day, slot = past.per_day, past.end % past.per_day
         first_day, count = past.today - LEAD_IN_DAYS, LEAD_IN_DAYS + steps // per_day + 2
-        calendar = fit.stretch.calendar[:, first_day - fit.first_day :][:, :count]
+        calendar = fit.data.calendar[:, first_day - fit.first_day :][:, :count]
         if first_day < fit.first_day or calendar.shape[1] < count:  # after a gap of weeks
             return np.full(steps, np.nan)
         span = first_day * per_day, count * per_day
-        warmth = None if fit.usual_c is None else _held(past.input(OUTDOOR, *span) - fit.usual_c)
+        temp_c = (
+            None if fit.usual_c is None else _forward_fill(past.input(OUTDOOR, *span) - fit.usual_c)
+        )
         effects = fit.effects[DAY_TYPES[past.weekdays(first_day, count)]].ravel()
-        load = _filled(past.values(*span) / fit.size - effects, past, fit.size)
-        stretch = Stretch.of(load, warmth, calendar, per_day)
+        load = _fill_gaps(past.values(*span) / fit.size - effects, past, fit.size)
+        data = Regressors.of(load, temp_c, calendar, per_day)
         origin = Origins(LEAD_IN_DAYS * per_day + slot, 1, per_day)
-        base, terms = stretch.terms(origin, np.arange(steps))
+        base, terms = data.terms(origin, np.arange(steps))
         weights = fit.equations.weights(slot, steps, fit.days, partial(fit.regress, slot, per_day))
         forecast = effects[origin.first :][:steps] + base[:, 0] + evaluate(weights, terms)
-        return past.tamed(forecast * fit.size)
+        return past.clip(forecast * fit.size)
 
 
-def _filled(days: Floats, past: Past, size: float) -> Floats:
+def _fill_gaps(days: Floats, past: Past, size: float) -> Floats:
     return np.where(np.isnan(days), np.resize(past.profile / size, len(days)), days)
 
 
-def _held(values: Floats) -> Floats:
-    """A missing temperature is taken to stay as it last was."""
+def _forward_fill(values: Floats) -> Floats:
+    """Return the values with each gap filled by the last known value."""
     return values[np.maximum.accumulate(np.isfinite(values) * np.arange(len(values)))]
 
 
 def calendar_terms(describe: Describe, first_day: int, count: int) -> Floats:
-    """Terms x days: holiday, short block, Christmas and its fringes; then the day types."""
+    """Return terms x days (6.3.2): holiday, short week, Christmas, days around it, day types."""
     days = np.arange(first_day - 7, first_day + count + 7)
     weekdays, school = np.array([describe(day) for day in days.tolist()]).T
     plain = plain_weekday(days)
@@ -156,7 +159,7 @@ def calendar_terms(describe: Describe, first_day: int, count: int) -> Floats:
     blocks = free.cumsum()
     shortfall = (FULL_BLOCK_DAYS - np.bincount(blocks, worked)[blocks]) / FULL_BLOCK_DAYS
     christmas = (stamps >= 1224) | (stamps == 101)
-    # The school holidays around it; where none are known, their usual span.
+    # The days around Christmas are its school holidays, and at least their usual span.
     fringe = (
         (stamps >= 1221) | (stamps <= 106) | (school > 0) & ((stamps >= 1215) | (stamps <= 112))
     )
@@ -166,9 +169,9 @@ def calendar_terms(describe: Describe, first_day: int, count: int) -> Floats:
 
 
 def day_type_effects(table: Floats, types: Ints) -> Floats:
-    """Types x slots: how far each lies from the week around it, less what chance would give.
+    """Return day types x slots: each type's difference from its week, shrunk by the noise.
 
-    Taken out before the lags, they let a holiday learn from every Sunday.
+    Subtracting these before taking lags lets a holiday learn from every Sunday.
     """
     weeks = known_mean(sliding_window_view(table, 7, axis=0), axis=2)
     lifts, types = table[3:-3] - weeks, types[3:-3]
@@ -182,9 +185,9 @@ def day_type_effects(table: Floats, types: Ints) -> Floats:
 
 
 def summer_index(describe: Describe, first_day: int, means: Floats, count: int) -> Floats:
-    """For `count` days: how far that week lay from its season's mean, in the seasons of `means`.
+    """Return for `count` days how far their week of the summer lay from past summers' means.
 
-    Weeks count from the middle of the summer holidays. All zero if those are not known.
+    Weeks count from the middle of the summer holidays. The index is zero if those are not known.
     """
     reach = LONGEST_SUMMER_DAYS + MARGIN_DAYS
     days = range(first_day - reach, first_day + count + reach)
@@ -210,7 +213,7 @@ def _by_type(table: Floats, types: Ints) -> Floats:
 
 
 def _summers(school: Ints) -> list[Ints]:
-    """The days of each long run of school holidays, with four weeks to either side."""
+    """Return the days of each long run of school holidays, with four weeks to either side."""
     edges = np.flatnonzero(np.diff(school.astype(int), prepend=0, append=0)).reshape(-1, 2)
     return [
         np.arange(first - MARGIN_DAYS, end + MARGIN_DAYS)

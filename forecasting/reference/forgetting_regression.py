@@ -1,42 +1,41 @@
-"""The Flex+ regression: least squares in which each step counts less than the next."""
+"""The Flex+ regressions, in which each step counts a little less than the next."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Flags, Floats, known_mean, run_on
+from forecasting.core.arrays import Flags, Floats, extend_autoregression, known_mean
 from forecasting.core.calendar import SATURDAY
 from forecasting.core.least_squares import RecursiveLeastSquares
-from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.past import Past, scale_of
 from forecasting.reference.shared.point_model import PointModel
 
 FORGETTING = 0.999
 REMEMBERED_STEPS = math.ceil(math.log(0.01) / math.log(FORGETTING))
 LONGEST_WINDOW_DAYS = 365
 BLOCK_STEPS = 1024
-STIFFNESS = 10.0  # of the starting weights, for values of about 1
+RIDGE = 10.0  # towards the starting weights, for values of about 1
 FEWEST_DAYS = 3
-WEEKS = 3
+WEEKS = 3  # The persistence term averages this many same weekdays.
 LOW_SHARE, PEAK_SHARE = 0.2, 1.5
 LEAD_IN_DAYS = 8  # a week, and the hour before it
 START = np.array([0.5, 0, 0, 0, 0, 0, 0] * 2 + [0])
 
 
 class ForgettingModel(PointModel[Floats]):
-    """Its window ends where forgetting has left a hundredth."""
+    """A model whose window reaches back to where forgetting leaves a weight of 1%."""
 
-    has_window: ClassVar[bool] = False
+    has_window = False
 
     @property
     def window_days(self) -> int:
         return min(math.ceil(REMEMBERED_STEPS / self.per_day), LONGEST_WINDOW_DAYS)
 
 
-def forgetful_weights(rows: Floats, targets: Floats, start: Floats) -> Floats:
-    """The recursion from `start`. Updating by blocks ends where updating by rows would."""
-    fit = RecursiveLeastSquares(start, STIFFNESS)
+def fit_with_forgetting(rows: Floats, targets: Floats, start: Floats) -> Floats:
+    """Return the weights of recursive least squares from `start`. Blocks give what rows would."""
+    fit = RecursiveLeastSquares(start, RIDGE)
     for first in range(0, len(targets), BLOCK_STEPS):
         block, wanted = rows[first : first + BLOCK_STEPS], targets[first : first + BLOCK_STEPS]
         roots = FORGETTING ** (np.arange(len(wanted))[::-1] / 2) * np.isfinite(wanted)
@@ -45,9 +44,9 @@ def forgetful_weights(rows: Floats, targets: Floats, start: Floats) -> Floats:
 
 
 class Ar(ForgettingModel):
-    """Its order is one day: without an intercept, a shorter one soon forecasts zero."""
+    """Flex+ 4.2.2: an autoregression over a whole day, as a shorter one soon decays to zero."""
 
-    name: ClassVar[str] = "ar"
+    name = "ar"
 
     def fit(self, past: Past) -> Floats | None:
         days, order = past.known_days(self.window_days), past.per_day
@@ -56,23 +55,26 @@ class Ar(ForgettingModel):
         count = (days - 1) * past.per_day
         first = past.end - count
         targets = past.values(first, count)
-        size = size_of(targets)
+        size = scale_of(targets)
         lags = sliding_window_view(past.filled(first - order, count + order - 1) / size, order)
         rows = np.hstack([lags, self.other_terms(past, first, count) / size])
-        return forgetful_weights(rows, targets / size, np.full(rows.shape[1], 1 / rows.shape[1]))
+        return fit_with_forgetting(rows, targets / size, np.full(rows.shape[1], 1 / rows.shape[1]))
 
     def predict(self, fit: Floats, past: Past, steps: int) -> Floats:
         order = past.per_day
-        pushes = self.other_terms(past, past.end, steps) @ fit[order:]
-        return past.tamed(run_on(past.filled(past.end - order, order), fit[:order], pushes))
+        increments = self.other_terms(past, past.end, steps) @ fit[order:]
+        lags = past.filled(past.end - order, order)
+        return past.clip(extend_autoregression(lags, fit[:order], increments))
 
     def other_terms(self, past: Past, first: int, count: int) -> Floats:
-        """Steps x terms."""
+        """Return the regressors other than the lags, as steps x terms."""
         return np.empty((count, 0))
 
 
 class ArPersistence(Ar):
-    name: ClassVar[str] = "ar-persistence"
+    """Flex+ 4.2.3: the autoregression, with the persistence forecast as one more term."""
+
+    name = "ar-persistence"
 
     def other_terms(self, past: Past, first: int, count: int) -> Floats:
         week = 7 * past.per_day
@@ -82,22 +84,24 @@ class ArPersistence(Ar):
         return np.where(np.isnan(mean), usual, mean)[:, None]
 
 
-class Features(ForgettingModel):
-    name: ClassVar[str] = "features"
+class FeatureRegression(ForgettingModel):
+    """Flex+ 4.2.5: fifteen weights on features of yesterday and of the same day last week."""
+
+    name = "features"
 
     def fit(self, past: Past) -> Floats | None:
-        """The weights, and last the size by which the values were divided."""
+        """Return the weights, followed by the scale by which the values were divided."""
         days = past.known_days(self.window_days) - 1
         if days < 2:
             return None
-        targets = past.values(past.end - days * past.per_day, days * past.per_day)
-        size = size_of(targets)
+        targets = past.last_days(days)
+        size = scale_of(targets)
         table = _days(past, past.today - days - LEAD_IN_DAYS, days + LEAD_IN_DAYS - 1) / size
         rows = _rows(table, past.weekdays(past.today - days, days) >= SATURDAY)
-        return np.append(forgetful_weights(rows, targets / size, START), size)
+        return np.append(fit_with_forgetting(rows, targets / size, START), size)
 
     def predict(self, fit: Floats, past: Past, steps: int) -> Floats:
-        """Day by day: what is not yet known of a day before is taken from its forecast."""
+        """Forecast day by day, using each day's forecast in the features of the next."""
         weights, size, slot = fit[:-1], fit[-1], past.end % past.per_day
         days = (slot + steps - 1) // past.per_day + 1
         table = _days(past, past.today - LEAD_IN_DAYS, LEAD_IN_DAYS + days) / size
@@ -106,7 +110,7 @@ class Features(ForgettingModel):
             known = 0 if day else slot
             forecast = _rows(table[day : day + LEAD_IN_DAYS], free[day : day + 1]) @ weights
             table[LEAD_IN_DAYS + day, known:] = forecast[known:]
-        return past.tamed(table[LEAD_IN_DAYS:].ravel()[slot : slot + steps] * size)
+        return past.clip(table[LEAD_IN_DAYS:].ravel()[slot : slot + steps] * size)
 
 
 def _days(past: Past, first_day: int, days: int) -> Floats:
@@ -114,7 +118,7 @@ def _days(past: Past, first_day: int, days: int) -> Floats:
 
 
 def _rows(table: Floats, free: Flags) -> Floats:
-    """A row for each step of the days that follow eight of the table's."""
+    """Return the regressors for each step of every day that has eight days of `table` before it."""
     described = day_features(table)
     flags = np.broadcast_to(free[:, None, None], (len(free), table.shape[1], 1))
     rows = np.concatenate([described[LEAD_IN_DAYS - 1 :], described[1:-6], flags], axis=2)
@@ -122,7 +126,7 @@ def _rows(table: Floats, free: Flags) -> Floats:
 
 
 def day_features(table: Floats) -> Floats:
-    """Days x slots x the paper's LOAD, RA, Lh, Ld, DLh, LC and PC."""
+    """Return days x slots x the paper's features LOAD, RA, Lh, Ld, DLh, LC and PC."""
     per_day, flat = table.shape[1], table.ravel()
     per_hour = max(1, round(per_day / 24))
     rolling = np.convolve(flat, np.r_[0, np.full(per_hour, 1 / per_hour)])[: len(flat)]

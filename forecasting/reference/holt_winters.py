@@ -19,17 +19,17 @@ GRID = np.array(
 JUDGED_EVERY_HOURS = 19  # rates are judged by forecasts of a day, from origins this far apart
 FIRST_SEASONS = 4  # their mean starts the level and the season
 
-# The level, the trend, and the season from the next step on.
+# The smoother's state is the level, the trend, and the season from the next step on.
 Smoothed = tuple[Any, Any, list[Any]]
 
 
 class HoltWinters(PointModel[Floats]):
-    name: ClassVar[str] = "holt-winters"
-    refit_days: ClassVar[int] = 14
+    name = "holt-winters"
+    refit_days = 14
     season_days: ClassVar[int] = 1
 
     def fit(self, past: Past) -> Floats | None:
-        """The three rates. The whole grid is smoothed at once."""
+        """Return the three smoothing rates that forecast best, trying the whole grid at once."""
         values, season = self._window(past)
         period = len(season)
         start = min(FIRST_SEASONS, len(values) // period // 2) * period
@@ -51,7 +51,7 @@ class HoltWinters(PointModel[Floats]):
         values, season = self._window(past)
         first = float(season.mean()), 0.0, (season - season.mean()).tolist()
         level, trend, offsets = smooth(values, first, *fit.tolist())
-        return past.tamed(level + trend * np.arange(1, steps + 1) + np.resize(offsets, steps))
+        return past.clip(level + trend * np.arange(1, steps + 1) + np.resize(offsets, steps))
 
     def explain(self, fit: Floats, past: Past) -> list[str]:
         return [
@@ -59,7 +59,7 @@ class HoltWinters(PointModel[Floats]):
         ]
 
     def _window(self, past: Past) -> tuple[Floats, Floats]:
-        """Whole seasons up to the origin, and the mean of the first few."""
+        """Return the whole seasons up to the origin, and the mean of the first few."""
         period = self.season_days * past.per_day
         count = max(past.known_days(self.window_days) // self.season_days, 1)
         values = past.values(past.end - count * period, count * period)
@@ -69,12 +69,12 @@ class HoltWinters(PointModel[Floats]):
 
 
 class WeeklyHoltWinters(HoltWinters):
-    name: ClassVar[str] = "holt-winters-weekly"
-    season_days: ClassVar[int] = 7
+    name = "holt-winters-weekly"
+    season_days = 7
 
 
 def smooth(values: Floats, state: Smoothed, alpha: Any, beta: Any, gamma: Any) -> Smoothed:
-    """The state after the values. The rates are numbers, or arrays to try many at once."""
+    """Return the state after the values. The rates are numbers, or arrays to try many at once."""
     level, trend, season = state
     offsets, trend_rate = deque(season), alpha * beta
     for value in values.tolist():

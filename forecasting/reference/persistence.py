@@ -10,30 +10,29 @@ from forecasting.reference.shared.point_model import PointModel
 
 
 class Persistence(PointModel[int]):
-    """The last three same weekdays."""
+    """The mean of the last three same weekdays."""
 
-    name: ClassVar[str] = "persistence"
-    usual_window_days: ClassVar[int] = 21
-    working_step_s: ClassVar[int] = 0
+    name = "persistence"
+    usual_window_days = 21
+    working_step_s = 0
     stride_days: ClassVar[int] = 7
 
     def fit(self, past: Past) -> int:
-        """The number of days to average."""
+        """Return the number of days to average."""
         return max(self.window_days // self.stride_days, 1)
 
     def predict(self, fit: int, past: Past, steps: int) -> Floats:
-        stride = self.stride_days * past.per_day
-        earlier = past.values(past.end - fit * stride, fit * stride)
-        return np.resize(known_mean(earlier.reshape(fit, stride)), steps)
+        earlier = past.last_days(fit * self.stride_days)
+        return np.resize(known_mean(earlier.reshape(fit, -1)), steps)
 
 
 class LastDays(Persistence):
-    name: ClassVar[str] = "persistence-days"
-    usual_window_days: ClassVar[int] = 7
-    stride_days: ClassVar[int] = 1
+    name = "persistence-days"
+    usual_window_days = 7
+    stride_days = 1
 
 
 class Yesterday(LastDays):
-    name: ClassVar[str] = "persistence-yesterday"
-    usual_window_days: ClassVar[int] = 1
-    has_window: ClassVar[bool] = False
+    name = "persistence-yesterday"
+    usual_window_days = 1
+    has_window = False

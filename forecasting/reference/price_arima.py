@@ -1,21 +1,20 @@
-"""Klaiber's difference filter: a day is compared with the earlier days of its class."""
+"""Klaiber's two price-aware ARIMA models, which compare a day with earlier days of its class."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Floats, Ints, known_mean, run_on
+from forecasting.core.arrays import Floats, Ints, extend_autoregression, known_mean
 from forecasting.core.calendar import SATURDAY
 from forecasting.core.model import NO_INPUTS, PRICE, Inputs
 from forecasting.reference.shared.direct import Equations, Origins, evaluate, regress, trailing_mean
-from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.past import Past, scale_of
 from forecasting.reference.shared.point_model import PointModel
 
 CLASSES = 3  # working days, Saturdays, Sundays and holidays
-# The share that a day takes in its class's reference: a moving-average term at the class's lag.
+# A day takes this share in its class's reference, like a moving-average term at the class's lag.
 RATES = (0.15, 0.3, 0.3)
 LEAD_IN_DAYS = 42
 FEWEST_DAYS = 10
@@ -40,9 +39,9 @@ def day_classes(past: Past, first_day: int, count: int) -> Ints:
 
 
 def references(table: Floats, classes: Ints) -> Floats:
-    """For each of days x ... x slots, the smoothed earlier days of its class. NaN adds nothing.
+    """Return each day's reference: the exponential mean of the earlier days of its class.
 
-    Until a class has been seen, all earlier days stand in for it.
+    `table` is days x ... x slots. Gaps are skipped. Until a class has been seen, all days count.
     """
     known = np.isfinite(table)
     values = np.where(known, table, 0)
@@ -71,14 +70,14 @@ class Whitener:
         return cls(least_squares(lags, differences))
 
     def noise(self, differences: Floats) -> Floats:
-        """Zero in gaps."""
+        """Return the residuals of the autoregression, with zero in gaps."""
         filter_ = np.r_[1, -self.weights[::-1]]
         noise = np.convolve(np.nan_to_num(differences), filter_)[: len(differences)]
         return np.where(np.isnan(differences), 0, noise)
 
 
 def least_squares(rows: Floats, targets: Floats) -> Floats:
-    """Over the known targets, for values of about 1. A silent term gets no weight."""
+    """Return weights fitted to the known targets. The slight ridge assumes values of about 1."""
     known = np.isfinite(targets)
     rows = rows[known]
     information = rows.T @ rows
@@ -102,9 +101,11 @@ class Arma:
 
 
 class Arimax(PointModel[Arma]):
-    name: ClassVar[str] = "arimax"
-    usual_window_days: ClassVar[int] = 365
-    refit_days: ClassVar[int] = 7
+    """Klaiber's baseline: one ARIMA model for all times, with the price as an exogenous term."""
+
+    name = "arimax"
+    usual_window_days = 365
+    refit_days = 7
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -116,45 +117,42 @@ class Arimax(PointModel[Arma]):
             return None
         span = past.end - days * past.per_day, days * past.per_day
         prices = past.input(self.inputs[0], *span) if self.inputs else np.zeros(1)
-        scales = PriceEffect(
-            size_of(past.values(*span)), float(known_mean(prices)), size_of(prices)
-        )
-        load, price, _ = self._differences(past, scales, days, 0)
+        size = scale_of(past.values(*span))
+        effect = PriceEffect(size, float(known_mean(prices)), scale_of(prices))
+        load, price, _ = self._differences(past, effect, days, 0)
         slope = float(least_squares(price[:, None], load)[0])
         rest = load - slope * price
         whitener = Whitener.of(rest, past)
         filled, noise = np.nan_to_num(rest), whitener.noise(rest)
         rows = np.column_stack([filled[:-2], filled[1:-1], noise[1:-1]])
         weights = least_squares(rows, rest[ORDER:])
-        # In nearly white noise the last value and the last noise are one, and cancel in any size.
+        # In nearly white noise the last value equals the last noise, so their weights can diverge.
         if not _is_stable(weights):
             weights = np.append(least_squares(rows[:, :ORDER], rest[ORDER:]), 0)
-        return Arma(replace(scales, slope=slope), whitener, weights)
+        return Arma(replace(effect, slope=slope), whitener, weights)
 
     def predict(self, fit: Arma, past: Past, steps: int) -> Floats:
         origin = LEAD_IN_DAYS * past.per_day + past.end % past.per_day
         ahead = slice(origin, origin + steps)
-        load, price, reference = self._differences(
-            past, fit.prices, LEAD_IN_DAYS, steps // past.per_day + 2
-        )
+        days_on = steps // past.per_day + 2
+        load, price, reference = self._differences(past, fit.prices, LEAD_IN_DAYS, days_on)
         rest = (load - fit.prices.slope * price)[:origin]
-        pushes = np.zeros(steps)
-        pushes[0] = fit.weights[ORDER] * fit.whitener.noise(rest)[-1]
-        fading = run_on(np.nan_to_num(rest), fit.weights[:ORDER], pushes)
+        increments = np.zeros(steps)
+        increments[0] = fit.weights[ORDER] * fit.whitener.noise(rest)[-1]
+        fading = extend_autoregression(np.nan_to_num(rest), fit.weights[:ORDER], increments)
         forecast = reference[ahead] + fit.prices.slope * price[ahead] + fading
-        return past.tamed(forecast * fit.prices.size)
+        return past.clip(forecast * fit.prices.size)
 
     def _differences(
-        self, past: Past, scales: PriceEffect, days_back: int, days_on: int
+        self, past: Past, effect: PriceEffect, days_back: int, days_on: int
     ) -> tuple[Floats, Floats, Floats]:
-        """Load and price less their references, and the load's reference."""
+        """Return the load and the price, each less its reference, and the load's reference."""
         first_day, days = past.today - days_back, days_back + days_on
         span = first_day * past.per_day, days * past.per_day
-        load, price = past.values(*span) / scales.size, np.zeros(span[1])
+        load, price = past.values(*span) / effect.size, np.zeros(span[1])
         for name in self.inputs:
-            price = np.nan_to_num(
-                (past.input(name, *span) - scales.usual_price) / scales.price_size
-            )
+            change = past.input(name, *span) - effect.usual_price
+            price = np.nan_to_num(change / effect.price_size)
         both = np.array([load, np.where(np.isnan(load), np.nan, price)]).reshape(2, days, -1)
         found = references(both.swapaxes(0, 1), day_classes(past, first_day, days))
         of_load, of_price = found.swapaxes(0, 1).reshape(2, -1)
@@ -162,24 +160,26 @@ class Arimax(PointModel[Arma]):
 
 
 def _is_stable(weights: Floats) -> bool:
-    """Whether the autoregression dies away, and the moving average can be inverted."""
+    """Return whether the autoregression is stationary and the moving average invertible."""
     second, first, average = weights.tolist()
     return bool(abs(first) < 1 - second and abs(second) < 1 and abs(average) < 1)
 
 
 @dataclass(frozen=True)
 class Elasticities:
+    """Own and cross price elasticities, by class of day and time of day."""
+
     usual_price: float
     price_size: float  # equal to the usual price, unless that is near zero
     usual_load: Floats  # by time of day: equation 4's reference load
     weights: Floats  # classes x slots x terms
 
     @classmethod
-    def fitted(cls, load: Floats, prices: Floats, classes: Ints) -> "Elasticities":
-        """Both are days x slots. Each side is differenced, so that habits explain nothing."""
+    def fit(cls, load: Floats, prices: Floats, classes: Ints) -> "Elasticities":
+        """Fit to days x slots of load and prices, both differenced so that routines cancel."""
         per_day, known = load.shape[1], prices[np.isfinite(prices)]
         usual_price = float(np.median(known)) if known.size else 0.0
-        price_size = max(abs(usual_price), size_of(prices) / 2)
+        price_size = max(abs(usual_price), scale_of(prices) / 2)
         usual_load, weights = np.nan_to_num(known_mean(load)), np.zeros((CLASSES, per_day, TERMS))
         blank = cls(usual_price, price_size, usual_load, weights)
         if not known.size or not np.ptp(known):
@@ -190,18 +190,18 @@ class Elasticities:
         parts = [table[:, :, classes == kind] for kind in range(CLASSES)]
         products = np.array([part @ part.swapaxes(1, 2) for part in parts])
         total = products.sum(axis=(0, 1))
-        overall = _solved(total, 1e-3 + 1e-6 * total.diagonal()[:TERMS], np.zeros(TERMS))
+        overall = _solve(total, 1e-3 + 1e-6 * total.diagonal()[:TERMS], np.zeros(TERMS))
 
         hours = np.arange(per_day) * 24 / per_day
         apart = np.abs((hours - hours[:, None] + 12) % 24 - 12)
         near = np.exp(-0.5 * (apart / POOLED_HOURS) ** 2)
         local = np.einsum("st,ctij->csij", near / near.sum(axis=1)[:, None], products)
         typical = np.abs(table[:, :TERMS]).max(axis=(0, 2)) ** 2 / 4
-        weights = _solved(local, LOCAL_EVENTS * typical + 1e-3, overall)
+        weights = _solve(local, LOCAL_EVENTS * typical + 1e-3, overall)
         return cls(usual_price, price_size, usual_load, weights)
 
     def terms(self, prices: Floats) -> Floats:
-        """Days x terms x slots. A price that is not known counts as the usual one."""
+        """Return the regressors as days x terms x slots. A missing price counts as usual."""
         days, per_day = prices.shape
         change = np.nan_to_num((prices.ravel() - self.usual_price) / self.price_size)
         band, terms = max(1, round(BAND_HOURS * per_day / 24)), []
@@ -213,11 +213,11 @@ class Elasticities:
         )
 
     def response(self, prices: Floats, classes: Ints) -> Floats:
-        """Days x slots."""
+        """Return the change in load that the prices cause, as days x slots."""
         return np.asarray(np.einsum("dts,dst->ds", self.terms(prices), self.weights[classes]))
 
 
-def _solved(products: Floats, ridge: Floats, prior: Floats) -> Floats:
+def _solve(products: Floats, ridge: Floats, prior: Floats) -> Floats:
     information = products[..., :TERMS, :TERMS] + np.diag(ridge)
     evidence = products[..., :TERMS, TERMS] + ridge * prior
     return np.linalg.solve(information, evidence[..., None])[..., 0].astype(float)
@@ -225,7 +225,7 @@ def _solved(products: Floats, ridge: Floats, prior: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Uninfluenced:
-    """Whole days of load without its price response, over its usual size."""
+    """Whole days of load without its price response, divided by its usual size."""
 
     classes: Ints
     reference: Floats
@@ -241,7 +241,7 @@ class Uninfluenced:
         return cls(classes, reference, differences, recent)
 
     def terms(self, origins: Origins, leads: Ints) -> list[Floats]:
-        """Equation 10's lagged differences and noise."""
+        """Return the lagged differences and noise of the paper's equation 10."""
         last, latest = np.array([-1]), leads % origins.per_day - origins.per_day
         terms = [origins.at(series, last) for series in self.recent]
         return [*terms, origins.at(self.recent[0], latest)]
@@ -260,7 +260,7 @@ class Estimate:
     equations: Equations
 
     def regress(self, slot: int, per_day: int, leads: Ints) -> Floats:
-        """Leads x classes x weights."""
+        """Return the fitted weights as leads x classes x terms."""
         origins = Origins(FIRST_ORIGIN_DAY * per_day + slot, self.days - FIRST_ORIGIN_DAY, per_day)
         terms, targets = self.load.terms(origins, leads), origins.at(self.load.differences, leads)
         classes = self.load.classes_at(origins, leads)
@@ -272,9 +272,11 @@ class Estimate:
 
 
 class Iarima(PointModel[Estimate]):
-    name: ClassVar[str] = "iarima"
-    usual_window_days: ClassVar[int] = 365
-    refit_days: ClassVar[int] = 7
+    """Klaiber 3: the price response and the remaining load, by class of day and time of day."""
+
+    name = "iarima"
+    usual_window_days = 365
+    refit_days = 7
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -285,8 +287,8 @@ class Iarima(PointModel[Estimate]):
         if days < FEWEST_DAYS:
             return None
         load, prices, classes = self._days(past, days, AHEAD_DAYS)
-        size = size_of(load)
-        elasticities = Elasticities.fitted(load[:days] / size, prices[:days], classes[:days])
+        size = scale_of(load)
+        elasticities = Elasticities.fit(load[:days] / size, prices[:days], classes[:days])
         table = load / size - elasticities.response(prices, classes)
         whitener = Whitener.of((table - references(table, classes)).ravel(), past)
         uninfluenced = Uninfluenced.of(table, classes, whitener)
@@ -301,12 +303,12 @@ class Iarima(PointModel[Estimate]):
         weights = fit.equations.weights(slot, steps, fit.days, partial(fit.regress, slot, per_day))
         at = origin.first + leads
         change = evaluate(weights[leads, classes[at // per_day]], uninfluenced.terms(origin, leads))
-        return past.tamed((uninfluenced.reference[at] + change + response.ravel()[at]) * fit.size)
+        return past.clip((uninfluenced.reference[at] + change + response.ravel()[at]) * fit.size)
 
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
         if not self.inputs:
             return None
-        past, at = self.seen_from(start_s, steps, inputs)
+        past, at = self.past_at(start_s, steps, inputs)
         if (fit := self.fit_for(past)) is None:
             return np.zeros(steps)
         places = (past.origin + at) // past.merged - (past.today - 1) * past.per_day
@@ -323,7 +325,7 @@ class Iarima(PointModel[Estimate]):
         ]
 
     def _days(self, past: Past, back: int, on: int) -> tuple[Floats, Floats, Ints]:
-        """Load and prices as days x slots, and the days' classes."""
+        """Return the load and the prices as days x slots, and the class of each day."""
         first_day, days = past.today - back, back + on
         span = first_day * past.per_day, days * past.per_day
         prices = past.input(self.inputs[0], *span) if self.inputs else np.full(span[1], np.nan)

@@ -13,7 +13,7 @@ _PLACES: dict[str, tuple[str, str, str | None]] = {
     "persistence-yesterday": ("persistence", "Yesterday", None),
     "ar": ("forgetting_regression", "Ar", None),
     "ar-persistence": ("forgetting_regression", "ArPersistence", None),
-    "features": ("forgetting_regression", "Features", None),
+    "features": ("forgetting_regression", "FeatureRegression", None),
     "holt-winters": ("holt_winters", "HoltWinters", None),
     "holt-winters-weekly": ("holt_winters", "WeeklyHoltWinters", None),
     "sarima": ("sarima", "Sarima", "models"),
@@ -37,7 +37,7 @@ LIGHT = tuple(name for name in NAMES if name not in EXTRAS)  # the agent can run
 
 
 def find_model(name: str) -> type[Model]:
-    """Raises ImportError if its extra is not installed."""
+    """Return the class of the named model, or raise ImportError if its extra is not installed."""
     if name == DEFAULT_MODEL.name:
         return DEFAULT_MODEL
     module, kind, _ = _PLACES[name]

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,7 +9,7 @@ from statsmodels.tsa.arima.estimators.innovations import innovations_mle
 from statsmodels.tsa.arima.params import SARIMAXParams
 
 from forecasting.core.arrays import Floats, known_mean
-from forecasting.reference.shared.past import Past, size_of
+from forecasting.reference.shared.past import Past, scale_of
 from forecasting.reference.shared.point_model import PointModel
 
 FEWEST_DAYS = 7
@@ -30,11 +29,13 @@ WATER = Orders((2, 0, 0), (0, 0, 1), (0.1, 0.0, 0.1))
 
 
 class Sarima(PointModel[SARIMAXParams]):
-    """statsmodels estimates it. Its Kalman filter would carry two days of states, and take
-    seconds for each forecast, so the estimated polynomials are run as a plain filter."""
+    """A model that statsmodels estimates, and whose polynomials then run as a plain filter.
 
-    name: ClassVar[str] = "sarima"
-    refit_days: ClassVar[int] = 128
+    The Kalman filter of statsmodels would carry two days of states and take seconds per forecast.
+    """
+
+    name = "sarima"
+    refit_days = 128
 
     def fit(self, past: Past) -> SARIMAXParams | None:
         days = past.known_days(self.window_days)
@@ -43,7 +44,7 @@ class Sarima(PointModel[SARIMAXParams]):
         count = min(days, max(MOST_ESTIMATED_STEPS // past.per_day, FEWEST_DAYS)) * past.per_day
         values = past.filled(past.end - count, count)
         orders = WATER if self.subject.kind == "hot-water" else LOAD
-        values = (values - values.mean()) / size_of(values - values.mean())
+        values = (values - values.mean()) / scale_of(values - values.mean())
         if np.ptp(values[past.per_day :] - values[: -past.per_day]) < 1e-9:
             return None
         with warnings.catch_warnings(action="ignore"):
@@ -66,7 +67,7 @@ class Sarima(PointModel[SARIMAXParams]):
         days = max(past.known_days(self.window_days), 1)
         values = past.filled(past.end - days * past.per_day, days * past.per_day)
         autoregressive, averaging = fit.reduced_ar_poly.coef, fit.reduced_ma_poly.coef
-        # The filter starts at rest, so it is given what differs from the level or the mean day.
+        # The filter starts from zero, so the level or the mean day is subtracted first.
         usual = np.full(past.per_day, values.mean())
         if fit.spec.seasonal_diff:
             usual = known_mean(values.reshape(days, -1))
@@ -74,7 +75,7 @@ class Sarima(PointModel[SARIMAXParams]):
             autoregressive = np.convolve(autoregressive, np.convolve([1, -1], seasonal))
         noise = lfilter(autoregressive, averaging, values - np.tile(usual, days))
         ahead = lfilter(averaging, autoregressive, np.r_[noise, np.zeros(steps)])[len(noise) :]
-        return past.tamed(ahead + np.resize(usual, steps))
+        return past.clip(ahead + np.resize(usual, steps))
 
     def explain(self, fit: SARIMAXParams, past: Past) -> list[str]:
         terms = [

@@ -1,7 +1,7 @@
-"""Thümmerer 2.3.5: ordinary least squares."""
+"""Thümmerer 2.3.1 to 2.3.5: the regressions on weather and time that need scikit-learn."""
 
 import warnings
-from typing import ClassVar
+from typing import cast
 
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import ConvergenceWarning
@@ -11,54 +11,51 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 from forecasting.core.arrays import Floats
+from forecasting.core.time import HOUR_S
 from forecasting.reference.weather_regression import Predictor, WeatherAndClock
 
 
 class Linear(WeatherAndClock):
-    name: ClassVar[str] = "linear"
+    name = "linear"
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
-        predictor: Predictor = LinearRegression().fit(rows, targets).predict
-        return predictor
+        return cast(Predictor, LinearRegression().fit(rows, targets).predict)
 
 
 class Tree(WeatherAndClock):
-    name: ClassVar[str] = "tree"
-    hour_as_number: ClassVar[bool] = True
-    weighs_errors: ClassVar[bool] = True
+    name = "tree"
+    hour_as_number = True
+    weighs_errors = True
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
         tree = DecisionTreeRegressor(max_depth=7, random_state=0)
-        predictor: Predictor = tree.fit(rows, targets, sample_weight=weights).predict
-        return predictor
+        return cast(Predictor, tree.fit(rows, targets, sample_weight=weights).predict)
 
 
 class Forest(WeatherAndClock):
-    name: ClassVar[str] = "forest"
-    refit_days: ClassVar[int] = 14
-    hour_as_number: ClassVar[bool] = True
-    weighs_errors: ClassVar[bool] = True
+    name = "forest"
+    refit_days = 14
+    hour_as_number = True
+    weighs_errors = True
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
         forest = RandomForestRegressor(n_estimators=30, max_depth=4, random_state=0)
-        predictor: Predictor = forest.fit(rows, targets, sample_weight=weights).predict
-        return predictor
+        return cast(Predictor, forest.fit(rows, targets, sample_weight=weights).predict)
 
 
 class Svr(WeatherAndClock):
-    name: ClassVar[str] = "svr"
-    refit_days: ClassVar[int] = 14
-    working_step_s: ClassVar[int] = 3600  # its cost grows with the square of the rows
+    name = "svr"
+    refit_days = 14
+    working_step_s = HOUR_S  # its cost grows with the square of the rows
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
-        predictor: Predictor = SVR(kernel="rbf", C=1.0).fit(rows, targets).predict
-        return predictor
+        return cast(Predictor, SVR(kernel="rbf", C=1.0).fit(rows, targets).predict)
 
 
 class Mlp(WeatherAndClock):
-    name: ClassVar[str] = "mlp"
-    refit_days: ClassVar[int] = 14
-    working_step_s: ClassVar[int] = 3600
+    name = "mlp"
+    refit_days = 14
+    working_step_s = HOUR_S
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
         network = MLPRegressor(
@@ -72,5 +69,4 @@ class Mlp(WeatherAndClock):
             random_state=0,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            predictor: Predictor = network.fit(rows, targets).predict
-        return predictor
+            return cast(Predictor, network.fit(rows, targets).predict)

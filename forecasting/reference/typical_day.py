@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import ClassVar
 
 import numpy as np
 
@@ -27,10 +26,12 @@ WIDTHS = np.arange(1, WIDEST_DAYS + 1)
 
 @dataclass(frozen=True)
 class Group:
+    """A class of days that may resemble each other."""
+
     first: int  # weekday, as `Calendar.describe` gives it
     last: int
     school_holidays: bool | None = None  # None for either
-    bridge_days: bool = False  # those alone; they otherwise count as Saturdays
+    bridge_days: bool = False  # True selects only bridge days, which else count as Saturdays
 
     def holds(self, days: Ints, weekdays: Ints, school_holidays: Flags) -> Flags:
         held = (self.first <= weekdays) & (weekdays <= self.last)
@@ -49,7 +50,7 @@ class Group:
 
 
 def groups_of(day: int, weekday: int, school_holidays: bool) -> list[Group]:
-    """The wider come first, and so win a tie."""
+    """Return the groups that a day belongs to. The wider ones come first, and so win a tie."""
     spans = [span for span in SPANS if span[0] <= weekday <= span[1]]
     groups = [Group(*span, school) for school in (None, school_holidays) for span in spans]
     if weekday == SATURDAY != plain_weekday(np.array([day]))[0]:
@@ -59,7 +60,7 @@ def groups_of(day: int, weekday: int, school_holidays: bool) -> list[Group]:
 
 @dataclass(frozen=True)
 class Choice:
-    """A day's forecast, and how it came about: once, or for each time of day."""
+    """A day's forecast, with the group and window chosen for it or for each of its slots."""
 
     profile: Floats
     groups: list[Group]
@@ -68,7 +69,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Days:
-    """The archive, without the days that are mostly gaps."""
+    """The past days, without those that have many gaps."""
 
     numbers: Ints
     table: Floats  # days x slots
@@ -81,7 +82,7 @@ class Days:
         return group.holds(self.numbers, self.weekdays, self.school_holidays)
 
     def distances(self, day: int) -> Floats:
-        """From the same date, in whichever year."""
+        """Return each past day's distance in days from the same date, ignoring the year."""
         return np.abs((self.numbers - day + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2).round()
 
     def overall(self, group: Group) -> Floats:
@@ -90,7 +91,7 @@ class Days:
         return self.dispersions[group]
 
     def by_width(self, group: Group, day: int) -> Floats:
-        """Widths x slots: the dispersion, smoothed over neighbouring widths (algorithm 3)."""
+        """Return the dispersion as window widths x slots, smoothed over widths (algorithm 3)."""
         distances = np.where(self.members(group), self.distances(day), np.inf)
         order = np.argsort(distances, kind="stable")
         counts = np.searchsorted(distances[order], WIDTHS, side="right")
@@ -107,9 +108,9 @@ class Days:
 
 
 class TypicalDay(PointModel[Days]):
-    name: ClassVar[str] = "typical-day"
-    usual_window_days: ClassVar[int] = 731
-    longest_horizon_days: ClassVar[int] = 366
+    name = "typical-day"
+    usual_window_days = 731
+    longest_horizon_days = 366
 
     def fit(self, past: Past) -> Days | None:
         count = past.known_days(self.window_days)
@@ -142,7 +143,7 @@ class TypicalDay(PointModel[Days]):
         return notes
 
     def choose(self, days: Days, groups: list[Group], day: int) -> Choice:
-        """Algorithm 1: the group, its window, the group within that window, and its window."""
+        """Choose a group and its window, then revise both within that window (algorithm 1)."""
 
         def best_width(group: Group) -> int:
             smoothed = days.by_width(group, day).sum(axis=1)
@@ -167,8 +168,8 @@ class TypicalDay(PointModel[Days]):
 class TypicalSlots(TypicalDay):
     """Section 7.1: a group, and then a window, for each time of day."""
 
-    name: ClassVar[str] = "typical-day-slots"
-    refit_days: ClassVar[int] = 7
+    name = "typical-day-slots"
+    refit_days = 7
 
     def choose(self, days: Days, groups: list[Group], day: int) -> Choice:
         best = np.argmin([days.overall(group) for group in groups], axis=0)
@@ -185,7 +186,7 @@ class TypicalSlots(TypicalDay):
 
 
 def dispersion(table: Floats) -> Floats:
-    """Equation 3.1 for each slot, over one day fewer: else small groups would look tighter."""
+    """Return equation 3.1 for each slot, divided by n - 1 so that small groups do not win."""
     if len(table) < FEWEST_DAYS:
         return np.full(table.shape[1], np.inf)
     return np.asarray(np.abs(table - table.mean(axis=0)).sum(axis=0) / (len(table) - 1))

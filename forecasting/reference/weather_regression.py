@@ -1,4 +1,4 @@
-"""Thümmerer's regressions: on the weekday, the time and the weather, and on no past load."""
+"""Thümmerer's regressions on weekday, time and weather, and the one that needs only numpy."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -32,7 +32,7 @@ class WeatherAndClock(PointModel[Trained]):
 
     @abstractmethod
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
-        """Targets and weather are standardised, and the weights average 1."""
+        """Return a fitted predictor. Targets and weather are standardised; weights average 1."""
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -46,8 +46,8 @@ class WeatherAndClock(PointModel[Trained]):
         if known.sum() < max(FEWEST_ROWS, past.per_day // 2):
             return None
         seen = {name: past.input(name, first, count)[known] for name in self.inputs}
-        weather = {name: _standard(each) for name, each in seen.items() if np.isfinite(each).any()}
-        centre, spread = _standard(targets)
+        weather = {name: _moments(each) for name, each in seen.items() if np.isfinite(each).any()}
+        centre, spread = _moments(targets)
         weights = self._costs()[np.arange(first, past.end)[known] % past.per_day]
         rows = self._rows(past, first, count, weather)[known]
         predictor = self.train(rows, (targets[known] - centre) / spread, weights / weights.mean())
@@ -55,7 +55,7 @@ class WeatherAndClock(PointModel[Trained]):
 
     def predict(self, fit: Trained, past: Past, steps: int) -> Floats:
         rows = self._rows(past, past.end, steps, fit.weather)
-        return past.tamed(fit.centre + fit.spread * fit.predictor(rows))
+        return past.clip(fit.centre + fit.spread * fit.predictor(rows))
 
     def explain(self, fit: Trained, past: Past) -> list[str]:
         if not self.weighs_errors:
@@ -83,16 +83,18 @@ class WeatherAndClock(PointModel[Trained]):
         return np.column_stack(columns)
 
 
-def _standard(values: Floats) -> tuple[float, float]:
+def _moments(values: Floats) -> tuple[float, float]:
     centre = float(known_mean(values))
     spread = float(np.sqrt(known_mean((values - centre) ** 2)))
     return centre, spread if spread > 1e-9 * abs(centre) else abs(centre) * 1e-9 or 1e-30
 
 
 class WeightedL1(WeatherAndClock):
-    name: ClassVar[str] = "weighted-l1"
-    refit_days: ClassVar[int] = 7
-    weighs_errors: ClassVar[bool] = True
+    """Thümmerer 2.3.6: the linear model with the least absolute error, weighted by price."""
+
+    name = "weighted-l1"
+    refit_days = 7
+    weighs_errors = True
 
     def train(self, rows: Floats, targets: Floats, weights: Floats) -> Predictor:
         fitted = least_absolute(np.column_stack([rows, np.ones(len(rows))]), targets, weights)
@@ -100,11 +102,11 @@ class WeightedL1(WeatherAndClock):
 
 
 def least_absolute(rows: Floats, targets: Floats, weights: Floats) -> Floats:
-    """By reweighted least squares, which needs no solver for linear programmes."""
+    """Return the weights of least absolute error. Reweighted least squares needs no LP solver."""
     errors = np.ones(len(rows))
     for _ in range(ROUNDS):
-        pulls = rows.T * (weights / np.maximum(np.abs(errors), LEAST_ERROR))
-        # The indicators add up to the intercept; a trace of ridge picks one of the equal answers.
-        fitted = np.linalg.solve(pulls @ rows + 1e-3 * np.eye(rows.shape[1]), pulls @ targets)
+        weighted = rows.T * (weights / np.maximum(np.abs(errors), LEAST_ERROR))
+        # The indicator columns add up to the intercept, so a slight ridge makes the fit unique.
+        fitted = np.linalg.solve(weighted @ rows + 1e-3 * np.eye(rows.shape[1]), weighted @ targets)
         errors = targets - rows @ fitted
     return fitted.astype(float)

@@ -1,4 +1,4 @@
-"""Tells days at home from days away, so that neither spoils the other's forecast."""
+"""Detects when nobody is at home, so that days away and days at home are forecast separately."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from forecasting.core.arrays import Floats
 from forecasting.rls.history import Window
-from forecasting.rls.profiles import RECENT_DAYS, ageing, blur
+from forecasting.rls.profiles import RECENT_DAYS, age_weights, smooth
 
 # Activity is use above the standby level. A day with less than this share of the usual is away.
 AWAY_SHARE = 0.18
-# In days' worth of usual activity: what a fridge may add, and the silence from which absence
-# begins to be likely, and is certain.
+# These are measured in days of usual activity. SLACK is what a fridge may add. With the others
+# missing, an absence starts to be likely, is certain, and counts as long.
 SLACK, LIKELY, CERTAIN = 0.06, 0.3, 1.0
 LONG = 1.5
 FEWEST_DAYS = 3
@@ -19,14 +19,14 @@ FEWEST_DAYS = 3
 
 @dataclass(frozen=True)
 class Presence:
-    at_home: Floats  # days x slots: how much each value says about an occupied home
+    at_home: Floats  # days x slots: 1 for a value measured with people at home, 0 while away
     standby: float
     away: float  # how sure it is that nobody is at home now, from 0 to 1
-    long_away: float  # the same for having been away for two days
-    away_profile: Floats  # per slot
+    long_away: float  # how sure it is that nobody has been at home for two days
+    away_profile: Floats  # the use of the empty home at each time of day
 
 
-def presence(window: Window) -> Presence:
+def detect_presence(window: Window) -> Presence:
     values, known, per_day = window.filled, window.known, window.per_day
     parts = np.linspace(0, per_day, min(6, per_day), endpoint=False).astype(int)
     sums, counts = (np.add.reduceat(each[-56:], parts, axis=1) for each in (values, known))
@@ -39,24 +39,23 @@ def presence(window: Window) -> Presence:
         return Presence(known, standby, 0.0, 0.0, np.full(per_day, standby))
 
     at_home = known * ~(whole & (activity < AWAY_SHARE * usual))[:, None]
-    steps, silence = _silence(window, at_home, standby)
-    away = float(np.clip((silence - LIKELY) / (CERTAIN - LIKELY), 0, 1))
+    steps, missing_days = _quiet_stretch(window, at_home, standby)
+    away = float(np.clip((missing_days - LIKELY) / (CERTAIN - LIKELY), 0, 1))
     at_home.ravel()[window.origin - steps : window.origin] *= 1 - away
 
-    weights = (known - at_home) * ageing(window, 3.0)[:, None]
+    weights = (known - at_home) * age_weights(window, 3.0)[:, None]
     level = (weights * values).sum() / weights.sum() if weights.any() else standby
-    shape = blur((weights * (values - level)).sum(axis=0), 1.0) / (
-        blur(weights.sum(axis=0), 1.0) + 1
-    )
-    long_away = float(np.clip((silence - LONG) / 0.4, 0, 1))
+    count = smooth(weights.sum(axis=0), 1.0) + 1
+    shape = smooth((weights * (values - level)).sum(axis=0), 1.0) / count
+    long_away = float(np.clip((missing_days - LONG) / 0.4, 0, 1))
     return Presence(at_home, standby, away, long_away, level + shape)
 
 
-def _silence(window: Window, at_home: Floats, standby: float) -> tuple[int, float]:
-    """The quiet stretch that ends now: its steps, and the days of usual activity that it lacks."""
-    weights = ageing(window, 40.0)
+def _quiet_stretch(window: Window, at_home: Floats, standby: float) -> tuple[int, float]:
+    """Return the steps of the quiet stretch that ends now, and the days of activity it lacks."""
+    weights = age_weights(window, 40.0)
     activity = (window.filled - standby) * window.known
-    usual = blur(weights @ (activity * at_home), 0.5) / (blur(weights @ at_home, 0.5) + 0.01)
+    usual = smooth(weights @ (activity * at_home), 0.5) / (smooth(weights @ at_home, 0.5) + 0.01)
     usual = np.maximum(usual, 0)
     if not usual.any():
         return 0, 0.0

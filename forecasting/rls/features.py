@@ -1,4 +1,4 @@
-"""What a kind of series hands to the regression."""
+"""The features that each kind of series gives to the regression."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,11 @@ from forecasting.rls.absence import Presence
 
 @dataclass(frozen=True)
 class Features:
-    base: Floats  # per step; the regression explains what is left after this
-    columns: dict[str, Floats]  # per step, each a correction to the base
-    spread: float  # the usual size of what is left
-    # For bands and paths: past days with sun or weather taken out, and how much each value
-    # counts. A value of the table becomes one of a coming step as offset + scale * value.
+    base: Floats  # a first forecast for each step; the regression corrects it
+    columns: dict[str, Floats]  # the regressors, each with a value for each step
+    spread: float  # the usual size of the base's errors
+    # Quantiles and paths are drawn from `table`: past days with the sun or weather taken out,
+    # weighted by `counts`. A value of it maps to a coming step as offset + scale * value.
     table: Floats
     counts: Floats
     offset: Floats | float = 0.0

@@ -5,33 +5,33 @@ import numpy as np
 from forecasting.core.arrays import Floats
 from forecasting.rls.features import Features
 from forecasting.rls.history import Window
-from forecasting.rls.household import habit_columns
-from forecasting.rls.profiles import Profiles, ageing, nearness
+from forecasting.rls.household import profile_columns
+from forecasting.rls.profiles import Profiles, age_weights, neighbour_weights
 
-# Hours over which the temperature is averaged, and the knee below which it counts. The fit
-# mixes them, and so finds the building's own inertia and heating limit.
+# Each key is the hours over which the temperature is averaged, and its values are base temperatures
+# for heating degrees. By mixing them, the fit finds the building's inertia and heating limit.
 KNEES = {0: (22.0, 17.0, 12.0, 5.0), 4: (15.0,), 12: (15.0,), 24: (17.0, 10.0, 2.0), 72: (15.0,)}
 HALF_LIFE_DAYS = 35.0
 NEIGHBOUR_DAYS = 5.0
 RIDGE = 5.0  # in days x square kelvin
 
 
-def heating(window: Window, usual: float, outdoor: Window) -> Features:
-    """The weather's part is fitted first. Habits then explain what it leaves."""
+def heating_features(window: Window, usual: float, outdoor: Window) -> Features:
+    """Fit the effect of the temperature, and return features of what it leaves unexplained."""
     counts = window.known * outdoor.known
     explained, weather = weather_part(window, window.filled, counts, outdoor)
     table = window.filled * counts - explained
     days = Profiles(window, table, counts, np.full(window.per_day, usual), half_life=12)
 
-    age = ageing(window, 4)
+    age = age_weights(window, 4)
     seen = age @ counts + 1e-9
     change = weather - (age @ explained / seen)[window.step_slots]
     level = abs((age @ (window.filled * counts)).sum() / seen.sum()) + 1e-9
-    shape = days.base + days.profile(days.excess, "all", 14, 0.3)
-    columns = habit_columns(days) | {
+    shape = days.base + days.profile(days.residuals, "all", 14, 0.3)
+    columns = profile_columns(days) | {
         "weather": change,
         "shape": (shape - days.by_slot.mean()) * np.clip(change / level, -1, 1),
-        "last_hours": days.surprise(days.excess, 3, 10),
+        "last_hours": days.recent_mean(days.residuals, 3, 10),
     }
     return Features(days.base + weather, columns, days.spread, table, counts, offset=weather)
 
@@ -39,14 +39,14 @@ def heating(window: Window, usual: float, outdoor: Window) -> Features:
 def weather_part(
     window: Window, values: Floats, counts: Floats, outdoor: Window
 ) -> tuple[Floats, Floats]:
-    """What the temperature explains of a table of days x slots, and of the coming steps."""
+    """Return the part that the temperature explains, as past days x slots and for coming steps."""
     past, coming = _terms(outdoor)
     slopes = _slopes(window, values, past, counts)
     return np.tensordot(slopes, past, 1) * counts, slopes @ coming
 
 
 def _terms(outdoor: Window) -> tuple[Floats, Floats]:
-    """Heating degrees and the like: terms x days x slots, and terms x coming steps."""
+    """Return heating degrees and sunshine, as terms x days x slots and as terms x coming steps."""
     origin = outdoor.origin
     celsius = np.concatenate([outdoor.values.ravel()[:origin], outdoor.coming]).clip(-100, 100)
     means = {hours: _trailing(celsius, round(hours / outdoor.step_hours)) for hours in KNEES}
@@ -61,7 +61,7 @@ def _terms(outdoor: Window) -> tuple[Floats, Floats]:
 
 
 def _trailing(values: Floats, steps: int) -> Floats:
-    """The mean of the last steps that are known. Where none is, a mild day."""
+    """Return the trailing mean of the known values, or a mild 15 °C where none is known."""
     known = np.isfinite(values)
     sums = np.array([np.where(known, values, 0), known])
     if steps > 1:
@@ -71,12 +71,13 @@ def _trailing(values: Floats, steps: int) -> Floats:
 
 
 def _slopes(window: Window, values: Floats, terms: Floats, counts: Floats) -> Floats:
-    """Power per degree, from how each day differs from its neighbours at the same time of day.
+    """Return the power per degree, fitted to each day less its neighbours at the same time of day.
 
     A fit across the whole window would also credit the temperature with the season's sunshine.
     """
-    near = nearness(len(counts), NEIGHBOUR_DAYS)
-    seen, root = near @ counts + 1e-9, np.sqrt(counts * ageing(window, HALF_LIFE_DAYS)[:, None])
+    near = neighbour_weights(len(counts), NEIGHBOUR_DAYS)
+    seen = near @ counts + 1e-9
+    root = np.sqrt(counts * age_weights(window, HALF_LIFE_DAYS)[:, None])
     rows = np.empty((len(terms) + 1, counts.size))
     for row, table in zip(rows, (*terms, values), strict=True):
         row[:] = ((table - near @ (table * counts) / seen) * root).ravel()

@@ -1,11 +1,11 @@
-"""The last weeks of a series, as a table of local days by time of day."""
+"""The last weeks of a series, as a table of local days by slots. A slot is a step of the day."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, Ints, State, from_plain, to_plain
+from forecasting.core.arrays import Floats, Ints, State, cut, from_plain, to_plain
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S
 
@@ -16,18 +16,18 @@ KEPT_DAYS = WINDOW_DAYS + 4
 
 @dataclass(frozen=True)
 class Window:
-    """What was known at an origin, and where the steps after it fall on the local clock."""
+    """The history as it was at a forecast's origin, and the local times of the steps after it."""
 
     values: Floats  # days x slots, today last; NaN in gaps and from the origin on
     weekdays: Ints  # of each row, and then of each later day that the steps reach
-    school_holidays: Ints  # likewise, 1 or 0
+    school_holidays: Ints  # 1 or 0 for the same days
     today: int  # days since 1970
     slot: int  # of the origin
     step_days: Ints  # of each step, counted from today
     step_slots: Ints
-    coming: Floats  # for an input: its forecast for each step
-    fine_steps: int = 10**9  # since the last value that was spread from a coarser step
-    likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `profiles.alike`
+    coming: Floats  # if the series is an input, its forecast for each step
+    fine_steps: int = 10**9  # steps since the last value that was spread from a coarser step
+    likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `matching_days`
 
     @property
     def per_day(self) -> int:
@@ -43,17 +43,17 @@ class Window:
 
     @property
     def slot_hours(self) -> Floats:
-        """The middle of each slot, on the clock."""
+        """Return the hour of the day at the middle of each slot."""
         return (np.arange(self.per_day) + 0.5) * self.step_hours
 
     @cached_property
     def known(self) -> Floats:
-        """1 where there is a value, else 0."""
+        """Return 1 where there is a value, and 0 elsewhere."""
         return np.isfinite(self.values).astype(float)
 
     @cached_property
     def fine(self) -> Floats:
-        """As `known`, but 0 where values may have been spread, and so be too smooth."""
+        """Return `known`, but 0 where values may come from a coarser step and be too smooth."""
         fine = self.known.copy()
         fine.ravel()[: max(self.origin - self.fine_steps, 0)] = 0
         return fine
@@ -64,32 +64,32 @@ class Window:
 
     @cached_property
     def filled(self) -> Floats:
-        """With 0 in the gaps."""
+        """Return the values with 0 in the gaps."""
         return np.where(np.isfinite(self.values), self.values, 0.0)
 
     @property
     def origin(self) -> int:
-        """Index of the origin among the flattened values."""
+        """Return the index of the origin among the flattened values."""
         return self.values.size - self.per_day + self.slot
 
     def recent(self, table: Floats, days: int) -> Floats:
-        """The cells of a table like `values` that lead up to the origin, newest first."""
+        """Return the days before the origin from a table shaped like `values`, newest first."""
         return table.ravel()[self.origin - days * self.per_day : self.origin][::-1]
 
     def stretches(self, count: int) -> tuple[Ints, Ints]:
-        """Past stretches that match the steps on the clock: their cells, and how many days back."""
+        """Return the indices of past stretches at the steps' times of day, and their ages."""
         ahead = self.step_days * self.per_day + self.step_slots - self.slot
         nearest = int(ahead.max()) // self.per_day + 1
         back = np.minimum(np.arange(nearest, nearest + count), len(self.values) - 3)
         return self.origin - back[:, None] * self.per_day + ahead, back
 
     def pick(self, table: Floats) -> Floats:
-        """Each step's cell, from a table of coming days x slots."""
+        """Return each step's value from a table of coming days x slots."""
         return table[self.step_days, self.step_slots]
 
 
 class History:
-    """Of the repeated autumn hour it keeps the second; the skipped spring hour is a gap."""
+    """A series by local time. The repeated autumn hour overwrites; the spring hour is a gap."""
 
     def __init__(self, step_s: int, calendar: Calendar) -> None:
         self._step_s = step_s
@@ -101,7 +101,7 @@ class History:
 
     @property
     def days(self) -> float:
-        """How much is known, gaps not counted."""
+        """Return how many days of values are known, not counting gaps."""
         return float(np.isfinite(self._values).sum() / self._per_day)
 
     def write(self, start_s: int, values: Floats) -> None:
@@ -125,9 +125,8 @@ class History:
         values[-1, slot:] = np.nan
         # Where clocks go back at midnight, a step can fall on the day before the origin's.
         step_days = np.maximum(steps // self._per_day - today, 0)
-        weekdays, school_holidays = self._describe(
-            range(today - WINDOW_DAYS + 1, today + step_days.max() + 1)
-        )
+        days = range(today - WINDOW_DAYS + 1, today + step_days.max() + 1)
+        weekdays, school_holidays = self._describe(days)
         return Window(
             values=values,
             weekdays=weekdays,
@@ -150,12 +149,8 @@ class History:
         return (self._last_day + 1 - KEPT_DAYS) * self._per_day
 
     def _days_until(self, last_day: int, days: int) -> Floats:
-        result = np.full(days * self._per_day, np.nan)
-        shift = (last_day + 1 - days) * self._per_day - self._first_step
-        low, high = max(shift, 0), min(shift + len(result), len(self._values))
-        if low < high:
-            result[low - shift : high - shift] = self._values[low:high]
-        return result
+        first = (last_day + 1 - days) * self._per_day - self._first_step
+        return cut(self._values, first, days * self._per_day)
 
     def _describe(self, days: range) -> Ints:
         known, table = self._described

@@ -129,7 +129,7 @@ MEAN_PRIORS: dict[str, dict[str, float]] = {
         "last_days": 0.07,
     },
     "guided-pv": {"own": 0.1, "level": 0.0, "last_step": 0.2, "last_hours": 0.3, "last_day": 0.1},
-    "crowd": {
+    "aggregate": {
         "days_2": -0.63,
         "days_2_calm": 1.2,
         "days_20": 0.16,
@@ -219,7 +219,7 @@ BAND_PRIORS: dict[str, dict[str, list[float]]] = {
         "spread": [0.0, 0.0, 0.0, 0.0, 0.0],
         "last_step": [0.0, 0.0, 0.0, 0.0, 0.0],
     },
-    "crowd": {
+    "aggregate": {
         "long": [0.22, 0.33, 0.34, 0.32, 0.35],
         "long_scaled": [0.45, 0.47, 0.5, 0.48, 0.46],
         "long_soon": [-0.22, -0.18, -0.07, -0.31, -0.31],

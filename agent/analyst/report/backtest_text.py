@@ -23,8 +23,8 @@ from agent.analyst.report.formatting import (
 from agent.analyst.runs import Backtest
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.hypothesis_tests import SIGNIFICANT
-from forecasting.evaluation.breakdown import Breakdown, Part, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
+from forecasting.evaluation.metrics import Breakdown, Part, coarser_horizons, pooled_rmse
 
 BASELINE = "the mean of the last three same weekdays"
 HOLIDAY_NOTE = "A holiday is a Sunday, a bridge day a Saturday."

@@ -33,8 +33,8 @@ from forecasting.core.arrays import from_plain, group_means, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE
-from forecasting.evaluation.breakdown import Breakdown, coarser_horizons, pooled_rmse
 from forecasting.evaluation.comparison import Result
+from forecasting.evaluation.metrics import Breakdown, coarser_horizons, pooled_rmse
 
 MOST_LINES, MOST_IN_EXAMPLES, MOST_DAYS = 6, 3, 400
 HORIZON_POINTS, MOST_DAYS_IN_FULL = 8, 14

@@ -1,1 +1,1 @@
-"""What a series is like, and the statistics that tell it. They need numpy alone."""
+"""Statistics that describe a series. They need only numpy."""

@@ -1,4 +1,4 @@
-"""How a series goes with another, and with its own past. NaN is a gap throughout."""
+"""Correlation, autocorrelation and periodicity of series. NaN is a gap throughout."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ PROMINENCE, LEAST_SHARE = 25, 0.005
 
 
 def varies(values: Floats) -> bool:
-    """By more than rounding."""
+    """Return whether the known values differ by more than rounding."""
     known = values[np.isfinite(values)]
     return len(known) > 1 and bool(np.ptp(known) > 1e-9 * np.abs(known).max())
 
@@ -26,26 +26,26 @@ def pearson(first: Floats, second: Floats) -> float | None:
     return float(np.corrcoef(first[both], second[both])[0, 1])
 
 
-def centred(values: Floats) -> Floats:
-    """Less their mean, with zero in gaps."""
+def centre(values: Floats) -> Floats:
+    """Return the values minus their mean, with zero in gaps."""
     return np.nan_to_num(values - np.nanmean(values))
 
 
 def autocovariance(values: Floats, lags: int) -> Floats:
-    """From lag 0. A gap adds nothing to any sum, which keeps the sequence positive definite."""
+    """Return the autocovariance from lag 0. Gaps count as zero, to keep it positive definite."""
     size = 1 << (len(values) + lags).bit_length()
-    power = np.abs(np.fft.rfft(centred(values), size)) ** 2
+    power = np.abs(np.fft.rfft(centre(values), size)) ** 2
     return np.asarray(np.fft.irfft(power)[: lags + 1] / np.isfinite(values).sum())
 
 
 def autocorrelation(values: Floats, lags: int) -> Floats:
-    """From lag 0, of values that vary."""
+    """Return the autocorrelation from lag 0. The values must vary."""
     covariance = autocovariance(values, lags)
     return np.asarray(covariance / covariance[0])
 
 
 def partial_autocorrelation(plain: Floats) -> Floats:
-    """From the plain one, by the Durbin-Levinson recursion."""
+    """Return the partial autocorrelation from the plain one, by the Durbin-Levinson recursion."""
     partial, weights, unexplained = np.zeros(len(plain)), np.empty(0), 1.0
     partial[0] = 1
     for lag in range(1, len(plain)):
@@ -58,7 +58,7 @@ def partial_autocorrelation(plain: Floats) -> Floats:
 
 
 def lagged_correlation(values: Floats, lag: int) -> float | None:
-    """Deeg's equation 3.4: unlike the autocorrelation, it does not shrink with the lag."""
+    """Return Deeg's equation 3.4, which unlike the autocorrelation does not shrink with the lag."""
     deviations = values - np.nanmean(values)
     early, late = deviations[:-lag], deviations[lag:]
     both = np.isfinite(early + late)
@@ -96,7 +96,7 @@ def _periods(values: Floats, step_s: int) -> list[Period]:
     values = values[len(values) % whole :]
     if len(values) < 4 * NEIGHBOURS or not varies(values):
         return []
-    power = np.abs(np.fft.rfft(centred(values))) ** 2
+    power = np.abs(np.fft.rfft(centre(values))) ** 2
     power /= power.sum()
     found = []
     for line in np.argsort(-power)[: 20 * MOST_PERIODS].tolist():

@@ -1,4 +1,4 @@
-"""A series laid out by the home's clock and calendar."""
+"""Assigns each step of a series to its local day, time of day, type of day and season."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
 
 DAY_TYPES = ("workday", "saturday", "sunday")
-# Named by their months, which holds on both sides of the equator.
+# Seasons are named by their months, which holds on both sides of the equator.
 SEASONS = ("dec-feb", "mar-may", "jun-aug", "sep-nov")
 WHOLE = 0.9  # a span with this share of its values counts as measured
 
@@ -51,7 +51,7 @@ class Days:
         return self.slot * self.step_s // HOUR_S
 
     def grid(self, values: Floats) -> Floats:
-        """Days x slots. The hour that comes twice in autumn is averaged."""
+        """Return the values as days x slots. The hour that comes twice in autumn is averaged."""
         cells = self.day * self.per_day + self.slot
         return group_means(values, cells, self.count * self.per_day).reshape(self.count, -1)
 

@@ -1,4 +1,4 @@
-"""Whether a mean differs from zero, where neighbouring values are not independent."""
+"""Tests for a mean of zero, a unit root and white noise, and the tail probabilities they need."""
 
 import math
 from dataclasses import dataclass
@@ -31,9 +31,9 @@ class MeanTest:
 
 
 def mean_test(values: Floats, overlap: int = 0) -> MeanTest | None:
-    """A t test on Newey and West's variance. None if there are too few values.
+    """Test for a mean of zero with Newey and West's variance, or return None for too few values.
 
-    `overlap` is how many later values share their data with each.
+    `overlap` is the number of later values that share their data with each value.
     """
     count = len(values)
     if count < FEWEST_INDEPENDENT * (overlap + 1):
@@ -61,7 +61,10 @@ class UnitRoot:
 
 
 def unit_root(values: Floats) -> UnitRoot | None:
-    """With a constant, and lags chosen by AIC. None for too few values, or ones without noise."""
+    """Run the augmented Dickey-Fuller test, with a constant and with lags chosen by AIC.
+
+    Return None for too few values, or for values without noise.
+    """
     values = values[-MOST_VALUES:]
     count = int(np.isfinite(values).sum())
     if count <= FEWEST_ROWS or not varies(values):
@@ -92,7 +95,7 @@ def unit_root(values: Floats) -> UnitRoot | None:
 
 
 def _rows(values: Floats, lags: int) -> Floats:
-    """Those without a gap, of: 1, the last value, the last changes, and the next change."""
+    """Return the gapless rows of: 1, the last value, the last changes, and the next change."""
     changes = sliding_window_view(np.diff(values), lags + 1)[:, ::-1]
     rows = np.column_stack([np.ones(len(changes)), values[lags:-1], changes[:, 1:], changes[:, 0]])
     return np.asarray(rows[np.isfinite(rows).all(axis=1)])
@@ -110,7 +113,7 @@ class Whiteness:
 
 
 def whiteness(errors: Floats) -> Whiteness | None:
-    """None for too few errors, or constant ones. White noise stays white if gaps are closed up."""
+    """Test whether errors are white noise, skipping gaps. Return None if few or constant."""
     errors = errors[np.isfinite(errors)]
     count = len(errors)
     if count < FEWEST_VALUES or not varies(errors):
@@ -127,7 +130,7 @@ def whiteness(errors: Floats) -> Whiteness | None:
 
 
 def _periodogram_test(errors: Floats) -> float:
-    """Bartlett's: the summed periodogram of white noise follows a straight line."""
+    """Return the p-value of Bartlett's test that the cumulative periodogram is a straight line."""
     power = np.abs(np.fft.rfft(errors - errors.mean())[1:]) ** 2
     line = np.arange(1, len(power) + 1) / len(power)
     distance = np.abs(power.cumsum() / power.sum() - line).max()
@@ -150,7 +153,7 @@ def chi_square_above(value: float, freedom: int) -> float:
 
 
 def student_beyond(value: float, freedom: int) -> float:
-    """Both tails of Student's t (Abramowitz and Stegun, 26.7.3 and 26.7.4)."""
+    """Return both tails of Student's t, as a finite sum (Abramowitz and Stegun, 26.7.3 and 4)."""
     angle, odd = math.atan(abs(value) / math.sqrt(freedom)), freedom % 2
     total, term = 0.0, math.cos(angle) if odd else 1.0
     for power in range(odd, freedom - 1, 2):

@@ -1,4 +1,4 @@
-"""All that is found out about one series."""
+"""Summarises one series: its size, gaps, typical days, dispersion and predictability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,17 +21,19 @@ from forecasting.evaluation.analysis.hypothesis_tests import UnitRoot, unit_root
 
 FEWEST_DAYS = 2  # one day alone has no dispersion
 PLAIN_DAYS, PARTIAL_DAYS = 8, 2  # the autocorrelations' longest lags
-WINDOW_DAYS = 37  # the median of her windows
-# The ranges over which she fitted it (table 8.1). Its parabolas mean nothing beyond them.
+WINDOW_DAYS = 37  # the median of Deeg's windows
+# Deeg fitted the expected error over these ranges (table 8.1). It means nothing beyond them.
 MOST_DISPERSION_PCT, FEWEST_YEARS, MOST_YEARS = 382, 1, 3
 
 
 @dataclass(frozen=True)
 class TypicalDay:
+    """The mean of a group of days, and how far they lie from it (Deeg, section 3.2.1)."""
+
     days: int
     mean: list[float | None]  # for each step of the local day
     deviation: list[float | None]  # the mean absolute one, equation 3.1
-    dispersion: float | None  # that over the mean size of the values
+    dispersion: float | None  # the deviation divided by the mean size of the values
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Dispersion:
 
 
 def typical_days(values: Floats, days: Days) -> dict[str, TypicalDay]:
-    """Of all days, each type and each season, where there are enough."""
+    """Return the typical day overall, by type and by season, where there are enough days."""
     grid = days.grid(values)
     groups = {"all": grid}
     groups |= {name: grid[days.day_type == n] for n, name in enumerate(DAY_TYPES)}
@@ -66,7 +68,7 @@ def dispersion(values: Floats, days: Days) -> Dispersion:
 
 
 def local_dispersion(values: Floats, days: Days, window_days: int) -> float | None:
-    """From the mean of the days of the same type, within windows of this length."""
+    """Return the dispersion among days of the same type, within windows of the given length."""
     grid = days.grid(values)
     groups = np.arange(days.count) // window_days * len(DAY_TYPES) + days.day_type
     found = [(_scatter(rows), len(rows)) for rows in (grid[groups == n] for n in np.unique(groups))]
@@ -114,7 +116,7 @@ class SeriesSummary:
 def summarise(
     series: Series, days: Days, outdoor: Floats | None, prices: Mapping[str, Floats]
 ) -> SeriesSummary:
-    """The series has a value at least. `prices` are keyed as their findings will be."""
+    """Return the summary of a series with at least one value. `prices` keep their names in it."""
     values = series.values
     known = values[np.isfinite(values)]
     lags = min(PLAIN_DAYS * days.per_day, len(values) // 2)
@@ -130,11 +132,11 @@ def summarise(
     if days.school_holiday.any():
         causes["school_holidays"] = dependence.on_school_holidays(values, days)
 
-    rhythm, school = periodicity(values, series.step_s), causes.get("school_holidays")
+    periods, school = periodicity(values, series.step_s), causes.get("school_holidays")
     spread, error = local_dispersion(values, days, WINDOW_DAYS), None
     if spread is not None:
         years = len(known) * series.step_s / (365 * DAY_S)
-        error = expected_error(spread, years, rhythm, school.correlation if school else 0.0)
+        error = expected_error(spread, years, periods, school.correlation if school else 0.0)
     return SeriesSummary(
         total=float(known.sum()),
         mean=float(known.mean()),
@@ -147,7 +149,7 @@ def summarise(
         dispersion=dispersion(values, days),
         acf=plain.tolist(),
         pacf=partial.tolist(),
-        periodicity=rhythm,
+        periodicity=periods,
         unit_root={"steps": unit_root(values), "daily_means": unit_root(days.daily_means(values))},
         typical_days=typical_days(values, days),
         dependence=causes,
@@ -167,18 +169,21 @@ def _gaps(series: Series) -> Gaps:
 
 
 def expected_error(
-    dispersion: float, years: float, rhythm: Periodicity, school_correlation: float
+    dispersion: float, years: float, periods: Periodicity, school_correlation: float
 ) -> float | None:
-    """As a share, by table 8.2, whose squared dispersion her equation 8.2 leaves out."""
-    if rhythm.day is None or rhythm.week is None:
+    """Return Deeg's predictability score: the relative daily error of a typical-day forecast.
+
+    The weights are those of table 8.2, including the squared dispersion that equation 8.2 omits.
+    """
+    if periods.day is None or periods.week is None:
         return None
     spread = min(100 * dispersion, MOST_DISPERSION_PCT)
     terms = (  # a value, its weight, and that of its square
         (WINDOW_DAYS, -0.1207 - 2.721e-4 * spread, 1.267e-3 - 8.744e-7 * spread),
         (min(max(years, FEWEST_YEARS), MOST_YEARS), 7.814e-3, -1.128e-5),
         (spread, 0.2052, -3.377e-4),
-        (abs(rhythm.week), 30.01, -38.45),
-        (abs(rhythm.day), -15.02, 16.37),
+        (abs(periods.week), 30.01, -38.45),
+        (abs(periods.day), -15.02, 16.37),
         (abs(school_correlation), -9.801, 7.983),
     )
     return (15.86 + sum(plain * x + squared * x**2 for x, plain, squared in terms)) / 100

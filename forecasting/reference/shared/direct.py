@@ -1,4 +1,4 @@
-"""A regression of its own for each time of day and horizon, over the same origin on past days."""
+"""Direct forecasting: a separate regression for each time of day and lead time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from forecasting.core.arrays import Floats, Ints
 
 MOST_CELLS = 12_000  # steps x days in one batch: its rows then fit a processor's cache
-KEPT_WEIGHTS = 24  # times of day: enough for a forecast each hour
+KEPT_WEIGHTS = 24  # Weights are cached for this many times of day.
 LEAST_RIDGE, LIGHT_RIDGE = 0.01, 0.1  # in days of evidence
 MOST_NOISE = 0.98
 SAMPLED_LEADS = 4  # one in so many is fitted lightly first, to judge the noise
@@ -16,18 +16,18 @@ SAMPLED_LEADS = 4  # one in so many is fitted lightly first, to judge the noise
 
 @dataclass(frozen=True)
 class Origins:
-    """One time of day on consecutive days, as places in arrays that begin at a midnight."""
+    """The same time of day on consecutive days, as indices into arrays that begin at midnight."""
 
     first: int
     count: int
     per_day: int
 
     def at(self, series: Floats, offsets: Ints) -> Floats:
-        """Offsets x origins: the value that many steps after each."""
+        """Return offsets x origins: the value that lies so many steps after each origin."""
         return _spans(series, self.count, self.per_day)[self.first + offsets]
 
     def on(self, days: Floats, offsets: Ints) -> list[Floats]:
-        """The same for each row of a table of terms x days. Often one day serves all offsets."""
+        """Return `at` for each row of terms x days. If all offsets share a day, it has one row."""
         places = (self.first + offsets) // self.per_day
         places = places[:1] if (places == places[0]).all() else places
         return [_spans(term, self.count, 1)[places] for term in days]
@@ -40,7 +40,7 @@ class Equations:
         self._weights: dict[int, Floats] = {}
 
     def weights(self, slot: int, steps: int, days: int, fit: Callable[[Ints], Floats]) -> Floats:
-        """`fit` gives those of some leads. Batches are fixed, so none depends on the horizon."""
+        """Return the weights. `fit` gets fixed batches of leads, so the horizon has no effect."""
         weights = self._weights.pop(slot, None)
         batch = next((n for n in (48, 24) if n * days <= MOST_CELLS), 12)
         parts = [] if weights is None else [weights]
@@ -53,10 +53,10 @@ class Equations:
 
 
 def regress(terms: Sequence[Floats], targets: Floats, *, intercept: bool = True) -> Floats:
-    """Least squares for each lead. All are leads x days, and a NaN target marks a day to skip.
+    """Return least-squares weights as leads x terms, with the intercept as the last term.
 
-    The result is leads x terms, and then the intercept. Weights are shrunk towards zero by as
-    much as the noise outweighs what the terms explain: hardly for a region, firmly for a home.
+    The arguments are leads x days, and a NaN target skips its day. The more the noise outweighs
+    what the terms explain, the more the weights shrink: hardly for a region, firmly for a home.
     """
     known, count = np.isfinite(targets), len(terms)
     # Single precision halves the time that building and multiplying the table takes.
@@ -77,32 +77,32 @@ def regress(terms: Sequence[Floats], targets: Floats, *, intercept: bool = True)
 
     sample = products[::SAMPLED_LEADS]
     used, total = varies[::SAMPLED_LEADS, :count].sum(), float(sample[:, -1, -1].sum())
-    left = total - float((_solved(sample, LIGHT_RIDGE) * sample[:, :-1, -1]).sum())
+    left = total - float((_solve(sample, LIGHT_RIDGE) * sample[:, :-1, -1]).sum())
     noise = min(left / max(total - used, 1), MOST_NOISE)
     ridge = max(used / len(sample) * noise / (1 - noise), LEAST_RIDGE)
-    weights = _solved(products, ridge) * scales[:, :count] * spreads[:, count:]
+    weights = _solve(products, ridge) * scales[:, :count] * spreads[:, count:]
     return np.column_stack([weights, means[:, count] - (weights * means[:, :count]).sum(axis=1)])
 
 
 def evaluate(weights: Floats, terms: Sequence[Floats]) -> Floats:
-    """For the terms of a single origin."""
+    """Return the forecast that the weights give for the terms of a single origin."""
     rows = np.hstack(np.broadcast_arrays(*terms))
     return np.asarray((weights[:, :-1] * rows).sum(axis=1) + weights[:, -1])
 
 
-def _solved(products: Floats, ridge: float) -> Floats:
+def _solve(products: Floats, ridge: float) -> Floats:
     information = products[:, :-1, :-1] + ridge * np.eye(products.shape[1] - 1)
     return np.linalg.solve(information, products[:, :-1, -1:])[..., 0].astype(float)
 
 
 def trailing_mean(values: Floats, count: int) -> Floats:
-    """Of each value and those before it. The first few are taken over what there is."""
+    """Return the mean of the last `count` values at each step, or of fewer at the start."""
     sums = values.cumsum()
     sums[count:] -= sums[:-count].copy()
     return np.asarray(sums / np.minimum(np.arange(1, len(values) + 1), count))
 
 
 def _spans(series: Floats, count: int, stride: int) -> Floats:
-    """A view whose row n holds `count` values from the n-th on, `stride` apart."""
+    """Return a view whose row n holds `count` values from the n-th on, `stride` apart."""
     shape, size = (len(series) - (count - 1) * stride, count), series.itemsize
     return np.ndarray(shape, float, np.ascontiguousarray(series), 0, (size, stride * size))

@@ -1,4 +1,4 @@
-"""All that a method may see from an origin."""
+"""Stores a reference model's series, and shows it as it was at a forecast's origin."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,9 +13,9 @@ PROFILE_DAYS = 28
 
 
 class Archive:
-    """It ends with its last value, so that no gap, however long, makes it forget.
+    """The latest days of a series by local time. It ends at the last value, so gaps evict nothing.
 
-    Of the repeated autumn hour it keeps the second; the skipped spring hour is a gap.
+    The repeated autumn hour overwrites the first, and the skipped spring hour is a gap.
     """
 
     def __init__(self, per_day: int, days: int) -> None:
@@ -26,7 +26,7 @@ class Archive:
 
     @property
     def days(self) -> float:
-        """How much is known, gaps not counted."""
+        """Return how many days of values are known, not counting gaps."""
         return float(np.isfinite(self._values).sum() / self._per_day)
 
     def write(self, steps: Ints, values: Floats) -> None:
@@ -55,7 +55,7 @@ class Archive:
 
 @dataclass(frozen=True)
 class Past:
-    """Steps count on the local clock from 1970. Each is the mean of `merged` of the series' own."""
+    """What a model may see at an origin, in local steps since 1970 that each average `merged`."""
 
     archive: Archive
     input_archives: Mapping[str, Archive]
@@ -63,11 +63,11 @@ class Past:
     per_day: int
     merged: int
     origin: int  # in the series' own steps
-    coming: Inputs = field(default_factory=dict)  # likewise, from the origin on
+    coming: Inputs = field(default_factory=dict)  # the inputs from the origin on, in those steps
 
     @property
     def end(self) -> int:
-        """The first step to forecast."""
+        """Return the first step to forecast."""
         return self.origin // self.merged
 
     @property
@@ -75,27 +75,30 @@ class Past:
         return self.end // self.per_day
 
     def until(self, day: int) -> "Past":
-        """As it stood when an earlier day began."""
+        """Return the past as it was when an earlier day began."""
         return replace(self, origin=day * self.per_day * self.merged, coming={})
 
     def steps_in(self, hours: float) -> int:
         return max(1, round(hours * self.per_day / 24))
 
     def values(self, first: int, count: int) -> Floats:
-        """NaN in gaps, and from the origin on."""
+        """Return `count` values from step `first`, with NaN in gaps and from the origin on."""
         own = self.archive.read(first * self.merged, count * self.merged)
         own[max(self.end - first, 0) * self.merged :] = np.nan
         return self._merge(own)
 
+    def last_days(self, days: int) -> Floats:
+        return self.values(self.end - days * self.per_day, days * self.per_day)
+
     def filled(self, first: int, count: int) -> Floats:
-        """With the usual value for the time of day wherever none is known."""
+        """Return the values with each gap filled by the mean for its time of day."""
         values = self.values(first, count)
         gaps = np.flatnonzero(np.isnan(values))
         values[gaps] = self.profile[(first + gaps) % self.per_day]
         return values
 
     def input(self, name: str, first: int, count: int) -> Floats:
-        """What was recorded before the origin, and then what is announced."""
+        """Return an input as it was recorded before the origin, and as it is forecast after it."""
         first, count = first * self.merged, count * self.merged
         own = cut(self.coming.get(name, np.empty(0)), first - self.origin, count)
         recorded = min(max(self.origin - first, 0), count)
@@ -103,29 +106,29 @@ class Past:
         return self._merge(own)
 
     def weekdays(self, first_day: int, count: int) -> Ints:
-        """A public holiday counts as a Sunday, and a bridge day as a Saturday."""
+        """Return the weekdays, with a public holiday as a Sunday and a bridge day as a Saturday."""
         return np.array([self.describe(first_day + n)[0] for n in range(count)], dtype=np.int64)
 
     def known_days(self, days: int) -> int:
-        """How many of the last days have passed since the first value among them."""
-        known = np.isfinite(self.values(self.end - days * self.per_day, days * self.per_day))
+        """Return how many of the last `days` have passed since the first value among them."""
+        known = np.isfinite(self.last_days(days))
         return days - int(known.argmax()) // self.per_day if known.any() else 0
 
     @cached_property
     def latest(self) -> Floats:
-        """The last weeks that have values, as days x time of day."""
+        """Return the last weeks that have values, as days x time of day."""
         last_day = (min(self.origin, self.archive.end) - 1) // self.merged // self.per_day
         first = (last_day + 1 - PROFILE_DAYS) * self.per_day
         return self.values(first, PROFILE_DAYS * self.per_day).reshape(PROFILE_DAYS, -1)
 
     @cached_property
     def profile(self) -> Floats:
-        """The mean for each time of day. NaN only if nothing at all is known."""
+        """Return the mean for each time of day, which is NaN only if nothing at all is known."""
         means = known_mean(self.latest)
         return np.where(np.isnan(means), known_mean(means), means)
 
-    def tamed(self, forecast: Floats) -> Floats:
-        """Within reach of the latest values: an unstable fit must not run away."""
+    def clip(self, forecast: Floats) -> Floats:
+        """Return the forecast limited to about the recent range, in case a fit is unstable."""
         known = self.latest[np.isfinite(self.latest)]
         if not known.size:
             return forecast
@@ -136,7 +139,7 @@ class Past:
         return own if self.merged == 1 else known_mean(own.reshape(-1, self.merged), axis=1)
 
 
-def size_of(values: Floats) -> float:
-    """What to divide by, so that a fit comes out the same in any unit."""
+def scale_of(values: Floats) -> float:
+    """Return the mean absolute value, by which a fit divides to be the same in any unit."""
     size = float(known_mean(np.abs(values).ravel()))
     return size if size > 1e-30 else 1.0

@@ -1,4 +1,4 @@
-"""Makes a whole model of a method that forecasts only a mean."""
+"""Turns a method that forecasts only a mean into a Model, with bands from its past errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,16 +9,15 @@ from typing import ClassVar, Generic, TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from forecasting.core.arrays import Floats, Ints, State, cut
+from forecasting.core.arrays import LARGEST_VALUE, Floats, Ints, State, cut, drop_extremes
 from forecasting.core.model import LEVELS, NO_INPUTS, PATHS, TOTAL_LEVELS, Forecast, Inputs, Subject
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 from forecasting.reference.shared.past import PROFILE_DAYS, Archive, Past
 from forecasting.rls.learner import FEWEST_PATHS, FIRST_QUANTILES, FIRST_TOTALS
 
 Fit = TypeVar("Fit")
-LARGEST_VALUE = 1e30  # squares of anything larger would overflow; it counts as a gap
-# A mean plus an error is no plausible future of these: most of their values are exactly zero.
+# These kinds are mostly exactly zero, so their paths are past values, not the mean plus errors.
 EVENTS = ("hot-water", "ev", "charging")
 TRIAL_DAYS = 3  # the length of the forecast that is tried from each past midnight
 CYCLE_DAYS = 7  # further ahead than that, a path repeats a week of the last day's errors
@@ -28,24 +27,24 @@ POOLED_PER_DAY = 48  # a quantile also draws on the half hour to either side
 
 @dataclass(frozen=True)
 class Setup:
-    """What the user chose, beyond the method."""
+    """The user's options for a reference model."""
 
     window_days: int | None = None
     other_homes: tuple[Series, ...] = ()
 
 
 class PointModel(ABC, Generic[Fit]):
-    """Its state is the series' recent past and nothing else.
+    """The base of the reference models. Its only state is the recent past of the series.
 
-    Fits and past errors are functions of that past. They are worked out when a forecast first
-    needs them, so learning costs next to nothing and a restart changes nothing.
+    Fits and past errors are functions of that past. They are computed when a forecast first needs
+    them, so learning costs next to nothing and a restart changes nothing.
     """
 
     name: ClassVar[str]
     version: ClassVar[int] = 1
     usual_window_days: ClassVar[int] = 56
     refit_days: ClassVar[int] = 1
-    working_step_s: ClassVar[int] = 900  # a finer series is forecast as means over about this
+    working_step_s: ClassVar[int] = STEP_S  # a finer series is forecast as means over about this
     longest_horizon_days: ClassVar[int] = 14
     has_window: ClassVar[bool] = True
     learns_from_other_homes: ClassVar[bool] = False
@@ -60,7 +59,7 @@ class PointModel(ABC, Generic[Fit]):
         kept_days = self.window_days + self.refit_days + DAYS_BACK + PROFILE_DAYS
         self._archive = Archive(self._per_day, kept_days)
         self._inputs = {name: Archive(self._per_day, kept_days) for name in self.inputs}
-        self._calendar = subject.calendar.by_the_sun() if subject.kind == "pv" else subject.calendar
+        self._calendar = subject.clock
         self._describe = lru_cache(kept_days + 1000)(self._calendar.describe)
         self._end_s: int | None = None
         self._first_day: int | None = None
@@ -69,11 +68,11 @@ class PointModel(ABC, Generic[Fit]):
 
     @abstractmethod
     def fit(self, past: Past) -> Fit | None:
-        """From a midnight, and at most `window_days` and two weeks back. None if it is too soon."""
+        """Return a fit to at most `window_days` and two weeks, or None if there is too little."""
 
     @abstractmethod
     def predict(self, fit: Fit, past: Past, steps: int) -> Floats:
-        """The steps from `past.end`. For any that is NaN, the mean of its time of day stands in."""
+        """Return the steps from `past.end`. A NaN is replaced by the mean of its time of day."""
 
     def explain(self, fit: Fit, past: Past) -> list[str]:
         return []
@@ -104,20 +103,20 @@ class PointModel(ABC, Generic[Fit]):
         if learnt >= len(values):
             return
         steps = self._calendar.local_steps(start_s, len(values), step_s)[learnt:]
-        fresh = _usable(values[learnt:])
+        fresh = drop_extremes(values[learnt:])
         if self._first_day is None and np.isfinite(fresh).any():
             self._first_day = int(steps[np.isfinite(fresh)][0]) // self._per_day
         self._archive.write(steps, fresh)
         for name in self._inputs.keys() & inputs.keys():
-            self._inputs[name].write(steps, _usable(inputs[name][learnt:]))
+            self._inputs[name].write(steps, drop_extremes(inputs[name][learnt:]))
         self._end_s = start_s + len(values) * step_s
 
     def forecast(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Forecast:
-        past, at = self.seen_from(start_s, steps, inputs)
+        past, at = self.past_at(start_s, steps, inputs)
         mean, today = self._mean(past, at), self._last_day(past)
         ahead = at + past.origin % self._per_day
         self._errors = {d: each for d, each in self._errors.items() if d >= today - DAYS_BACK}
-        forecast = with_bands(
+        forecast = add_bands(
             mean, ahead, self._per_day, lambda back: self._trial(today - back), self.subject.usual
         )
         if self.subject.kind in EVENTS:
@@ -129,7 +128,7 @@ class PointModel(ABC, Generic[Fit]):
         return replace(forecast, paths=forecast.paths.clip(*limits)).clip(*limits)
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
-        return self._mean(*self.seen_from(start_s, steps, inputs))
+        return self._mean(*self.past_at(start_s, steps, inputs))
 
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
         return None
@@ -145,18 +144,18 @@ class PointModel(ABC, Generic[Fit]):
             archive.restore(saved)
         self._fits, self._errors = {}, {}
 
-    def seen_from(self, start_s: int, steps: int, inputs: Inputs) -> tuple[Past, Ints]:
-        """The past, and how far after its origin each step lies on the local clock."""
+    def past_at(self, start_s: int, steps: int, inputs: Inputs) -> tuple[Past, Ints]:
+        """Return the past, and how far after its origin each step lies on the local clock."""
         local = self._calendar.local_steps(start_s, steps, self.subject.step_s)
         origin = int(local.min())
         coming = {}
         for name in self._inputs.keys() & inputs.keys():
             coming[name] = np.full(int(local.max()) + 1 - origin, np.nan)
-            coming[name][local - origin] = _usable(cut(inputs[name], 0, steps))
+            coming[name][local - origin] = drop_extremes(cut(inputs[name], 0, steps))
         return self._past(origin, coming), local - origin
 
     def fit_for(self, past: Past) -> Fit | None:
-        """The latest that was due. A young series is refitted sooner, as it grows by half."""
+        """Return the latest fit that was due. Fits are made at midnight, more often at first."""
         if self._first_day is None or (age := self._last_day(past) - self._first_day) < 1:
             return None
         day = self._first_day + age - age % min(self.refit_days, 1 << max(age.bit_length() - 2, 0))
@@ -173,11 +172,11 @@ class PointModel(ABC, Generic[Fit]):
         return Past(*archives, self._describe, self.per_day, self._merged, origin, coming)
 
     def _last_day(self, past: Past) -> int:
-        """The days before it are over, and nothing more will be learnt of them."""
+        """Return the first day that may still get values. All days before it are complete."""
         return min(past.origin, self._archive.end) // self._per_day
 
     def _lowest(self, past: Past) -> float:
-        """A series that has hardly ever been negative is not forecast to be."""
+        """Return the lower limit, which is at least zero for a series that is rarely negative."""
         signed = (past.latest < 0).sum() > 0.005 * np.isfinite(past.latest).sum()
         return self.subject.lowest if signed else max(self.subject.lowest, 0.0)
 
@@ -192,7 +191,7 @@ class PointModel(ABC, Generic[Fit]):
         return mean.clip(self._lowest(past), self.subject.highest)
 
     def _trial(self, day: int) -> Floats:
-        """The errors of the forecast that it would have issued as that day began."""
+        """Return the errors of the forecast that would have been issued as that day began."""
         if day not in self._errors:
             first, count = day * self._per_day, TRIAL_DAYS * self._per_day
             actual = self._archive.read(first, count)
@@ -214,22 +213,19 @@ class PointModel(ABC, Generic[Fit]):
         return replace(forecast, paths=paths, path_weights=usable.astype(float))
 
 
-def _usable(values: Floats) -> Floats:
-    return np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan)
-
-
 def days_back(ahead: Ints, per_day: int) -> Ints:
-    """How long ago each path began: as in the default model, so that their rows match."""
+    """Return how many days ago each path began, as in the default model so that rows match."""
     nearest = int(ahead.max() - ahead[0]) // per_day + 1
     return np.arange(PATHS) + min(max(nearest, TRIAL_DAYS), TRIAL_DAYS + CYCLE_DAYS - 1)
 
 
-def with_bands(
+def add_bands(
     mean: Floats, ahead: Ints, per_day: int, errors_of: Callable[[int], Floats], usual: float
 ) -> Forecast:
-    """`ahead` counts each step from the midnight before the origin.
+    """Return a forecast around `mean`, with quantiles and paths from earlier forecasts' errors.
 
-    `errors_of` gives those of the trial that began so many days ago, NaN where unknown.
+    `ahead` counts each step from the midnight before the origin. `errors_of(n)` returns the errors
+    of the forecast from n days ago, with NaN where they are unknown.
     """
     back = days_back(ahead, per_day)
     trials = np.array([errors_of(days) for days in range(TRIAL_DAYS, back[-1] + 1)])
@@ -260,7 +256,7 @@ def _by_time_and_lead(trials: Floats, per_day: int) -> Floats:
 
 
 def _quantiles(samples: Floats, levels: Floats) -> Floats:
-    """Of each row's known values. A new value falls below the k-th of n with chance k / (n + 1)."""
+    """Return the quantiles of each row's known values, with the k-th of n at level k / (n + 1)."""
     ordered, counts = np.sort(samples, axis=1), np.isfinite(samples).sum(axis=1)[:, None]
     ranks = np.clip(levels * (counts + 1) - 1, 0, np.maximum(counts - 1, 0))
     low, high = (

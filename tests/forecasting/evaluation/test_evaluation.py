@@ -12,9 +12,14 @@ from forecasting.evaluation.analysis.days import Days
 from forecasting.evaluation.backtest import Outcomes, Trial, backtest
 from forecasting.evaluation.comparison import compare
 from forecasting.evaluation.costs import Valuation, daily_profile, resample
-from forecasting.evaluation.metrics import score
+from forecasting.evaluation.metrics import measure
 from forecasting.reference.registry import DEFAULT_MODEL
 from tests.support.sites import MONDAY
+
+
+def score(series, trials):
+    outcomes = Outcomes.of_trials(series, trials)
+    return measure(outcomes, outcomes.same_weekdays(), series.step_s / 3600)
 
 
 def test_no_forecast_sees_its_future():

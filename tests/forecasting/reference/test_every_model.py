@@ -25,8 +25,8 @@ all_but_lstm = pytest.mark.parametrize("name", [name for name in NAMES if name !
 
 
 def beside(count, seed=1):
-    dice = np.random.default_rng(seed)
-    return {"outdoor_c": dice.normal(10, 3, count), "price": dice.choice([5.0, 10, 30], count)}
+    random = np.random.default_rng(seed)
+    return {"outdoor_c": random.normal(10, 3, count), "price": random.choice([5.0, 10, 30], count)}
 
 
 def assert_sound(forecast, steps):
@@ -92,13 +92,13 @@ def test_any_step_that_divides_a_day_from_the_first_value_on(name, step_s):
 @pytest.mark.parametrize("name", [name for name in LIGHT if name != "rls"])  # it has its own
 @pytest.mark.parametrize("what", ["constant", "zero", "wild"])
 def test_years_of_constant_zero_or_wild_input_leave_it_finite_and_bounded(name, what):
-    dice, count = np.random.default_rng(0), 3 * 365 * 2
+    random, count = np.random.default_rng(0), 3 * 365 * 2
     values = np.full(count, 0.7 * (what == "constant"))
     if what == "wild":
-        values = dice.standard_cauchy(count) * 10.0 ** dice.integers(-40, 40, count // 10).repeat(
-            10
-        )
-        values[dice.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
+        values = random.standard_cauchy(count) * 10.0 ** random.integers(
+            -40, 40, count // 10
+        ).repeat(10)
+        values[random.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
     inputs = dict.fromkeys(SUBJECT.inputs, values[::-1])
     model = installed(name)(Subject(43200, inputs=SUBJECT.inputs))
     model.learn(MONDAY, values, inputs)

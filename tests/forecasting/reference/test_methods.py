@@ -11,9 +11,9 @@ from forecasting.core.series import Series
 from forecasting.reference.arx import calendar_terms, summer_index
 from forecasting.reference.forgetting_regression import (
     FORGETTING,
-    STIFFNESS,
+    RIDGE,
     day_features,
-    forgetful_weights,
+    fit_with_forgetting,
 )
 from forecasting.reference.holt_winters import smooth
 from forecasting.reference.price_arima import Elasticities
@@ -53,12 +53,12 @@ def test_persistence_averages_earlier_days(name, window, wanted):
 def test_the_weighted_update_ends_where_the_textbook_recursion_does():
     rows = noise((3000, 3), 1)
     targets = (rows * np.linspace([1, 2, 3], [3, 0, 1], 3000)).sum(axis=1) + noise(3000, 0.1, 1)
-    weights, spread = np.zeros(3), np.eye(3) * FORGETTING**3000 / STIFFNESS
+    weights, spread = np.zeros(3), np.eye(3) * FORGETTING**3000 / RIDGE
     for row, target in zip(rows, targets, strict=True):
         gain = spread @ row / (FORGETTING + row @ spread @ row)
         weights += gain * (target - row @ weights)
         spread = (spread - np.outer(gain, row @ spread)) / FORGETTING
-    assert forgetful_weights(rows, targets, np.zeros(3)) == pytest.approx(weights, abs=1e-4)
+    assert fit_with_forgetting(rows, targets, np.zeros(3)) == pytest.approx(weights, abs=1e-4)
 
 
 def test_persistence_gives_the_autoregression_its_weekend():
@@ -102,7 +102,7 @@ def test_sarima_forecasts_as_the_kalman_filter_of_statsmodels_would(kind):
     drift = np.convolve(noise(56 * 6, 0.3), 0.7 ** np.arange(20))[: 56 * 6]
     values = 5 + np.tile([0.0, 1, 3, 1, 2, 0], 56) + drift
     model, mean = expected("sarima", values, 12, Subject(14400, kind=kind))
-    fit = model.fit_for(model.seen_from(MONDAY + 56 * 86400, 12, {})[0])
+    fit = model.fit_for(model.past_at(MONDAY + 56 * 86400, 12, {})[0])
     wanted = ((1, 1, 1), (1, 1, 1, 6)) if kind == "load" else ((2, 0, 0), (0, 0, 1, 6))
     assert (fit.spec.order, fit.spec.seasonal_order) == wanted
     peer = SARIMAX(values - values.mean(), order=wanted[0], seasonal_order=wanted[1])
@@ -176,7 +176,7 @@ def priced(days, own, after):
 def test_known_elasticities_are_recovered_with_their_time_of_day():
     own = np.tile(np.where(np.arange(24) < 12, -0.1, -0.3), 300)
     values, prices, _ = priced(300, own, 0.08)
-    found = Elasticities.fitted(values.reshape(-1, 24), prices.reshape(-1, 24), np.zeros(300, int))
+    found = Elasticities.fit(values.reshape(-1, 24), prices.reshape(-1, 24), np.zeros(300, int))
     dearer_now, dearer_before, dearer_after = found.weights[0, [6, 18], :3].T
     assert dearer_now == pytest.approx([-0.1, -0.3], abs=0.03)
     assert dearer_before == pytest.approx(0.08, abs=0.02)
@@ -204,9 +204,9 @@ def test_a_flat_price_changes_nothing(name, price):
 
 def test_reweighting_reaches_the_linear_programmes_optimum():
     peer = pytest.importorskip("sklearn.linear_model", reason="needs the extra `models`")
-    dice = np.random.default_rng(0)
-    rows, weights = np.c_[dice.normal(size=(400, 4)), np.ones(400)], dice.uniform(0.1, 3, 400)
-    targets = rows @ [1, -2, 0, 0.5, 1] + dice.exponential(1, 400)
+    random = np.random.default_rng(0)
+    rows, weights = np.c_[random.normal(size=(400, 4)), np.ones(400)], random.uniform(0.1, 3, 400)
+    targets = rows @ [1, -2, 0, 0.5, 1] + random.exponential(1, 400)
     exact = peer.QuantileRegressor(alpha=0, fit_intercept=False).fit(rows, targets, weights).coef_
     own, least = (
         weights @ np.abs(targets - rows @ each)
@@ -231,15 +231,15 @@ def test_prices_draw_the_fit_to_the_dear_hours(name):
 def test_other_homes_teach_a_network_but_not_with_the_days_to_come(name):
     other, values = household(90, 12, seed=1), household(3, 12)
 
-    def taught(series):
+    def train(series):
         setup = Setup(other_homes=(Series(MONDAY - 60 * 86400, 7200, series),))
         return expected(name, values, 12, Subject(7200), setup=[setup])
 
-    model, mean = taught(other)
+    model, mean = train(other)
     assert model.notes() == ["It was also trained on 1 other series."]
     assert mean.argmax() == 9
     if name == "ffnn":
-        assert np.array_equal(taught(np.r_[other[: 63 * 12], 50 * other[63 * 12 :]])[1], mean)
+        assert np.array_equal(train(np.r_[other[: 63 * 12], 50 * other[63 * 12 :]])[1], mean)
 
 
 def test_arimax_stays_calm_on_white_noise():

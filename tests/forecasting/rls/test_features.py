@@ -1,4 +1,4 @@
-"""What the default model knows about each kind of series."""
+"""The default model's features for each kind of series, and the scorecard."""
 
 from datetime import date, timedelta
 
@@ -58,8 +58,8 @@ def test_school_holidays_get_a_profile_of_their_own():
 
 
 def test_bands_recalibrate_to_errors_that_past_days_do_not_show():
-    dice = np.random.default_rng(0)
-    values = 10 + np.repeat(dice.normal(0, 1, 800), 12) + dice.normal(0, 0.3, len(HOURS))
+    random = np.random.default_rng(0)
+    values = 10 + np.repeat(random.normal(0, 1, 800), 12) + random.normal(0, 0.3, len(HOURS))
     model, inside, sums = RlsModel(Subject(3600)), [], []
     model.learn(MONDAY, values[:2400])
     for end in range(2400, len(values) - 48, 25):
@@ -125,8 +125,8 @@ def test_pv_corrects_an_outside_forecast_for_its_size_and_shade(name, factor):
 
 
 def test_a_cars_chance_depends_on_its_state_and_on_how_long_that_has_lasted():
-    dice = np.random.default_rng(0)
-    spans = [(np.zeros(dice.integers(5, 40)), np.ones(10)) for _ in range(90)]
+    random = np.random.default_rng(0)
+    spans = [(np.zeros(random.integers(5, 40)), np.ones(10)) for _ in range(90)]
     past = np.concatenate([part for pair in spans for part in pair])[-24 * 80 :]
 
     def chance(hours_in):

@@ -69,14 +69,14 @@ def test_the_cheap_mean_is_the_forecasts_mean():
     ("series", "years"), [("load", 10), ("heat-pump", 1), ("pv", 1), ("ev", 1)]
 )
 def test_years_of_constant_zero_or_wild_input_leave_it_finite(what, series, years):
-    dice, count = np.random.default_rng(0), years * 365 * 4
+    random, count = np.random.default_rng(0), years * 365 * 4
     values = np.full(count, 0.7 * (what == "constant"))
     if what == "wild":
         values = (
-            dice.standard_cauchy(count)
-            * 10.0 ** np.repeat(dice.integers(-40, 40, count), 20)[:count]
+            random.standard_cauchy(count)
+            * 10.0 ** np.repeat(random.integers(-40, 40, count), 20)[:count]
         )
-        values[dice.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
+        values[random.integers(0, count, 60)] = [np.inf, np.nan, 1e308] * 20
     inputs = dict.fromkeys(("outdoor_c", "irradiance_w_m2"), values[::-1])
     model = DEFAULT_MODEL(Subject(21600, kind=series, inputs=tuple(inputs)))
     model.learn(MONDAY, values, inputs)
@@ -103,8 +103,8 @@ def test_learns_the_habit_and_its_spread():
     _, forecast = after(DEFAULT_MODEL, values[: 60 * DAY])
     assert forecast.mean[74:78] == pytest.approx(1.7, rel=0.2)
     assert forecast.mean[8:60] == pytest.approx(0.2, abs=0.06)
-    futures = household(40, seed=1).reshape(-1, 192)
-    inside = (forecast.quantiles[:, 0] <= futures) & (futures <= forecast.quantiles[:, -1])
+    samples = household(40, seed=1).reshape(-1, 192)
+    inside = (forecast.quantiles[:, 0] <= samples) & (samples <= forecast.quantiles[:, -1])
     assert inside.mean() == pytest.approx(0.9, abs=0.04)
 
 
@@ -142,11 +142,11 @@ def test_a_public_holiday_is_forecast_like_a_sunday():
 
 
 def test_least_squares_finds_weights_forgets_them_and_survives_a_silent_feature():
-    dice, fit = np.random.default_rng(0), RecursiveLeastSquares(np.zeros(2), 1e-3)
+    random, fit = np.random.default_rng(0), RecursiveLeastSquares(np.zeros(2), 1e-3)
     for truth in ([2.0, -1.0], [0.5, 3.0]):
-        for row in dice.normal(size=(2000, 1, 2)):
-            fit.update(row, row @ truth, keep=0.99)
+        for row in random.normal(size=(2000, 1, 2)):
+            fit.update(row, row @ truth, forgetting=0.99)
         assert fit.weights() == pytest.approx(truth, abs=1e-3)
     for _ in range(10_000):
-        fit.update(np.array([[1.0, 0.0]]), np.array([0.5]), keep=0.99)
+        fit.update(np.array([[1.0, 0.0]]), np.array([0.5]), forgetting=0.99)
     assert fit.weights() == pytest.approx([0.5, 0], abs=1e-3)

@@ -91,8 +91,10 @@ def test_what_was_learnt_of_prices_survives_a_restart_and_needs_no_coming_price(
 
 
 def test_wild_prices_leave_it_finite():
-    dice = np.random.default_rng(0)
-    prices = dice.standard_cauchy(len(HOURS)) * 10.0 ** np.repeat(dice.integers(-40, 40, 150), 24)
+    random = np.random.default_rng(0)
+    prices = random.standard_cauchy(len(HOURS)) * 10.0 ** np.repeat(
+        random.integers(-40, 40, 150), 24
+    )
     model, trials = tried(HABIT * chance(3), prices)
     assert all(np.isfinite(each.quantiles).all() and each.mean.max() < 3 for each in trials)
     json.dumps(model.state(), allow_nan=False)
