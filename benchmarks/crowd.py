@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.common.contract.site import moment, topic
-from benchmarks.homes.town import home_in, posts
+from benchmarks.town import home_in, posts
 from forecasting.core.time import STEP_S
 
 DAYS = 16

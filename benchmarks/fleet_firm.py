@@ -15,34 +15,33 @@ import numpy as np
 from agent.aggregator.sites import DURATIONS_S, Sites
 from agent.aggregator.totals import flexibility_payload
 from agent.common.contract.site import topic
-from benchmarks.homes.base import START_S, TICK_S, Home
-from benchmarks.homes.boiler import USUAL_SHARING
-from benchmarks.homes.town import ASSETS, EVERY_S, Post, home_in, posts
+from benchmarks.habits import START_S, USUAL_SHARING
+from benchmarks.hindsight import EVERY_S, Trial
+from benchmarks.town import ASSETS, Post, home_in, posts
 from forecasting.core.arrays import Floats
-from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S, TICK_S, TICKS_PER_STEP
 
 DAYS, WARMUP_DAYS, LAST_DAYS = 35, 14, 4
-TICKS_A_STEP = STEP_S // TICK_S
 FEW = 12
 WAYS = {"reduce": -1, "increase": 1}
 
 
 class Household:
-    """A home, what its agent published, and what could really have been had of it."""
+    """A home, what its agent published, and what it could really have delivered."""
 
-    def __init__(self, name: str, home: Home, published: list[Post]) -> None:
+    def __init__(self, name: str, home: Trial, published: list[Post]) -> None:
         self.name, self.home, self.published = name, home, published
-        starts = TICKS_A_STEP * np.arange((DAYS - 2) * DAY_S // STEP_S)
+        starts = TICKS_PER_STEP * np.arange((DAYS - 2) * DAY_S // STEP_S)
         self._longest = {sign: home.longest(sign, starts) for sign in WAYS.values()}
         self._delivered: dict[tuple[int, int], Floats] = {}
 
     def delivered_kw(self, sign: int, duration_s: int) -> Floats:
-        """Return the power delivered from each step. An asset drops out at its limit."""
+        """Return the mean power from each step on. An asset drops out at its limit."""
         if (sign, duration_s) not in self._delivered:
             wanted = duration_s // TICK_S
             self._delivered[sign, duration_s] = np.array(
                 [
-                    self.home.moved_kw(sign, step * TICKS_A_STEP, ticks) * ticks / wanted
+                    self.home.moved_kw(sign, step * TICKS_PER_STEP, ticks) * ticks / wanted
                     if ticks
                     else 0.0
                     for step, ticks in enumerate(np.minimum(self._longest[sign], wanted).tolist())
@@ -52,7 +51,7 @@ class Household:
 
 
 def activations(homes: Sequence[Household]) -> Iterator[tuple[str, int, Floats]]:
-    """Return each offered step's expected, firm, the sites' own firm, and delivered power."""
+    """Yield the expected, firm, sites' own firm and delivered power of each offer, by step."""
     pool, due_s = Sites(), START_S + (WARMUP_DAYS * DAY_S // EVERY_S + 1) * EVERY_S
     offers: dict[str, str] = {}
     streams = [[(*post, home.name) for post in home.published] for home in homes]

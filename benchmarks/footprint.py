@@ -39,10 +39,10 @@ def show(name: str, value: float, unit: str, note: str) -> None:
     print(f"{name:24}{value:7.2f} {unit:4} {note}", flush=True)
 
 
-def store_a_year(stage: DemoSite) -> None:
+def store_a_year(demo: DemoSite) -> None:
     """Four weeks are lived, and repeated backwards. The models then learn all of it."""
-    stage.simulate_history(time.time() - LIVED_DAYS * DAY_S)
-    folder = stage.setup.data_dir
+    demo.simulate_history(time.time() - LIVED_DAYS * DAY_S)
+    folder = demo.setup.data_dir
     with closing(Store(folder)) as store:
         lived = list(store.rows(0, store.end_s))
         for back in reversed(range(1, STORED_DAYS // LIVED_DAYS + 1)):
@@ -56,7 +56,7 @@ def store_a_year(stage: DemoSite) -> None:
     with closing(sqlite3.connect(folder / "flexcast.db")) as db, db:
         db.execute("DELETE FROM states WHERE name LIKE 'model %'")
     started = time.monotonic()
-    with closing(Persistence(folder, stage.setup.site, time.time())) as persistence:
+    with closing(Persistence(folder, demo.setup.site, time.time())) as persistence:
         persistence.save(time.time(), (), {})
     show("Rebuilding the models", time.monotonic() - started, "s", "from that store")
 
@@ -66,12 +66,12 @@ def processor_s(pid: int) -> float:
     return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
 
-def measure_running(stage: DemoSite) -> float:
+def measure_running(demo: DemoSite) -> float:
     """Returns the share of a core that polling takes."""
 
     def wait(seconds: float) -> None:
         for _ in range(round(seconds * 50)):
-            stage.catch_up()
+            demo.catch_up()
             time.sleep(0.02)
 
     def timed(*arguments: str) -> float:
@@ -79,10 +79,10 @@ def measure_running(stage: DemoSite) -> float:
         subprocess.run([sys.executable, *arguments], stdout=subprocess.DEVNULL, check=False)
         return time.monotonic() - started
 
-    stage.catch_up()
+    demo.catch_up()
     started = time.monotonic()
-    with running(agent_command(stage.config), stage.config.with_name("agent.log")) as agent:
-        while not ((report := read_report(stage.setup.data_dir)) and report.forecasts):
+    with running(agent_command(demo.config), demo.config.with_name("agent.log")) as agent:
+        while not ((report := read_report(demo.setup.data_dir)) and report.forecasts):
             if agent.poll() is not None or time.monotonic() - started > 60:
                 raise SystemExit("the agent made no forecast")
             wait(0.02)
@@ -91,7 +91,7 @@ def measure_running(stage: DemoSite) -> float:
         before_s, started = processor_s(agent.pid), time.monotonic()
         wait(RUN_S)
         share = (processor_s(agent.pid) - before_s) / (time.monotonic() - started)
-        status = "-m", "flexcast", "status", "--config", str(stage.config)
+        status = "-m", "flexcast", "status", "--config", str(demo.config)
         show("status", statistics.median(timed(*status) for _ in range(5)), "s", "(budget 0.3)")
         show("Resident memory", memory_mib("VmRSS", agent.pid), "MiB", "running")
         show("  at its peak", memory_mib("VmHWM", agent.pid), "MiB", "(budget 60)")
@@ -102,17 +102,17 @@ def measure_running(stage: DemoSite) -> float:
     return share
 
 
-def measure_days(stage: DemoSite, days: int, polling_share: float, *, sparse: bool) -> None:
+def measure_days(demo: DemoSite, days: int, polling_share: float, *, sparse: bool) -> None:
     """The child is fed what the devices would show, so that only the agent is in its memory."""
-    command = [sys.executable, "-m", "benchmarks.hurried", str(stage.config)]
+    command = [sys.executable, "-m", "benchmarks.hurried", str(demo.config)]
     command += ["--sparse"] * sparse
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         assert child.stdin and child.stdout
-        start_s = int(stage.time_s // STEP_S + 1) * STEP_S
+        start_s = int(demo.time_s // STEP_S + 1) * STEP_S
         for time_s in range(start_s, start_s + days * DAY_S + 1, SAMPLE_S):
             shown = {
-                name: dict.fromkeys(stage.devices[name].profile.points) | values
-                for name, values in stage.home.step(time_s, SAMPLE_S).items()
+                name: dict.fromkeys(demo.devices[name].profile.points) | values
+                for name, values in demo.home.step(time_s, SAMPLE_S).items()
             }
             child.stdin.write(json.dumps([time_s, shown]).encode() + b"\n")
         child.stdin.close()
@@ -143,14 +143,14 @@ def main() -> None:
         url = f"mqtt://127.0.0.1:{port}"
         with (
             local_broker(folder, port, find_mosquitto()),
-            serve_site(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as stage,
+            serve_site(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as demo,
         ):
-            text = stage.config.read_text()
-            stage.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
-            assets = ", ".join(stage.setup.site.assets)
+            text = demo.config.read_text()
+            demo.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
+            assets = ", ".join(demo.setup.site.assets)
             print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")
-            store_a_year(stage)
-            measure_days(stage, options.days, measure_running(stage), sparse=options.sparse)
+            store_a_year(demo)
+            measure_days(demo, options.days, measure_running(demo), sparse=options.sparse)
 
 
 if __name__ == "__main__":

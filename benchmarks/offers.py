@@ -10,52 +10,36 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from agent.common.contract.site import Flexibility
 from agent.gateway.pipeline.assets import KINDS
-from agent.gateway.pipeline.description import Site
-from agent.gateway.pipeline.replay import replay
 from benchmarks.datasets import read_table
-from benchmarks.homes.base import HOURS, PER_DAY, START_S, TICK_S, Home
-from benchmarks.homes.battery import SolarBattery
-from benchmarks.homes.car import Car, commuter, drivers
-from benchmarks.homes.house import House
+from benchmarks.habits import PER_DAY, START_S, commuter, drivers
+from benchmarks.hindsight import BatteryTrial, CarTrial, HouseTrial, Trial
 from forecasting.core.arrays import Floats
-from forecasting.core.calendar import Calendar
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_H, TICK_S
 
 DAYS, DRIVER_DAYS, WARMUP_DAYS, LAST_DAYS = 70, 126, 28, 4
-EVERY_S = 19 * HOUR_S
-TAKEN = 24  # from each message, half of them in its first six hours
+TAKEN = 24  # This many are taken from each message, half of them in its first six hours.
 FIGURES = ("offers", "kept", "size", "firm_kept", "firm_size", "bias")
 
 
-def published(home: Home, confidence: float) -> list[Flexibility]:
-    tables = home.assets | {"it": home.assets["it"] | {"confidence": confidence}}
-    assets = {
-        name: msgspec.convert(table, KINDS[str(table["kind"])].Settings)
-        for name, table in tables.items()
-    }
-    values = np.array(list(home.log.values())).T.tolist()
-    rows = (
-        (START_S + tick * TICK_S, dict(zip(home.log, row, strict=True)))
-        for tick, row in enumerate(values)
-    )
-    messages = replay(Site("trial", Calendar(), assets), rows, TICK_S, EVERY_S)
+def published(home: Trial, confidence: float) -> list[Flexibility]:
+    """Return the offers that an agent makes for the home."""
+    messages = home.messages(confidence=confidence)
     return [each.payload for each in messages if isinstance(each.payload, Flexibility)]
 
 
-def tally(home: Home, offers: list[Flexibility], sign: int, warmup_days: int) -> Floats:
-    """For each figure, what is divided and what it is divided by."""
-    dice, taken = np.random.default_rng(0), []
+def tally(home: Trial, offers: list[Flexibility], sign: int, warmup_days: int) -> Floats:
+    """Take offers at random, and return the numerator and denominator of each figure."""
+    random, taken = np.random.default_rng(0), []
     last = len(home.log["it.power_kw"]) - LAST_DAYS * PER_DAY
     for offer in offers:
         first = int(offer.start.timestamp() - START_S) // TICK_S
         shift = offer.increase if sign > 0 else offer.reduce
         if warmup_days * PER_DAY <= first < last:
-            for step in dice.integers(0, [24, HORIZON_STEPS] * (TAKEN // 2)):
+            for step in random.integers(0, [24, HORIZON_STEPS] * (TAKEN // 2)):
                 promised = shift.hold_s[step] // TICK_S, shift.power_kw[step], shift.firm_kw[step]
                 taken.append((first + step * STEP_S // TICK_S, *promised))
     starts, holds, power_kw, firm_kw = np.array(taken).T
@@ -91,32 +75,32 @@ def figures(sums: Floats) -> str:
 
 
 def measured_weather(folder: Path, number: int) -> Floats:
-    """Ten weeks of a real heating season."""
+    """Return the outdoor temperatures of ten weeks of a real heating season."""
     paths = sorted(folder.glob("*.csv"))
     table = read_table(paths[number % len(paths)], lambda _: ["outdoor_c"], None)
     hours, values = (table.times - table.times[0]) / HOUR_S, table.columns["outdoor_c"]
-    wanted = number % 8 * 7 * 24 + np.arange(DAYS * PER_DAY) * HOURS
+    wanted = number % 8 * 7 * 24 + np.arange(DAYS * PER_DAY) * TICK_H
     return np.asarray(np.interp(wanted, hours[np.isfinite(values)], values[np.isfinite(values)]))
 
 
-def trials(numbers: range, data: Path | None) -> dict[str, Iterator[Home]]:
+def trials(numbers: range, data: Path | None) -> dict[str, Iterator[Trial]]:
     def weather(number: int) -> Floats | None:
         return measured_weather(data / "heatpump", number) if data else None
 
-    found: dict[str, Iterator[Home]] = {
-        "heat-pump": (House(n, DAYS, weather(n)) for n in numbers),
-        "no-sensor": (House(n, DAYS, weather(n), sensor=False) for n in numbers),
-        "battery": (SolarBattery(n, DAYS) for n in numbers),
-        "commuter": (Car(n, DAYS, commuter(n, DAYS)) for n in numbers),
+    found: dict[str, Iterator[Trial]] = {
+        "heat-pump": (HouseTrial(n, DAYS, weather(n)) for n in numbers),
+        "no-sensor": (HouseTrial(n, DAYS, weather(n), sensor=False) for n in numbers),
+        "battery": (BatteryTrial(n, DAYS) for n in numbers),
+        "commuter": (CarTrial(n, DAYS, commuter(n, DAYS)) for n in numbers),
     }
     if data:
         records = enumerate(drivers(data / "ev" / "sessions.csv", DRIVER_DAYS))
-        found["driver"] = (Car(n, DRIVER_DAYS, stays) for n, stays in records)
+        found["driver"] = (CarTrial(n, DRIVER_DAYS, stays) for n, stays in records)
     return found
 
 
-def cost(home: Home) -> str:
-    """The slowest of the asset's offers, and the most scratch memory that one takes."""
+def cost(home: Trial) -> str:
+    """Return the time of the asset's slowest offer, and the most scratch memory of any."""
     kind: Any = KINDS[str(home.assets["it"]["kind"])]
     plain: Callable[..., object] = kind.forecast_and_offer
     seconds, sizes = [], []

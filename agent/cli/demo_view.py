@@ -1,4 +1,4 @@
-"""Shows messages as a subscriber receives them."""
+"""Shows the agent's messages in the terminal, as the demo's subscriber receives them."""
 
 from collections.abc import Sequence
 from datetime import tzinfo
@@ -17,7 +17,7 @@ from agent.cli.screen import (
     window_parts,
 )
 from agent.common.contract.site import Flexibility, Forecast, Measurement, Score, Status
-from forecasting.core.time import HORIZON_STEPS
+from forecasting.core.time import HOUR_S, STEPS_PER_DAY
 
 CHART_ROWS = 4
 
@@ -26,11 +26,11 @@ def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> No
     kind = topic.split("/")[3]
     screen.heading(topic)
     if kind == "forecast":
-        _forecast(screen, msgspec.json.decode(payload, type=Forecast), zone)
+        _show_forecast(screen, msgspec.json.decode(payload, type=Forecast), zone)
     elif kind == "flexibility":
-        _flexibility(screen, msgspec.json.decode(payload, type=Flexibility), zone)
+        _show_flexibility(screen, msgspec.json.decode(payload, type=Flexibility), zone)
     elif kind == "measurement":
-        _measurement(screen, msgspec.json.decode(payload, type=Measurement), zone)
+        _show_measurement(screen, msgspec.json.decode(payload, type=Measurement), zone)
     elif kind == "score":
         for series, score in msgspec.json.decode(payload, type=Score).series.items():
             if score:
@@ -43,19 +43,17 @@ def show_message(screen: Screen, topic: str, payload: bytes, zone: tzinfo) -> No
             screen.line(f"{problem.subject}: {problem.message}", indent=2)
 
 
-def _forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
+def _show_forecast(screen: Screen, forecast: Forecast, zone: tzinfo) -> None:
     if energy := forecast.energy_kwh:
-        low, middle, high = (
-            energy[level][HORIZON_STEPS // 2 - 1] for level in ("q05", "q50", "q95")
-        )
+        low, middle, high = (energy[level][STEPS_PER_DAY - 1] for level in ("q05", "q50", "q95"))
         next_day = f"Next 24 h: {middle:.1f} kWh (90% between {low:.1f} and {high:.1f})"
         screen.line(f"{next_day}, quality {forecast.quality}", indent=2)
     unit, start = "kW" if energy else "", forecast.start.astimezone(zone)
     show_chart(screen, forecast.mean, forecast.quantiles["q95"], unit, start, CHART_ROWS)
 
 
-def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
-    pause_h, boost_h = (max(shift.hold_s) / 3600 for shift in (offer.reduce, offer.increase))
+def _show_flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
+    pause_h, boost_h = (max(shift.hold_s) / HOUR_S for shift in (offer.reduce, offer.increase))
     screen.line(
         f"With {offer.confidence:.0%} confidence it can reduce for up to {pause_h:.1f} h, "
         f"or increase for {boost_h:.1f} h.",
@@ -74,7 +72,7 @@ def _flexibility(screen: Screen, offer: Flexibility, zone: tzinfo) -> None:
         screen.line("window: ", *window_parts(window, zone), indent=2)
 
 
-def _measurement(screen: Screen, measurement: Measurement, zone: tzinfo) -> None:
+def _show_measurement(screen: Screen, measurement: Measurement, zone: tzinfo) -> None:
     powers = [
         f"{series} {'-' if value is None else f'{value:.2f}'}"
         for series, value in measurement.values.items()

@@ -1,1 +1,1 @@
-"""A simulated home around the real agent."""
+"""The simulated home that the demo, the tests and the benchmarks run the real agent on."""

@@ -18,7 +18,7 @@ STOP_TIMEOUT_S = 10.0
 
 
 def find_mosquitto() -> str | None:
-    """Debian puts it in /usr/sbin, which is not on an ordinary user's path."""
+    """Return Mosquitto's path. Debian puts it in /usr/sbin, off an ordinary user's path."""
     folders = [os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]
     return shutil.which("mosquitto", path=os.pathsep.join(folders))
 
@@ -30,6 +30,7 @@ def free_port() -> int:
 
 @contextmanager
 def running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a command with its output in `log`, and stop it when the block ends."""
     with log.open("ab") as file:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
     try:
@@ -48,31 +49,27 @@ def last_log_line(log: Path) -> str:
 
 
 def agent_command(config: Path) -> list[str]:
-    # -P keeps the current folder off the path.
+    # -P keeps the current folder off the path, since a user's own agent.py would hide ours.
     return [sys.executable, "-P", "-m", "flexcast", "run", "--config", str(config)]
 
 
 @contextmanager
 def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[None]:
-    """Mosquitto if its path is given, else amqtt."""
+    """Run a broker on loopback during the block: Mosquitto if its path is given, else amqtt."""
     if mosquitto:
         settings = folder / "mosquitto.conf"
         settings.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
         command = [mosquitto, "-c", str(settings)]
     elif importlib.util.find_spec("amqtt"):
-        command = [
-            sys.executable,
-            "-P",
-            str(Path(__file__).with_name("amqtt_broker.py")),
-            str(port),
-        ]
+        script = Path(__file__).with_name("amqtt_broker.py")
+        command = [sys.executable, "-P", str(script), str(port)]
     else:
         remedy = "install Mosquitto or flexcast[demo], or name a broker with --broker"
         raise UserError("the demo needs an MQTT broker", remedy)
     log = folder / "broker.log"
     with running(command, log) as process:
         deadline = time.monotonic() + START_TIMEOUT_S
-        while not _listening(port):
+        while not _is_listening(port):
             if process.poll() is not None or time.monotonic() > deadline:
                 cause = f"the broker did not start ({last_log_line(log)})"
                 raise UserError(cause, "try again, or name a broker with --broker")
@@ -80,6 +77,6 @@ def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[Non
         yield
 
 
-def _listening(port: int) -> bool:
+def _is_listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0

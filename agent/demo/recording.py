@@ -11,19 +11,18 @@ WEEK_S = 7 * DAY_S
 
 
 class Recording:
-    """Moved by whole weeks on the file's own clock, so weekdays and times of day stay."""
+    """A file's series, moved by whole weeks so that its weekdays and times of day stay."""
 
     def __init__(self, sheet: Sheet, hints: Hints, usual: str, column: str | None = None) -> None:
-        """A file in flexcast's own form must have the `usual` column, lest two be mixed up."""
+        """Read `column`, or else `usual`. Refuse a file of draws given as load, and the reverse."""
         other = {"draw_kw": "power_kw", "power_kw": "draw_kw"}[usual]
         if (
             not column
             and columns_named(sheet.columns, other)
             and not columns_named(sheet.columns, usual)
         ):
-            raise UserError(
-                f"{sheet.file} has no column {usual}", f"give it the header time,{usual}"
-            )
+            remedy = f"give it the header time,{usual}"
+            raise UserError(f"{sheet.file} has no column {usual}", remedy)
         self.reading = read_series(sheet, hints, ColumnRequest(column, (usual,))).in_kw()
         self.series = series = self.reading.for_models()
         self._step_s, values = series.step_s, series.values
@@ -34,27 +33,20 @@ class Recording:
         order = np.argsort(local, kind="stable")
         self._local, self._values = local[order], values[known][order]
         self.last_offset_s = int(offsets[-1])
+        self._end_s = float(self._local[-1] + self._step_s)
         if self._end_s - self._local[0] < WEEK_S:
             raise UserError(f"{sheet.file} holds less than a week", "give a longer series")
         self._shift_s = 0.0
 
-    @property
-    def start_s(self) -> float:
-        """In the present's local time."""
-        return float(self._local[0] + self._shift_s)
-
-    def move_to(self, local_s: float) -> None:
-        """Put that moment into the last week."""
+    def move_to(self, local_s: float) -> float:
+        """Move the series so that this local time is in its last week, and return its start."""
         self._shift_s = ((local_s - self._end_s) // WEEK_S + 1) * WEEK_S
+        return float(self._local[0] + self._shift_s)
 
     def __call__(self, local_s: float) -> float | None:
         then_s = local_s - self._shift_s
-        if then_s >= self._end_s:  # the last week plays again
+        if then_s >= self._end_s:  # After its end, the last week plays again.
             then_s = self._end_s - WEEK_S + (then_s - self._end_s) % WEEK_S
         at = int(np.searchsorted(self._local, then_s, side="right")) - 1
         measured = at >= 0 and then_s < self._local[at] + self._step_s
         return float(self._values[at]) if measured else None
-
-    @property
-    def _end_s(self) -> float:
-        return float(self._local[-1] + self._step_s)

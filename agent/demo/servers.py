@@ -17,11 +17,13 @@ from drivers.profile import Point, Profile, Type
 
 UNSIGNED: dict[int, Type] = {16: "uint16", 32: "uint32", 64: "uint64"}
 
-# It would print every request for an absent unit into the demo's screen.
+# Otherwise pymodbus prints every request for an absent unit onto the demo's screen.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
 class SimulatedDevice:
+    """A device whose registers show whatever is put into `values`."""
+
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
         self.values: Values = {}
@@ -29,10 +31,8 @@ class SimulatedDevice:
 
     def model(self) -> SimDevice:
         blocks = [
-            SimData(
-                request.address, count=request.count, datatype=DataType.REGISTERS, readonly=True
-            )
-            for request in plan_requests(self.profile.registers, self.profile.modbus)
+            SimData(each.address, count=each.count, datatype=DataType.REGISTERS, readonly=True)
+            for each in plan_requests(self.profile.registers, self.profile.modbus)
         ]
         return SimDevice(self.profile.modbus.unit, blocks, action=self._fill)
 
@@ -41,10 +41,11 @@ class SimulatedDevice:
     ) -> None:
         values = self.values
         for name, point in self.profile.registers.items():
-            registers[point.address - first : point.end - first] = _words(point, values.get(name))
+            registers[point.address - first : point.end - first] = _encode(point, values.get(name))
 
 
-def _words(point: Point, value: float | None) -> list[int]:
+def _encode(point: Point, value: float | None) -> list[int]:
+    """Return the registers for a value, or the device's own mark for a missing one."""
     if value is None:
         if "float" in point.type:
             value = point.missing[0] * point.scale if point.missing else math.nan
@@ -57,7 +58,7 @@ def _words(point: Point, value: float | None) -> list[int]:
 
 @contextmanager
 def serving(devices: list[SimulatedDevice]) -> Iterator[None]:
-    """Sets each device's port."""
+    """Serve each device on a free port during the block, and set its `port`."""
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()

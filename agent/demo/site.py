@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from agent.common.errors import UserError
-from agent.demo.home import ASSETS, OWN_PROFILES, PROFILES, Home, Source
+from agent.demo.home import ASSETS, PROFILES, ROOM_PROFILE, Home, Source
 from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
@@ -18,20 +18,22 @@ from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.state_saver import StateSaver, row_of
 from agent.gateway.store.database import Store
 from drivers.profile import load_profile
-from forecasting.core.time import STEP_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 SITE = "demo"
 HISTORY_STEP_S = 300
-SCORED_S, SCORED_EVERY_S = 7 * 86400, 25 * 3600
+SCORED_S, SCORED_EVERY_S = 7 * DAY_S, 25 * HOUR_S
 
 
 @dataclass
 class DemoSite:
+    """The simulated home, its Modbus servers, and the agent's configuration for them."""
+
     config: Path
     setup: Setup
     home: Home
     devices: dict[str, SimulatedDevice]
-    time_s: float = 0.0  # how far the home has been simulated
+    time_s: float = 0.0  # The home has been simulated up to this time.
 
     def simulate_history(self, start_s: float) -> None:
         """Run the home up to now through the agent's own pipeline, and store what that learnt."""
@@ -47,7 +49,7 @@ class DemoSite:
             # The last full quarter hour is left for the agent, so that it has one to publish.
             quarters += pipeline.advance(min(self.time_s, now_s - STEP_S))
             if self.time_s % SCORED_EVERY_S == 0 and now_s - self.time_s < SCORED_S:
-                pipeline.outlook(self.time_s)  # so that there is something to score
+                pipeline.outlook(self.time_s)  # This gives the agent forecasts to score.
             self.time_s += length_s
         self.setup.data_dir.mkdir()
         with closing(Store(self.setup.data_dir)) as store:
@@ -58,6 +60,7 @@ class DemoSite:
                 raise UserError(saver.problem.message, saver.problem.remedy)
 
     def catch_up(self) -> None:
+        """Run the home up to now, and show its values on the servers."""
         while (behind_s := time.time() - self.time_s) >= 1:
             length_s = min(behind_s, HISTORY_STEP_S)
             for name, values in self.home.step(self.time_s, length_s).items():
@@ -67,9 +70,9 @@ class DemoSite:
 
 @contextmanager
 def serve_site(folder: Path, url: str, zone: str, load: Source, draw: Source) -> Iterator[DemoSite]:
-    profiles = PROFILES | {name: f"{name}-sensor.toml" for name in OWN_PROFILES}
-    for name, text in OWN_PROFILES.items():
-        (folder / profiles[name]).write_text(text, encoding="utf-8")
+    """Serve the home's devices during the block, and write their configuration into `folder`."""
+    profiles = PROFILES | {"room": "room-sensor.toml"}
+    (folder / profiles["room"]).write_text(ROOM_PROFILE, encoding="utf-8")
     devices = {name: SimulatedDevice(load_profile(each, folder)) for name, each in profiles.items()}
     with serving(list(devices.values())):
         text = f'[site]\nid = "{SITE}"\ntimezone = {json.dumps(zone)}\n' + _mqtt_table(folder, url)
@@ -83,7 +86,7 @@ def serve_site(folder: Path, url: str, zone: str, load: Source, draw: Source) ->
 
 
 def split_login(url: str) -> tuple[str, str, str]:
-    """A URL without its user name and password, and those two."""
+    """Return the URL without its login, then the user name and the password."""
     scheme, separator, rest = url.partition("://")
     login, _, address = rest.rpartition("@")
     username, _, password = login.partition(":")

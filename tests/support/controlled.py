@@ -1,6 +1,7 @@
-"""Simulated homes whose asset, always called "it", obeys an aggregator's controller.
+"""Logs of the demo's devices under simple habits, and a pipeline to feed them to.
 
-Each gives a row of readings for every five minutes. `forced` gives -1, 0 or 1 for a row's number.
+`rows` gives readings of an asset called "it" for every five minutes, and `forced` gives its
+command (-1, 0 or 1) for a row's number.
 """
 
 import json
@@ -9,12 +10,14 @@ from copy import deepcopy
 import numpy as np
 
 from agent.common.contract.site import Flexibility, Forecast
+from agent.demo import controllers
+from agent.demo.devices import NORMAL, WATER_KWH_PER_LITRE_K, Battery, Car, Conditions, Tank
 from agent.gateway.pipeline.pipeline import Pipeline
-from benchmarks.homes.house import House
+from benchmarks.hindsight import HouseTrial
+from forecasting.core.time import STEP_S, TICK_H, TICK_S
 from tests.support.sites import BOILER, GRID, MONDAY, stamp
-from tests.support.tank import showers, tank_rows
 
-TICK_S, PER_HOUR, PER_DAY = 300, 12, 288
+PER_HOUR, PER_DAY = 12, 288
 LOAD_KW = 0.4
 ASSETS = {
     "boiler": BOILER.replace("assets.boiler", "assets.it"),
@@ -26,15 +29,41 @@ ASSETS = {kind: GRID + table for kind, table in ASSETS.items()}
 ASSETS["battery"] += '[assets.pv]\nkind = "pv"\n'
 
 
-def boiler(days, forced):
-    minutes = list(
-        tank_rows(
-            days * 1440,
-            showers,
-            setpoint=lambda minute: 75 if forced(minute // 5) > 0 else 60,
-            allowed=lambda minute: forced(minute // 5) >= 0,
-        )
+def tank_rows(
+    minutes,
+    taps,
+    heights=(0.25, 0.75),
+    *,
+    setpoint=lambda _: 60,
+    band=5,
+    allowed=lambda _: 1,
+    gain=lambda _: 0.0,
+    command=lambda _: NORMAL,
+    heater_kw=3.0,
+    **physics,
+):
+    """Yield each minute's readings and true draw in kWh. `taps` gives litres by minute."""
+    thermostat = controllers.thermostat(lambda local_s: setpoint(local_s // 60), band)
+    physics = {"layers": 200, "mixing_layers": 2, "cold_c": 10, "loss_w_per_k": 1.5} | physics
+    tank = Tank(
+        lambda tank, now: thermostat(tank, now) * allowed(now.local_s // 60), heater_kw, **physics
     )
+    for minute in range(minutes):
+        shown = tank.probes_c(heights) or {
+            "stored_kwh": float((tank.water_c - tank.cold_c).sum() * WATER_KWH_PER_LITRE_K)
+        }
+        now = Conditions(60 * minute, 1 / 60, gains_kw=gain(minute), draw_l=taps(minute))
+        shown["power_kw"] = float(tank.step(now, command(minute)))
+        yield {f"boiler.{name}": value for name, value in shown.items()}, tank.drawn_kwh
+
+
+def showers(minute):
+    """Return the litres of showers at 07:20 and 19:20 UTC, whose cold reaches the lower probe."""
+    return 8 * (440 <= minute % 720 < 448)
+
+
+def boiler(days, forced):
+    minutes = list(tank_rows(days * 1440, showers, command=lambda minute: forced(minute // 5)))
     for first in range(0, len(minutes), 5):
         row = {name.replace("boiler", "it"): value for name, value in minutes[first][0].items()}
         power_kw = np.mean([each["boiler.power_kw"] for each, _ in minutes[first : first + 5]])
@@ -42,40 +71,34 @@ def boiler(days, forced):
 
 
 def heat_pump(days, forced, number=2):
-    """By default one that modulates, with radiators."""
-    house, dice = House(number, days), np.random.default_rng(0)
-    state = house._states[:, 0]
+    """Yield the readings of a heat pump, by default one that modulates and feeds radiators."""
+    log = HouseTrial(number, days, commands=forced).log
     for tick in range(days * PER_DAY):
-        indoor_c = round(state[0] + dice.normal(0, 0.04), 1)
-        state = house._step(state, tick, forced(tick))
-        outdoor_c = house.log["it.outdoor_c"][tick]
-        row = {"it.power_kw": state[3], "it.indoor_c": indoor_c, "it.outdoor_c": outdoor_c}
-        yield {name: float(value) for name, value in row.items()}
+        yield {name: float(values[tick]) for name, values in log.items()}
 
 
 def battery(days, forced):
-    content_kwh = 4.0
+    """Yield the readings of a battery without losses or taper, under a sun that never fails."""
+    it = Battery(
+        controllers.follow_surplus, 3.0, capacity_kwh=8, floor=0.05, taper_from=0.999, losses=0
+    )
     for tick in range(days * PER_DAY):
-        pv_kw = max(0.0, 3 - (tick % PER_DAY / PER_HOUR - 12) ** 2 / 6)
-        wanted_kw = np.clip(3 * forced(tick) or pv_kw - LOAD_KW, -3, 3)
-        limits = (0.4 - content_kwh) * PER_HOUR, (8 - content_kwh) * PER_HOUR
-        power_kw = float(np.clip(wanted_kw, *limits))
-        soc_pct = round(12.5 * content_kwh)
-        yield {"it.power_kw": power_kw, "it.soc_pct": soc_pct, "pv.power_kw": pv_kw}
-        content_kwh += power_kw / PER_HOUR
+        pv_kw, soc_pct = max(0.0, 3 - (tick % PER_DAY / PER_HOUR - 12) ** 2 / 6), 100 * it.soc
+        now = Conditions(tick * TICK_S, TICK_H, surplus_kw=pv_kw - LOAD_KW)
+        power_kw = float(it.step(now, forced(tick)))
+        yield {"it.power_kw": power_kw, "it.soc_pct": round(soc_pct), "pv.power_kw": pv_kw}
 
 
 def ev(days, forced):
-    """It is there from 18:00 to 07:00, wants 14 kWh, and waits for a timer at 22:00."""
-    wanted_kwh = 0.0
+    """Yield the readings of a car that stays from 18:00 to 07:00, and charges 14 kWh from 22:00."""
+    car = Car(controllers.charge_from(22), 7.0, taper_kwh=0.01)
     for tick in range(days * PER_DAY):
         hour = tick % PER_DAY / PER_HOUR
-        wanted_kwh = 14.0 if hour == 18 else wanted_kwh
-        is_there = not 7 <= hour < 18
-        charges = is_there and (forced(tick) > 0 or (not forced(tick) and not 18 <= hour < 22))
-        power_kw = min(7.0, wanted_kwh * PER_HOUR) * charges
-        wanted_kwh -= power_kw / PER_HOUR
-        yield {"it.power_kw": power_kw, "it.plugged": float(is_there)}
+        if hour == 18:
+            car.arrived_s, car.wanted_kwh = tick * TICK_S, 14.0
+        car.plugged = not 7 <= hour < 18
+        power_kw = float(car.step(Conditions(tick * TICK_S, TICK_H), forced(tick)))
+        yield {"it.power_kw": power_kw, "it.plugged": float(car.plugged)}
 
 
 def rows(kind, days, forced=lambda _: 0, **options):
@@ -103,7 +126,7 @@ class Run:
 
     def until(self, log, tick, keep=lambda quarters: None):
         for self.tick in range(self.tick, tick + 1):  # noqa: B020
-            self.pipeline.observe(self.now_s, log[self.tick], 900)
+            self.pipeline.observe(self.now_s, log[self.tick], STEP_S)
             if quarters := self.pipeline.advance(self.now_s):
                 keep(quarters)
         return self
@@ -112,7 +135,7 @@ class Run:
         return deepcopy(self)
 
     def outlook(self):
-        """Forecasts by series, and the offer of "it"."""
+        """Return the forecasts by series, and the offer of "it"."""
         return {
             ".".join(each.topic.split("/")[4:]): each.payload
             for each in self.pipeline.outlook(self.now_s)

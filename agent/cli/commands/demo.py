@@ -1,3 +1,5 @@
+"""`flexcast demo`: runs the real agent on the simulated home, and shows what it publishes."""
+
 import os
 import subprocess
 import tempfile
@@ -21,15 +23,7 @@ from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.common.terminal import say
-from agent.demo import habits
-from agent.demo.processes import (
-    agent_command,
-    find_mosquitto,
-    free_port,
-    last_log_line,
-    local_broker,
-    running,
-)
+from agent.demo import habits, processes
 from agent.demo.recording import Recording
 from agent.demo.site import SITE, DemoSite, serve_site, split_login
 from agent.gateway.config.place import find_zone
@@ -66,39 +60,38 @@ def command(
     The home's zone is --timezone, else the files' own, else Europe/Vienna.
     """
     stopping = stop_on_signal()
-    if broker:  # so that a mistake is not blamed on the demo's own configuration file
+    if broker:  # Check it now, or a mistake would be blamed on the demo's configuration file.
         build_brokers(MqttSettings(split_login(broker)[0]), Path())
-    loads = taps = None
+    load_kw = draws_kw = None
     if load:
-        loads = Recording(load_sheet(load, hints), hints, "power_kw", column)
+        load_kw = Recording(load_sheet(load, hints), hints, "power_kw", column)
     if draws:
-        # With both files, the options are the load's: the draws are a file of one's own making.
+        # With both files, the file options describe the load, and only the zone applies to both.
         own, name = (Hints(hints.zone), None) if load else (hints, column)
-        taps = Recording(load_sheet(draws, own), own, "draw_kw", name)
-    recordings = [each for each in (loads, taps) if each]
+        draws_kw = Recording(load_sheet(draws, own), own, "draw_kw", name)
+    recordings = [each for each in (load_kw, draws_kw) if each]
     timezone = str(hints.zone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE))
     zone, now_s = find_zone(timezone), time.time()
     offset_s = Calendar(zone).offset_s(now_s)
-    for recording in recordings:
-        recording.move_to(now_s + offset_s)
-    start_s = max([now_s - HISTORY_DAYS * DAY_S, *(each.start_s - offset_s for each in recordings)])
+    starts = [each.move_to(now_s + offset_s) - offset_s for each in recordings]
+    start_s = max([now_s - HISTORY_DAYS * DAY_S, *starts])
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flexcast-demo-")))
-        whose = "yours"
+        broker_name = "yours"
         if broker is None:
-            port, mosquitto = free_port(), find_mosquitto()
-            stack.enter_context(local_broker(folder, port, mosquitto))
-            broker, whose = f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
-        sources = loads or habits.load_kw, taps or habits.draw_kw
-        stage = stack.enter_context(serve_site(folder, broker, timezone, *sources))
+            port, mosquitto = processes.free_port(), processes.find_mosquitto()
+            stack.enter_context(processes.local_broker(folder, port, mosquitto))
+            broker, broker_name = f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
+        sources = load_kw or habits.load_kw, draws_kw or habits.draw_kw
+        site = stack.enter_context(serve_site(folder, broker, timezone, *sources))
         subscriber = f"flexcast-demo-{os.getpid()}"
-        Session(stage.setup.brokers[0], subscriber).close()  # fail before the slow part
+        Session(site.setup.brokers[0], subscriber).close()  # A bad broker fails at once.
         for recording in recordings:
             say_how_read(recording.reading, recording.series, hints.zone)
-        _introduce(stage, whose, load, draws)
+        _introduce(site, broker_name, load, draws)
         say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
-        stage.simulate_history(start_s)
+        site.simulate_history(start_s)
 
         screen = Screen()
 
@@ -108,36 +101,38 @@ def command(
             else:
                 show_message(screen, name, payload, zone)
 
-        session = stack.enter_context(closing(Session(stage.setup.brokers[0], subscriber)))
+        session = stack.enter_context(closing(Session(site.setup.brokers[0], subscriber)))
         say("Starting the agent. In its charts, bars are means and shading is the 95% quantile.")
-        _listen(stage, session, receive, stopping, live=live)
+        _listen(site, session, receive, stopping, live=live)
 
 
 def _zone_of(recording: Recording) -> str:
+    """Return the name of a zone with the recording's last offset from UTC."""
     hours, rest = divmod(recording.last_offset_s, HOUR_S)
     # The sign in these names is the reverse of the usual one.
     return f"Etc/GMT{-hours:+d}" if hours and not rest and -12 <= hours <= 14 else "UTC"
 
 
-def _introduce(stage: DemoSite, whose: str, load: Path | None, draws: Path | None) -> None:
+def _introduce(site: DemoSite, broker_name: str, load: Path | None, draws: Path | None) -> None:
     say("This home is simulated. Its Modbus servers, the agent and the broker are real.")
     for what, path in (("inflexible load", load), ("hot-water use", draws)):
         if path:
             say(f"Its {what} is measured: the last weeks of {path.name}.")
-    for name, device in stage.setup.devices.items():
+    for name, device in site.setup.devices.items():
         say(f"  {name:9}{device.profile.name} at {device.link}")
-    say(f"  {'broker':9}{whose} at {stage.setup.brokers[0]}")
+    say(f"  {'broker':9}{broker_name} at {site.setup.brokers[0]}")
 
 
 def _listen(
-    stage: DemoSite,
+    site: DemoSite,
     session: Session,
     receive: Callable[[str, bytes], None],
     stopping: threading.Event,
     *,
     live: bool,
 ) -> None:
-    outlook = Pipeline(stage.setup.site, stage.time_s).outlook(stage.time_s)
+    """Run the agent until each of its topics has arrived, or with `live` until it is stopped."""
+    outlook = Pipeline(site.setup.site, site.time_s).outlook(site.time_s)
     awaited = {each.topic for each in outlook} | {topic(SITE, "status"), topic(SITE, "measurement")}
 
     def arrived(name: str, payload: bytes) -> None:
@@ -145,25 +140,24 @@ def _listen(
         receive(name, payload)
 
     session.subscribe(topic(SITE, "#"), arrived)
-    log, deadline = stage.config.with_name("agent.log"), time.monotonic() + ARRIVAL_TIMEOUT_S
+    log, deadline = site.config.with_name("agent.log"), time.monotonic() + ARRIVAL_TIMEOUT_S
 
     def serve(agent: subprocess.Popen[bytes]) -> None:
-        stage.catch_up()
+        site.catch_up()
         session.serve(0.2)
         late = awaited and time.monotonic() > deadline
         if (late or agent.poll() is not None) and not stopping.is_set():
-            raise UserError(
-                f"the agent is silent ({last_log_line(log)})", "check the broker, and try again"
-            )
+            cause = f"the agent is silent ({processes.last_log_line(log)})"
+            raise UserError(cause, "check the broker, and try again")
 
-    with running(agent_command(stage.config), log) as agent:
+    with processes.running(processes.agent_command(site.config), log) as agent:
         while awaited and not stopping.is_set():
             serve(agent)
         if live:
-            broker = stage.setup.brokers[0]
+            broker = site.setup.brokers[0]
             say("")
             say("New messages follow every quarter hour; Ctrl-C ends it. In another terminal:")
-            say(f"  flexcast status --config {stage.config}")
+            say(f"  flexcast status --config {site.config}")
             say(f"  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topic(SITE, '#')}' -v")
         while live and not stopping.is_set():
             serve(agent)

@@ -41,26 +41,26 @@ def test_plays_measured_series_at_their_own_weekdays_and_clock_times(tmp_path):
     def load(local):
         return 0.2 + 2.0 * (local.hour == 19) + 0.6 * (local.weekday() >= 5)
 
-    def whim_kw(local):
-        """A load that never varies passes for a region's, whose forecast depends on the date."""
+    def random_kw(local):
+        """Add noise, or the load passes for a region's, whose forecast depends on the date."""
         return 3.0 * (10 <= local.hour < 14)
 
-    dice = random.Random(0)
+    noise = random.Random(0)
     loads = habit_file(
         tmp_path / "load.csv",
         "power_kw",
-        lambda local: load(local) + dice.random() * whim_kw(local),
+        lambda local: load(local) + noise.random() * random_kw(local),
     )
     draws = habit_file(tmp_path / "draws.csv", "draw_kw", lambda local: 3.0 * (local.hour == 6))
     port = free_port()
-    with local_broker(tmp_path, port, mosquitto=None):  # so that amqtt is always tried too
+    with local_broker(tmp_path, port, mosquitto=None):  # This test always tries amqtt.
         url = f"mqtt://127.0.0.1:{port}"
         output = succeeds("demo", "--load", loads, "--draws", draws, "--broker", url, "--json")
     messages = {m["topic"]: m["payload"] for m in map(strict_json, output.splitlines())}
     forecast = messages["flexcast/v1/demo/forecast/home/load_kw"]
     times = [datetime.fromtimestamp(seconds(forecast["start"]) + 900 * n, ZONE) for n in range(192)]
     errors = np.subtract(forecast["mean"], [*map(load, times)])
-    assert np.abs(errors[[not whim_kw(each) for each in times]]).mean() < 0.12
+    assert np.abs(errors[[not random_kw(each) for each in times]]).mean() < 0.12
     draw = np.array(messages["flexcast/v1/demo/forecast/boiler/draw_kw"]["mean"])
     assert times[draw.argmax()].hour == 6
     assert draw.sum() / 4 == pytest.approx(6, rel=0.2)
@@ -68,7 +68,7 @@ def test_plays_measured_series_at_their_own_weekdays_and_clock_times(tmp_path):
     assert messages["flexcast/v1/demo/flexibility/heat_pump"]["basis"] == "measured"
     measurement = messages["flexcast/v1/demo/measurement"]
     then = datetime.fromtimestamp(seconds(measurement["start"]), ZONE)
-    assert -0.01 <= measurement["values"]["home.load_kw"] - load(then) <= whim_kw(then) + 0.01
+    assert -0.01 <= measurement["values"]["home.load_kw"] - load(then) <= random_kw(then) + 0.01
 
 
 def test_mosquitto_sub_receives_the_offer(broker, mosquitto):
@@ -89,7 +89,7 @@ def test_runs_when_installed_outside_the_checkout(tmp_path, source):
     def run(*command):
         return subprocess.check_output(command, cwd=tmp_path, text=True)
 
-    url = f"git+file://localhost{ROOT}"  # older pips want a host
+    url = f"git+file://localhost{ROOT}"  # Older versions of pip want a host.
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
         url = next(tmp_path.glob("dist/*.whl")).as_uri()

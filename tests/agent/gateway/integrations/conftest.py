@@ -21,14 +21,14 @@ TANK_FROM = NOW - 4 * 3600  # its estimator is the costly part
 @pytest.fixture(scope="session")
 def home(tmp_path_factory):
     folder, start_s = tmp_path_factory.mktemp("home"), MONDAY
-    with serve_site(folder, "mqtt://127.0.0.1:1", "UTC", habits.load_kw, habits.draw_kw) as stage:
-        setup = stage.setup
+    with serve_site(folder, "mqtt://127.0.0.1:1", "UTC", habits.load_kw, habits.draw_kw) as demo:
+        setup = demo.setup
     setup.data_dir.mkdir()
     quarters = []
     with closing(Persistence(setup.data_dir, setup.site, start_s)) as persistence:
         pipeline = persistence.pipeline
         for time_s in range(start_s, NOW + 1, 900):
-            for name, values in stage.home.step(time_s, 900).items():
+            for name, values in demo.home.step(time_s, 900).items():
                 is_blind = name == "heater" and time_s < TANK_FROM
                 shown = {"power_kw": values["power_kw"]} if is_blind else values
                 pipeline.observe(time_s, series_values(setup.wires, name, shown), 900)
@@ -36,7 +36,7 @@ def home(tmp_path_factory):
         persistence.save(NOW, quarters, {})
     return SimpleNamespace(
         now_s=NOW,
-        config=stage.config,
+        config=demo.config,
         setup=setup,
         outlook=pipeline.outlook(NOW),
         learnt=pipeline.learnt(),

@@ -9,8 +9,7 @@ import pytest
 from agent.common.errors import UserError
 from agent.gateway.pipeline.parts import restore_all, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
-from benchmarks.homes.battery import SolarBattery
-from benchmarks.homes.house import House
+from benchmarks.hindsight import BatteryTrial, HouseTrial
 from benchmarks.offers import published, tally
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
@@ -202,7 +201,7 @@ def test_a_car_that_is_gone_or_full_offers_nothing_tonight(tmp_path, now):
     assert {*made.reduce.hold_s[:48], *made.increase.hold_s[:48]} == {0}
 
 
-@pytest.mark.parametrize("build", [lambda: House(14, 34), lambda: SolarBattery(20, 34)])
+@pytest.mark.parametrize("build", [lambda: HouseTrial(14, 34), lambda: BatteryTrial(20, 34)])
 def test_offers_are_kept_in_homes_with_other_physics(build):
     home = build()
     offers = published(home, 0.95)

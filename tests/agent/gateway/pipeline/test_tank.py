@@ -6,8 +6,8 @@ import pytest
 from agent.common.contract.site import Flexibility, Measurement
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.pipeline.replay import replay
+from tests.support.controlled import showers, tank_rows
 from tests.support.sites import BOILER, MONDAY, site
-from tests.support.tank import showers, tank_rows
 
 DAY = 1440
 

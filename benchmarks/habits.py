@@ -1,0 +1,94 @@
+"""Random weather and habits for many simulated homes, in ticks from the start of their logs."""
+
+import csv
+from collections import defaultdict
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+
+from forecasting.core.arrays import Floats
+from forecasting.core.time import DAY_S, TICK_H, TICK_S
+
+PER_DAY = DAY_S // TICK_S
+START_S = 1_799_020_800  # This is a Monday's midnight in January, in UTC.
+# When neighbours share their habits this strongly, the errors of their draw forecasts are as
+# correlated as those of measured homes.
+USUAL_SHARING = 0.3
+
+Stay = tuple[int, int, float]  # The ticks at which a car comes and leaves, and the kWh it wants.
+
+
+def hour_of_day(days: int) -> Floats:
+    return np.arange(days * PER_DAY, dtype=float) % PER_DAY * TICK_H
+
+
+def slow_noise(random: Generator, days: int, hours: float) -> Floats:
+    """Return noise of about unit size that changes over that many hours."""
+    knots = np.arange(0, days * 24 + hours, hours)
+    values = random.normal(0, 1.2, len(knots))
+    return np.asarray(np.interp(np.arange(days * PER_DAY) * TICK_H, knots, values))
+
+
+def sunshine(random: Generator, days: int) -> Floats:
+    """Return the sunshine as a share of a clear noon's."""
+    clear = 0.55 + 0.3 * slow_noise(random, days, 20) + 0.15 * slow_noise(random, days, 0.7)
+    height = np.maximum(1 - ((hour_of_day(days) - 12) / 5.5) ** 2, 0)
+    return np.asarray(np.clip(clear, 0.08, 1) * height)
+
+
+def winter_c(random: Generator, days: int) -> Floats:
+    """Return outdoor temperatures with a daily cycle and with cold and mild spells."""
+    daily_k: Floats = 3 * np.cos((hour_of_day(days) - 3) * np.pi / 12)
+    return 3 + 4 * slow_noise(random, days, 60) - daily_k
+
+
+def draws_kwh(random: Generator, shared: Generator, sharing: float, days: int) -> Floats:
+    """Return each tick's hot-water use. `shared` gives a town's holidays and late mornings."""
+    draw_kwh = np.zeros((days, PER_DAY))
+    rises, bathes = random.normal(6.8, 0.7), random.normal(20, 1.2)
+    for day in range(days):
+        is_holiday, late_h = shared.random() < 0.06 * sharing, shared.normal(0, 0.25 * sharing)
+        if random.random() < (0.35 if is_holiday else 0.04):  # Nobody is at home.
+            continue
+        morning = rises + late_h + 1.8 * (is_holiday or day % 7 >= 5)
+        showers = [*random.normal(morning, 0.5, random.integers(1, 3))]
+        showers.append(random.normal(bathes + late_h, 1))
+        for hour in showers[: len(showers) - (random.random() < 0.3)]:
+            first = int(hour / TICK_H)
+            draw_kwh[day, first : first + 2] += random.uniform(0.5, 1.1)
+        for hour in random.uniform(morning, 23, random.poisson(5)):
+            draw_kwh[day, int(hour / TICK_H)] += random.uniform(0.05, 0.4)
+    return draw_kwh.ravel()
+
+
+def commuter(number: int, days: int) -> list[Stay]:
+    """Return the stays at home of a made-up commuter's car."""
+    random, stays = np.random.default_rng([3, number]), []
+    usual_kwh, unsteady_h = random.uniform(6, 16), random.uniform(0.2, 0.8)
+    for day in range(days - 1):
+        comes = random.normal(17.7, 1.5 * unsteady_h) + 3 * (random.random() < 0.1)
+        leaves = 24 + random.normal(9.5 if (day + 1) % 7 >= 5 else 7.2, unsteady_h)
+        if random.random() < 0.02:  # The car is needed again that night.
+            leaves = comes + random.uniform(1, 6)
+        if random.random() > 0.02 * (number % 3):
+            first, last = (day * PER_DAY + int(hour / TICK_H) for hour in (comes, leaves))
+            stays.append((first, last, usual_kwh * random.lognormal(0, 0.35)))
+    return stays
+
+
+def drivers(path: Path, days: int) -> list[list[Stay]]:
+    """Return each real driver's last weeks, from a file of user,plug_in,plug_out,energy_kwh."""
+    found = defaultdict(list)
+    with path.open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            times = (datetime.fromisoformat(row[key]) for key in ("plug_in", "plug_out"))
+            first, last = (each.replace(tzinfo=UTC).timestamp() - START_S for each in times)
+            found[row["user"]].append((first, last, float(row["energy_kwh"])))
+    result = []
+    for stays in found.values():
+        zero_s = (max(stays)[0] - days * DAY_S) // (7 * DAY_S) * 7 * DAY_S
+        ticks = [(int(a - zero_s) // TICK_S, int(b - zero_s) // TICK_S, kwh) for a, b, kwh in stays]
+        result.append([stay for stay in sorted(ticks) if stay[0] >= 0])
+    return result

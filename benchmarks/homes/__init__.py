@@ -1,1 +1,0 @@
-"""Simulated homes whose physics differs from the agent's models, and that know their own truth."""

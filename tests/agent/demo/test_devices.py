@@ -1,0 +1,77 @@
+"""The simulated devices conserve energy, obey commands, and take any controller."""
+
+from copy import copy
+
+import numpy as np
+import pytest
+
+from agent.demo import habits
+from agent.demo.controllers import follow_surplus
+from agent.demo.devices import INCREASE, NORMAL, REDUCE, WATER_KWH_PER_LITRE_K, Conditions, Tank
+from agent.demo.home import Home
+from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S, HOUR_S, TICK_H, TICK_S
+from tests.support.sites import MONDAY
+
+
+def new_home():
+    return Home(Calendar(), habits.load_kw, habits.draw_kw)
+
+
+def run(home, start_h, end_h):
+    times = range(MONDAY + start_h * HOUR_S, MONDAY + end_h * HOUR_S, TICK_S)
+    return [home.step(time_s, TICK_S) for time_s in times]
+
+
+@pytest.mark.parametrize("layers", [16, 200])
+def test_a_tank_holds_what_was_heated_less_what_was_drawn(layers):
+    tank, random = Tank(follow_surplus, 3, loss_w_per_k=0, layers=layers), np.random.default_rng(0)
+    balance_kwh = 0.0
+    for _ in range(200):
+        draw_kw, surplus_kw = random.choice([0, 0, 0, 5]), random.uniform(-1, 4)
+        power_kw = tank.step(Conditions(0, TICK_H, draw_kw=draw_kw, surplus_kw=surplus_kw))
+        assert tank.drawn_kwh == pytest.approx(draw_kw * TICK_H, rel=0.05)
+        balance_kwh += power_kw * TICK_H - tank.drawn_kwh
+    gained_kwh = (tank.water_c.mean() - 60) * tank.volume_l * WATER_KWH_PER_LITRE_K
+    assert gained_kwh == pytest.approx(balance_kwh)
+
+
+def test_a_tank_cuts_out_at_its_limit_whatever_it_is_told():
+    home = new_home()
+    home.commands["boiler"] = INCREASE
+    assert 75 <= max(shown["heater"]["heater_c"] for shown in run(home, 0, 6)) < 77
+
+
+@pytest.mark.parametrize("asset", ["boiler", "heat_pump", "battery", "car"])
+def test_a_command_moves_its_device_and_the_meter(asset):
+    found = []
+    for command in (REDUCE, INCREASE):
+        home = new_home()
+        home.battery.controller = lambda *_: 0.0  # Otherwise it would hide the others' changes.
+        run(home, 0, 19)
+        home.commands[asset] = command
+        shown = home.step(MONDAY + 19 * HOUR_S, TICK_S)
+        found.append((getattr(home, asset).power_kw, shown["meter"]["power_kw"]))
+    full_kw = getattr(home, asset).max_kw
+    (low_kw, low_grid_kw), (high_kw, high_grid_kw) = found
+    assert (low_kw, high_kw) == (-full_kw if asset == "battery" else 0, full_kw)
+    assert high_grid_kw - low_grid_kw == pytest.approx(high_kw - low_kw)
+
+
+def test_a_tank_on_a_pv_diverter_heats_only_from_surplus():
+    home = new_home()
+    home.boiler.controller = follow_surplus
+    heating = [shown for shown in run(home, 0, 24) if shown["heater"]["power_kw"]]
+    assert len(heating) > 12
+    assert max(shown["meter"]["power_kw"] for shown in heating) < 0.002
+
+
+def test_alternatives_that_run_at_once_equal_those_that_run_alone():
+    commands, tank = np.array([REDUCE, NORMAL, INCREASE]), new_home().boiler
+    alone, together = [copy(tank) for _ in commands], copy(tank)
+    together.water_c = np.tile(tank.water_c[:, None], 3)
+    for local_s in range(MONDAY, MONDAY + DAY_S, TICK_S):
+        now = Conditions(local_s, TICK_H, draw_kw=habits.draw_kw(local_s))
+        for each, command in zip([together, *alone], [commands, *commands], strict=True):
+            each.step(now, command)
+    assert pytest.approx(np.array([each.water_c for each in alone])) == together.water_c.T
