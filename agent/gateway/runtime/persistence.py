@@ -75,10 +75,11 @@ class Persistence:
         }
         if self._saver.save((), changes):
             self.stored_messages = waiting
-        self.store_error = None
+        self.store_error = self._saver.store_error
+        if self.store_error:  # The store stays open, because the date is checked against it.
+            self._needs_check = is_damage(self.store_error)
+            return
         try:
-            if self._saver.store_error:
-                raise self._saver.store_error
             found = self._saver.trainer.look_for_imports(self._store)
             self._imported += [series for series in found if series not in self._imported]
         except STORE_ERRORS as error:
