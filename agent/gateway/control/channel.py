@@ -131,7 +131,6 @@ def _is_trusted(line: socket.socket) -> bool:
 
 def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> None:
     places = threading.Semaphore(MOST_CALLERS)
-    is_abstract = isinstance(listener.getsockname(), bytes)
 
     def serve(line: socket.socket) -> None:
         try:
@@ -145,6 +144,7 @@ def _accept(listener: socket.socket, answer: Callable[[Request], object]) -> Non
             places.release()
 
     with suppress(OSError):  # The listener is closed at shutdown.
+        is_abstract = isinstance(listener.getsockname(), bytes)
         while places.acquire():
             threading.Thread(target=serve, args=(listener.accept()[0],), daemon=True).start()
 

@@ -189,5 +189,4 @@ def test_a_counter_keeps_its_wraps_over_a_restart(
 
     assert run((0, 65500), (60, 14), (1140, 964)) == pytest.approx(66.5)
     now[0] += away_s
-    # An outage can hide at most one wrap at a power that is possible.
     assert run((0, first_wh)) == pytest.approx(level_kwh)
