@@ -1,6 +1,7 @@
 """Decodes and checks what sites and pools send, and packs it into small arrays."""
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -79,7 +80,6 @@ class PackedOutlook:
         return now_s < self.expires_s and self.quality != "stale"
 
     def steps_passed(self, now_s: float) -> int:
-        """Return how many of its steps have passed."""
         return int(now_s - self.start_s) // STEP_S
 
 
@@ -139,7 +139,7 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
     return found
 
 
-def _pack(curves: list[list[float]]) -> Floats:
+def _pack(curves: Sequence[Sequence[float]]) -> Floats:
     """Return curves in single precision. `struct` reads lists three times as fast as numpy."""
     try:
         data = b"".join([_CURVE.pack(*curve) for curve in curves])

@@ -9,15 +9,7 @@ import numpy as np
 
 from agent.aggregator import incoming
 from agent.aggregator.correlations import CorrelationLearner
-from agent.aggregator.incoming import (
-    BASELINE,
-    ENERGIES,
-    INCREASE,
-    MEAN,
-    QUANTILES,
-    REDUCE,
-    PackedOutlook,
-)
+from agent.aggregator.incoming import ENERGIES, MEAN, QUANTILES, PackedOutlook
 from agent.aggregator.members import Member, Members
 from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from agent.common.contract.site import topic
@@ -78,12 +70,10 @@ class Sites(Members):
             totals.series[series] = total
         for late, sites in offers.items():
             for first in range(0, len(sites), BATCH):
-                assets_of_batch = self._assets(sites[first : first + BATCH], habitual)
-                baseline_kw = assets_of_batch.baseline_kw.sum(axis=0, dtype=float)
+                batch = self._assets(sites[first : first + BATCH], habitual)
+                baseline_kw = batch.baseline_kw.sum(axis=0, dtype=float)
                 totals.baseline_kw += shift_repeating(baseline_kw, late)
-                totals.offer_terms += shift_with_zeros(
-                    offer_terms(assets_of_batch, self._durations_s), late
-                )
+                totals.offer_terms += shift_with_zeros(offer_terms(batch, self._durations_s), late)
         return totals
 
     def _read(
@@ -123,8 +113,8 @@ class Sites(Members):
         offers = [each for site in sites for each in site.values()]
         rows = np.stack([each.rows for each in offers], axis=1)
         return Assets(
-            rows[BASELINE],
-            (Shifts(-1, *rows[REDUCE]), Shifts(1, *rows[INCREASE])),
+            rows[incoming.BASELINE],
+            (Shifts(-1, *rows[incoming.REDUCE]), Shifts(1, *rows[incoming.INCREASE])),
             np.array([each.confidence for each in offers], rows.dtype),
             np.array([self._correlation(f"{n}.power_kw", habitual, OFFER_PRIOR) for n in names]),
             exclusive_pairs,

@@ -90,6 +90,8 @@ BAD = {
     "huge": (LOAD, forecast(NOW, 1e300)),
     "unit": (LOAD, forecast(NOW, unit="W")),
     "short": (LOAD, forecast(NOW) | {"mean": [1.0]}),
+    "no quantile": (LOAD, forecast(NOW) | {"quantiles": {"q50": curve(1)}}),
+    "no energy": (LOAD, forecast(NOW, energy_kwh={})),
     "crossed": (LOAD, forecast(NOW, sd=-0.2)),
     "energy": (LOAD, forecast(NOW, energy_kwh=dict.fromkeys(("q05", "q50", "q95"), curve(1e9)))),
     "step": (LOAD, forecast(NOW, step_s=60)),
