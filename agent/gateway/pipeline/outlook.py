@@ -112,7 +112,7 @@ class OutlookBuilder:
         quality, model = self._quality(series, asset, now_s), self._learning.models[series].name
         response = self._learning.response(series, now_s, int(now_s - now_s % STEP_S))
         if response is not None:  # An activation overrules prices.
-            response = response * (1 - plan.taken(HORIZON_STEPS))
+            response = response * (1 - np.add(*plan.shares(HORIZON_STEPS)))
         payload = forecast_payload(now_s, series, forecast, model, quality, response)
         return Message(topic(self._site.id, "forecast", *series.split(".")), payload)
 
