@@ -16,7 +16,7 @@ from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.losses import Losses
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
 from agent.gateway.pipeline.parts import Part
-from agent.gateway.pipeline.revisions import Quarter, Revisions
+from agent.gateway.pipeline.quarters import Quarter, Revisions
 from forecasting.core.time import STEP_S
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
