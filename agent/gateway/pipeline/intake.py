@@ -140,9 +140,8 @@ class Intake:
             for series in self._checks
             if series in self._present
         }
-        return closed, values | {
-            a.series("power_kw"): self._power_kw(a, closed) for a in self._assets
-        }
+        powers = {each.series("power_kw"): self._power_kw(each, closed) for each in self._assets}
+        return closed, values | powers
 
     def parts(self) -> dict[str, Part]:
         latest = dict[str, tuple[float, float]]
@@ -155,11 +154,7 @@ class Intake:
         }
 
     def _restore_latest(self, state: State) -> None:
-        self.latest = {
-            series: (time_s, value)
-            for series, (time_s, value) in state.items()
-            if series in self._checks
-        }
+        self.latest = {series: tuple(state[series]) for series in state if series in self._checks}
         self._present.update(self.latest)
 
     def _has_power(self, asset: Asset) -> bool:

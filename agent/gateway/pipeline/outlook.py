@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,38 +27,34 @@ GOOD_AFTER_DAYS = 14
 FORECAST_LIFE_S, OFFER_LIFE_S = HOUR_S, 1800
 
 
+@dataclass
 class OutlookBuilder:
-    def __init__(
-        self,
-        site: Site,
-        assets: list[Asset],
-        intake: Intake,
-        inputs: Inputs,
-        learning: Learning,
-        ledger: Ledger,
-    ) -> None:
-        self._site, self._assets, self._intake = site, assets, intake
-        self._inputs, self._learning, self._ledger = inputs, learning, ledger
+    site: Site
+    assets: list[Asset]
+    intake: Intake
+    inputs: Inputs
+    learning: Learning
+    ledger: Ledger
 
     def messages(self, now_s: float, open_s: int) -> list[Message]:
         start_s = int(now_s - now_s % STEP_S)
-        steps = HORIZON_STEPS + max(asset.overhang_steps for asset in self._assets)
-        self._learning.follow_market(now_s)
-        forecasts = self._learning.forecasts(now_s, start_s, steps)
-        outdoor_c = self._inputs.get("weather.outdoor_c", now_s, start_s, steps)
-        prices = self._inputs.prices(now_s, start_s, steps)
-        grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
+        steps = HORIZON_STEPS + max(asset.overhang_steps for asset in self.assets)
+        self.learning.follow_market(now_s)
+        forecasts = self.learning.forecasts(now_s, start_s, steps)
+        outdoor_c = self.inputs.get("weather.outdoor_c", now_s, start_s, steps)
+        prices = self.inputs.prices(now_s, start_s, steps)
+        grid = next((asset for asset in self.assets if isinstance(asset, Grid)), None)
         messages, offers = [], {}
         # This is what the grid would have to supply. Each asset adds its part in turn.
         demand = forecasts.get(HOME_LOAD)
         if grid and demand:
             messages.append(self._forecast(now_s, HOME_LOAD, demand, grid, NO_PLAN))
-        for asset in self._assets:
+        for asset in self.assets:
             own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
-            excludes = self._site.sharing_compressor(asset.name)
+            excludes = self.site.sharing_compressor(asset.name)
             rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
             present = self._present(asset, now_s)
-            plan = self._ledger.plan(asset.name, now_s, open_s)
+            plan = self.ledger.plan(asset.name, now_s, open_s)
             situation = Situation(now_s, present, own, demand, outdoor_c, rival, plan)
             own, offer = asset.forecast_and_offer(situation)
             for name, forecast in own.items():
@@ -67,23 +64,23 @@ class OutlookBuilder:
                 demand = demand.plus(own["power_kw"], -asset.load_sign)
             if offer:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
-                taken = [each.id for each in self._ledger.accounts[asset.name].unsettled]
+                taken = [each.id for each in self.ledger.accounts[asset.name].unsettled]
                 payload = flexibility_payload(
                     now_s, offer, asset.confidence, quality, excludes, prices, taken
                 )
                 offers[asset.name] = payload
-                messages.append(Message(topic(self._site.id, "flexibility", asset.name), payload))
-        self._learning.published(start_s, forecasts)
+                messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
+        self.learning.published(start_s, forecasts)
         for name, payload in offers.items():
-            self._ledger.record_offer(name, now_s, payload)
-        tallies = {series: card.tally() for series, card in self._learning.scorecards.items()}
-        return [*messages, Message(topic(self._site.id, "score"), score_payload(now_s, tallies))]
+            self.ledger.record_offer(name, now_s, payload)
+        tallies = {series: card.tally() for series, card in self.learning.scorecards.items()}
+        return [*messages, Message(topic(self.site.id, "score"), score_payload(now_s, tallies))]
 
     def visible(self, now_s: float) -> set[str]:
-        return {a.name for a in self._assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+        return {a.name for a in self.assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
 
     def _seen_s(self, asset: Asset) -> float:
-        latest = self._intake.latest
+        latest = self.intake.latest
         return min(
             max(latest.get(asset.series(name), (-math.inf,))[0] for name in group)
             for group in asset.needs
@@ -92,7 +89,7 @@ class OutlookBuilder:
     def _present(self, asset: Asset, now_s: float) -> dict[str, float] | None:
         if asset.name not in self.visible(now_s):
             return None
-        latest = {name: self._intake.latest.get(asset.series(name)) for name in asset.reads}
+        latest = {name: self.intake.latest.get(asset.series(name)) for name in asset.reads}
         return {
             name: reading[1]
             for name, reading in latest.items()
@@ -101,20 +98,20 @@ class OutlookBuilder:
 
     def _quality(self, series: str, asset: Asset, now_s: float) -> Quality:
         seen_s = self._seen_s(asset)
-        if now_s - (seen_s if math.isfinite(seen_s) else self._intake.started_s) > STALE_AFTER_S:
+        if now_s - (seen_s if math.isfinite(seen_s) else self.intake.started_s) > STALE_AFTER_S:
             return "stale"
-        days = self._learning.models[series].history_days
+        days = self.learning.models[series].history_days
         return "prior" if days == 0 else "learning" if days < GOOD_AFTER_DAYS else "good"
 
     def _forecast(
         self, now_s: float, series: str, forecast: Forecast, asset: Asset, plan: Plan
     ) -> Message:
-        quality, model = self._quality(series, asset, now_s), self._learning.models[series].name
-        response = self._learning.response(series, now_s, int(now_s - now_s % STEP_S))
+        quality, model = self._quality(series, asset, now_s), self.learning.models[series].name
+        response = self.learning.response(series, now_s, int(now_s - now_s % STEP_S))
         if response is not None:  # An activation overrules prices.
             response = response * (1 - np.add(*plan.shares(HORIZON_STEPS)))
         payload = forecast_payload(now_s, series, forecast, model, quality, response)
-        return Message(topic(self._site.id, "forecast", *series.split(".")), payload)
+        return Message(topic(self.site.id, "forecast", *series.split(".")), payload)
 
 
 def forecast_payload(

@@ -205,7 +205,8 @@ class StuckDetector:
             if check.is_power and (abs(check.value) <= STANDBY_KW or self._power_confirmed):
                 continue
             is_fine = check.finest_step < (FINE_KW if check.is_power else FINE_K)
-            if is_fine and _is_frozen(check, hours):
+            longest_s = max(hours * HOUR_S, 4 * check.longest_still_s)
+            if is_fine and check.changes >= FEWEST_CHANGES and check.still_s >= longest_s:
                 found[name] = FROZEN
         return found
 
@@ -269,8 +270,3 @@ class StuckDetector:
             elif counter.has_risen:  # Neither moves, so either may be the stuck one.
                 found |= {name: AGAINST_POWER, "power_kw": AGAINST_COUNTER}
         return found
-
-
-def _is_frozen(check: SeriesCheck, hours: float) -> bool:
-    longest_s = max(hours * HOUR_S, 4 * check.longest_still_s)
-    return check.changes >= FEWEST_CHANGES and check.still_s >= longest_s

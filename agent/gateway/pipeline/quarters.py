@@ -99,9 +99,8 @@ class Quarters:
         if to_s <= from_s:
             return
         self.add_span(series, from_s, to_s, value)
-        for start_s in range(
-            int(from_s - from_s % self._step_s), int(to_s) - self._step_s + 1, self._step_s
-        ):
+        first_s = int(from_s - from_s % self._step_s)
+        for start_s in range(first_s, int(to_s) - self._step_s + 1, self._step_s):
             self._bin(start_s).ends[series] = value
         self._held[series] = (value, to_s, valid_s)
 

@@ -39,6 +39,10 @@ class Booking(Struct, eq=False):
         return 1 if self.direction == "increase" else -1
 
     @property
+    def period(self) -> Period:
+        return self.start_s, self.end_s
+
+    @property
     def takes_place(self) -> bool:
         return self.start_s < self.end_s
 
@@ -56,18 +60,9 @@ class Booking(Struct, eq=False):
             return "cancelled"
         if self.reported == "final":
             return "done"
-        return (
-            "scheduled" if now_s < self.start_s else "running" if now_s < self.end_s else "rebound"
-        )
-
-    def periods(self, later: Iterable["Booking"]) -> list[Period]:
-        """Return its time, less what later notices have taken over."""
-        left = [(self.start_s, self.end_s)] * self.takes_place
-        for other in later:
-            if other.runs_in(self.start_s, self.end_s):
-                parts = (((a, min(b, other.start_s)), (max(a, other.end_s), b)) for a, b in left)
-                left = [(a, b) for both in parts for a, b in both if a < b]
-        return left
+        if now_s < self.start_s:
+            return "scheduled"
+        return "running" if now_s < self.end_s else "rebound"
 
 
 SHORTEST_REBOUND_S = 1800
@@ -113,24 +108,26 @@ class Account:
 
         Beside another activation it shares that one's baseline, or energy would count twice.
         """
-        period = booking.start_s, booking.end_s
         others = [each for each in self.bookings if each is not booking and each.takes_place]
-        near = [
-            each for each in others if each.runs_in(period[0] - ADJOINS_S, period[1] + ADJOINS_S)
-        ]
-        for each in (booking, *near):
-            if (held := self._baseline(each)) and held.can_settle(*period):
+        near = booking.start_s - ADJOINS_S, booking.end_s + ADJOINS_S
+        for each in (booking, *(each for each in others if each.runs_in(*near))):
+            if (held := self._baseline(each)) and held.can_settle(*booking.period):
                 booking.baseline = each.baseline
                 return
-        booked = {(each.start_s, each.end_s) for each in others}
-        booking.baseline = self.baselines.choose(period, booked, now_s)
+        booking.baseline = self.baselines.choose(booking.period, {o.period for o in others}, now_s)
 
     def planned(self, now_s: float) -> list[Booking]:
         """Return the bookings that offers include. One may first need an offer without it."""
         return [each for each in self.unsettled if each.baseline or each.start_s <= now_s]
 
     def periods(self, booking: Booking) -> list[Period]:
-        return booking.periods(self.bookings[self.bookings.index(booking) + 1 :])
+        """Return a booking's time, less what later notices have taken over."""
+        left = [booking.period] * booking.takes_place
+        for other in self.bookings[self.bookings.index(booking) + 1 :]:
+            if other.runs_in(*booking.period):
+                parts = (((a, min(b, other.start_s)), (max(a, other.end_s), b)) for a, b in left)
+                left = [(a, b) for both in parts for a, b in both if a < b]
+        return left
 
     def owed_kwh(self, closed_s: int) -> float:
         """Return how far the asset is below its baseline since it was last undisturbed."""
@@ -181,7 +178,7 @@ class Account:
             return booking.end_s
         first_s = self._run_start_s(booking)
         last_s = booking.end_s + self.asset.longest_rebound_s(booking.end_s - first_s)
-        is_measured = self._energies(booking, [(booking.start_s, booking.end_s)]).coverage >= 0.5
+        is_measured = self._energies(booking, [booking.period]).coverage >= 0.5
         residual_kwh = most_kwh = 0.0
         for start_s, from_s, to_s in _pieces([(first_s, closed_s)]):
             piece = self._energies(booking, [(from_s, to_s)])

@@ -86,9 +86,7 @@ class Ledger:
     def record_offer(self, asset: str, now_s: float, offer: Flexibility) -> None:
         """Note a new offer. Its baseline counts only once it has been acknowledged."""
         account = self.accounts[asset]
-        planned = [
-            (each.start_s, each.end_s) for each in account.planned(now_s) if each.end_s > now_s
-        ]
+        planned = [each.period for each in account.planned(now_s) if each.end_s > now_s]
         account.unacknowledged.append(Baseline(now_s, np.array(offer.baseline_kw), planned))
         if not self.awaits_broker:
             self.acknowledge(asset, offer)
@@ -142,8 +140,7 @@ class Ledger:
             for number, baseline in numbered.items():
                 if baseline.planned is None:  # It may include whatever froze an earlier one.
                     before = (each for each in account.bookings if (each.baseline or 0) < number)
-                    planned = [(each.start_s, each.end_s) for each in before]
-                    numbered[number] = baseline._replace(planned=planned)
+                    numbered[number] = baseline._replace(planned=[each.period for each in before])
         return self._misfits
 
     def _restore_bookings(self, state: list[Any]) -> None:
