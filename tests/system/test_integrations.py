@@ -93,7 +93,7 @@ def test_a_notice_waits_for_a_gateway_that_is_away(broker, mosquitto):
     assert heard == [("activation", notice)]
 
 
-def test_a_bulletin_repeats_only_what_a_broker_may_lack():
+def test_the_integration_outbox_repeats_only_what_a_broker_may_lack():
     def drain():
         sent = []
         while notice := outbox.first():
