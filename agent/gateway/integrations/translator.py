@@ -1,5 +1,6 @@
 """Builds the messages for Home Assistant and S2 that the site's [mqtt] table asks for."""
 
+import logging
 from collections.abc import Iterable, Iterator
 
 import msgspec
@@ -13,6 +14,16 @@ from agent.gateway.uplink.outbox import IntegrationMessage
 
 
 def integration_messages(
+    setup: Setup, settings: UplinkSettings, messages: Iterable[Message]
+) -> list[IntegrationMessage]:
+    try:
+        return list(_translate(setup, settings, messages))
+    except Exception:  # The site's own topics must go on.
+        logging.getLogger("flexcast").exception("translating for Home Assistant or S2 failed")
+        return []
+
+
+def _translate(
     setup: Setup, settings: UplinkSettings, messages: Iterable[Message]
 ) -> Iterator[IntegrationMessage]:
     outlook = SiteOutlook.of(setup.site, messages)

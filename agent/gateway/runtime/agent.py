@@ -34,7 +34,7 @@ from agent.gateway.runtime.recorder import Recorder
 from agent.gateway.runtime.reporter import Reporter
 from agent.gateway.runtime.schedule import ForecastSchedule
 from agent.gateway.runtime.watchdog import Watchdog
-from agent.gateway.uplink.uplink import Uplink
+from agent.gateway.uplink.uplink import Translator, Uplink
 
 TICK_S = 1.0
 FIRST_READINGS_S = 2.0  # The first offers wait this long for readings.
@@ -60,7 +60,7 @@ class Agent:
         self._repeats = RepeatFilter()
         self._watchdog = Watchdog()
         self._inbox = Inbox()
-        self._uplink = Uplink(setup, self._inbox.put)
+        self._uplink = Uplink(setup, self._inbox.put, _translator(setup))
         self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._recorder = Recorder(setup, self._uplink)
         self.devices = Devices(setup, self._recorder.observe)
@@ -192,3 +192,12 @@ class Agent:
 def _status_line(report: Report) -> str:
     subjects = ", ".join(dict.fromkeys(problem.subject for problem in report.problems))
     return f"degraded: {subjects}" if subjects else report.state
+
+
+def _translator(setup: Setup) -> Translator | None:
+    if not setup.uplink or not (setup.uplink.home_assistant or setup.uplink.s2):
+        return None
+    # Most sites do without the memory that this import takes.
+    from agent.gateway.integrations.translator import integration_messages
+
+    return partial(integration_messages, setup, setup.uplink)

@@ -1,7 +1,6 @@
 """What the agent's loop sees of its broker. Without a broker, nothing is queued or sent."""
 
-import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from msgspec import Raw
 
@@ -9,25 +8,26 @@ from agent.common.contract.site import Message, Outlook, Problem, status, topic
 from agent.gateway.config.setup import Setup
 from agent.gateway.control.report import BrokerReport
 from agent.gateway.pipeline.pipeline import Quarter
-from agent.gateway.uplink.outbox import Outbox
+from agent.gateway.uplink.outbox import IntegrationMessage, Outbox
 from agent.gateway.uplink.publisher import Publisher, Receiver
 
 OVERFLOW = Problem(
     "broker", "the outbox is full, so the oldest measurements are dropped", "restore the connection"
 )
 
-log = logging.getLogger("flexcast")
+# Turns a round of forecasts and offers into messages for other systems.
+Translator = Callable[[list[Message]], list[IntegrationMessage]]
 
 
 class Uplink:
-    def __init__(self, setup: Setup, receive: Receiver) -> None:
+    def __init__(self, setup: Setup, receive: Receiver, translate: Translator | None) -> None:
         self.outbox = Outbox()
         self.outbox.holds_measurements = True
         self.outlook: dict[str, Raw] = {}  # the last forecasts and offers by topic, for `export`
         self.has_broker = bool(setup.brokers)
         self.metered = bool(setup.uplink and setup.uplink.metered)
         self._sends_measurements = bool(setup.uplink and setup.uplink.measurements)
-        self._setup, self._site = setup, setup.site.id
+        self._site, self._translate = setup.site.id, translate
         self._publisher = (
             Publisher(setup.brokers, self._site, self.outbox, receive) if setup.brokers else None
         )
@@ -60,8 +60,8 @@ class Uplink:
             self.outlook = {each.topic: Raw(each.encoded()) for each in outlook}
         if self._publisher and messages:
             self.outbox.put(*messages)
-            if outlook:
-                self._translate(self._publisher, outlook)
+            if outlook and self._translate:
+                self._publisher.integrations.replace(self._translate(outlook))
             self._publisher.wake()
 
     def release_measurements(self) -> None:
@@ -96,13 +96,3 @@ class Uplink:
     def _inputs_problems(self) -> list[Problem]:
         refusal = self._publisher.inputs_refusal if self._publisher else None
         return [Problem("broker", refusal.cause, refusal.remedy)] if refusal else []
-
-    def _translate(self, publisher: Publisher, outlook: list[Message]) -> None:
-        settings = self._setup.uplink
-        if settings and (settings.home_assistant or settings.s2):
-            from agent.gateway.integrations.translator import integration_messages
-
-            try:
-                publisher.integrations.replace(integration_messages(self._setup, settings, outlook))
-            except Exception:  # The site's own topics must go on.
-                log.exception("translating for Home Assistant or S2 failed")
