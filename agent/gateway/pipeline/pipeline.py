@@ -13,9 +13,8 @@ from agent.gateway.pipeline.description import HOME_LOAD, Site, guesses
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
-from agent.gateway.pipeline.losses import Losses
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
-from agent.gateway.pipeline.parts import Part
+from agent.gateway.pipeline.parts import Losses, Part
 from agent.gateway.pipeline.quarters import Quarter, Revisions
 from forecasting.core.time import STEP_S
 

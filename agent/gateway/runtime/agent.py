@@ -29,7 +29,7 @@ from agent.gateway.control.report import Report
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.devices import Devices
 from agent.gateway.runtime.inbox import Inbox
-from agent.gateway.runtime.logs import RepeatFilter
+from agent.gateway.runtime.rate_limit import RepeatFilter
 from agent.gateway.runtime.recorder import Recorder
 from agent.gateway.runtime.reporter import Reporter
 from agent.gateway.runtime.schedule import ForecastSchedule

@@ -5,7 +5,7 @@ import pytest
 
 from agent.common import clock
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.logs import RepeatFilter
+from agent.gateway.runtime.rate_limit import RepeatFilter
 from agent.gateway.runtime.schedule import SPREAD_S, ForecastSchedule, delay_s
 from agent.gateway.runtime.timekeeping import is_misdated
 from tests.support.controlled import notice
