@@ -1,25 +1,21 @@
 """`flexcast export` writes the stored history, or forecasts for other programs."""
 
-import math
 import sys
 from collections.abc import Iterable
-from datetime import datetime, tzinfo
+from datetime import datetime
 from pathlib import Path
 
 import click
 import msgspec
-import numpy as np
 
-from agent.analyst.files.writing import csv_text, round_values, stamps
+from agent.analyst.files.writing import csv_text, open_output, round_values, stamps
 from agent.analyst.files.zones import Zone
 from agent.cli.common import FILE, config_option, json_option
 from agent.common.errors import UserError
 from agent.gateway.config.file import read_config
 from agent.gateway.config.place import find_zone
-from agent.gateway.store.database import ESTIMATED
-from agent.gateway.store.history import History, open_history
-from drivers.settings import suggest
-from forecasting.core.arrays import Floats, to_plain
+from agent.gateway.store.history import open_history
+from forecasting.core.arrays import to_plain
 from forecasting.core.time import STEP_S
 
 
@@ -77,8 +73,9 @@ def command(
         _write(_json(build_export(format_name, config_path, asset, load_snapshot)), output)
         return
     zone = find_zone(timezone or config.site.timezone)
+    period = (t and t.replace(tzinfo=t.tzinfo or zone).timestamp() for t in (start, end))
     with open_history(config.data_dir) as history:
-        times, columns = _stored(history, series, _period(history.span(), start, end, zone))
+        times, columns = history.table(series, *period)
     offsets = Zone(zone, times[0], times[-1]).offsets(times)
     if as_json:
         values = {name: to_plain(round_values(each)) for name, each in columns.items()}
@@ -94,14 +91,9 @@ def _json(value: object) -> list[str]:
 def _write(texts: Iterable[str], output: Path | None) -> None:
     if output is None or str(output) == "-":
         sys.stdout.writelines(texts)
-        return
-    try:
-        with output.open("w", encoding="utf-8") as file:
+    else:
+        with open_output(output, "--output") as file:
             file.writelines(texts)
-    except OSError as error:
-        raise UserError(
-            f"cannot write {output}: {error.strerror}", "choose another --output"
-        ) from None
 
 
 def _is_in_store(path: Path, folder: Path) -> bool:
@@ -111,33 +103,3 @@ def _is_in_store(path: Path, folder: Path) -> bool:
         and path.resolve().is_relative_to(folder.resolve())
         and ("flexcast.db" in path.name or path.parent.name == "backup")
     )
-
-
-def _period(stored: range, start: datetime | None, end: datetime | None, zone: tzinfo) -> range:
-    """Return the starts of the stored quarter hours that begin between `start` and `end`."""
-    if not stored:
-        raise UserError("the store has no history yet", "run the agent, or import some")
-
-    def place(time: datetime) -> int:
-        time = time.replace(tzinfo=time.tzinfo or zone)
-        return max(0, math.ceil((time.timestamp() - stored.start) / STEP_S))
-
-    return stored[place(start) if start else None : place(end) if end else None]
-
-
-def _stored(
-    history: History, wanted: tuple[str, ...], starts: range
-) -> tuple[Floats, dict[str, Floats]]:
-    """Return the times and series from the first value to the last. Estimates stay gaps."""
-    columns = {}
-    for name in wanted or history.names:
-        if name not in history.names:
-            raise UserError(f"the store has no series {name}", suggest(name, history.names))
-        values, origins = history.read(name, starts)
-        columns[name] = np.where(origins == ESTIMATED, np.nan, values)
-    columns = {name: each for name, each in columns.items() if wanted or np.isfinite(each).any()}
-    known = np.flatnonzero(np.isfinite([*columns.values()]).any(axis=0))
-    if not len(known):
-        raise UserError("the store has no values in that period", "check --series, --from and --to")
-    rows = slice(known[0], known[-1] + 1)
-    return np.array(starts[rows], float), {name: each[rows] for name, each in columns.items()}

@@ -9,10 +9,9 @@ from agent.common.data_folder import FileNameNumber
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.runtime.state_saver import StateSaver, row_of, store_problem
-from agent.gateway.store.backup import Backup, no_pulse
+from agent.gateway.store.backup import Backup, Unsaved, no_pulse
 from agent.gateway.store.database import KEPT_QUARTERS, STORE_ERRORS, Store, is_damage
 from agent.gateway.store.recovery import open_copy, open_store
-from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.time import STEP_S
 
 
@@ -98,7 +97,7 @@ class Persistence:
         return imported
 
     def note_delivered(self, start_s: int) -> None:
-        """what was sent while saving fails, so that the next start does not contradict it."""
+        """Note what was sent while saving fails, so that the next start does not contradict it."""
         if self.store_error and start_s:
             self._delivered.write(start_s)
 

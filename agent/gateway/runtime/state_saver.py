@@ -11,15 +11,14 @@ from agent.common.contract.site import Problem
 from agent.gateway.pipeline.pipeline import Pipeline, Quarter
 from agent.gateway.pipeline.training import Trainer
 from agent.gateway.runtime.saved_parts import note_loss, restore_parts, row_names, rows_of
-from agent.gateway.store.backup import Backup, no_pulse
+from agent.gateway.store.backup import Backup, Unsaved, no_pulse
 from agent.gateway.store.database import KEPT_QUARTERS, STORE_ERRORS, Row, Store, is_damage
 from agent.gateway.store.schema import FILE_NAME
-from agent.gateway.store.unsaved import Unsaved
 from forecasting.core.time import DAY_S
 
 
 class StateSaver:
-    """It outlives a store that is opened again, so that nothing is learnt or written twice."""
+    """Saves one pipeline, also across a reopened store, so that nothing is learnt twice."""
 
     def __init__(
         self,
@@ -58,7 +57,7 @@ class StateSaver:
     def save(
         self, quarters: Iterable[Quarter] = (), messages: Mapping[int, bytes | None] | None = None
     ) -> bool:
-        """Return whether all this reached the store. If not, it waits for the next try."""
+        """Save what has changed, and return whether that worked. If not, it stays queued."""
         self._unsaved.extend(map(row_of, quarters))
         if corrections := self._pipeline.learning.corrections:
             self._unsaved.extend(Row(start_s, {}, marks) for start_s, marks in corrections.items())

@@ -7,7 +7,7 @@ come. A line is a checksum and a JSON row, so damage costs only the lines that i
 import os
 import re
 import zlib
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, timedelta
 from itertools import groupby
@@ -18,10 +18,11 @@ import msgspec
 from agent.common.data_folder import write_whole
 from agent.gateway.store.database import Row, Store
 from forecasting.core.calendar import EPOCH
-from forecasting.core.time import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 
 FOLDER_NAME = "backup"
 OPEN_DAYS = 2  # Yesterday stays unpacked too, for its late revisions.
+MOST_UNSAVED = 7 * DAY_S // STEP_S
 GZIP = 31  # This value of `wbits` selects the gzip format.
 FILE_PATTERN = re.compile(r"(\d{4}-\d\d-\d\d)\.v1\.txt(\.gz)?")
 
@@ -31,7 +32,7 @@ def no_pulse() -> None:
 
 
 class Backup:
-    """Work that can span years of files calls `pulse` for each day."""
+    """The backup's folder. Work that can span years of files calls `pulse` for each day."""
 
     def __init__(self, data_dir: Path, pulse: Callable[[], None] = no_pulse) -> None:
         self._folder, self._pulse = data_dir / FOLDER_NAME, pulse
@@ -115,3 +116,37 @@ def _read(path: Path) -> Iterator[Row]:
         checksum, _, text = line.partition(b" ")
         if text and checksum == b"%08x" % zlib.crc32(text):
             yield msgspec.json.decode(text, type=Row)
+
+
+class Unsaved:
+    """Queues quarter hours for up to a week, apart for store and backup, as either can fail."""
+
+    def __init__(self) -> None:
+        self.for_store: dict[int, Row] = {}
+        self.for_backup: dict[int, Row] = {}
+
+    def extend(self, rows: Iterable[Row]) -> None:
+        for row in rows:
+            for waiting in (self.for_store, self.for_backup):
+                start_s, measured, estimated, *_ = waiting.get(row.start_s, row)
+                waiting[start_s] = Row(start_s, measured | row.measured, row.estimated | estimated)
+                if len(waiting) > MOST_UNSAVED:
+                    del waiting[min(waiting)]
+
+    def write(
+        self,
+        store: Store,
+        backup: Backup,
+        states: Mapping[str, tuple[str, bytes] | None],
+        messages: Mapping[int, bytes | None] | None = None,
+    ) -> OSError | None:
+        """Write to both. The store's error is raised, and the backup's is returned."""
+        failure = None
+        try:
+            backup.append(row for _, row in sorted(self.for_backup.items()))
+            self.for_backup.clear()
+        except OSError as error:
+            failure = error.with_traceback(None)
+        store.save(self.for_store.values(), states, messages)
+        self.for_store.clear()
+        return failure

@@ -14,16 +14,18 @@ import numpy as np
 
 from agent.gateway.store import schema
 from agent.gateway.store.schema import FILE_NAME, NewerStore
-from forecasting.core.arrays import Floats, State
+from forecasting.core.arrays import Floats, Ints, State
 from forecasting.core.time import DAY_S, STEP_S
 
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
+PIECE_S = 30 * DAY_S  # A reader blocks the agent's writes, so it reads this much at a time.
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
 STORE_ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
 # The column `estimated` holds a value's origin. Row has a field for each, in this order.
 MEASURED, ESTIMATED, IMPORTED, SPREAD = ORIGINS = range(4)
+ABSENT = -1  # This is the origin of a gap.
 NOTHING: dict[str, float] = {}
 
 Cell = tuple[str, int, float, int]  # series, start, value and origin
@@ -42,7 +44,7 @@ class Row(NamedTuple):
 class Store:
     """The open database. Any method may raise one of STORE_ERRORS, and opening NewerStore."""
 
-    def __init__(self, folder: Path, name: str = FILE_NAME) -> None:
+    def __init__(self, folder: Path, name: str = FILE_NAME, *, check: bool = False) -> None:
         self.path = folder / name
         self._db = sqlite3.connect(self.path, timeout=LOCK_TIMEOUT_S)
         try:
@@ -58,17 +60,14 @@ class Store:
             # Unlike deleting the journal, this is synced: a commit outlasts a power cut.
             self._db.execute("PRAGMA journal_mode = TRUNCATE")
             self._db.execute("PRAGMA synchronous = FULL")
+            if check and (found := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(found.splitlines()[-1])
         except BaseException:
             self._db.close()
             raise
 
     def close(self) -> None:
         self._db.close()
-
-    def check(self) -> None:
-        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
 
     def save(
         self,
@@ -87,8 +86,7 @@ class Store:
                     self._db.execute("INSERT INTO outbox VALUES (?, ?)", [start_s, packed])
 
     def add(self, rows: Iterable[Row]) -> None:
-        with self._db:
-            self._insert(rows)
+        self.save(rows, {})
 
     def add_imported(
         self, cells: Iterable[Cell], ends: Mapping[str, int], *, overwrite: bool
@@ -99,10 +97,7 @@ class Store:
         """
         with self._db:
             for name, of_series in groupby(cells, lambda cell: cell[0]):
-                self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
-                (number,) = self._db.execute(
-                    "SELECT id FROM series WHERE name = ?", [name]
-                ).fetchone()
+                number = self._series_id(name)
                 self._db.executemany(
                     """INSERT INTO quarters VALUES (?, ?, ?, ?) ON CONFLICT (start, series)
                        DO UPDATE SET value = excluded.value, estimated = excluded.estimated
@@ -144,21 +139,12 @@ class Store:
 
     def series(self, name: str, start_s: int, end_s: int) -> Floats:
         """Return a series as it was learnt: with estimates, and with NaN in gaps."""
-        values = np.full(max(0, (end_s - start_s) // STEP_S), np.nan)
-        query = """SELECT start, value FROM quarters WHERE start >= ? AND start < ?
-                   AND series = (SELECT id FROM series WHERE name = ?)"""
-        for time_s, value in self._db.execute(query, [start_s, end_s, name]):
-            values[(time_s - start_s) // STEP_S] = value
-        return values
+        return read_series(self._db, name, range(start_s, end_s, STEP_S))[0]
 
     def spread(self, name: str, start_s: int, end_s: int) -> Floats:
         """Return 1 for each value of a series that is spread from a coarser step, else 0."""
-        flags = np.zeros(max(0, (end_s - start_s) // STEP_S))
-        query = """SELECT start FROM quarters WHERE start >= ? AND start < ? AND estimated = ?
-                   AND series = (SELECT id FROM series WHERE name = ?)"""
-        for (time_s,) in self._db.execute(query, [start_s, end_s, SPREAD, name]):
-            flags[(time_s - start_s) // STEP_S] = 1
-        return flags
+        origins = read_series(self._db, name, range(start_s, end_s, STEP_S))[1]
+        return np.where(origins == SPREAD, 1.0, 0.0)
 
     def rows(self, start_s: int, end_s: int) -> Iterator[Row]:
         query = """SELECT start, name, value, estimated FROM quarters JOIN series ON series = id
@@ -179,10 +165,9 @@ class Store:
 
     def prune(self, most_quarters: int) -> None:
         """Delete the oldest quarter hours. They are counted, so a wrong date deletes nothing."""
-        if self.end_s - (self.first_from(0) or 0) <= most_quarters * STEP_S:
-            return
-        with self._db:
-            self._prune("quarters", most_quarters)
+        if self.end_s - (self.first_from(0) or 0) > most_quarters * STEP_S:
+            with self._db:
+                self._prune("quarters", most_quarters)
 
     def drop_states(self) -> None:
         with self._db:
@@ -219,20 +204,22 @@ class Store:
         other.close()
 
     def _insert(self, rows: Iterable[Row]) -> None:
-        ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM series").fetchall())
+        ids: dict[str, int] = {}
         for row in rows:
             cells = {
                 name: (value, origin)
                 for origin, values in zip(ORIGINS, row[1:], strict=True)
                 for name, value in values.items()
             }
-            for name in sorted(cells.keys() - ids.keys()):
-                added = self._db.execute("INSERT INTO series (name) VALUES (?)", [name])
-                ids[name] = added.lastrowid or 0
+            ids |= {name: self._series_id(name) for name in sorted(cells.keys() - ids.keys())}
             self._db.executemany(
                 "INSERT OR IGNORE INTO quarters VALUES (?, ?, ?, ?)",
                 sorted((row.start_s, ids[name], *cell) for name, cell in cells.items()),
             )
+
+    def _series_id(self, name: str) -> int:
+        self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
+        return self._number("SELECT id FROM series WHERE name = ?", name) or 0
 
     def _set_states(self, states: Mapping[str, tuple[str, bytes] | None]) -> None:
         for name, saved in states.items():
@@ -253,9 +240,22 @@ class Store:
             [most_quarters],
         )
 
-    def _number(self, query: str, argument: float) -> int | None:
+    def _number(self, query: str, argument: float | str) -> int | None:
         found: int | None = self._db.execute(query, [argument]).fetchone()[0]
         return found
+
+
+def read_series(db: sqlite3.Connection, name: str, starts: range) -> tuple[Floats, Ints]:
+    """Return a series' values and their origins."""
+    values, origins = np.full(len(starts), np.nan), np.full(len(starts), ABSENT)
+    query = """SELECT start, value, estimated FROM quarters WHERE start >= ? AND start < ?
+               AND series = (SELECT id FROM series WHERE name = ?)"""
+    for start_s in starts[:: PIECE_S // STEP_S]:
+        end_s = min(start_s + PIECE_S, starts.stop)
+        for time_s, value, origin in db.execute(query, [start_s, end_s, name]):
+            at = (time_s - starts.start) // STEP_S
+            values[at], origins[at] = value, origin
+    return values, origins
 
 
 def is_damage(error: Exception) -> bool:

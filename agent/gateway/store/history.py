@@ -1,53 +1,51 @@
 """Reads the stored series beside a running agent, without writing or locking for long."""
 
 import sqlite3
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from agent.common.errors import UserError
 from agent.gateway.store import schema
-from agent.gateway.store.database import STORE_ERRORS, is_damage
-from forecasting.core.arrays import Floats, Ints
-from forecasting.core.time import DAY_S, STEP_S
-
-ABSENT = -1  # This is the origin of a gap.
-PIECE_S = 30 * DAY_S  # A reader blocks the agent's writes, so it reads this much at a time.
+from agent.gateway.store.database import ESTIMATED, STORE_ERRORS, is_damage, read_series
+from drivers.settings import suggest
+from forecasting.core.arrays import Floats
+from forecasting.core.time import STEP_S
 
 
 class History:
-    def __init__(self, db: sqlite3.Connection | None) -> None:
-        self._db = db
-        self._ids: dict[str, int] = dict(self._rows("SELECT name, id FROM series"))
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self.read = partial(read_series, db)
+        # The models' own inputs, whose names have a colon, are left out.
+        self.names = sorted(n for (n,) in db.execute("SELECT name FROM series") if ":" not in n)
+        ends = "SELECT (SELECT min(start) FROM quarters), (SELECT max(start) FROM quarters)"
+        first, last = db.execute(ends).fetchone()
+        self.starts = range(first, last + STEP_S, STEP_S) if first else range(0, 0, STEP_S)
 
-    @property
-    def names(self) -> list[str]:
-        """The series' names, without the models' own inputs, whose names have a colon."""
-        return sorted(name for name in self._ids if ":" not in name)
-
-    def span(self) -> range:
-        """Return the starts from the first quarter hour of any series to the last."""
-        ends = [self._rows(f"SELECT {each}(start) FROM quarters") for each in ("min", "max")]
-        first, last = (rows[0][0] if rows else None for rows in ends)
-        return range(first, last + STEP_S, STEP_S) if first and last else range(0, 0, STEP_S)
-
-    def read(self, name: str, starts: range) -> tuple[Floats, Ints]:
-        """Return a series' values and their origins."""
-        values, origins = np.full(len(starts), np.nan), np.full(len(starts), ABSENT)
-        query = "SELECT start, value, estimated FROM quarters WHERE start >= ? AND start < ?"
-        for start_s in range(starts.start, starts.stop, PIECE_S) if name in self._ids else ():
-            end_s = min(start_s + PIECE_S, starts.stop)
-            if rows := self._rows(f"{query} AND series = ?", start_s, end_s, self._ids[name]):
-                times, found, kinds = np.array(rows).T
-                places = (times.astype(int) - starts.start) // STEP_S
-                values[places], origins[places] = found, kinds
-        return values, origins
-
-    def _rows(self, query: str, *arguments: int) -> list[Any]:
-        return self._db.execute(query, arguments).fetchall() if self._db else []
+    def table(
+        self, wanted: Sequence[str], start_s: float | None, end_s: float | None
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """Return a period's times and series, from the first value to the last, less estimates."""
+        if not self.starts:
+            raise UserError("the store has no history yet", "run the agent, or import some")
+        first, end = (None if s is None else bisect_left(self.starts, s) for s in (start_s, end_s))
+        starts, columns = self.starts[first:end], {}
+        for name in wanted or self.names:
+            if name not in self.names:
+                raise UserError(f"the store has no series {name}", suggest(name, self.names))
+            values, origins = self.read(name, starts)
+            values[origins == ESTIMATED] = np.nan
+            if wanted or np.isfinite(values).any():
+                columns[name] = values
+        if not len(known := np.flatnonzero(np.isfinite([*columns.values()]).any(axis=0))):
+            remedy = "check --series, --from and --to"
+            raise UserError("the store has no values in that period", remedy)
+        rows = slice(known[0], known[-1] + 1)
+        return np.array(starts[rows], float), {name: each[rows] for name, each in columns.items()}
 
 
 @contextmanager
@@ -55,11 +53,11 @@ def open_history(folder: Path) -> Iterator[History]:
     """Open the history for reading. Without a store, it is empty."""
     path = folder / schema.FILE_NAME
     with explain_errors(folder):
-        if not path.exists() or not path.stat().st_size:
-            yield History(None)
-            return
         schema.refuse_newer(folder)
-        with closing(schema.read_only(path)) as db:
+        exists = path.exists() and path.stat().st_size
+        with closing(schema.read_only(path) if exists else sqlite3.connect(":memory:")) as db:
+            if not exists:
+                schema.m001_series_and_states(db)
             yield History(db)
 
 

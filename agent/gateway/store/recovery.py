@@ -25,7 +25,7 @@ def open_store(
     folder.mkdir(mode=0o750, parents=True, exist_ok=True)
     if path.exists() and path.stat().st_size:
         try:
-            return _open_checked(folder, check=check), None
+            return Store(folder, check=check), None
         except STORE_ERRORS as error:
             if not is_damage(error):
                 raise
@@ -56,17 +56,6 @@ def open_copy(folder: Path) -> Iterator[Store]:
                 source.backup(target)
             with closing(Store(copy.parent)) as store:
                 yield store
-
-
-def _open_checked(folder: Path, *, check: bool) -> Store:
-    store = Store(folder)
-    try:
-        if check:
-            store.check()
-    except BaseException:
-        store.close()
-        raise
-    return store
 
 
 def _set_aside(path: Path) -> Path:

@@ -21,7 +21,7 @@ class NewerStore(UserError):
         super().__init__(f"{path} was written by a newer flexcast", "install that version again")
 
 
-def m001_series_and_states(db: "Database") -> None:
+def m001_series_and_states(db: "Database | sqlite3.Connection") -> None:
     db.execute("CREATE TABLE series (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE)")
     # Ordered by time, so that a new quarter hour touches one page of the card. A gap has no row.
     for table in ("quarters", "misdated_quarters"):

@@ -1,4 +1,4 @@
-"""Gets the status report: from the running agent, or else from what it left behind."""
+"""Gets the status report: from the running agent, or else from the file that it last wrote."""
 
 import msgspec
 
@@ -29,11 +29,12 @@ def current_report(config: ConfigFile) -> Report:
 
 
 def _last_known(config: ConfigFile) -> Report:
+    """Return the report that the agent last wrote, marked as offline, or a blank one."""
     report = read_report(config.data_dir)
     if report is None:
         return Report("offline", __version__, [], config.site.id, config.site.timezone)
     report.state = "offline"
-    # Nobody is polling, so "up" and "connected" would be claims without a basis.
+    # No agent is polling, so a saved "up" or "connected" may no longer be true.
     for part in (*report.devices.values(), report.broker):
         if part and part.state not in ("down", "lost"):
             part.state = "unknown"
