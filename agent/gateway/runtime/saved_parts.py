@@ -4,6 +4,8 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+import msgspec
+
 from agent.gateway.pipeline.parts import encode
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Store
@@ -11,6 +13,17 @@ from agent.gateway.store.database import Store
 log = logging.getLogger("flexcast")
 
 PREFIX = "part "
+# Parts that change together share a row, since each changed page of the store is written twice.
+# They are known by how their names end. Any other part has a row of its own.
+SHARED_ROWS = {
+    "parts of each save": (
+        *("open quarters", "latest readings", " counter", " track", " state", " recent energy"),
+    ),
+    "parts of each quarter": (
+        *("revisions", " scores", " watch", " trail", " tank", " thermostat"),
+        *(" building", " compressor", " indoors", " seen"),
+    ),
+}
 # Release 0.1.0 saved many parts in each of these rows, all of version 1.
 RELEASED_ROWS = (
     *("intake", "inputs", "revisions", "lessons", "scores", "scored forecasts"),
@@ -25,15 +38,20 @@ Saved = tuple[str, Any]  # the version, and the state with its identity
 
 
 def rows_of(pipeline: Pipeline) -> dict[str, tuple[str, bytes]]:
-    """Return the version and the JSON of each part, by the name of its row."""
-    return {
-        PREFIX + name: (str(part.version), encode(_record(part.state(), part.identity)))
-        for name, part in pipeline.parts().items()
-    }
+    """Return the version and the JSON of each row that holds parts, by its name."""
+    rows = {}
+    shared: dict[str, dict[str, Saved]] = {row: {} for row in SHARED_ROWS}
+    for name, part in pipeline.parts().items():
+        version, text = str(part.version), encode(_record(part.state(), part.identity))
+        if row := next((row for row, ends in SHARED_ROWS.items() if name.endswith(ends)), None):
+            shared[row][name] = version, msgspec.Raw(text)
+        else:
+            rows[PREFIX + name] = version, text
+    return rows | {row: ("1", encode(parts)) for row, parts in shared.items()}
 
 
 def row_names(store: Store) -> set[str]:
-    """Return the rows that hold parts, in today's layout or the released one."""
+    """Return the rows that may be left from the released layout, or from removed assets."""
     return {n for n in store.state_names() if n.startswith(PREFIX) or n in RELEASED_ROWS}
 
 
@@ -42,10 +60,10 @@ def restore_parts(store: Store, pipeline: Pipeline, now_s: float) -> None:
 
     Each is tried on a spare pipeline first, so that none is ever left half restored.
     """
-    released, lost = _released_parts(store)
+    shared, lost = _shared_parts(store)
     spares = Pipeline(pipeline.site, now_s).parts()
     for name, part in pipeline.parts().items():
-        if not (saved := released.get(name) or store.saved_state(PREFIX + name)):
+        if not (saved := shared.get(name) or store.saved_state(PREFIX + name)):
             continue
         try:
             version, record = saved[0], saved[1] or {}
@@ -71,18 +89,21 @@ def _record(state: Any, identity: str = "") -> dict[str, Any]:
     return {"identity": identity, "state": state}
 
 
-def _released_parts(store: Store) -> tuple[dict[str, Saved], dict[str, Exception]]:
-    """Return the parts in the released rows, and the rows that could not be taken apart."""
+def _shared_parts(store: Store) -> tuple[dict[str, Saved], dict[str, Exception]]:
+    """Return the parts in shared and released rows, and the rows that cannot be taken apart."""
     parts: dict[str, Saved] = {}
     lost: dict[str, Exception] = {}
     assets = store.state("assets", "1") or {}
-    for row in RELEASED_ROWS:
+    for row in (*SHARED_ROWS, *RELEASED_ROWS):
         if saved := store.saved_state(row):
+            version, state = saved
             try:
-                if saved[1] is None:
+                if state is None:
                     raise ValueError("it cannot be decoded")
-                for name, record in _split(row, saved[1], assets):
-                    parts[name] = saved[0], record
+                if row in SHARED_ROWS:
+                    parts |= state
+                else:
+                    parts.update((name, (version, r)) for name, r in _split(row, state, assets))
             except Exception as error:  # A wrong shape can provoke any error.
                 lost[row] = error
     return parts, lost

@@ -19,6 +19,7 @@ from forecasting.core.time import DAY_S, STEP_S
 
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 PIECE_S = 30 * DAY_S  # A reader blocks the agent's writes, so it reads this much at a time.
+PAGE_BYTES = 2048  # A save changes little of each page, but the journal copies all of it.
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
@@ -52,10 +53,12 @@ class Store:
             if applied - schema.KNOWN:
                 raise NewerStore(self.path)
             if applied != schema.KNOWN:
+                self._db.execute(f"PRAGMA page_size = {PAGE_BYTES}")  # Only a new file takes it.
                 self._db.execute("PRAGMA user_version = 0")  # A full disk fails here, cheaply.
                 schema.migrate_in_child(self.path)
             if schema.applied(self._db) != schema.KNOWN:
                 schema.migrate(self.path)  # This raises the child's error.
+            self._db.execute("PRAGMA secure_delete = OFF")  # Wiping freed pages wears the card.
             self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
             # Unlike deleting the journal, this is synced: a commit outlasts a power cut.
             self._db.execute("PRAGMA journal_mode = TRUNCATE")

@@ -66,20 +66,24 @@ class Baselines:
                 return number
         return None
 
-    def parts(self) -> tuple[Part, Part]:
-        """Return the latest and the older ones apart, since the older ones rarely change."""
-        return (
-            Part(self, lambda: self._state(slice(-LATEST, None)), self._restore, _Saved),
-            Part(self, lambda: self._state(slice(-LATEST)), self._restore, _Saved),
-        )
+    def part(self, slot: int | None) -> Part:
+        """Return the part for one of `LATEST` slots, or with None for all older baselines.
+
+        The latest baselines take the slots in turn, so that a new one rewrites no other.
+        """
+        return Part(self, lambda: self._state(slot), self._restore, _Saved)
 
     @staticmethod
     def upgrade_state(_version: int, state: State) -> State:
         return {number: [*each, None] for number, each in state.items()}
 
-    def _state(self, which: slice) -> State:
-        chosen = list(self.numbered.items())[which]
-        return {str(n): [each.issued_s, each.power_kw.tolist(), each.planned] for n, each in chosen}
+    def _state(self, slot: int | None) -> State:
+        last_older = max(self.numbered, default=0) - LATEST
+        return {
+            str(number): [each.issued_s, each.power_kw.tolist(), each.planned]
+            for number, each in self.numbered.items()
+            if slot == (number % LATEST if number > last_older else None)
+        }
 
     def _restore(self, state: State) -> None:
         for number, (issued_s, power_kw, planned) in state.items():

@@ -1,6 +1,7 @@
 """Books a site's notices, which may come in any order and repeat, and collects its deliveries."""
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Any, TypeVar
 
 import msgspec
@@ -10,7 +11,7 @@ from agent.common.contract.inputs import Activation, Cancellation
 from agent.common.contract.site import Delivery, Flexibility, moment
 from agent.gateway.pipeline.activation import notices
 from agent.gateway.pipeline.activation.account import Account, Booking
-from agent.gateway.pipeline.activation.baselines import Baseline
+from agent.gateway.pipeline.activation.baselines import LATEST, Baseline
 from agent.gateway.pipeline.activation.notices import LATEST_S, Refused
 from agent.gateway.pipeline.assets.base import Asset, FlexibleSettings, Influence
 from agent.gateway.pipeline.description import Site
@@ -126,8 +127,11 @@ class Ledger:
             "spent ids": Part(self, lambda: dict(self._finished), self._finished.update, spent),
         }
         for name, account in self.accounts.items():
-            parts[f"{name} baselines"], parts[f"{name} older baselines"] = account.baselines.parts()
+            parts[f"{name} baselines"] = account.baselines.part(None)
             parts[f"{name} trail"], parts[f"{name} recent energy"] = account.history.parts()
+        # In this order, the rows that one round of offers changes lie side by side on the disk.
+        for slot, (name, account) in product(range(LATEST), self.accounts.items()):
+            parts[f"{name} baselines {slot}"] = account.baselines.part(slot)
         return parts
 
     def finish_restore(self) -> dict[str, Exception]:

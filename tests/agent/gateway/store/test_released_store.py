@@ -7,15 +7,17 @@ from contextlib import closing
 from pathlib import Path
 
 import msgspec
+import numpy as np
 import pytest
 
 from agent.aggregator import correlations
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
+from agent.gateway.pipeline.activation.baselines import Baseline
 from agent.gateway.pipeline.parts import encode, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.persistence import Persistence
-from agent.gateway.runtime.saved_parts import RELEASED_ROWS, restore_parts, rows_of
+from agent.gateway.runtime.saved_parts import RELEASED_ROWS, SHARED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
 from forecasting.controllers.thermostat import ThermostatLearner
 from tests.support.piped import done
@@ -91,30 +93,63 @@ def test_the_released_pool_folder_comes_back():
     assert correlation.value(0.03) == EXPECTED["pool_correlation"]
 
 
+def saved_parts(pipeline):
+    return plain(states_of(pipeline.parts()))
+
+
+def spoilt(version, record, number):
+    odd = record | {"state": {"odd": "text"}}
+    return [("99", record), (version, None), (version, odd)][number % 3]
+
+
 def test_each_damaged_part_costs_only_itself(folder):
-    whole, fresh = rows_of(start(folder)), rows_of(Pipeline(SITE, END_S))
+    first = start(folder)
+    rows, whole, fresh = rows_of(first), saved_parts(first), saved_parts(Pipeline(SITE, END_S))
+    shared = {name: row for row in SHARED_ROWS for name in json.loads(rows[row][1])}
     with closing(Store(folder)) as store:
         store._db.execute("PRAGMA synchronous = OFF")
         # Of the many series and assets that are saved alike, one is enough.
         alike = ("track", "counter", "watch", "scores", "forecasts", "baselines", "trail")
-        rows = [row for row in whole if not row.endswith(alike) or row.startswith("part pump")]
-        for number, row in enumerate(rows):
-            version, text = whole[row]
-            odd = encode(json.loads(text) | {"state": {"odd": "text"}})
-            store.save((), {row: [("99", text), (version, text[:-9]), (version, odd)][number % 3]})
+        names = [n for n in whole if not any(word in n for word in alike) or n.startswith("pump")]
+        for number, name in enumerate(names):
+            row = shared.get(name, f"part {name}")
+            version, state = store.saved_state(row)
+            if name in shared:
+                state[name] = spoilt(*state[name], number)
+            else:
+                version, state = spoilt(version, state, number)
+            store.save((), {row: (version, encode(state))})
             restore_parts(store, pipeline := Pipeline(SITE, END_S), END_S)
-            store.save((), {row: whole[row]})
-            assert losses(pipeline) == [row.removeprefix("part ")]
-            found = rows_of(pipeline)
-            # Bookings refer to baselines by number.
-            linked = {
-                "part bookings": "part pump baselines",
-                "part pump baselines": "part bookings",
-            }
-            changed = {name for name in whole if found[name] != whole[name]}
-            assert changed <= {row, "part losses", linked.get(row)}
-            assert row == "part losses" or found[row] == fresh[row]
-            assert row == "part bookings" or len(pipeline.ledger.bookings) == 2
+            store.save((), {row: rows[row]})
+            assert losses(pipeline) == [name]
+            found = saved_parts(pipeline)
+            changed = {each for each in whole if found[each] != whole[each]} - {name, "losses"}
+            if "baselines" in name:
+                kept = first.ledger.accounts["pump"].baselines.numbered.keys()
+                left = pipeline.ledger.accounts["pump"].baselines.numbered.keys()
+                assert left == kept - set(map(int, whole[name]))
+                # Bookings refer to baselines by number, and an older one may take the free slot.
+                assert all(each.startswith(("bookings", "pump baselines")) for each in changed)
+            else:
+                assert not changed
+                assert name == "losses" or found[name] == fresh[name]
+            assert name == "bookings" or len(pipeline.ledger.bookings) == 2
+
+
+@pytest.mark.parametrize("row", SHARED_ROWS)
+def test_an_unreadable_shared_row_spares_bookings_and_deliveries(folder, row):
+    start(folder)
+    test_an_unreadable_released_row_spares_bookings_and_deliveries(folder, row)
+
+
+def test_an_acknowledged_offer_rewrites_no_other_recent_baseline():
+    pipeline = Pipeline(SITE, END_S)
+    baselines = pipeline.ledger.accounts["pump"].baselines
+    for number in range(1, 25):
+        before = rows_of(pipeline)
+        baselines.add(Baseline(END_S + 900 * number, np.ones(192), []), ())
+        changed = {row for row, _ in rows_of(pipeline).items() - before.items()}
+        assert changed - {"part pump baselines"} == {f"part pump baselines {number % 10}"}
 
 
 @pytest.mark.parametrize(
