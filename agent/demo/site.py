@@ -15,7 +15,7 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver, row_of
+from agent.gateway.runtime.persistence import StateSaver, row_of
 from agent.gateway.store.database import Store
 from drivers.profile import load_profile
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S

@@ -73,7 +73,7 @@ def command(
         _write(_json(build_export(format_name, config_path, asset, load_snapshot)), output)
         return
     zone = find_zone(timezone or config.site.timezone)
-    period = (t and t.replace(tzinfo=t.tzinfo or zone).timestamp() for t in (start, end))
+    period = (t.replace(tzinfo=t.tzinfo or zone).timestamp() if t else None for t in (start, end))
     with open_history(config.data_dir) as history:
         times, columns = history.table(series, *period)
     offsets = Zone(zone, times[0], times[-1]).offsets(times)

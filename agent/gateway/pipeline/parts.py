@@ -1,6 +1,6 @@
 """The parts in which a pipeline's state is saved, so that one that does not fit costs no other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,16 +62,6 @@ class Part:
             raise ValueError("its keys, types or lengths are not the expected ones")
         self.restore(state)
         encode(self.state())
-
-
-def states_of(parts: Mapping[str, Part]) -> dict[str, Any]:
-    return {name: part.state() for name, part in parts.items()}
-
-
-def restore_all(parts: Mapping[str, Part], states: Mapping[str, Any]) -> None:
-    for name, part in parts.items():
-        if name in states:
-            part.restore(states[name])
 
 
 def _is_like(saved: Any, fresh: Any) -> bool:

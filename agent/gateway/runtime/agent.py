@@ -117,9 +117,8 @@ class Agent:
         if not clock_problem and self._recorder.advance(
             now, wall_s, self._inbox, force_save=bool(importers)
         ):
-            self._schedule = ForecastSchedule(
-                metered=self._uplink.metered
-            )  # A new one issues at once.
+            # A new schedule issues at once, with the models that have learnt the import.
+            self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._in_training += importers
         self.is_training = not clock_problem and self._recorder.is_training
         pipeline = self._follow_pipeline()
@@ -170,9 +169,8 @@ class Agent:
         }
         for name, works in parts.items():
             if not works:
-                raise UserError(
-                    f"{name} has died", "start the agent again, and report the log above"
-                )
+                remedy = "start the agent again, and report the log above"
+                raise UserError(f"{name} has died", remedy)
 
     def _answer(self, request: Request) -> object:
         """Answer a command's request. This runs in the request's own thread."""

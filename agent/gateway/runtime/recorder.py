@@ -100,9 +100,8 @@ class Recorder:
         waited_s = now - self._saved
         if self._persistence.store_error:
             return waited_s >= RETRY_S
-        has_caught_up = len(self._persistence.stored_messages) > BACKLOG and not len(
-            self._uplink.outbox
-        )
+        had_backlog = len(self._persistence.stored_messages) > BACKLOG
+        has_caught_up = had_backlog and not len(self._uplink.outbox)
         has_inputs = self._inputs_unsaved and waited_s >= SAVE_INPUTS_AFTER_S
         if waited_s >= SAVE_EVERY_S:
             return True

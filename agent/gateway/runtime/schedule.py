@@ -11,8 +11,9 @@ from agent.gateway.uplink.metered import space_out
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 SPREAD_S = 45
-EXTRA_AN_HOUR, METERED_EXTRA_A_DAY = 8, 3
-NOTICES_A_MINUTE, METERED_NOTICES_A_DAY = 10, 12
+# Further outlooks are limited to so many in so many seconds.
+EXTRA, METERED_EXTRA = (8, HOUR_S), (3, DAY_S)
+NOTICED, METERED_NOTICED = (10, 60), (12, DAY_S)
 
 log = logging.getLogger("flexcast")
 
@@ -28,12 +29,8 @@ class ForecastSchedule:
     def __init__(self, *, metered: bool) -> None:
         self.problem: Problem | None = None
         self._metered = metered
-        self._extra = (
-            RateLimit(METERED_EXTRA_A_DAY, DAY_S) if metered else RateLimit(EXTRA_AN_HOUR, HOUR_S)
-        )
-        self._noticed = (
-            RateLimit(METERED_NOTICES_A_DAY, DAY_S) if metered else RateLimit(NOTICES_A_MINUTE, 60)
-        )
+        self._extra = RateLimit(*(METERED_EXTRA if metered else EXTRA))
+        self._noticed = RateLimit(*(METERED_NOTICED if metered else NOTICED))
         self._basis: object = None
         self._revision = 0
         self._covered = range(0)

@@ -7,7 +7,7 @@ come. A line is a checksum and a JSON row, so damage costs only the lines that i
 import os
 import re
 import zlib
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from itertools import groupby
@@ -16,7 +16,7 @@ from pathlib import Path
 import msgspec
 
 from agent.common.data_folder import write_whole
-from agent.gateway.store.database import Row, Store
+from agent.gateway.store.database import Messages, Row, States, Store
 from forecasting.core.calendar import EPOCH
 from forecasting.core.time import DAY_S, STEP_S
 
@@ -134,11 +134,7 @@ class Unsaved:
                     del waiting[min(waiting)]
 
     def write(
-        self,
-        store: Store,
-        backup: Backup,
-        states: Mapping[str, tuple[str, bytes] | None],
-        messages: Mapping[int, bytes | None] | None = None,
+        self, store: Store, backup: Backup, states: States, messages: Messages | None = None
     ) -> OSError | None:
         """Write to both. The store's error is raised, and the backup's is returned."""
         failure = None

@@ -30,6 +30,8 @@ ABSENT = -1  # This is the origin of a gap.
 NOTHING: dict[str, float] = {}
 
 Cell = tuple[str, int, float, int]  # series, start, value and origin
+States = dict[str, tuple[str, bytes] | None]  # A state is a version and JSON. None deletes it.
+Messages = Mapping[int, bytes | None]  # These are payloads by their start. None deletes one.
 
 
 class Row(NamedTuple):
@@ -72,13 +74,8 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def save(
-        self,
-        rows: Iterable[Row],
-        states: Mapping[str, tuple[str, bytes] | None],
-        messages: Mapping[int, bytes | None] | None = None,
-    ) -> None:
-        """Write all or nothing. A state is a version and JSON; None deletes a state or message."""
+    def save(self, rows: Iterable[Row], states: States, messages: Messages | None = None) -> None:
+        """Write all of this or nothing."""
         with self._db:
             self._insert(rows)
             self._set_states(states)
@@ -224,17 +221,16 @@ class Store:
         self._db.execute("INSERT OR IGNORE INTO series (name) VALUES (?)", [name])
         return self._number("SELECT id FROM series WHERE name = ?", name) or 0
 
-    def _set_states(self, states: Mapping[str, tuple[str, bytes] | None]) -> None:
+    def _set_states(self, states: States) -> None:
         for name, saved in states.items():
             if saved is None:
                 self._db.execute("DELETE FROM states WHERE name = ?", [name])
-                continue
-            version, state = saved
-            self._db.execute(
-                """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
-                   DO UPDATE SET version = excluded.version, json = excluded.json""",
-                [name, version, zlib.compress(state)],
-            )
+            else:
+                self._db.execute(
+                    """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
+                       DO UPDATE SET version = excluded.version, json = excluded.json""",
+                    [name, saved[0], zlib.compress(saved[1])],
+                )
 
     def _prune(self, table: str, most_quarters: int) -> None:
         self._db.execute(

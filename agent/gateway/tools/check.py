@@ -26,6 +26,7 @@ from drivers.reader import read, reader_for
 
 INVERSION_K = 5.0
 TOLERANCE_KW = 0.1
+MOST_AT_ONCE = 4  # The agent serves at most eight callers at once.
 UNSTABLE_PORTS = ("/dev/ttyUSB", "/dev/ttyACM")
 
 
@@ -64,9 +65,8 @@ def check_device(device: Device, outcome: Reading | UserError) -> Iterator[Findi
         yield Finding(name, "note", message, "use its name in /dev/serial/by-id")
     if profile.modbus.one_client:
         message = "it serves one client only, so the agent can lock out its controller"
-        yield Finding(
-            name, "note", message, "if another system uses it, put a Modbus proxy between"
-        )
+        remedy = "if another system uses it, put a Modbus proxy between"
+        yield Finding(name, "note", message, remedy)
 
 
 def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> Iterator[Finding]:
@@ -153,9 +153,6 @@ def _reversal_remedy(setup: Setup, series: str) -> str:
     device = setup.devices[_wire(setup, series).device]
     change = "remove" if device.reversed else "set"
     return f"turn it round, or {change} reversed = true in [devices.{device.name}]"
-
-
-MOST_AT_ONCE = 4  # The agent serves at most eight callers at once.
 
 
 def read_through_agent(data_dir: Path, request: ReadRequest) -> Reading | None:

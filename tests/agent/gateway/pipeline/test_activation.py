@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver, row_of
+from agent.gateway.runtime.persistence import StateSaver, row_of
 from agent.gateway.store.database import Store
 from tests.support.controlled import ASSETS, PER_DAY, PER_HOUR, TICK_S, Run, notice, rows
 from tests.support.sites import MONDAY, site

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from agent.common.errors import UserError
-from agent.gateway.pipeline.parts import restore_all, states_of
 from agent.gateway.pipeline.pipeline import Pipeline
 from benchmarks.hindsight import BatteryTrial, HouseTrial
 from benchmarks.offers import published, tally
+from tests.support.parts import restore_all, states_of
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
 PUMP = '[assets.it]\nkind = "heat_pump"\ndevice = "idm"\n'

@@ -12,7 +12,7 @@ from agent.cli.commands.replay import command as replay
 from agent.common.contract.site import Flexibility, Forecast
 from agent.common.errors import ConfigError
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.persistence import StateSaver
 from agent.gateway.store.database import Row, Store
 from forecasting.reference.registry import LIGHT, NAMES
 from tests.support.controlled import PER_DAY, TICK_S, notice, rows

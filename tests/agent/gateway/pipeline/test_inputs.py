@@ -8,7 +8,7 @@ import pytest
 from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.persistence import StateSaver
 from agent.gateway.store.database import Store
 from tests.support.sites import MONDAY, PUMP, site, stamp
 

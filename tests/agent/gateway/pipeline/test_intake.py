@@ -6,7 +6,7 @@ import random
 import pytest
 
 from agent.gateway.pipeline.intake import Intake
-from agent.gateway.pipeline.parts import restore_all, states_of
+from tests.support.parts import restore_all, states_of
 from tests.support.sites import BOILER, GRID, MONDAY, PUMP, site
 
 

@@ -10,7 +10,7 @@ import pytest
 from agent.gateway.pipeline.activation.ledger import MOST_OPEN
 from agent.gateway.pipeline.activation.notices import Refused
 from agent.gateway.runtime.inbox import MOST_NOTICES, Inbox
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.persistence import StateSaver
 from agent.gateway.store.database import Store
 from tests.support.controlled import PER_DAY, Run, notice
 from tests.support.sites import BOILER, MONDAY, PUMP, site, stamp

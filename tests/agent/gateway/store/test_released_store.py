@@ -14,12 +14,13 @@ from agent.aggregator import correlations
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.activation.baselines import Baseline
-from agent.gateway.pipeline.parts import encode, states_of
+from agent.gateway.pipeline.parts import encode
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.saved_parts import RELEASED_ROWS, SHARED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
 from forecasting.controllers.thermostat import ThermostatLearner
+from tests.support.parts import states_of
 from tests.support.piped import done
 
 RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"

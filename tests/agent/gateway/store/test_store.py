@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
-from agent.gateway.runtime.persistence import Persistence
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.persistence import Persistence, StateSaver
 from agent.gateway.store.backup import Backup
 from agent.gateway.store.database import Row, Store
 from agent.gateway.store.recovery import open_store
