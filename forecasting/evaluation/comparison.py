@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from forecasting.evaluation.analysis.days import WHOLE, Days
-from forecasting.evaluation.analysis.hypothesis_tests import (
+from forecasting.evaluation.analysis.statistics import (
     SIGNIFICANT,
     MeanTest,
     Whiteness,

@@ -9,8 +9,8 @@ import numpy as np
 from forecasting.core.arrays import Floats, Ints, known_mean
 from forecasting.core.model import LEVEL_NAMES, LEVELS
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.analysis.correlation import varies
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
+from forecasting.evaluation.analysis.statistics import varies
 from forecasting.evaluation.backtest import Outcomes
 
 SUMMED_HOURS = (1, 4, 24)

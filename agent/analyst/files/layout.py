@@ -3,9 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 
 from agent.analyst.files import words
 from agent.analyst.files.cells import (
@@ -19,7 +19,8 @@ from agent.analyst.files.cells import (
     split_stamp,
     strip_cell,
 )
-from agent.analyst.files.source import EXAMPLE, Row
+from agent.analyst.files.limits import SAMPLE_ROWS
+from agent.analyst.files.source import EXAMPLE, Row, Rows
 from agent.common.errors import UserError
 
 SEARCHED_COLUMNS = 64
@@ -408,3 +409,21 @@ def _choose_block(
         choices = ", ".join(names[at] for each in blocks for at in each if kinds[at] == "number")
         raise UserError(f"{file} has tables side by side", f"choose with --column: {choices}")
     return (named or fine)[0]
+
+
+def find_structure(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable[Row]]:
+    """Return the header, what each column holds, and the data with one interval in each row."""
+
+    def sampled(rows: Iterable[Row]) -> tuple[list[Row], Iterable[Row]]:
+        rows = iter(rows)
+        sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE_ROWS))
+        return sample, chain(sample, rows)
+
+    sample, rows = sampled(source.rows)
+    head = find_head(source.name, sample)
+    head, rows = unpivot_intervals(source.name, head, islice(rows, head.first, None))
+    sample, rows = sampled(rows)
+    if (at := span_column(sample)) is not None:
+        head, rows = split_span_column(head, rows, at)
+        sample, rows = sampled(rows)
+    return head, find_layout(source.name, head, sample, next(iter(wanted), None)), rows

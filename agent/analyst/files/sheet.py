@@ -5,25 +5,15 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from agent.analyst.files import words
 from agent.analyst.files.body import Body, find_registers, is_unit_column, too_many_cells
-from agent.analyst.files.layout import (
-    Head,
-    Layout,
-    find_head,
-    find_layout,
-    pad,
-    span_column,
-    split_span_column,
-    unpivot_intervals,
-)
-from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS, SAMPLE_ROWS
-from agent.analyst.files.source import Row, Rows, open_rows
+from agent.analyst.files.layout import Head, Layout, find_structure, pad
+from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS
+from agent.analyst.files.source import Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import show_progress
@@ -120,7 +110,7 @@ class Sheet:
 def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
     """Read a file's columns. If a wide header has all `wanted` names, only those are read."""
     with show_progress("Reading") as progress, open_rows(path, progress) as source:
-        head, layout, rows = _find_structure(source, wanted)
+        head, layout, rows = find_structure(source, wanted)
         names = {layout.names[at] for at in layout.values}
         if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
             values = [at for at in layout.values if layout.names[at] in wanted]
@@ -151,22 +141,6 @@ def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
         body.left_out,
         notes,
     )
-
-
-def _find_structure(source: Rows, wanted: Sequence[str]) -> tuple[Head, Layout, Iterable[Row]]:
-    def sampled(rows: Iterable[Row]) -> tuple[list[Row], Iterable[Row]]:
-        rows = iter(rows)
-        sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE_ROWS))
-        return sample, chain(sample, rows)
-
-    sample, rows = sampled(source.rows)
-    head = find_head(source.name, sample)
-    head, rows = unpivot_intervals(source.name, head, islice(rows, head.first, None))
-    sample, rows = sampled(rows)
-    if (at := span_column(sample)) is not None:
-        head, rows = split_span_column(head, rows, at)
-        sample, rows = sampled(rows)
-    return head, find_layout(source.name, head, sample, next(iter(wanted), None)), rows
 
 
 def _clocks(file: str, body: Body, lines: Ints, hints: Hints, notes: list[str]) -> list[Clocks]:

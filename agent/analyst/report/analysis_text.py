@@ -23,7 +23,7 @@ from agent.analyst.runs import Analysis
 from agent.analyst.task import WATTS
 from forecasting.core.arrays import from_plain, group_means
 from forecasting.core.time import DAY_S, HOUR_S
-from forecasting.evaluation.analysis.dependence import Dependence
+from forecasting.evaluation.analysis.summary import Dependence
 from forecasting.evaluation.metrics import Scores
 
 # Each grade of predictability needs at least this R².

@@ -22,7 +22,7 @@ from agent.analyst.report.formatting import (
 )
 from agent.analyst.runs import Backtest
 from forecasting.core.time import HOUR_S
-from forecasting.evaluation.analysis.hypothesis_tests import SIGNIFICANT
+from forecasting.evaluation.analysis.statistics import SIGNIFICANT
 from forecasting.evaluation.comparison import Result
 from forecasting.evaluation.metrics import Breakdown, Part, coarser_horizons, pooled_rmse
 

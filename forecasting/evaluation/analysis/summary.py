@@ -1,26 +1,30 @@
-"""Summarises one series: its size, gaps, typical days, dispersion and predictability."""
+"""Summarises one series: its size, gaps, typical days, dependences and predictability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, known_mean, to_plain
+from forecasting.core.arrays import Floats, Ints, group_means, known_mean, to_plain
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S
-from forecasting.evaluation.analysis import dependence
-from forecasting.evaluation.analysis.correlation import (
+from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
+from forecasting.evaluation.analysis.statistics import (
+    SIGNIFICANT,
     Periodicity,
+    UnitRoot,
     autocorrelation,
+    mean_test,
     partial_autocorrelation,
+    pearson,
     periodicity,
+    unit_root,
     varies,
 )
-from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
-from forecasting.evaluation.analysis.hypothesis_tests import UnitRoot, unit_root
 
 FEWEST_DAYS = 2  # one day alone has no dispersion
 PLAIN_DAYS, PARTIAL_DAYS = 8, 2  # the autocorrelations' longest lags
+SPAN_DAYS = 28  # Habits and the season are taken to be steady for this long.
 WINDOW_DAYS = 37  # the median of Deeg's windows
 # Deeg fitted the expected error over these ranges (table 8.1). It means nothing beyond them.
 MOST_DISPERSION_PCT, FEWEST_YEARS, MOST_YEARS = 382, 1, 3
@@ -83,6 +87,55 @@ def _scatter(rows: Floats) -> float | None:
 
 
 @dataclass(frozen=True)
+class Dependence:
+    """How a series depends on temperature, price or school holidays (Deeg, section 3.2.2)."""
+
+    correlation: float  # Pearson's, with nothing taken out
+    # The slope is fitted within groups of like days. It is None if the cause is constant in each.
+    slope: float | None
+    relative_slope: float | None  # over the series' mean size
+    p_value: float | None
+    significant: bool
+
+
+def dependence_on_temperature(values: Floats, outdoor: Floats, days: Days) -> Dependence | None:
+    """Return the dependence of daily means among days of one type. The slope is per kelvin."""
+    daily = days.daily_means(values), days.daily_means(outdoor)
+    return _dependence(*daily, days.day_type, np.arange(days.count))
+
+
+def dependence_on_school_holidays(values: Floats, days: Days) -> Dependence | None:
+    """Return how much a holiday changes the daily mean, among days of one type and season."""
+    groups = days.season * len(DAY_TYPES) + days.day_type
+    holiday = days.school_holiday.astype(float)
+    return _dependence(days.daily_means(values), holiday, groups, np.arange(days.count))
+
+
+def dependence_on_price(values: Floats, prices: Floats, days: Days) -> Dependence | None:
+    """Return the dependence at equal times of like days, as evenings are busy and dear anyway."""
+    like = days.day // SPAN_DAYS * len(DAY_TYPES) + days.day_type[days.day]
+    return _dependence(values, prices, like * days.per_day + days.slot, days.day)
+
+
+def _dependence(values: Floats, cause: Floats, groups: Ints, day: Ints) -> Dependence | None:
+    correlation = pearson(values, cause)
+    if correlation is None:
+        return None
+    both = np.isfinite(values + cause)
+    values, cause, groups, day = values[both], cause[both], groups[both], day[both]
+    y, x = (each - group_means(each, groups, 0)[groups] for each in (values, cause))
+    if x @ x < 1e-9 * len(cause) * cause.var():
+        return Dependence(correlation, None, None, None, False)
+    slope = float(x @ y / (x @ x))
+    # The test takes one sum per day, because days are far closer to independent than steps.
+    test = mean_test(np.bincount(day, x * y)[np.unique(day)].astype(float))
+    p_value = test.p_value if test else None
+    significant = p_value is not None and p_value < SIGNIFICANT
+    relative = slope / float(np.abs(values).mean())
+    return Dependence(correlation, slope, relative, p_value, significant)
+
+
+@dataclass(frozen=True)
 class Gaps:
     count: int
     steps: int
@@ -109,7 +162,7 @@ class SeriesSummary:
     unit_root: dict[str, UnitRoot | None]  # of "steps" and of "daily_means"
     typical_days: dict[str, TypicalDay]
     # None for a cause that was given, but does not vary beside the series.
-    dependence: dict[str, dependence.Dependence | None]
+    dependence: dict[str, Dependence | None]
     expected_error: float | None
 
 
@@ -127,10 +180,10 @@ def summarise(
 
     causes = {}
     if outdoor is not None:
-        causes["temperature"] = dependence.on_temperature(values, outdoor, days)
-    causes |= {name: dependence.on_price(values, each, days) for name, each in prices.items()}
+        causes["temperature"] = dependence_on_temperature(values, outdoor, days)
+    causes |= {name: dependence_on_price(values, each, days) for name, each in prices.items()}
     if days.school_holiday.any():
-        causes["school_holidays"] = dependence.on_school_holidays(values, days)
+        causes["school_holidays"] = dependence_on_school_holidays(values, days)
 
     periods, school = periodicity(values, series.step_s), causes.get("school_holidays")
     spread, error = local_dispersion(values, days, WINDOW_DAYS), None

@@ -6,8 +6,8 @@ import pytest
 
 from forecasting.core.calendar import Calendar
 from forecasting.core.series import Series
-from forecasting.evaluation.analysis.correlation import Periodicity
 from forecasting.evaluation.analysis.days import Days
+from forecasting.evaluation.analysis.statistics import Periodicity
 from forecasting.evaluation.analysis.summary import expected_error, summarise
 from tests.support.sites import MONDAY
 

@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 
 from forecasting.evaluation.analysis import hypothesis_tests
-from forecasting.evaluation.analysis.correlation import autocorrelation, partial_autocorrelation
-from forecasting.evaluation.analysis.hypothesis_tests import mean_test, unit_root, whiteness
+from forecasting.evaluation.analysis.statistics import (
+    autocorrelation,
+    mean_test,
+    partial_autocorrelation,
+    unit_root,
+    whiteness,
+)
 from forecasting.evaluation.costs import savitzky_golay
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
