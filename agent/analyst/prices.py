@@ -23,6 +23,7 @@ class Pricing:
     files: dict[str, str]  # by market: "prices", "imbalance_prices"
     profile_from: str  # the market that gave the daily price profile
     floored: bool
+    valuation: Valuation
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,7 @@ def with_error_costs(task: Task, markets: dict[str, Market]) -> Task:
     return replace(task, subject=replace(task.subject, error_costs=costs))
 
 
-def value_errors(
-    task: Task, markets: dict[str, Market], unit: str | None
-) -> tuple[Valuation, Pricing]:
+def value_errors(task: Task, markets: dict[str, Market], unit: str | None) -> Pricing:
     """Return what errors cost in each market. `unit` is for prices whose column names none."""
     if (size := WATT_HOURS.get(task.sum_unit.lower())) is None:
         cause = f"the errors of {task.column} cannot be priced, as it is not known to be a power"
@@ -69,8 +68,8 @@ def value_errors(
     prices = {name: market.aligned_to(task) * per_step[name] for name, market in markets.items()}
     origin, profile = _profile(task, markets)
     files = {name: market.path.name for name, market in markets.items()}
-    pricing = Pricing(currency, files, origin, profile.floored)
-    return Valuation(prices, profile.prices * per_step[origin]), pricing
+    valuation = Valuation(prices, profile.prices * per_step[origin])
+    return Pricing(currency, files, origin, profile.floored, valuation)
 
 
 def parse_price_unit(text: str) -> tuple[str, float] | None:

@@ -14,7 +14,7 @@ from agent.analyst.prices import Market, Pricing
 from agent.analyst.task import Task, load_columns
 from agent.common.errors import UserError
 from agent.common.terminal import say, with_progress
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, cut
 from forecasting.core.model import OUTDOOR, PRICE, Forecast, Model, Subject
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, HOUR_S
@@ -22,7 +22,6 @@ from forecasting.evaluation import origins
 from forecasting.evaluation.analysis.summary import SeriesSummary, summarise
 from forecasting.evaluation.backtest import Outcomes, Trial, backtest
 from forecasting.evaluation.comparison import Comparison, Result, compare
-from forecasting.evaluation.costs import Valuation
 from forecasting.reference.registry import DEFAULT_MODEL, EXTRAS, find_model
 from forecasting.reference.shared.point_model import PointModel, Setup
 
@@ -168,7 +167,6 @@ def run_backtest(
     models: Mapping[str, Model],
     starts: Sequence[int],
     steps: int,
-    valuation: Valuation | None = None,
     pricing: Pricing | None = None,
 ) -> tuple[Backtest, dict[str, list[Trial]]]:
     """Return the comparison of the models and the task's rivals, and each model's forecasts."""
@@ -187,13 +185,14 @@ def run_backtest(
     outcomes = {name: Outcomes.of_trials(series, each) for name, each in trials.items()}
     first = next(iter(outcomes.values()))
     outcomes |= {name: first.with_column(values) for name, values in task.rivals.items()}
-    comparison = compare(outcomes, task.days, task.step_weight, valuation)
+    comparison = compare(
+        outcomes, task.days, task.step_weight, pricing.valuation if pricing else None
+    )
     perfect = [name for name in task.inputs if any(name in each.inputs for each in models.values())]
     notes = {name: model.notes() for name, model in models.items()}
     horizon_s = steps * series.step_s
-    return Backtest(
-        task, comparison, len(starts), horizon_s, perfect, cpu_s, notes, pricing
-    ), trials
+    run = Backtest(task, comparison, len(starts), horizon_s, perfect, cpu_s, notes, pricing)
+    return run, trials
 
 
 def run_forecast(task: Task, model: Model, steps: int) -> ForecastRun:
@@ -207,7 +206,7 @@ def run_forecast(task: Task, model: Model, steps: int) -> ForecastRun:
         model.learn(series.time_s(first), series.values[part], inputs)
     ahead = {}
     for name, values in task.inputs.items():
-        ahead[name] = np.append(values[end:], np.full(steps, np.nan))[:steps]
+        ahead[name] = cut(values, end, steps)
         if lacking := np.isnan(ahead[name]).sum():
             say(f"note: {name} is lacking for {lacking} of the {steps} coming steps")
     start_s = series.time_s(end)

@@ -29,28 +29,26 @@ MOST_OTHER_HOMES = 200
 
 def series_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options that become the arguments of `load_task`."""
-    options: list[Callable[..., Any]] = [
-        click.argument("file", type=FILE),
-        click.option("--column", help="The series.  [default: the first after the time]"),
-        click.option(
-            "--kind", type=click.Choice(KINDS), help="[default: hot-water for draw_kw, else load]"
-        ),
-        click.option(
-            "--with",
-            "known",
-            multiple=True,
-            metavar="COLUMN",
-            help="A column that is known ahead: outdoor_c, or a price.",
-        ),
-        file_options,
-        click.option("--holidays", metavar="REGION", help="Its holidays, such as AT or AT-4."),
-    ]
 
+    @click.argument("file", type=FILE)
+    @click.option("--column", help="The series.  [default: the first after the time]")
+    @click.option(
+        "--kind", type=click.Choice(KINDS), help="[default: hot-water for draw_kw, else load]"
+    )
+    @click.option(
+        "--with",
+        "known",
+        multiple=True,
+        metavar="COLUMN",
+        help="A column that is known ahead: outdoor_c, or a price.",
+    )
+    @file_options
+    @click.option("--holidays", metavar="REGION", help="Its holidays, such as AT or AT-4.")
     @functools.wraps(command)
     def with_calendar(hints: Hints, holidays: str | None, **given: Any) -> Any:
         return command(hints=hints, calendar=find_calendar(hints.zone or UTC, holidays), **given)
 
-    return functools.reduce(lambda each, option: option(each), reversed(options), with_calendar)
+    return with_calendar
 
 
 def steps_in(length_s: int, series: Series, option: str) -> int:

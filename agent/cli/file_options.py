@@ -10,27 +10,24 @@ from agent.analyst.files import words
 from agent.analyst.files.sheet import Hints
 from agent.gateway.config.place import find_zone
 
-OPTIONS = (
-    click.option("--timezone", help="The home's zone, such as Europe/Vienna."),
-    click.option(
-        "--unit",
-        type=click.Choice([*words.FACTORS], case_sensitive=False),
-        metavar=f"[{'|'.join(words.FACTORS)}]",
-        help="The values' unit, if the file does not say.",
-    ),
-    click.option(
-        "--stamps",
-        type=click.Choice(["start", "end", "instant"], case_sensitive=False),
-        help="What the times mark: an interval's start or end, or a counter's or state's reading.",
-    ),
-    click.option("--day-first", is_flag=True, help="03/04 is in April."),
-    click.option("--month-first", is_flag=True, help="03/04 is in March."),
-)
-
 
 def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options, and pass them to the command as `hints`."""
 
+    @click.option("--timezone", help="The home's zone, such as Europe/Vienna.")
+    @click.option(
+        "--unit",
+        type=click.Choice([*words.FACTORS], case_sensitive=False),
+        metavar=f"[{'|'.join(words.FACTORS)}]",
+        help="The values' unit, if the file does not say.",
+    )
+    @click.option(
+        "--stamps",
+        type=click.Choice(["start", "end", "instant"], case_sensitive=False),
+        help="What the times mark: an interval's start or end, or a counter's or state's reading.",
+    )
+    @click.option("--day-first", is_flag=True, help="03/04 is in April.")
+    @click.option("--month-first", is_flag=True, help="03/04 is in March.")
     @functools.wraps(command)
     def with_hints(
         timezone: str | None,
@@ -46,4 +43,4 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
         order = day_first if day_first or month_first else None
         return command(hints=Hints(zone, unit, stamps, order), **options)
 
-    return functools.reduce(lambda each, option: option(each), reversed(OPTIONS), with_hints)
+    return with_hints

@@ -60,10 +60,6 @@ class LinkLayer:
         self._segments: list[bytes] = []
         self._blocks: list[bytes] = []
 
-    @property
-    def buffered_bytes(self) -> int:
-        return len(self._buffer) + sum(map(len, self._segments + self._blocks))
-
     def feed(self, data: bytes) -> list[bytes]:
         buffer, messages = self._buffer + data, []
         used, unfinished = 0, None
@@ -318,10 +314,6 @@ class DlmsParser(Parser):
         self._keys = keys
         self._link = LinkLayer()
         self._unreadable = 0
-
-    @property
-    def buffered_bytes(self) -> int:
-        return self._link.buffered_bytes + len(self._buffer)
 
     def feed(self, data: bytes) -> list[Telegram]:
         found = [self._telegram(message, framed=True) for message in self._link.feed(data)]

@@ -31,10 +31,6 @@ class AnyParser(Parser):
     def __init__(self, keys: Keys | None = None) -> None:
         self._parsers = [parser_for(protocol, keys) for protocol in ("sml", "iec62056", "dlms")]
 
-    @property
-    def buffered_bytes(self) -> int:
-        return max(parser.buffered_bytes for parser in self._parsers)
-
     def feed(self, data: bytes) -> list[Telegram]:
         for parser in self._parsers:
             if telegrams := parser.feed(data):

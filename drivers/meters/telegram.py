@@ -71,10 +71,6 @@ class Parser(ABC):
     fault: DeviceError | None = None  # why valid frames give no telegram, such as a wrong key
     _buffer = b""
 
-    @property
-    def buffered_bytes(self) -> int:
-        return len(self._buffer)
-
     @abstractmethod
     def feed(self, data: bytes) -> list[Telegram]: ...
 

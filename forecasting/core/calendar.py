@@ -1,6 +1,7 @@
 """The household's time zone and holidays. People's routines follow these, not UTC."""
 
 from collections.abc import Container
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
@@ -12,16 +13,11 @@ SATURDAY, SUNDAY = 5, 6
 EPOCH, ONE_DAY = date(1970, 1, 1), timedelta(days=1)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Calendar:
-    def __init__(
-        self,
-        zone: tzinfo = UTC,
-        holidays: Container[date] = (),
-        school_holidays: Container[date] = (),
-    ) -> None:
-        self.zone = zone
-        self._holidays = holidays
-        self._school_holidays = school_holidays
+    zone: tzinfo = UTC
+    holidays: Container[date] = ()
+    school_holidays: Container[date] = ()
 
     def offset_s(self, time_s: float) -> int:
         offset = datetime.fromtimestamp(time_s, self.zone).utcoffset()
@@ -51,14 +47,14 @@ class Calendar:
         """
         on = EPOCH + timedelta(days=day)
         weekday = on.weekday()
-        if on in self._holidays:
+        if on in self.holidays:
             weekday = SUNDAY
         elif weekday < SATURDAY and self._free(on - ONE_DAY) and self._free(on + ONE_DAY):
             weekday = SATURDAY
-        return weekday, on in self._school_holidays
+        return weekday, on in self.school_holidays
 
     def _free(self, on: date) -> bool:
-        return on.weekday() >= SATURDAY or on in self._holidays
+        return on.weekday() >= SATURDAY or on in self.holidays
 
 
 def plain_weekday(days: Ints) -> Ints:

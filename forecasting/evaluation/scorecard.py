@@ -56,15 +56,8 @@ class Scorecard:
                 del self._pending[issued_s]
             elif ahead >= 0 and np.isfinite(value + rows[3, ahead]):
                 mean, low, high, plain = rows[:, ahead].tolist()
-                error = mean - value
-                self._sums += (
-                    1,
-                    error**2,
-                    abs(error),
-                    error,
-                    low <= value <= high,
-                    (plain - value) ** 2,
-                )
+                error, inside = mean - value, low <= value <= high
+                self._sums += 1, error**2, abs(error), error, inside, (plain - value) ** 2
                 self._steps += 1
 
     def tally(self) -> Tally | None:

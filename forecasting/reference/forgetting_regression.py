@@ -34,7 +34,7 @@ class ForgettingModel(PointModel[Floats]):
 
 
 def fit_with_forgetting(rows: Floats, targets: Floats, start: Floats) -> Floats:
-    """Return the weights of recursive least squares from `start`. Blocks give what rows would."""
+    """Return the RLS weights from `start`. Updating in blocks is quicker, and as exact."""
     fit = RecursiveLeastSquares(start, RIDGE)
     for first in range(0, len(targets), BLOCK_STEPS):
         block, wanted = rows[first : first + BLOCK_STEPS], targets[first : first + BLOCK_STEPS]

@@ -1,7 +1,6 @@
 """The Flex+ neural networks, which read two weeks of hourly values and forecast 48 hours."""
 
 import copy
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -43,7 +42,7 @@ class TrainingSeries:
         return np.where(np.isnan(before), usual, before), calendar
 
     def origins(self, per_day: int) -> Ints:
-        """Return the origins with half of the weeks before, and some value after, known."""
+        """Return the origins for which half of the input and some of the target is known."""
         known = np.r_[0, np.isfinite(self.values).cumsum()]
         read, given = INPUT_DAYS * per_day, OUTPUT_DAYS * per_day
         at = np.arange(read, len(self.values) - given + 1)
@@ -57,10 +56,8 @@ class Network(PointModel[Any]):
     working_step_s = HOUR_S
     learns_from_other_homes = True
     learning_rate: ClassVar[float]
-
-    @abstractmethod
-    def build(self) -> Any:
-        """Return a module that maps the result of `TrainingSeries.samples` to the coming steps."""
+    # Given the steps in a day, this builds a module that maps `samples` to the coming steps.
+    layers: ClassVar[type]
 
     def fit(self, past: Past) -> Any:
         days = self.window_days + INPUT_DAYS
@@ -118,7 +115,7 @@ class Network(PointModel[Any]):
         return homes
 
     def _train(self, homes: list[TrainingSeries], training: Ints, validation: Ints) -> Any:
-        network, random = self.build(), np.random.default_rng(0)
+        network, random = self.layers(self.per_day), np.random.default_rng(0)
         optimiser = torch.optim.Adam(network.parameters(), lr=self.learning_rate, fused=True)
         checks = self._batch(homes, validation[:: len(validation) // MOST_CHECKED + 1])
         best, least, waited = network, np.inf, 0
@@ -183,9 +180,7 @@ class Ffnn(Network):
 
     name = "ffnn"
     learning_rate = 0.003
-
-    def build(self) -> DenseLayers:
-        return DenseLayers(self.per_day)
+    layers = DenseLayers
 
 
 class LstmLayers(torch.nn.Module):  # type: ignore[misc]
@@ -208,6 +203,4 @@ class Lstm(Network):
 
     name = "lstm"
     learning_rate = 0.01
-
-    def build(self) -> LstmLayers:
-        return LstmLayers(self.per_day)
+    layers = LstmLayers

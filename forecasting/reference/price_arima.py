@@ -11,7 +11,7 @@ from forecasting.core.calendar import SATURDAY
 from forecasting.core.model import NO_INPUTS, PRICE, Inputs
 from forecasting.reference.shared.direct import Equations, Origins, evaluate, regress, trailing_mean
 from forecasting.reference.shared.past import Past, scale_of
-from forecasting.reference.shared.point_model import PointModel
+from forecasting.reference.shared.point_model import Fit, PointModel
 
 CLASSES = 3  # working days, Saturdays, Sundays and holidays
 # A day takes this share in its class's reference, like a moving-average term at the class's lag.
@@ -30,12 +30,23 @@ AHEAD_DAYS = 64  # beyond the longest horizon, and a batch of leads
 FIRST_ORIGIN_DAY = 3
 
 
-def price_input(names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(name for name in names if name.startswith(PRICE))[:1]
+class PriceModel(PointModel[Fit]):
+    """The base of both models. They use the first price among the inputs."""
 
+    usual_window_days = 365
+    refit_days = 7
 
-def day_classes(past: Past, first_day: int, count: int) -> Ints:
-    return np.maximum(past.weekdays(first_day, count) - SATURDAY + 1, 0)
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(name for name in self.subject.inputs if name.startswith(PRICE))[:1]
+
+    def _days(self, past: Past, back: int, on: int) -> tuple[Floats, Floats, Ints]:
+        """Return the load and the prices as days x slots, and the class of each day."""
+        first_day, days = past.today - back, back + on
+        span = first_day * past.per_day, days * past.per_day
+        prices = past.input(self.inputs[0], *span) if self.inputs else np.full(span[1], np.nan)
+        classes = np.maximum(past.weekdays(first_day, days) - SATURDAY + 1, 0)
+        return past.values(*span).reshape(days, -1), prices.reshape(days, -1), classes
 
 
 def references(table: Floats, classes: Ints) -> Floats:
@@ -100,25 +111,17 @@ class Arma:
     weights: Floats  # the lags, oldest first, and then the last noise
 
 
-class Arimax(PointModel[Arma]):
+class Arimax(PriceModel[Arma]):
     """Klaiber's baseline: one ARIMA model for all times, with the price as an exogenous term."""
 
     name = "arimax"
-    usual_window_days = 365
-    refit_days = 7
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return price_input(self.subject.inputs)
 
     def fit(self, past: Past) -> Arma | None:
         days = past.known_days(self.window_days)
         if days < FEWEST_DAYS:
             return None
-        span = past.end - days * past.per_day, days * past.per_day
-        prices = past.input(self.inputs[0], *span) if self.inputs else np.zeros(1)
-        size = scale_of(past.values(*span))
-        effect = PriceEffect(size, float(known_mean(prices)), scale_of(prices))
+        load, prices, _ = self._days(past, days, 0)
+        effect = PriceEffect(scale_of(load), float(known_mean(prices.ravel())), scale_of(prices))
         load, price, _ = self._differences(past, effect, days, 0)
         slope = float(least_squares(price[:, None], load)[0])
         rest = load - slope * price
@@ -147,16 +150,12 @@ class Arimax(PointModel[Arma]):
         self, past: Past, effect: PriceEffect, days_back: int, days_on: int
     ) -> tuple[Floats, Floats, Floats]:
         """Return the load and the price, each less its reference, and the load's reference."""
-        first_day, days = past.today - days_back, days_back + days_on
-        span = first_day * past.per_day, days * past.per_day
-        load, price = past.values(*span) / effect.size, np.zeros(span[1])
-        for name in self.inputs:
-            change = past.input(name, *span) - effect.usual_price
-            price = np.nan_to_num(change / effect.price_size)
-        both = np.array([load, np.where(np.isnan(load), np.nan, price)]).reshape(2, days, -1)
-        found = references(both.swapaxes(0, 1), day_classes(past, first_day, days))
-        of_load, of_price = found.swapaxes(0, 1).reshape(2, -1)
-        return load - of_load, np.nan_to_num(price - of_price), of_load
+        load, prices, classes = self._days(past, days_back, days_on)
+        load = load / effect.size
+        price = np.nan_to_num((prices - effect.usual_price) / effect.price_size)
+        both = np.stack([load, np.where(np.isnan(load), np.nan, price)], axis=1)
+        of_load, of_price = references(both, classes).swapaxes(0, 1).reshape(2, -1)
+        return load.ravel() - of_load, np.nan_to_num(price.ravel() - of_price), of_load
 
 
 def _is_stable(weights: Floats) -> bool:
@@ -246,9 +245,6 @@ class Uninfluenced:
         terms = [origins.at(series, last) for series in self.recent]
         return [*terms, origins.at(self.recent[0], latest)]
 
-    def classes_at(self, origins: Origins, leads: Ints) -> Floats:
-        return origins.on(self.classes[None].astype(float), leads)[0]
-
 
 @dataclass(frozen=True)
 class Estimate:
@@ -263,7 +259,7 @@ class Estimate:
         """Return the fitted weights as leads x classes x terms."""
         origins = Origins(FIRST_ORIGIN_DAY * per_day + slot, self.days - FIRST_ORIGIN_DAY, per_day)
         terms, targets = self.load.terms(origins, leads), origins.at(self.load.differences, leads)
-        classes = self.load.classes_at(origins, leads)
+        classes = origins.on(self.load.classes[None].astype(float), leads)[0]
         each = [
             regress(terms, np.where(classes == n, targets, np.nan), intercept=False)
             for n in range(CLASSES)
@@ -271,16 +267,10 @@ class Estimate:
         return np.stack(each, axis=1)
 
 
-class Iarima(PointModel[Estimate]):
+class Iarima(PriceModel[Estimate]):
     """Klaiber 3: the price response and the remaining load, by class of day and time of day."""
 
     name = "iarima"
-    usual_window_days = 365
-    refit_days = 7
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return price_input(self.subject.inputs)
 
     def fit(self, past: Past) -> Estimate | None:
         days = past.known_days(self.window_days)
@@ -323,11 +313,3 @@ class Iarima(PointModel[Estimate]):
             f"On working days its own-price elasticity averages {dearer:.3f} above the usual "
             f"price of {fit.elasticities.usual_price:.4g}, and {cheaper:.3f} below it."
         ]
-
-    def _days(self, past: Past, back: int, on: int) -> tuple[Floats, Floats, Ints]:
-        """Return the load and the prices as days x slots, and the class of each day."""
-        first_day, days = past.today - back, back + on
-        span = first_day * past.per_day, days * past.per_day
-        prices = past.input(self.inputs[0], *span) if self.inputs else np.full(span[1], np.nan)
-        load = past.values(*span).reshape(days, -1)
-        return load, prices.reshape(days, -1), day_classes(past, first_day, days)

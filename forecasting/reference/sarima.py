@@ -1,7 +1,6 @@
 """Flex+ 4.2.7 and 5.2.4: a seasonal ARIMA model, whose season is a day."""
 
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.signal import lfilter
@@ -15,17 +14,9 @@ from forecasting.reference.shared.point_model import PointModel
 FEWEST_DAYS = 7
 MOST_ESTIMATED_STEPS = 1344  # the likelihood's cost grows with these, and the season's square
 MOST_ITERATIONS = 6
-
-
-@dataclass(frozen=True)
-class Orders:
-    plain: tuple[int, int, int]
-    seasonal: tuple[int, int, int]
-    start: tuple[float, ...]  # in statsmodels' order, without the variance
-
-
-LOAD = Orders((1, 1, 1), (1, 1, 1), (0.5, -0.95, 0.05, -0.9))
-WATER = Orders((2, 0, 0), (0, 0, 1), (0.1, 0.0, 0.1))
+# These are the plain orders, the seasonal ones, and first guesses at statsmodels' parameters.
+LOAD = (1, 1, 1), (1, 1, 1), (0.5, -0.95, 0.05, -0.9)
+WATER = (2, 0, 0), (0, 0, 1), (0.1, 0.0, 0.1)
 
 
 class Sarima(PointModel[SARIMAXParams]):
@@ -43,7 +34,7 @@ class Sarima(PointModel[SARIMAXParams]):
             return None
         count = min(days, max(MOST_ESTIMATED_STEPS // past.per_day, FEWEST_DAYS)) * past.per_day
         values = past.filled(past.end - count, count)
-        orders = WATER if self.subject.kind == "hot-water" else LOAD
+        plain, seasonal, start = WATER if self.subject.kind == "hot-water" else LOAD
         values = (values - values.mean()) / scale_of(values - values.mean())
         if np.ptp(values[past.per_day :] - values[: -past.per_day]) < 1e-9:
             return None
@@ -51,10 +42,10 @@ class Sarima(PointModel[SARIMAXParams]):
             try:
                 return innovations_mle(
                     values,
-                    orders.plain,
-                    (*orders.seasonal, past.per_day),
+                    plain,
+                    (*seasonal, past.per_day),
                     demean=False,
-                    start_params=np.array([*orders.start, values.var()]),
+                    start_params=np.array([*start, values.var()]),
                     minimize_kwargs={
                         "method": "L-BFGS-B",
                         "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-5},

@@ -10,10 +10,9 @@ from forecasting.rls.profiles import RECENT_DAYS, age_weights, smooth
 
 # Activity is use above the standby level. A day with less than this share of the usual is away.
 AWAY_SHARE = 0.18
-# These are measured in days of usual activity. SLACK is what a fridge may add. With the others
-# missing, an absence starts to be likely, is certain, and counts as long.
-SLACK, LIKELY, CERTAIN = 0.06, 0.3, 1.0
-LONG = 1.5
+SLACK = 0.06  # A fridge may add this share of a usual day's activity.
+# Once this many days of usual activity are missing, an absence is likely, certain, and long.
+LIKELY, CERTAIN, LONG = 0.3, 1.0, 1.5
 FEWEST_DAYS = 3
 
 

@@ -31,6 +31,16 @@ STREAMS = CHECKED | {
 }
 
 
+def buffered_bytes(holder):
+    """Return the bytes that a parser holds, in whatever attribute. Alternatives count apart."""
+    if isinstance(holder, AnyParser):
+        return max(map(buffered_bytes, holder._parsers))
+    if isinstance(holder, bytes):
+        return len(holder)
+    parts = holder if isinstance(holder, list) else getattr(holder, "__dict__", {}).values()
+    return sum(map(buffered_bytes, parts))
+
+
 def values(watts):
     return {"power_kw": watts / 1000, "import_kwh": 8200.5, "export_kwh": 12.25}
 
@@ -45,7 +55,7 @@ def fed(parser, data, dice=None):
         size = dice.choice([1, 2, 7, 64, 900]) if dice else len(data)
         telegrams += parser.feed(data[at : at + size])
         at += size
-        assert parser.buffered_bytes <= 2 * LONGEST_TELEGRAM_BYTES
+        assert buffered_bytes(parser) <= 2 * LONGEST_TELEGRAM_BYTES
     return telegrams
 
 

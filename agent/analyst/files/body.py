@@ -67,7 +67,7 @@ class Body:
         self._named = named if separator == "," else None
         self._header_width = len(head.names)
         self._lines: list[Ints] = []
-        self._footers: list[tuple[int, UserError]] = []  # errors, if data follows them
+        self._footers: list[tuple[int, UserError]] = []  # A footer is an error if data follows it.
         self._cells = 0
 
     def read(self, rows: Iterable[Row]) -> Ints:
@@ -179,11 +179,8 @@ def find_registers(
     others = [name for name in usable if name not in naming and len(usable[name].texts) > 1]
     for name in others:
         finer = _split_keys(keys, usable[name])
-        if (
-            _count_distinct(finer, local) - _count_distinct(keys, local)
-            > SHARED_TIMES * len(local)
-            > 1
-        ):
+        told_apart = _count_distinct(finer, local) - _count_distinct(keys, local)
+        if told_apart > SHARED_TIMES * len(local) > 1:
             keys = finer
             naming.append(name)
     if keys.max() >= MOST_REGISTERS:

@@ -147,7 +147,7 @@ def rises_like_counter(column: Column) -> bool:
 
 
 def is_counter(parts: list[Column], stamps: str | None) -> bool:
-    """Return whether the values are a rising counter. The user's `stamps` settles a doubt."""
+    """Return whether the values are a rising counter. If unclear, the user's `stamps` decides."""
     verdicts = set(map(_counter_verdict, parts))
     if True in verdicts or stamps == "instant":
         return True
@@ -227,7 +227,7 @@ class Interpretation:
 
 
 def interpret(sheet: Sheet, parts: list[Column], hints: Hints, *, is_level: bool) -> Interpretation:
-    """Sum sorted columns of one unit into intervals. A level is never read as energy."""
+    """Sum sorted columns of one unit into intervals. `is_level` stops kWh from becoming kW."""
     first = parts[0]
     is_energy = first.unit in words.ENERGIES and not is_level
     of_changes = hints.stamps == "instant" or (words.CHANGE(sheet.time_name) and not hints.stamps)
@@ -314,12 +314,10 @@ def _spans_from_spacing(
     if steps is None and not is_energy:
         return _spans_from_states(column, of_changes=of_changes)
     side, why, notes = _stamp_side(sheet, column, hints, times, steps)
+    if steps is not None and side == "end" and np.ptp(steps):
+        steps = find_steps(times, marks_ends=True)
     if steps is None:
         return Interpretation(_uneven_energy(column, side if why else ""), "", f"{side}{why}")
-    if side == "end":
-        steps = find_steps(times, marks_ends=True) if np.ptp(steps) else steps
-        if steps is None:
-            return Interpretation(_uneven_energy(column, side), "", f"{side}{why}")
     step_s = most_common_length(steps)
     if step_s > DAY_S + HOUR_S and is_energy:
         cause = f"{column.file} has rows {duration(step_s)} apart"

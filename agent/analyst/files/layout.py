@@ -197,7 +197,7 @@ def _numbered_slots(file: str, names: list[str]) -> dict[int, str]:
 
 def span_column(sample: list[Row]) -> int | None:
     """Return the column of spans such as 00:00-00:15. A constant second part is a UTC offset."""
-    for at in range(min(len(sample[0][1]), 64)):
+    for at in range(min(len(sample[0][1]), SEARCHED_COLUMNS)):
         cells = [row[at] for _, row in sample[:20] if len(row) > at]
         spans = [span for cell in cells if (span := split_span(cell))]
         is_offset = split_stamp(cells[0]) and len({end for _, end in spans}) < min(3, len(spans))

@@ -5,11 +5,11 @@ The order of day and month, and the meaning of a comma, are settled once all row
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from itertools import repeat
 from operator import itemgetter
-from typing import TypeVar
 
 import numpy as np
 
@@ -29,34 +29,19 @@ from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
-MOST_CACHED = 200_000
+MOST_CACHED = 200_000  # The same dates and times of day recur in many rows, so they are cached.
 ORDERS = ("day first", "month first", "year first")
 FRACTION = re.compile(r"(?<=:\d\d:)([0-5]\d\.\d+)")
 UNREAD = complex(math.nan, math.nan)
-
-T = TypeVar("T")
 # If the unambiguous numbers are this large, 1,234 is more likely to be over a thousand.
 LARGE = 50
-
-
-class _Memo(dict[str, T]):
-    """Caches a parser's results, since the same dates and times of day recur in many rows."""
-
-    def __init__(self, parse: Callable[[str], T]) -> None:
-        self._parse = parse
-
-    def __missing__(self, text: str) -> T:
-        if len(self) > MOST_CACHED:
-            self.clear()
-        self[text] = value = self._parse(text)
-        return value
 
 
 class Dates:
     """Gives each date of a file a code. Code 0 stands for times that are counted from 1970."""
 
     def __init__(self) -> None:
-        self.codes = _Memo(self._code)
+        self.code_of = lru_cache(MOST_CACHED)(self._code)
         self._known = {Date(0, 0, 0): 0}
         self._texts = [""]
 
@@ -105,7 +90,7 @@ class TimeParser:
     def __init__(self, point: TimeColumns, dates: Dates) -> None:
         self.point = point
         self._dates = dates
-        self._clocks = _Memo(self._clock)
+        self._clock_of = lru_cache(MOST_CACHED)(self._clock)
         self._parts: list[tuple[Ints, Floats, Floats]] = []
 
     def read(self, columns: Sequence[Sequence[str]]) -> tuple[Ints, Floats, Floats]:
@@ -115,7 +100,7 @@ class TimeParser:
             codes, clocks = np.zeros(len(cells), np.int64), self._counted(cells, point.counted)
             if point.clock is None:
                 return codes, clocks, np.full(len(cells), point.offset_s)
-            both = np.array([self._clocks[cell] for cell in columns[point.clock]])
+            both = np.array([self._clock_of(cell) for cell in columns[point.clock]])
             offsets = np.where(np.isnan(both.imag), point.offset_s, both.imag)
             return codes, clocks + both.real, offsets
         dates, times = _halves(cells) if point.clock is None else (cells, columns[point.clock])
@@ -123,13 +108,13 @@ class TimeParser:
             times = [
                 f"{a.strip()} {b.strip()}" for a, b in zip(times, columns[point.zone], strict=True)
             ]
-        codes = np.fromiter(map(self._dates.codes.__getitem__, dates), np.int64, len(cells))
+        codes = np.fromiter(map(self._dates.code_of, dates), np.int64, len(cells))
         times, seconds = _without_fractions(times)
-        both = np.fromiter(map(self._clocks.__getitem__, times), complex, len(cells)) + seconds
+        both = np.fromiter(map(self._clock_of, times), complex, len(cells)) + seconds
         both[codes < 0] = UNREAD
         for at in np.flatnonzero(np.isnan(both.real)).tolist() if point.clock is None else ():
             if parts := split_stamp(cells[at]):
-                codes[at], both[at] = self._dates.codes[parts[0]], self._clocks[parts[1]]
+                codes[at], both[at] = self._dates.code_of(parts[0]), self._clock_of(parts[1])
         return codes, both.real, np.where(np.isnan(both.imag), point.offset_s, both.imag)
 
     def keep(self, read: tuple[Ints, Floats, Floats], rows: Flags) -> None:
@@ -271,11 +256,8 @@ class NumberParser:
                 if not self.fault:
                     self._refuse(lines, cells, cells.index(cell), "is not a number")
                 continue
-            values[code], ambiguous[code], suffixes[code] = (
-                number.value,
-                number.ambiguous,
-                number.unit,
-            )
+            values[code] = number.value
+            ambiguous[code], suffixes[code] = number.ambiguous, number.unit
             self.decimals.update(number.decimal)
             self._is_grouped |= number.is_grouped
             if number.ambiguous and number.ambiguous not in self._examples:

@@ -16,7 +16,7 @@ from agent.common.errors import UserError
 from agent.common.terminal import say
 from drivers.settings import suggest
 from forecasting.core.arrays import Floats
-from forecasting.core.series import Series
+from forecasting.core.series import Series, find_gaps
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 MOST_LISTED = 8
@@ -102,7 +102,7 @@ def _narrow_down(columns: list[Column], direction: str) -> list[Parts]:
     for test in tests:
         columns = [each for each in columns if test(each)] or columns
     groups = _group_parts(_group_parts([[each] for each in columns], words.TARIFF), words.PHASE)
-    groups = [parts for parts in groups if any(map(_has_values, parts))] or groups[:1]
+    groups = [parts for parts in groups if any(each.has_values for each in parts)] or groups[:1]
     # A counter, an energy and a power may all describe the same flow.
     return [min(groups, key=_rank)] if len(groups) > 1 and _agree(groups) else groups
 
@@ -115,7 +115,7 @@ def _group_parts(groups: list[Parts], part: words.Words) -> list[Parts]:
         stems.setdefault((" ".join(name.split()), parts[0].unit), []).append(parts)
     merged = []
     for alike in stems.values():
-        whole = [each for each in alike if not part(each[0].name) and _has_values(each[0])]
+        whole = [each for each in alike if not part(each[0].name) and each[0].has_values]
         pieces = [column for each in alike if part(each[0].name) for column in each]
         is_distinct = len({each.name for each in pieces}) == len(pieces)
         merged += whole or ([pieces] if pieces and is_distinct else alike)
@@ -125,10 +125,6 @@ def _group_parts(groups: list[Parts], part: words.Words) -> list[Parts]:
 def _is_called_a_value(column: Column) -> bool:
     header = column.header
     return bool(words.unit_in(header) or words.VALUE(header) or words.direction(header))
-
-
-def _has_values(column: Column) -> bool:
-    return bool(column.fault or (np.abs(column.values) > 0).any())
 
 
 def _rank(parts: Parts) -> int:
@@ -143,7 +139,7 @@ def _agree(groups: list[Parts]) -> bool:
     if len(set(map(_rank, groups))) < len(groups) or len(times) < 3:
         return False
     order = np.argsort(times, kind="stable")
-    hours = np.median(np.diff(times[order])) / 3600
+    hours = np.median(np.diff(times[order])) / HOUR_S
     usual = []
     for parts in groups:
         if any(len(each.times) != len(times) for each in parts):
@@ -279,7 +275,7 @@ def _notes_on_unread(sheet: Sheet, chosen: list[Column]) -> list[str]:
         "this is import only: export stands apart, in": exports,
         "left out, unless --column names one:": [name for name in others if name not in exports],
     }
-    return [f"{note} {', '.join(names[:8])}" for note, names in notes.items() if names]
+    return [f"{note} {', '.join(names[:MOST_LISTED])}" for note, names in notes.items() if names]
 
 
 def _step(spans: Spans) -> str:
@@ -293,15 +289,12 @@ def _step(spans: Spans) -> str:
 
 
 def _gaps(series: Series) -> str:
-    missing = np.isnan(series.values)
-    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False))
-    if not len(edges):
+    gaps = find_gaps(series)
+    if gaps.longest_from_s is None:
         return "none"
-    longest = int(np.diff(edges)[::2].argmax())
-    start, end = edges[2 * longest : 2 * longest + 2]
     return (
-        f"{len(edges) // 2}, with {missing.sum()} of {len(missing)} steps, the longest "
-        f"{duration((end - start) * series.step_s)} from {format_local(series.time_s(start))} UTC"
+        f"{gaps.count}, with {gaps.steps} of {len(series.values)} steps, the longest "
+        f"{duration(gaps.longest_s)} from {format_local(gaps.longest_from_s)} UTC"
     )
 
 

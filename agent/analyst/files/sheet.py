@@ -47,6 +47,10 @@ class Column:
     values: Floats  # NaN where a cell is empty
     fault: UserError | None = None
 
+    @property
+    def has_values(self) -> bool:
+        return bool(self.fault or (np.abs(self.values) > 0).any())
+
     def take(self, rows: Ints | Flags) -> "Column":
         return replace(
             self,

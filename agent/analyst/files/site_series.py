@@ -9,12 +9,7 @@ import numpy as np
 
 from agent.analyst.files import words
 from agent.analyst.files.intervals import duration
-from agent.analyst.files.series import (
-    ColumnRequest,
-    Reading,
-    columns_named,
-    read_series,
-)
+from agent.analyst.files.series import ColumnRequest, Reading, columns_named, read_series
 from agent.analyst.files.sheet import Column, Hints, Sheet
 from agent.common.errors import UserError
 from agent.common.terminal import say
@@ -119,7 +114,7 @@ def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[
         note = "the file holds export only, so its values count as negative"
         negative = replace(series, values=-np.abs(series.values))
         return replace(reading, notes=[*reading.notes, note]), negative
-    if not any(each.fault or (np.abs(each.values) > 0).any() for each in exports):
+    if not any(each.has_values for each in exports):
         return reading, series
     export = read_series(
         replace(sheet, columns=exports), hints, ColumnRequest(None, (), "export")

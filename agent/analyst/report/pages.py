@@ -74,6 +74,9 @@ def forecast_sections(run: Backtest) -> list[Html]:
     """Return the sections on examples, horizon and calibration. The backtest must have results."""
     count, name = len(run.results), next(iter(run.results))
     typical, *extremes = examples(run)
+    ahead = hours_axis(math.ceil(run.horizon_s / HOUR_S))
+    by_horizon = _errors("RMSE by horizon", run, _horizon_points, ahead)
+    by_time = _errors("RMSE by time of day", run, _time_of_day_points, DAY_HOURS)
     few = f" The best {MOST_LINES} are drawn." * (count > MOST_LINES)
     return [
         section(
@@ -89,7 +92,7 @@ def forecast_sections(run: Backtest) -> list[Html]:
             "horizon",
             "Error by horizon and time of day",
             f"Lower is better.{few} {backtest_text.horizon_note(run)}",
-            side_by_side(by_horizon(run), by_time_of_day(run)),
+            side_by_side(by_horizon, by_time),
         ),
         section(
             "calibration",
@@ -183,19 +186,13 @@ def whole_period(run: Backtest) -> list[Html]:
     return [chart(f"Every {span}'s mean", task.unit, lines, axis)]
 
 
-def by_horizon(run: Backtest) -> Html:
-    def points(breakdown: Breakdown) -> Points:
-        groups = coarser_horizons(breakdown, HORIZON_POINTS)
-        return [(hours, pooled_rmse(parts)) for hours, parts in groups.items()]
-
-    return _errors("RMSE by horizon", run, points, hours_axis(math.ceil(run.horizon_s / HOUR_S)))
+def _horizon_points(breakdown: Breakdown) -> Points:
+    groups = coarser_horizons(breakdown, HORIZON_POINTS)
+    return [(hours, pooled_rmse(parts)) for hours, parts in groups.items()]
 
 
-def by_time_of_day(run: Backtest) -> Html:
-    def points(breakdown: Breakdown) -> Points:
-        return [(hour + 0.5, part.rmse) for hour, part in breakdown.by_time_of_day.items()]
-
-    return _errors("RMSE by time of day", run, points, DAY_HOURS)
+def _time_of_day_points(breakdown: Breakdown) -> Points:
+    return [(hour + 0.5, part.rmse) for hour, part in breakdown.by_time_of_day.items()]
 
 
 def _errors(title: str, run: Backtest, points: Callable[[Breakdown], Points], x: Axis) -> Html:

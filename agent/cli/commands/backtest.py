@@ -74,12 +74,12 @@ def command(
     if markets and price_unit and not parse_price_unit(price_unit):
         cause = f"{price_unit!r} is no unit such as EUR/MWh"
         raise click.BadParameter(cause, param_hint="--price-unit")
-    priced = value_errors(task, markets, price_unit) if markets else ()
+    pricing = value_errors(task, markets, price_unit) if markets else None
     models = build_models(choice, task.subject, horizon, options["hints"])
     steps = steps_in(horizon, task.series, "--horizon")
     spacing = None if every is None else steps_in(every, task.series, "--every")
     starts = find_origins(task, warmup, spacing, at, steps)
-    run, trials = run_backtest(task, models, starts, steps, *priced)
+    run, trials = run_backtest(task, models, starts, steps, pricing)
     if output:
         with open_output(output, "--output") as file:
             write_forecasts(file, task.series, trials, task.calendar.zone)

@@ -119,7 +119,7 @@ def _read(path: Path) -> Iterator[Row]:
 
 
 class Unsaved:
-    """Queues quarter hours for up to a week, apart for store and backup, as either can fail."""
+    """Holds up to a week of unwritten rows. Store and backup can fail, so each has a queue."""
 
     def __init__(self) -> None:
         self.for_store: dict[int, Row] = {}

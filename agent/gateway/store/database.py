@@ -45,7 +45,7 @@ class Row(NamedTuple):
 
 
 class Store:
-    """The open database. Any method may raise one of STORE_ERRORS, and opening NewerStore."""
+    """The open database. Methods may raise STORE_ERRORS, and opening it may raise NewerStore."""
 
     def __init__(self, folder: Path, name: str = FILE_NAME, *, check: bool = False) -> None:
         self.path = folder / name

@@ -29,7 +29,7 @@ class History:
     def table(
         self, wanted: Sequence[str], start_s: float | None, end_s: float | None
     ) -> tuple[Floats, dict[str, Floats]]:
-        """Return a period's times and series, from the first value to the last, less estimates."""
+        """Return a period's times and series without estimates, and without gaps at its ends."""
         if not self.starts:
             raise UserError("the store has no history yet", "run the agent, or import some")
         first, end = (None if s is None else bisect_left(self.starts, s) for s in (start_s, end_s))

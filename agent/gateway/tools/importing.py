@@ -32,7 +32,7 @@ from agent.gateway.store.database import (
 )
 from agent.gateway.store.history import History, explain_errors
 from agent.gateway.store.recovery import open_store
-from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints, group_means
 from forecasting.core.series import Series
 from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
 from forecasting.rls.history import WINDOW_DAYS
@@ -42,7 +42,7 @@ DECIMALS = 6
 
 @dataclass(frozen=True)
 class Addition:
-    """One series' imported values beside its stored ones. Each array has a value a start."""
+    """One series' imported values and its stored ones, with an entry for each quarter hour."""
 
     series: str
     starts: range
@@ -60,7 +60,7 @@ class Addition:
 
     @property
     def kept(self) -> Flags:
-        """True where the stored value is better: measured, or no estimate when this is one."""
+        """True where the stored value stays: it was measured, or the new one is an estimate."""
         better: Flags = (self.old_origins == MEASURED) & (not self.overwrite)
         better |= (self.origins == ESTIMATED) & ~np.isin(self.old_origins, (ABSENT, ESTIMATED))
         return better & ~np.isnan(self.values) & ~self.same
@@ -156,16 +156,12 @@ class ImportPlan:
 
         latest = self._history.starts[-28 * STEPS_PER_DAY :]
         seen = np.concatenate([values, self._history.read(series, latest)[0]])
-        known = ~np.isnan(seen)
-        places = np.concatenate([slots(starts), slots(latest)])[known]
-        counts = np.bincount(places, minlength=STEPS_PER_DAY)
+        means = group_means(seen, np.concatenate([slots(starts), slots(latest)]), STEPS_PER_DAY)
         day = range(starts.stop, starts.stop + DAY_S, STEP_S)
         usual = np.zeros(STEPS_PER_DAY)
         prior = Pipeline(self._site, day.start).models[series]
         usual[slots(day)] = prior.expect(day.start, STEPS_PER_DAY)
-        sums = np.bincount(places, seen[known], STEPS_PER_DAY)
-        np.divide(sums, counts, out=usual, where=counts > 0)
-        return usual[slots(starts)]
+        return np.where(np.isnan(means), usual, means)[slots(starts)]
 
 
 def _apply_floor(load_kw: Floats, floor_kw: Floats) -> Floats:

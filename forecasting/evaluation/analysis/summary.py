@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forecasting.core.arrays import Floats, Ints, group_means, known_mean, to_plain
-from forecasting.core.series import Series
+from forecasting.core.series import Gaps, Series, find_gaps
 from forecasting.core.time import DAY_S
 from forecasting.evaluation.analysis.days import DAY_TYPES, SEASONS, WHOLE, Days
 from forecasting.evaluation.analysis.statistics import (
@@ -136,15 +136,6 @@ def _dependence(values: Floats, cause: Floats, groups: Ints, day: Ints) -> Depen
 
 
 @dataclass(frozen=True)
-class Gaps:
-    count: int
-    steps: int
-    share: float
-    longest_s: int
-    longest_from_s: int | None
-
-
-@dataclass(frozen=True)
 class SeriesSummary:
     total: float  # of the values that were measured
     mean: float
@@ -198,7 +189,7 @@ def summarise(
         peak=float(known.max()),
         peak_s=series.time_s(int(np.nanargmax(values))),
         zero_share=float((known == 0).mean()),
-        gaps=_gaps(series),
+        gaps=find_gaps(series),
         dispersion=dispersion(values, days),
         acf=plain.tolist(),
         pacf=partial.tolist(),
@@ -208,17 +199,6 @@ def summarise(
         dependence=causes,
         expected_error=error,
     )
-
-
-def _gaps(series: Series) -> Gaps:
-    missing = np.isnan(series.values)
-    if not missing.any():
-        return Gaps(0, 0, 0.0, 0, None)
-    starts, ends = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
-    longest = int(np.argmax(ends - starts))
-    length_s = int(ends[longest] - starts[longest]) * series.step_s
-    from_s = series.time_s(int(starts[longest]))
-    return Gaps(len(starts), int(missing.sum()), float(missing.mean()), length_s, from_s)
 
 
 def expected_error(

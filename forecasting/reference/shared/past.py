@@ -55,14 +55,14 @@ class Archive:
 
 @dataclass(frozen=True)
 class Past:
-    """What a model may see at an origin, in local steps since 1970 that each average `merged`."""
+    """What a model may see at an origin. Each step is the mean of `merged` steps of the series."""
 
     archive: Archive
     input_archives: Mapping[str, Archive]
     describe: Callable[[int], tuple[int, bool]]  # as `Calendar.describe`
     per_day: int
     merged: int
-    origin: int  # in the series' own steps
+    origin: int  # in the series' own steps, which count local time from 1970
     coming: Inputs = field(default_factory=dict)  # the inputs from the origin on, in those steps
 
     @property
