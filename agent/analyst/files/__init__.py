@@ -1,1 +1,1 @@
-"""Reads the files that users bring."""
+"""Reads the files that users bring. docs/files.md states the limits on them."""

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from agent.analyst.files import words
 from agent.analyst.files.cells import is_number, strip_cell
 from agent.analyst.files.layout import Head, Layout, pad
-from agent.analyst.files.limits import MOST_CELLS, MOST_REGISTERS
 from agent.analyst.files.parsers import Dates, NumberParser, TimeParser
 from agent.analyst.files.source import Row
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
 
 BATCH_CELLS = 4000
+MOST_CELLS = 100_000_000
+MOST_REGISTERS = 256
 MOST_FOOTERS = 100
 # If a label tells apart this share of rows with equal times, it names registers. Fewer such rows
 # are conflicts, or the repeated autumn hour.

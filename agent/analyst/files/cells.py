@@ -6,12 +6,12 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from agent.analyst.files.limits import YEARS
 from agent.analyst.files.words import UNITS, fold
 from forecasting.core.calendar import EPOCH
 from forecasting.core.time import DAY_S, HOUR_S
 
 NO_DAY = -1
+YEARS = range(1980, 2200)
 LONGEST_CELL = 100
 CACHED_CELLS = 2048  # The sample's cells are parsed several times.
 MONTHS = (

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.limits import MOST_STEPS
 from agent.analyst.files.sheet import Column, Hints, Sheet
 from agent.analyst.files.zones import Zone
 from agent.common.errors import UserError
@@ -21,6 +20,7 @@ from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 # This many equal spacings in a row mean that the step has changed, not that rows are missing.
 # A longer step in the middle of a file needs more, since rows can also go missing by chance.
 SHORTEST_RUN, SHORTEST_COARSE_RUN = 6, 20
+MOST_STEPS = 12_000_000
 LARGEST_JITTER_S = 30
 # A value is suspect, or impossible, as one interval's energy if it implies this much power.
 HEAVY_KW, ABSURD_KW = 20.0, 200.0

@@ -19,8 +19,7 @@ from agent.analyst.files.cells import (
     split_stamp,
     strip_cell,
 )
-from agent.analyst.files.limits import SAMPLE_ROWS
-from agent.analyst.files.source import EXAMPLE, Row, Rows
+from agent.analyst.files.source import EXAMPLE, SAMPLE_ROWS, Row, Rows
 from agent.common.errors import UserError
 
 SEARCHED_COLUMNS = 64

@@ -23,12 +23,12 @@ from agent.analyst.files.cells import (
     split_stamp,
 )
 from agent.analyst.files.layout import TimeColumns, unreadable_time
-from agent.analyst.files.limits import LARGEST_VALUE
 from agent.analyst.files.words import ENERGIES, FACTORS
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
+LARGEST_VALUE = 1e15
 MOST_CACHED = 200_000  # The same dates and times of day recur in many rows, so they are cached.
 ORDERS = ("day first", "month first", "year first")
 FRACTION = re.compile(r"(?<=:\d\d:)([0-5]\d\.\d+)")

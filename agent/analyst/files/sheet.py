@@ -10,9 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.body import Body, find_registers, is_unit_column, too_many_cells
+from agent.analyst.files.body import (
+    MOST_CELLS,
+    Body,
+    find_registers,
+    is_unit_column,
+    too_many_cells,
+)
 from agent.analyst.files.layout import Head, Layout, find_structure, pad
-from agent.analyst.files.limits import MOST_CELLS, MOST_YEARS
 from agent.analyst.files.source import Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
@@ -21,6 +26,7 @@ from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import DAY_S
 
 FEW_COLUMNS = 8
+MOST_YEARS = 50
 
 
 @dataclass(frozen=True)

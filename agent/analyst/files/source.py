@@ -19,18 +19,16 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from agent.analyst.files.cells import is_number, is_time
-from agent.analyst.files.limits import (
-    LARGEST_BYTES,
-    LARGEST_WORKBOOK_BYTES,
-    LONGEST_LINE,
-    MOST_COLUMNS,
-    MOST_LINES,
-    SAMPLE_ROWS,
-)
 from agent.common.errors import UserError
 from drivers.settings import find_encoding
 
 EXAMPLE = "give a table with a header such as time,power_kw"
+LARGEST_BYTES = 1 << 30  # unpacked
+LARGEST_WORKBOOK_BYTES = 1 << 28
+MOST_LINES = 12_000_000
+LONGEST_LINE = 64 * 1024
+MOST_COLUMNS = 2000
+SAMPLE_ROWS = 400  # The layout is judged from this many rows.
 BLOCK_CHARACTERS = 1 << 18
 TRIED_LINES = 100
 SEPARATORS = ";\t|,"

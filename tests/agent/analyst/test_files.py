@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from agent.analyst.files import limits, source
+from agent.analyst.files import source
 from agent.analyst.files.cells import read_number
 from agent.analyst.files.sheet import Hints
 from agent.analyst.files.words import unit_in
@@ -295,9 +295,9 @@ def test_forecast_and_replay_read_a_portals_file(tmp_path):
 def test_size_is_refused_before_any_row_is_read(tmp_path, monkeypatch):
     path = tmp_path / "huge.csv"
     with path.open("wb") as file:
-        file.truncate(limits.LARGEST_BYTES + 1)
+        file.truncate(source.LARGEST_BYTES + 1)
     assert "larger than 1 GiB" in refused("convert", path)
-    packed = gzip.compress(b"time,kW\nwrong\n" + b"\n" * limits.MOST_LINES, 1)
+    packed = gzip.compress(b"time,kW\nwrong\n" + b"\n" * source.MOST_LINES, 1)
     assert "over 12,000,000 lines" in refused("convert", "-", input=packed)
     monkeypatch.setattr(source, "LARGEST_BYTES", 100_000)
     assert "larger than" in refused("convert", "-", input=packed)
