@@ -30,7 +30,7 @@ class Columns:
     unit: str  # It is empty if unknown. A power keeps its unit, and an energy becomes kW.
     series: Series
     others: dict[str, Floats]  # on the series' steps, by their names in lower case
-    local: bool  # whether any stamp had an offset from UTC
+    has_offset: bool  # whether any stamp had an offset from UTC
     units: dict[str, str]  # the units of `others`
 
 
@@ -57,14 +57,9 @@ def _columns(main: Reading, beside: list[Reading], zone: tzinfo | None) -> Colum
     series = main.for_models()
     after_command(lambda: say_how_read(main, series, zone))
     grid = series.start_s, series.step_s, len(series.values)
-    return Columns(
-        main.name,
-        _unit(main),
-        series,
-        {each.name.lower(): each.spans.resample(*grid) for each in beside},
-        bool(main.rows.offsets.any()),
-        {each.name.lower(): _unit(each) for each in beside},
-    )
+    others = {each.name.lower(): each.spans.resample(*grid) for each in beside}
+    units = {each.name.lower(): _unit(each) for each in beside}
+    return Columns(main.name, _unit(main), series, others, bool(main.rows.offsets.any()), units)
 
 
 def _unit(reading: Reading) -> str:
@@ -132,7 +127,7 @@ def load_task(
         )
     lowest, highest = -np.inf if kind == "load" else 0.0, 1.0 if modelled == "ev" else np.inf
     subject = Subject(series.step_s, calendar, 0.0, lowest, highest, modelled, tuple(inputs))
-    if hints.zone is None and read.local and kind != "pv":
+    if hints.zone is None and read.has_offset and kind != "pv":
         say("note: without --timezone, habits are taken to follow UTC")
     return Task(column, read.unit, kind, series, inputs, subject, file, rivals)
 

@@ -33,12 +33,6 @@ class Group:
     school_holidays: bool | None = None  # None for either
     bridge_days: bool = False  # True selects only bridge days, which else count as Saturdays
 
-    def holds(self, days: Ints, weekdays: Ints, school_holidays: Flags) -> Flags:
-        held = (self.first <= weekdays) & (weekdays <= self.last)
-        if self.school_holidays is not None:
-            held &= school_holidays == self.school_holidays
-        return held & (plain_weekday(days) < SATURDAY) if self.bridge_days else held
-
     def __str__(self) -> str:
         name = " to ".join(dict.fromkeys((NAMES[self.first], NAMES[self.last])))
         if self.bridge_days:
@@ -79,7 +73,10 @@ class Days:
     dispersions: dict[Group, Floats] = field(default_factory=dict)
 
     def members(self, group: Group) -> Flags:
-        return group.holds(self.numbers, self.weekdays, self.school_holidays)
+        held = (group.first <= self.weekdays) & (self.weekdays <= group.last)
+        if group.school_holidays is not None:
+            held &= self.school_holidays == group.school_holidays
+        return held & (plain_weekday(self.numbers) < SATURDAY) if group.bridge_days else held
 
     def distances(self, day: int) -> Floats:
         """Return each past day's distance in days from the same date, ignoring the year."""

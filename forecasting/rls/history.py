@@ -12,6 +12,7 @@ from forecasting.core.time import DAY_S
 WINDOW_DAYS = 112
 # Training looks at the window as it stood two days ago.
 KEPT_DAYS = WINDOW_DAYS + 4
+NO_FORECAST = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class History:
         inside = (at >= 0) & (at < len(self._values))
         return np.where(inside, self._values[at * inside], np.nan)
 
-    def window(self, origin_s: int, count: int, coming: Floats | None = None) -> Window:
+    def window(self, origin_s: int, count: int, coming: Floats = NO_FORECAST) -> Window:
         steps = self._calendar.local_steps(origin_s, count, self._step_s)
         today, slot = divmod(int(steps[0]), self._per_day)
         values = self._days_until(today, WINDOW_DAYS).reshape(WINDOW_DAYS, self._per_day)
@@ -127,16 +128,8 @@ class History:
         step_days = np.maximum(steps // self._per_day - today, 0)
         days = range(today - WINDOW_DAYS + 1, today + step_days.max() + 1)
         weekdays, school_holidays = self._describe(days)
-        return Window(
-            values=values,
-            weekdays=weekdays,
-            school_holidays=school_holidays,
-            today=today,
-            slot=slot,
-            step_days=step_days,
-            step_slots=steps % self._per_day,
-            coming=np.empty(0) if coming is None else coming,
-        )
+        step_slots = steps % self._per_day
+        return Window(values, weekdays, school_holidays, today, slot, step_days, step_slots, coming)
 
     def state(self) -> State:
         return {"last_day": self._last_day, "values": to_plain(self._values)}

@@ -158,14 +158,14 @@ class RlsModel:
             "spread_until_s": self._spread_until_s,
             "histories": [each.state() for each in (self._history, *self._inputs.values())],
             "learners": [learner.state() for learner in self._learners],
-            "elasticities": self._elasticities.state() if self._price in self._inputs else None,
+            "elasticities": self._elasticities.fit.state() if self._price in self._inputs else None,
         }
 
     def restore(self, state: State) -> None:
         self._end_s, self._spread_until_s = state["end_s"], state["spread_until_s"]
         if state["elasticities"]:
             self._keep_prices()
-            self._elasticities.restore(state["elasticities"])
+            self._elasticities.fit.restore(state["elasticities"])
         parts: list[History | Learner] = [self._history, *self._inputs.values(), *self._learners]
         for part, saved in zip(parts, state["histories"] + state["learners"], strict=True):
             part.restore(saved)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.core.arrays import Floats, State
+from forecasting.core.arrays import Floats
 from forecasting.core.calendar import SATURDAY
 from forecasting.core.least_squares import RecursiveLeastSquares
 from forecasting.rls.history import Window
@@ -38,13 +38,13 @@ class Terms:
 
 class Elasticities:
     def __init__(self) -> None:
-        self._fit = RecursiveLeastSquares(np.zeros(len(SIZES)), 1.0)
+        self.fit = RecursiveLeastSquares(np.zeros(len(SIZES)), 1.0)
 
     def weights(self) -> Floats:
         """Return the elasticities, which stay zero until the evidence exceeds that of noise."""
-        saved, by_chance = self._fit.significance()
+        saved, by_chance = self.fit.significance()
         trust = max(0.0, 1 - CHANCE_DISCOUNT * (by_chance + 1) / (saved + 1e-9))
-        return np.asarray(trust * self._fit.weights() * UNITS)
+        return np.asarray(trust * self.fit.weights() * UNITS)
 
     def own_and_cross(self) -> tuple[float, float]:
         """Return the own-price elasticity, and the cross elasticity summed over all other steps."""
@@ -66,13 +66,7 @@ class Elasticities:
         variance = (squares / len(errors) + spread**2) / 2
         noise = np.sqrt(variance * (1 + correlation) / (1 - correlation))
         rows, targets = rows - BIAS_SHARE * rows.mean(axis=0), targets - BIAS_SHARE * targets.mean()
-        self._fit.update(rows * UNITS / noise, targets / noise, FORGETTING)
-
-    def state(self) -> State:
-        return self._fit.state()
-
-    def restore(self, state: State) -> None:
-        self._fit.restore(state)
+        self.fit.update(rows * UNITS / noise, targets / noise, FORGETTING)
 
 
 def price_terms(load: Window, prices: Window) -> Terms | None:

@@ -56,7 +56,7 @@ class Labels:
 
 class Body:
     def __init__(self, file: str, head: Head, layout: Layout, separator: str) -> None:
-        self.dates = Dates()
+        self.head, self.layout, self.dates = head, layout, Dates()
         self.stamps = [TimeParser(each, self.dates) for each in (layout.time, layout.end) if each]
         self.numbers = {at: NumberParser(file) for at in layout.values}
         self.labels = {at: Labels() for at in layout.labels}
@@ -66,7 +66,6 @@ class Body:
         # In a comma-separated file, digits beyond the header come from an unquoted decimal comma.
         named = max((at + 1 for at, name in enumerate(head.names) if name), default=self._width)
         self._named = named if separator == "," else None
-        self._header_width = len(head.names)
         self._lines: list[Ints] = []
         self._footers: list[tuple[int, UserError]] = []  # A footer is an error if data follows it.
         self._cells = 0
@@ -149,7 +148,7 @@ class Body:
 
     def _check_shifts(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
         """Refuse a row in which an unquoted comma has pushed digits into the next column."""
-        usual = max(self._header_width, Counter(map(len, rows)).most_common(1)[0][0])
+        usual = max(len(self.head.names), Counter(map(len, rows)).most_common(1)[0][0])
         for line, cells in zip(lines, rows, strict=True):
             if len(cells) > usual and any(
                 re.fullmatch(r"-?\d+,[\d.]+", ",".join(cells[at : at + 2])) for at in self.numbers

@@ -228,20 +228,17 @@ def read_series(
         raise no_unit_error(sheet.file, name)
     interpreted = interpret(sheet, parts, hints, is_level=is_level)
     source = "by --unit" if hints.unit else f"from {chosen[0].unit_source}"
+    about_unit = ", ".join(filter(None, [unit, interpreted.form, source]))
     facts = {
         "column": name,
-        "unit": ", ".join(filter(None, [unit, interpreted.form, source]))
-        if unit
-        else "as it stands",
+        "unit": about_unit if unit else "as it stands",
         "step": _step(interpreted.spans),
         "zone": sheet.zone,
         "stamps mark": interpreted.stamps,
     }
-    notes = [
-        *sheet.notes,
-        *interpreted.notes,
-        *(() if request.name else _notes_on_unread(sheet, chosen)),
-    ]
+    notes = sheet.notes + interpreted.notes
+    if not request.name:
+        notes += _notes_on_unread(sheet, chosen)
     if hints.unit and chosen[0].unit not in ("", hints.unit):
         notes.append(f"--unit overrides the {chosen[0].unit} in {chosen[0].unit_source}")
     if unit in words.ENERGIES:

@@ -17,7 +17,7 @@ from agent.analyst.files.body import (
     is_unit_column,
     too_many_cells,
 )
-from agent.analyst.files.layout import Head, Layout, find_structure, pad
+from agent.analyst.files.layout import Head, find_structure, pad
 from agent.analyst.files.source import Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
@@ -132,7 +132,7 @@ def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
     notes = [*source.notes, *layout.notes]
     clocks = _clocks(source.name, body, lines, hints, notes)
     body.left_out["above the header"] = len(head.titles)
-    columns, has_registers = _columns(source, head, layout, body, clocks, lines, hints)
+    columns, has_registers = _columns(source, body, clocks, lines, hints)
     has_offset = not np.isnan(clocks[0].offsets).any()
     zone = f"{hints.zone}, for its local times"
     if not math.isnan(offset_s := layout.time.offset_s):
@@ -169,15 +169,10 @@ def _clocks(file: str, body: Body, lines: Ints, hints: Hints, notes: list[str]) 
 
 
 def _columns(
-    source: Rows,
-    head: Head,
-    layout: Layout,
-    body: Body,
-    clocks: list[Clocks],
-    lines: Ints,
-    hints: Hints,
+    source: Rows, body: Body, clocks: list[Clocks], lines: Ints, hints: Hints
 ) -> tuple[list[Column], bool]:
-    file, names = source.name, layout.names
+    """Return a column for each value of each register, and whether there are several registers."""
+    file, head, layout, names = source.name, body.head, body.layout, body.layout.names
     labels = {names[at]: each for at, each in body.labels.items()}
     unit_columns = [name for name in labels if is_unit_column(name, list(labels[name].texts))]
     registers = find_registers(file, labels, clocks[0].local)

@@ -226,14 +226,8 @@ def calibration(run: Backtest) -> Html:
 
 def analysis_page(found: Analysis) -> str:
     task, scope, run = found.task, analysis_text.scope(found), found.backtest
-    parts = [
-        opening(
-            analysis_text.verdict(found),
-            scope,
-            _analysis_tiles(found),
-            backtest_text.caveats(run) if run else [],
-        )
-    ]
+    caveats = backtest_text.caveats(run) if run else []
+    parts = [opening(analysis_text.verdict(found), scope, _analysis_tiles(found), caveats)]
     picture = heat_map("Measured", task, task.series.values)
     parts.append(
         section("heat-map", "Day by hour", "", picture, table(analysis_text.overview(found)))

@@ -1,7 +1,7 @@
 """Turns a method that forecasts only a mean into a Model, with bands from its past errors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import ClassVar, Generic, TypeVar
@@ -167,7 +167,7 @@ class PointModel(ABC, Generic[Fit]):
                 del self._fits[next(iter(self._fits))]
         return self._fits[day]
 
-    def _past(self, origin: int, coming: Mapping[str, Floats] = NO_INPUTS) -> Past:
+    def _past(self, origin: int, coming: Inputs = NO_INPUTS) -> Past:
         archives = self._archive, self._inputs
         return Past(*archives, self._describe, self.per_day, self._merged, origin, coming)
 
