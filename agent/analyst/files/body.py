@@ -13,7 +13,7 @@ from agent.analyst.files import words
 from agent.analyst.files.cells import is_number, strip_cell
 from agent.analyst.files.layout import Head, Layout, pad
 from agent.analyst.files.parsers import Dates, NumberParser, TimeParser
-from agent.analyst.files.source import Row
+from agent.analyst.files.source import Row, Rows
 from agent.common.errors import UserError
 from forecasting.core.arrays import Floats, Ints
 
@@ -55,20 +55,21 @@ class Labels:
 
 
 class Body:
-    def __init__(self, file: str, head: Head, layout: Layout, separator: str) -> None:
+    def __init__(self, source: Rows, head: Head, layout: Layout) -> None:
         self.head, self.layout, self.dates = head, layout, Dates()
         self.stamps = [TimeParser(each, self.dates) for each in (layout.time, layout.end) if each]
-        self.numbers = {at: NumberParser(file) for at in layout.values}
+        self.numbers = {at: NumberParser(source.name) for at in layout.values}
         self.labels = {at: Labels() for at in layout.labels}
         self.left_out: Counter[str] = Counter()
-        self._file, self._width = file, len(layout.names)
+        self._file, self._width = source.name, len(layout.names)
         self._heads = {"".join(row) for row in (*head.titles, head.names, head.units)}
         # In a comma-separated file, digits beyond the header come from an unquoted decimal comma.
         named = max((at + 1 for at, name in enumerate(head.names) if name), default=self._width)
-        self._named = named if separator == "," else None
+        self._named = named if source.separator == "," else None
         self._lines: list[Ints] = []
         self._footers: list[tuple[int, UserError]] = []  # A footer is an error if data follows it.
         self._cells = 0
+        self._check_size(source.count * len(layout.values))
 
     def read(self, rows: Iterable[Row]) -> Ints:
         """Parse all rows, and return the line number of each one that is kept."""
@@ -112,8 +113,12 @@ class Body:
             labels.add(columns[at])
         self._lines.append(np.array(lines))
         self._cells += len(lines) * len(self.numbers)
-        if self._cells > MOST_CELLS:
-            raise too_many_cells(self._file)
+        self._check_size(self._cells)
+
+    def _check_size(self, cells: int) -> None:
+        if cells > MOST_CELLS:
+            cause = f"{self._file} has over {MOST_CELLS:,} numbers"
+            raise UserError(cause, "name one --column, or split it")
 
     def _skip_row(self, line: int, cells: list[str]) -> None:
         """Leave out a row that has no time, or refuse the file if the row looks like data."""
@@ -158,10 +163,6 @@ class Body:
     def _split_number(self, line: int) -> UserError:
         cause = f"{self._file} line {line}: it has more cells than the header"
         return UserError(cause, "is a decimal or thousands comma not in quotes?")
-
-
-def too_many_cells(file: str) -> UserError:
-    return UserError(f"{file} has over {MOST_CELLS:,} numbers", "name one --column, or split it")
 
 
 def find_registers(

@@ -10,13 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.body import (
-    MOST_CELLS,
-    Body,
-    find_registers,
-    is_unit_column,
-    too_many_cells,
-)
+from agent.analyst.files.body import Body, find_registers, is_unit_column
 from agent.analyst.files.layout import Head, find_structure, pad
 from agent.analyst.files.source import Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
@@ -125,9 +119,7 @@ def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
         if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
             values = [at for at in layout.values if layout.names[at] in wanted]
             layout = replace(layout, values=values)
-        if source.count * len(layout.values) > MOST_CELLS:
-            raise too_many_cells(source.name)
-        body = Body(source.name, head, layout, source.separator)
+        body = Body(source, head, layout)
         lines = body.read(rows)
     notes = [*source.notes, *layout.notes]
     clocks = _clocks(source.name, body, lines, hints, notes)

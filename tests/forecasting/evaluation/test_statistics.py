@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from forecasting.evaluation.analysis import hypothesis_tests
+from forecasting.evaluation.analysis import statistics
 from forecasting.evaluation.analysis.statistics import (
     autocorrelation,
     mean_test,
@@ -92,9 +92,9 @@ def test_tail_probabilities_are_those_of_scipy(freedom):
     stats = peer("scipy.stats")
     for value in (0, 0.1, 0.9, 2.5, 30, 500):
         pairs = (
-            (hypothesis_tests.student_beyond(-value, freedom), 2 * stats.t.sf(value, freedom)),
-            (hypothesis_tests.chi_square_above(value, freedom), stats.chi2.sf(value, freedom)),
-            (hypothesis_tests.kolmogorov_above(value), stats.kstwobign.sf(value)),
+            (statistics.student_beyond(-value, freedom), 2 * stats.t.sf(value, freedom)),
+            (statistics.chi_square_above(value, freedom), stats.chi2.sf(value, freedom)),
+            (statistics.kolmogorov_above(value), stats.kstwobign.sf(value)),
         )
         assert [own for own, _ in pairs] == pytest.approx([p for _, p in pairs], abs=1e-10)
 
