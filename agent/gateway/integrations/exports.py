@@ -62,8 +62,10 @@ def _from_agent(folder: Path, site: Site, now_s: float) -> SiteOutlook | None:
         answer = ask(folder, OutlookRequest(), ANSWER_TIMEOUT_S) or b"{}"
         messages = []
         for topic, raw in msgspec.json.decode(answer, type=dict[str, msgspec.Raw]).items():
-            kind = Forecast if topic.split("/")[3] == "forecast" else Flexibility
-            messages.append(Message(topic, msgspec.json.decode(raw, type=kind)))
+            if topic.split("/")[3] == "forecast":
+                messages.append(Message(topic, msgspec.json.decode(raw, type=Forecast)))
+            else:
+                messages.append(Message(topic, msgspec.json.decode(raw, type=Flexibility)))
         outlook = SiteOutlook.of(site, messages)
         is_same_site = outlook.powers().keys() - {"home"} == site.assets.keys()
         if is_same_site and now_s < outlook.first.start.timestamp() + STEP_S:
