@@ -11,7 +11,7 @@ from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
-from forecasting.flexibility.scenarios import pad_scenarios, promise, restrict
+from forecasting.flexibility.scenarios import Levels, pad_scenarios, promise, restrict
 from forecasting.flexibility.simulation import simulate
 
 # These are shares of the capacity. Cells take less than full power when nearly full, and the
@@ -25,7 +25,7 @@ def battery_offer(
     demand_kw: Floats,
     weights: Floats,
     steps: int,
-    confidence: float,
+    levels: Levels,
     plan: Plan,
 ) -> Offer:
     """Return the offer. `demand_kw` is scenarios x steps, and reaches OVERHANG_STEPS further."""
@@ -50,7 +50,9 @@ def battery_offer(
         moved_kw = np.repeat(full_kw - sign * power_kw[:, :reach], TICKS_PER_STEP, axis=1)
         undoing_kw = np.repeat(rebound_kw[sign], TICKS_PER_STEP)
         starts = np.arange(steps) * TICKS_PER_STEP
-        promised = promise(ticks, moved_kw, undoing_kw, starts, shares, confidence, TICK_S, plan)
+        promised = promise(
+            ticks, moved_kw, undoing_kw, starts, shares, levels.of(sign), TICK_S, plan
+        )
         return restrict(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
 
     return Offer(

@@ -12,7 +12,7 @@ from forecasting.core.model import Forecast
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage, integrate
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.flexibility.scenarios import promise
+from forecasting.flexibility.scenarios import Level, Levels, promise
 from forecasting.flexibility.simulation import simulate
 
 AFTERMATH_S = 4 * HOUR_S
@@ -46,7 +46,7 @@ def boiler_offer(
     controller: Controller,
     supply: Floats,
     draw: Forecast,
-    confidence: float,
+    levels: Levels,
     rival: Forecast | None,
     plan: Plan = NO_PLAN,
     usual_kw: Floats | None = None,
@@ -72,9 +72,11 @@ def boiler_offer(
             spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
         )
 
-    def shift(longest: Floats, moved_kw: Floats, rebound_kw: Floats, margin_kwh: float) -> Shift:
+    def shift(
+        level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats, margin_kwh: float
+    ) -> Shift:
         found = promise(
-            longest, moved_kw, rebound_kw, starts, weights, confidence, TICK_S, plan, NEIGHBOURS
+            longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan, NEIGHBOURS
         )
         firm_kw = found.firm_kw * FIRM_SHARE - margin_kwh * HOUR_S / np.maximum(found.hold_s, 1)
         return replace(found, firm_kw=np.maximum(firm_kw, 0))
@@ -86,12 +88,15 @@ def boiler_offer(
         share = forecast_share(power_kw, weights, len(mean_kw)) * ~plan.affected_steps(len(mean_kw))
         more_kw = share * (usual_kw * (supply > 0) - mean_kw)
     reduce = shift(
+        levels.reduce,
         _longest_pauses(state, scenarios, starts, supply_kw),
         power_kw,
         supply_kw - baseline_kw,
         FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
     )
-    increase = shift(_longest_boosts(state, scenarios, starts), spare_kw, baseline_kw, 0.0)
+    increase = shift(
+        levels.increase, _longest_boosts(state, scenarios, starts), spare_kw, baseline_kw, 0.0
+    )
     usage_kw = (draw.mean + state.pipes_kw)[:steps]
     return Offer(
         baseline_kw=(mean_kw + more_kw)[:steps],

@@ -17,7 +17,7 @@ from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Storage
 from forecasting.flexibility.plan import Plan, recovery_steps
-from forecasting.flexibility.scenarios import promise, restrict, stratified_uniform
+from forecasting.flexibility.scenarios import Levels, promise, restrict, stratified_uniform
 from forecasting.flexibility.simulation import simulate
 
 FEWEST_DAYS = 10
@@ -40,7 +40,7 @@ class Car:
 
 
 def car_offer(
-    car: Car, plugged: Forecast, power: Forecast, steps: int, confidence: float, plan: Plan
+    car: Car, plugged: Forecast, power: Forecast, steps: int, levels: Levels, plan: Plan
 ) -> Offer | None:
     """Return the offer, or None if too few past days are like today."""
     there, power_kw, weights = _similar_days(
@@ -56,15 +56,21 @@ def car_offer(
     likely_charges = shares @ (needed_kwh >= SMALLEST_STAY_KWH) >= 0.5
     left_kwh = float(shares @ needed_kwh[:, 0])
     # The forecast also knows how long this stay has lasted, so it has to agree.
-    staying = np.minimum(leaves, _next_false(plugged.mean[None] >= confidence)[:, :steps]) - starts
+    staying = (
+        np.minimum(leaves, _next_false(plugged.mean[None] >= levels.stated)[:, :steps]) - starts
+    )
     charging = needed_kwh / (car.rate_kw * STEP_H)
     spare_kw = np.maximum(car.rate_kw * there - power_kw, 0)
     pause = np.minimum(staying, leaves - starts - charging / CATCH_UP_SHARE)
     del leaves, needed_kwh
-    reduce = promise(pause, power_kw, shares @ spare_kw, starts, shares, confidence, STEP_S, plan)
+    reduce = promise(
+        pause, power_kw, shares @ spare_kw, starts, shares, levels.reduce, STEP_S, plan
+    )
     boost = np.minimum(staying, charging * CATCH_UP_SHARE)
     del pause, staying, charging
-    increase = promise(boost, spare_kw, shares @ power_kw, starts, shares, confidence, STEP_S, plan)
+    increase = promise(
+        boost, spare_kw, shares @ power_kw, starts, shares, levels.increase, STEP_S, plan
+    )
 
     so_far_kwh = car.stays.charged_kwh * car.plugged
     by_departure_kwh = _charged_by_departure(there[:, :steps], power_kw[:, :steps], so_far_kwh)

@@ -13,7 +13,13 @@ from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage
 from forecasting.flexibility.plan import NO_PLAN, Plan, recovery_steps
-from forecasting.flexibility.scenarios import pad_scenarios, promise, restrict, stratified_uniform
+from forecasting.flexibility.scenarios import (
+    Levels,
+    pad_scenarios,
+    promise,
+    restrict,
+    stratified_uniform,
+)
 from forecasting.flexibility.simulation import simulate
 
 PRESENT_FADES_H, POWER_FADES_H = 6.0, 1.0
@@ -61,7 +67,7 @@ def heat_pump_offer(
     rooms: Rooms | None,
     power: Forecast,
     rival: Forecast | None,
-    confidence: float,
+    levels: Levels,
     plan: Plan,
 ) -> Offer:
     """Return the offer. Without `rooms`, only limits set the holds. `rival` is a tank's power."""
@@ -95,7 +101,7 @@ def heat_pump_offer(
                 rooms, sign, felt_kw, steps, max(int(longest.max()), 1)
             )
             longest = np.minimum(longest, comfortable)
-        terms = shares @ undoing_kw, starts, shares, confidence, STEP_S
+        terms = shares @ undoing_kw, starts, shares, levels.of(sign), STEP_S
         held = promise(longest, moved_kw, *terms, plan)
         sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - cycling_kw, 0)
         sharp_kw = np.minimum(sharp_kw, moved_kw)

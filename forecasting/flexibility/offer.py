@@ -41,6 +41,15 @@ class Storage:
 
 
 @dataclass(frozen=True)
+class ControlMode:
+    """How an asset is found to be run."""
+
+    name: str = "unknown"  # one word, such as "fixed_hours"
+    description: str = ""  # for people, such as "heats from 22:00 to 06:00"
+    certainty: float = 0.0  # from 0 to 1
+
+
+@dataclass(frozen=True)
 class Offer:
     baseline_kw: Floats
     reduce: Shift
@@ -49,6 +58,7 @@ class Offer:
     # "configured" where the holds come from set limits, because the asset's state is not measured.
     basis: Literal["measured", "configured"] = "measured"
     planned: Forecast | None = None  # its power, where a simulation has carried out activations
+    mode: ControlMode = ControlMode()
 
     @classmethod
     def empty(cls, baseline_kw: Floats, storage: Storage | None = None) -> "Offer":

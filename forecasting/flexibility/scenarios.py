@@ -1,6 +1,7 @@
 """Turns what each scenario would allow into what can be promised with a given confidence."""
 
 from dataclasses import astuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,29 @@ from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
 from forecasting.flexibility.plan import Plan
 
 SHARP_STARTS = 12  # Every so many starts, one more neighbour on either side counts.
-NEIGHBOUR_SCATTER = 1.25
 ENOUGH_SCENARIOS = 20
 SMALLEST_KW = 0.05
+
+
+class Level(NamedTuple):
+    """How cautiously one direction's scenarios are read. The audit sets it; `promise` reads it."""
+
+    hold: float
+    firm: float
+
+
+class Levels(NamedTuple):
+    stated: float  # the confidence that the offer states
+    reduce: Level
+    increase: Level
+
+    @classmethod
+    def at(cls, confidence: float) -> "Levels":
+        """Return the levels of an asset without a record, which are the stated confidence."""
+        return cls(confidence, Level(confidence, confidence), Level(confidence, confidence))
+
+    def of(self, sign: int) -> Level:
+        return self.increase if sign > 0 else self.reduce
 
 
 def lower_bound(samples: Floats, weights: Floats, confidence: float) -> Floats:
@@ -32,7 +53,7 @@ def promise(
     rebound_kw: Floats,
     starts: Ints,
     weights: Floats,
-    confidence: float,
+    level: Level,
     tick_s: int,
     plan: Plan,
     neighbours: int = 0,
@@ -45,15 +66,16 @@ def promise(
     A hold is cut so that it is undone before the next activation in the `plan`.
     `neighbours` starts on either side also count as scenarios, beyond the first hours: what
     happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
+
+    The audit steers what this returns. So every limit on a hold belongs in `longest`, and the
+    result is narrowed only by `restrict`.
     """
     hours = tick_s / HOUR_S
     numbers = np.arange(len(starts))
     reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
     near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
     weights = np.tile(weights, len(near)) / len(near)
-    # Neighbours scatter more than one start's own scenarios do, so their tail is read further in.
-    confidence = 1 - (1 - confidence) * (NEIGHBOUR_SCATTER if neighbours else 1)
-    possible = lower_bound(np.vstack([longest[:, each] for each in near]), weights, confidence)
+    possible = lower_bound(np.vstack([longest[:, each] for each in near]), weights, level.hold)
     holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
     np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
@@ -79,7 +101,7 @@ def promise(
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
-        firm_kw=np.clip(lower_bound(mean_kw, weights, confidence), 0, power_kw),
+        firm_kw=np.clip(lower_bound(mean_kw, weights, level.firm), 0, power_kw),
         rebound_kwh=power_kw * holds * hours,
         recovery_s=(recovered - starts - holds) * float(tick_s),
     )

@@ -14,12 +14,14 @@ from agent.analyst.files.sheet import Hints, Sheet, load_sheet
 from agent.analyst.files.site_series import Table, read_log, read_site_series, with_series_names
 from agent.cli.common import FILE, config_option, duration_option
 from agent.cli.file_options import file_options
+from agent.common.contract.site import moment
 from agent.common.errors import UserError
 from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.description import Site
-from agent.gateway.pipeline.replay import Row, replay
+from agent.gateway.pipeline.input_lines import LARGEST_BYTES, read_inputs
+from agent.gateway.pipeline.replay import Input, Row, replay
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 
@@ -28,6 +30,9 @@ from forecasting.core.time import STEP_S
 @click.argument("log", type=FILE, metavar="READINGS.csv")
 @config_option
 @duration_option("--every", "15m", "Time between forecasts and offers. Learning is not affected.")
+@click.option(
+    "--inputs", type=FILE, metavar="FILE", help="Prices, weather and notices, as lines of JSON."
+)
 @click.option("--series", metavar="NAME", help="For a portal's export: the series that it holds.")
 @click.option("--column", help="With --series: its column, register or sensor.")
 @file_options
@@ -36,6 +41,7 @@ def command(
     log: Path,
     config_path: Path,
     every: int,
+    inputs: Path | None,
     series: str | None,
     column: str | None,
     hints: Hints,
@@ -54,6 +60,7 @@ def command(
     known = [asset.series(name) for asset in site.build_assets() for name in asset.reads]
     if series and series not in known:
         raise UserError(f"no asset reads {series}", suggest(series, known))
+    received = _read_inputs(inputs) if inputs else []
     hints = replace(hints, zone=hints.zone or site.calendar.zone)
     sheet = with_series_names(load_sheet(log, hints), known)
     table = (
@@ -62,8 +69,20 @@ def command(
         else read_log(sheet, hints, known)
     )
     _note_absent(site, set(table.columns))
-    for message in replay(site, _rows(table), table.spacing_s, every):
+    for message in replay(site, _rows(table), table.spacing_s, every, received, _note_refusal):
         sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
+
+
+def _read_inputs(path: Path) -> list[Input]:
+    try:
+        with path.open("rb") as file:
+            return read_inputs(file.read(LARGEST_BYTES + 1))
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}", "check --inputs") from None
+
+
+def _note_refusal(refused: Input, fault: UserError) -> None:
+    say(f"note: input/{refused.topic} at {moment(refused.time_s):%FT%TZ} is refused: {fault}")
 
 
 def _read_export(sheet: Sheet, hints: Hints, site: Site, name: str, column: str | None) -> Table:

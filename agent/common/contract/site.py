@@ -100,6 +100,8 @@ class Flexibility(Outlook):
     excludes: list[str]
     basis: Literal["measured", "configured"]
     activations: list[str] = msgspec.field(default_factory=list)
+    kind: str | None = None  # Release 0.1.0 sent neither of these.
+    controller: str = "unknown"
 
 
 class Delivery(Struct):

@@ -10,10 +10,12 @@ from agent.common.contract.inputs import Price, Pv, Segment, Weather
 from agent.common.errors import UserError
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import Floats, State, from_plain, to_plain
-from forecasting.core.time import DAY_S, STEP_S
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 LARGEST_BYTES = 256 * 1024
 KEPT_STEPS = 10 * DAY_S // STEP_S
+# A device that picks the cheapest hours compares them with those of the day that have passed.
+PAST_PRICE_STEPS = 25 * HOUR_S // STEP_S
 CLOCK_SLACK_S = 600
 REMEDY = "docs/mqtt.md gives the format"
 MARKETS = ("tariff", "day_ahead", "intraday", "balancing")
@@ -63,15 +65,17 @@ class Inputs:
             raise UserError("the message was issued in the future", "check both clocks")
         if issued_s + life_s < now_s:
             raise UserError("the message is too old", "check that its sender still runs")
-        start_s = int(now_s - now_s % STEP_S) - STEP_S
-        found = _by_quarter(list(message.segments), start_s)
+        past = PAST_PRICE_STEPS if topic == "prices" else 0
+        start_s, steps = int(now_s - now_s % STEP_S) - (past + 1) * STEP_S, past + KEPT_STEPS
+        found = _by_quarter(list(message.segments), start_s, steps)
+        found = {key: each for key, each in found.items() if np.isfinite(each[past:]).any()}
         if not found:
             raise UserError("the message has no values for the next ten days", REMEDY)
         for key, values in found.items():
             name = f"{topic}.{self._array(message) if isinstance(message, Pv) else key}"
             expires_s = np.where(np.isfinite(values), int(issued_s + life_s), 0.0)
             if name in self._curves:
-                held, held_expires_s = self._curves[name].at(start_s, KEPT_STEPS)
+                held, held_expires_s = self._curves[name].at(start_s, steps)
                 values = np.where(held_expires_s > expires_s, held, values)
                 expires_s = np.maximum(held_expires_s, expires_s)
             end = np.flatnonzero(expires_s)[-1] + 1
@@ -132,9 +136,9 @@ class Inputs:
         return message.asset
 
 
-def _by_quarter(segments: list[Segment], start_s: int) -> dict[str, Floats]:
+def _by_quarter(segments: list[Segment], start_s: int, steps: int) -> dict[str, Floats]:
     """Return means by quarter hour. Where segments overlap, the one with the finer step wins."""
-    edges = start_s + STEP_S * np.arange(KEPT_STEPS + 1)
+    edges = start_s + STEP_S * np.arange(steps + 1)
     sums: dict[str, Floats] = {}
     for segment in sorted(segments, key=lambda each: each.step_s):
         for key, given in msgspec.structs.asdict(segment).items():
@@ -147,10 +151,8 @@ def _by_quarter(segments: list[Segment], start_s: int) -> dict[str, Floats]:
                 * (segment.step_s / STEP_S)
                 for each in (np.nan_to_num(values), np.isfinite(values))
             )
-            so_far = sums.setdefault(key, np.zeros((2, KEPT_STEPS)))
+            so_far = sums.setdefault(key, np.zeros((2, steps)))
             so_far += np.array([total, share]) * np.minimum((1 - so_far[1]) / (share + 1e-12), 1)
     return {
-        key: total / np.where(share >= 0.5, share, np.nan)
-        for key, (total, share) in sums.items()
-        if (share >= 0.5).any()
+        key: total / np.where(share >= 0.5, share, np.nan) for key, (total, share) in sums.items()
     }

@@ -15,12 +15,14 @@ from agent.gateway.pipeline.description import HOME_LOAD, Site
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
+from agent.gateway.pipeline.surroundings import prices_from_midnight, surplus_parts
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.scorecard import Tally
 from forecasting.flexibility.offer import Offer, Shift, windows
 from forecasting.flexibility.plan import NO_PLAN, Plan
+from forecasting.flexibility.scenarios import Levels
 
 STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14
@@ -43,6 +45,8 @@ class OutlookBuilder:
         forecasts = self.learning.forecasts(now_s, start_s, steps)
         outdoor_c = self.inputs.get("weather.outdoor_c", now_s, start_s, steps)
         prices = self.inputs.prices(now_s, start_s, steps)
+        local_step, day_prices = prices_from_midnight(self.site, self.inputs, now_s, steps)
+        since_midnight = local_step % STEPS_PER_DAY
         grid = next((asset for asset in self.assets if isinstance(asset, Grid)), None)
         messages, offers = [], {}
         # This is what the grid would have to supply. Each asset adds its part in turn.
@@ -55,7 +59,12 @@ class OutlookBuilder:
             rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
             present = self._present(asset, now_s)
             plan = self.ledger.plan(asset.name, now_s, open_s)
-            situation = Situation(now_s, present, own, demand, outdoor_c, rival, plan)
+            situation = Situation(
+                *(now_s, present, own, demand, outdoor_c, rival, plan, Levels.at(asset.confidence)),
+                prices=day_prices[since_midnight:],
+                earlier_prices=day_prices[:since_midnight],
+                surplus_parts=surplus_parts(asset, self.assets, forecasts),
+            )
             own, offer = asset.forecast_and_offer(situation)
             for name, forecast in own.items():
                 forecasts[asset.series(name)] = forecast
@@ -66,7 +75,14 @@ class OutlookBuilder:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
                 taken = [each.id for each in self.ledger.accounts[asset.name].unsettled]
                 payload = flexibility_payload(
-                    now_s, offer, asset.confidence, quality, excludes, prices, taken
+                    now_s,
+                    offer,
+                    asset.confidence,
+                    quality,
+                    excludes,
+                    prices,
+                    taken,
+                    asset.settings.kind,
                 )
                 offers[asset.name] = payload
                 messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
@@ -150,6 +166,7 @@ def flexibility_payload(
     excludes: list[str],
     prices: Floats | None,
     activations: list[str],
+    kind: str | None = None,
 ) -> contract.Flexibility:
     start_s, storage = now_s - now_s % STEP_S, offer.storage
     return contract.Flexibility(
@@ -189,6 +206,8 @@ def flexibility_payload(
         excludes=excludes,
         basis=offer.basis,
         activations=activations,
+        kind=kind,
+        controller=offer.mode.name,
     )
 
 

@@ -16,6 +16,7 @@ from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
 from agent.gateway.pipeline.parts import Losses, Part
 from agent.gateway.pipeline.quarters import Quarter, Revisions
+from agent.gateway.pipeline.surroundings import surroundings
 from forecasting.core.time import STEP_S
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
@@ -139,9 +140,10 @@ class Pipeline:
         start_s = self.open_s
         closed, values = self._intake.close()
         influences = self._learning_filter.before_closing(start_s)
+        around = surroundings(self.site, self._assets, self.inputs, start_s, values)
         for asset in self._assets:
             power_kw, influence = values[asset.series("power_kw")], influences[asset.name]
-            derived = asset.derive(start_s, closed, power_kw, influence)
+            derived = asset.derive(start_s, closed, power_kw, influence, around[asset.name])
             if account := self.ledger.accounts.get(asset.name):
                 account.record(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
             values |= {asset.series(name): value for name, value in derived.items()}

@@ -12,7 +12,7 @@ from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
 from forecasting.flexibility.offer import windows
-from forecasting.flexibility.scenarios import lower_bound
+from forecasting.flexibility.scenarios import Levels, lower_bound
 
 TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS
@@ -35,7 +35,9 @@ def tank_at(celsius, power_kw=0.0, tank=TANK, **changes):
 
 
 def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
-    return boiler_offer(*tank_at(celsius, tank=tank, heater_layer=0), draw, confidence, rival)
+    return boiler_offer(
+        *tank_at(celsius, tank=tank, heater_layer=0), draw, Levels.at(confidence), rival
+    )
 
 
 def test_drawing_and_heating_keep_the_energy_and_the_layering():
@@ -135,7 +137,7 @@ def test_prices_rank_the_windows():
 def test_the_baseline_follows_the_state_first_and_the_heaters_forecast_afterwards():
     usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
     plain, found = (
-        boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), 0.95, None, usual_kw=each)
+        boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), Levels.at(0.95), None, usual_kw=each)
         for each in (None, usual_kw)
     )
     assert found.baseline_kw[:8] == pytest.approx(3.0)

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 
 from agent.gateway.pipeline.parts import Part
@@ -14,8 +15,10 @@ from forecasting.core.arrays import Floats, State
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Forecast, Kind
 from forecasting.core.time import DAY_S
+from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
+from forecasting.flexibility.scenarios import Levels
 
 STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0
@@ -54,6 +57,15 @@ class Condition(Struct, frozen=True, array_like=True, gc=False):
     left: bool = False  # it went away, and cannot make up for what it was denied
 
 
+class Surroundings(NamedTuple):
+    """What an asset's controller may have followed in a closed quarter hour. NaN is unknown."""
+
+    local_step: int  # quarter hours since 1970 by the local clock
+    surplus_kw: float  # what the home would have exported without it; see `Asset.surplus_sign`
+    price: float
+    day_prices: Floats  # the 96 quarter hours from local midnight
+
+
 @dataclass(frozen=True)
 class Situation:
     """What an asset is told when it is asked for its forecasts and its offer."""
@@ -65,6 +77,19 @@ class Situation:
     outdoor_c: Floats  # the weather forecast for the same steps; NaN where there is none
     rival: Forecast | None  # the power of an asset that shares its compressor
     plan: Plan
+    levels: Levels
+    prices: Floats  # for the same steps; NaN where there is none
+    earlier_prices: Floats  # from local midnight until the first step
+    surplus_parts: list[tuple[int, Forecast]]  # each with its sign
+
+    def surplus_kw(self) -> Floats | None:
+        """Return `Surroundings.surplus_kw` as scenarios x steps, or None if it is not measured.
+
+        Each row is the same past day as in the paths of its own forecasts.
+        """
+        if not self.surplus_parts:
+            return None
+        return np.asarray(sum(sign * each.centred_paths() for sign, each in self.surplus_parts))
 
 
 class AssetSettings(Struct, frozen=True, kw_only=True):
@@ -94,6 +119,9 @@ class Asset:
     # Lower ones are forecast first: a battery answers the others, and the grid takes what is left.
     forecast_order: ClassVar[int] = 0
 
+    # How long after a hold's end it may still be noticed. The audit waits for that.
+    aftermath_s: ClassVar[int] = 0
+
     # Derived quantities that `revised` goes on correcting, and for how long.
     revisable: ClassVar[tuple[str, ...]] = ()
     settles_s: ClassVar[int] = 0
@@ -117,6 +145,13 @@ class Asset:
         """Return the groups of readings without which it is stale. One of each group will do."""
         return [("power_kw", next(iter(self.counters)))]
 
+    def surplus_sign(self, other: "Asset") -> int:
+        """Return the sign with which another asset's power enters the surplus that this one sees.
+
+        Those that are forecast later, such as a battery after a boiler, take what it leaves.
+        """
+        return other.load_sign * (other is not self and other.forecast_order <= self.forecast_order)
+
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
         """Take in the site's checked readings, if it needs more than quarter-hour means."""
 
@@ -125,7 +160,12 @@ class Asset:
         return {}
 
     def derive(
-        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+        self,
+        start_s: int,
+        quarter: Bin,
+        power_kw: float | None,
+        influence: Influence,
+        around: Surroundings,
     ) -> dict[str, float | None]:
         """Learn from a quarter hour, and return the quantities that are worked out, not read."""
         return {}
@@ -150,6 +190,17 @@ class Asset:
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer | None]:
         """Return the forecasts to publish, and its offer if it is flexible."""
         return situation.forecasts, None
+
+    def trace(self, quarter: Bin) -> dict[str, float | None]:
+        """Return the few numbers of a quarter hour that `hindsight` needs. Call it after `derive`.
+
+        The audit keeps them, with `power_kw` and the revisable quantities as last revised.
+        """
+        return {}
+
+    def hindsight(self, past: Past) -> Hindsight | None:
+        """Return what could have been done from each past start. It is asked about once a day."""
+        return None
 
     def learnt(self) -> dict[str, float]:
         """Return what it has learnt of itself, for `status`. Each name ends in its unit."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
+import numpy as np
 from msgspec import Meta
 
 from agent.gateway.pipeline.assets.base import (
@@ -14,13 +15,15 @@ from agent.gateway.pipeline.assets.base import (
     Quantity,
     SeriesPrior,
     Situation,
+    Surroundings,
 )
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, STEP_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.battery import battery_offer, empty_offer, simulate_battery
+from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
 
 FULL_PCT, READING_ERROR_PCT = 99, 1
@@ -58,7 +61,12 @@ class Battery(Asset):
         return [("power_kw",), ("soc_pct",)]
 
     def derive(
-        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+        self,
+        start_s: int,
+        quarter: Bin,
+        power_kw: float | None,
+        influence: Influence,
+        around: Surroundings,
     ) -> dict[str, float | None]:
         if start_s != self._next_s:
             self._estimator.learn(None, None)
@@ -108,9 +116,21 @@ class Battery(Asset):
             power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
             forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
         offer = battery_offer(
-            cells, content_kwh, demand_kw, weights, HORIZON_STEPS, self.confidence, plan
+            cells, content_kwh, demand_kw, weights, HORIZON_STEPS, situation.levels, plan
         )
         return forecasts, offer
+
+    def trace(self, quarter: Bin) -> dict[str, float | None]:
+        return {"soc_pct": quarter.ends.get(self.series("soc_pct"))}
+
+    def hindsight(self, past: Past) -> Hindsight:
+        """Return for how long the charge, or the room, at each start would have lasted."""
+        cells = self._estimator.battery()
+        content_kwh = np.append(np.nan, past["soc_pct"][:-1]) / 100 * cells.capacity_kwh
+        stock_kwh = (content_kwh - cells.reserve_kwh) * cells.one_way
+        room_kwh = (cells.capacity_kwh - content_kwh) / cells.one_way
+        found = Hindsight.of_power(past["power_kw"], -cells.max_kw, cells.max_kw)
+        return found.with_holds(*np.array([stock_kwh, room_kwh]) / cells.max_kw * HOUR_S)
 
     def learnt(self) -> dict[str, float]:
         cells = self._estimator.battery()

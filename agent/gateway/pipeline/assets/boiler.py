@@ -16,6 +16,7 @@ from agent.gateway.pipeline.assets.base import (
     Quantity,
     SeriesPrior,
     Situation,
+    Surroundings,
     load_quantities,
 )
 from agent.gateway.pipeline.parts import Part
@@ -46,6 +47,7 @@ class BoilerSettings(FlexibleSettings, frozen=True, kw_only=True):
     comfort_c: Celsius = 40.0
     sensor_heights: Annotated[tuple[Height, ...], Meta(max_length=16)] = ()
     cop: Annotated[float, Meta(ge=0.5, le=8)] = 1.0
+    boost_overrides: bool = False
 
     def __post_init__(self) -> None:
         if self.comfort_c >= self.setpoint_c:
@@ -140,7 +142,12 @@ class Boiler(Asset):
         self._log.observe(time_s, readings, hold_s)
 
     def derive(
-        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+        self,
+        start_s: int,
+        quarter: Bin,
+        power_kw: float | None,
+        influence: Influence,
+        around: Surroundings,
     ) -> dict[str, float | None]:
         powers, gauges = self._log.close(start_s)
         # The quarter's own power has passed more checks, and may have come from a counter.
@@ -202,7 +209,7 @@ class Boiler(Asset):
         controller = self._thermostat.controller(state, present.get("power_kw"), hours)
         supply, rival, plan = self._thermostat.supply[hours], situation.rival, situation.plan
         offer = boiler_offer(
-            state, controller, supply, draw, self.confidence, rival, plan, usual_kw
+            state, controller, supply, draw, situation.levels, rival, plan, usual_kw
         )
         if offer.planned:
             power = forecasts["power_kw"].overlay(offer.planned, plan.affected_steps(len(hours)))

@@ -14,14 +14,16 @@ from agent.gateway.pipeline.assets.base import (
     Quantity,
     SeriesPrior,
     Situation,
+    Surroundings,
     load_quantities,
 )
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.car import CHARGING_KW, StayHistory
 from forecasting.core.arrays import State
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S
+from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.flexibility.car import Car, car_offer, planned_power
+from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
 from forecasting.flexibility.plan import overlay_plan
 
@@ -54,7 +56,12 @@ class Ev(Asset):
         return [*super().needs, ("plugged",)]
 
     def derive(
-        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+        self,
+        start_s: int,
+        quarter: Bin,
+        power_kw: float | None,
+        influence: Influence,
+        around: Surroundings,
     ) -> dict[str, float | None]:
         plugged = quarter.ends.get(self.series("plugged"))
         self._last_kw = power_kw or 0.0
@@ -108,8 +115,22 @@ class Ev(Asset):
             free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
             planned_kw = planned_power(rate_kw or max_kw, there, free_kw, plan)
             forecasts["power_kw"] = overlay_plan(power, free_kw, planned_kw)
-        offer = car_offer(car, plugged, power, HORIZON_STEPS, self.confidence, plan)
+        offer = car_offer(car, plugged, power, HORIZON_STEPS, situation.levels, plan)
         return forecasts, offer or Offer.empty(forecasts["power_kw"].mean[:HORIZON_STEPS])
+
+    def trace(self, quarter: Bin) -> dict[str, float | None]:
+        return {"plugged": quarter.mean(self.series("plugged"))}
+
+    def hindsight(self, past: Past) -> Hindsight:
+        """Return for how long the car stayed from each start on."""
+        plugged, steps = past["plugged"], np.arange(past.steps)
+        leaves = np.where(plugged < 0.99, steps, np.inf)
+        stays_s = (np.minimum.accumulate(leaves[::-1])[::-1] - steps) * STEP_S
+        stays_s[np.isnan(plugged)] = np.nan
+        rate_kw = self.settings.max_kw or self._stays.rate_kw
+        return Hindsight.of_power(past["power_kw"], 0, rate_kw * plugged).with_holds(
+            stays_s, stays_s
+        )
 
     def learnt(self) -> dict[str, float]:
         past_kwh = self._stays.past_kwh

@@ -15,6 +15,7 @@ from agent.gateway.pipeline.assets.base import (
     Quantity,
     SeriesPrior,
     Situation,
+    Surroundings,
     load_quantities,
 )
 from agent.gateway.pipeline.parts import Part
@@ -49,6 +50,7 @@ class HeatPumpSettings(FlexibleSettings, frozen=True, kw_only=True):
     min_pause_s: Seconds = 1200
     max_hold_s: Seconds | None = None
     daily_block_s: Seconds = 6 * HOUR_S
+    boost_overrides: bool = False
 
     def __post_init__(self) -> None:
         if self.comfort_c and self.max_c and self.max_c <= self.comfort_c:
@@ -77,7 +79,12 @@ class HeatPump(Asset):
         self._indoor_seen_s = 0
 
     def derive(
-        self, start_s: int, quarter: Bin, power_kw: float | None, influence: Influence
+        self,
+        start_s: int,
+        quarter: Bin,
+        power_kw: float | None,
+        influence: Influence,
+        around: Surroundings,
     ) -> dict[str, float | None]:
         outdoor_c, water = (quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water"))
         indoor_c = quarter.ends.get(self.series("indoor_c"))
@@ -135,7 +142,7 @@ class HeatPump(Asset):
             return situation.forecasts, replace(empty, basis="configured")
         rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
         pump = self._pump(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
-        offer = heat_pump_offer(pump, rooms, power, situation.rival, self.confidence, plan)
+        offer = heat_pump_offer(pump, rooms, power, situation.rival, situation.levels, plan)
         if plan:
             free_kw = np.maximum(power.centred_paths(), 0)
             power = overlay_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
