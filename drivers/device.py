@@ -34,6 +34,9 @@ class Reading(msgspec.Struct):
     values: Values
     raw: dict[str, Raw] = msgspec.field(default_factory=dict)
     note: tuple[str, str] | None = None  # why some values are missing, and the remedy
+    # A recording is made from `raw` and from these two, which may hold serial numbers.
+    discovery: list[Raw] = msgspec.field(default_factory=list)  # a SunSpec unit's chain of models
+    replies: dict[str, bytes] = msgspec.field(default_factory=dict)  # of any other protocol
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from drivers.meters.port import Line, MeterPort
 from drivers.meters.telegram import LOCKED
 from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.modbus.connection import Connection, ConnectionBroken, NoReply
-from drivers.modbus.sunspec import discover
+from drivers.modbus.sunspec import discover, timeout_at
 from drivers.profile import (
     Parity,
     Profile,
@@ -241,7 +241,7 @@ class Scanner:
     def _read(
         self, connection: Connection, unit: int, table: Table, address: int, count: int
     ) -> list[int] | None:
-        link, timeout_s, pause_s = connection.link, self._timeout_s, 0.0
+        link, timeout_s, pause_s = connection.link, timeout_at(address, self._timeout_s), 0.0
         if isinstance(link, SerialLink):
             timeout_s += 11 * (13 + 2 * count) / link.baud  # the time to transmit the frames
         if isinstance(link, SerialLink) or link.framing == "rtu":

@@ -1,8 +1,7 @@
 """Reads the units behind one connection, and learns which requests each of them accepts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from drivers.device import Device, Raw, Reading, SerialLink, TcpLink
@@ -93,11 +92,17 @@ class Bus:
         return Reading(decode_values(profile, raw), raw)
 
     def _read_sunspec(self, device: Device, plan: _ReadPlan) -> Reading:
-        from drivers.modbus.sunspec import discover
+        from drivers.modbus.sunspec import discover, timeout_at
 
         key, profile = (device.name, device.unit), device.profile
-        if plan.layout is None or plan.closings != self._connection.closings:
-            layout = discover(partial(self._ask, device, "holding"))
+
+        def probe(address: int, count: int) -> list[int] | None:
+            timing = timeout_at(address, device.timeout_s), profile.modbus.pause_s
+            return self._connection.probe(device.unit, "holding", address, count, *timing)
+
+        is_due = plan.layout and plan.layout.count_poll()
+        if plan.layout is None or is_due or plan.closings != self._connection.closings:
+            layout = discover(probe, plan.layout)
             if layout is None:
                 raise DeviceError(
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
@@ -105,7 +110,8 @@ class Bus:
                 )
             plan.requests = plan_requests(layout.registers, profile.modbus)
             plan.layout, plan.closings = layout, self._connection.closings
-        raw = self._read_registers(device, plan.requests)
+        timeout_s = max(timeout_at(each.address, device.timeout_s) for each in plan.requests)
+        raw = self._read_registers(replace(device, timeout_s=timeout_s), plan.requests)
         found = plan.layout.values(decode_registers(plan.layout.registers, raw))
         if found is None:
             del self._plans[key]
@@ -113,7 +119,8 @@ class Bus:
                 f"the SunSpec models of unit {device.unit} at {device.link} have moved",
                 "wait for the next poll, which finds them again",
             )
-        return Reading({name: found.get(name) for name in profile.points}, raw)
+        values = {name: found.get(name) for name in profile.points}
+        return Reading(values, raw, plan.layout.note, discovery=plan.layout.replies)
 
     def _read_registers(self, device: Device, requests: list[Request]) -> dict[str, Raw]:
         """Send the requests. Split or postpone those that fail, so that they block no others."""

@@ -12,11 +12,14 @@ from pymodbus.exceptions import ConnectionException, ModbusException
 
 from drivers.device import SerialLink, TcpLink
 from drivers.errors import DeviceError
-from drivers.ports import open_serial, open_socket
+from drivers.ports import open_serial, open_socket, other_reader_advice
 from drivers.profile import Table
 
-# These exception codes concern the registers asked for, and not the whole device.
-REFUSALS = (1, 2, 3, 4)
+# These exception codes say that the unit does not have the registers asked for.
+REFUSALS = (1, 2, 3)
+# These two may pass. Some devices also report a failure for registers that they lack.
+FAILURE, BUSY = 4, 6
+BUSY_PAUSE_S = 0.2
 BETWEEN_FRAMES_S = 0.05
 
 # pymodbus logs every lost frame. Failures are reported through DeviceError instead.
@@ -25,6 +28,15 @@ logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 class NoReply(DeviceError):
     """The connection is open, but the unit gave no usable answer."""
+
+
+class UnitFailed(NoReply):
+    """The unit says that it failed to read the registers, or that it is busy."""
+
+    def __init__(self, where: str, code: int) -> None:
+        remedy = "try again; if it lasts, check the device for a fault and for another client"
+        super().__init__(f"{where} gives Modbus exception {code}", remedy)
+        self.code = code
 
 
 class ConnectionBroken(DeviceError):
@@ -69,7 +81,28 @@ class Connection:
     def read(
         self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
     ) -> list[int] | None:
-        """Return the words in these registers, or None if the unit refuses them."""
+        """Return the words in these registers, or None if the unit refuses or fails them."""
+        try:
+            return self.probe(unit, table, address, count, timeout_s, pause_s)
+        except UnitFailed as fault:
+            if fault.code == FAILURE:
+                return None
+            raise
+
+    def probe(
+        self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
+    ) -> list[int] | None:
+        """Return the words, or None only if the unit lacks them. A failure gets a second try."""
+        try:
+            return self._request(unit, table, address, count, timeout_s, pause_s)
+        except UnitFailed as fault:
+            if fault.code == BUSY:
+                time.sleep(BUSY_PAUSE_S)
+        return self._request(unit, table, address, count, timeout_s, pause_s)
+
+    def _request(
+        self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
+    ) -> list[int] | None:
         # RTU frames carry the unit but no id, so a late reply would pass for that unit's next.
         ready = max(self._quiet_until, self._late_until.pop(unit, 0.0))
         time.sleep(max(0.0, ready - time.monotonic()))
@@ -83,7 +116,7 @@ class Connection:
         except (ConnectionException, OSError, termios.error):
             self.close()
             if was_open:  # Devices close idle connections, so a new one is tried once.
-                return self.read(unit, table, address, count, timeout_s, pause_s)
+                return self._request(unit, table, address, count, timeout_s, pause_s)
             raise ConnectionBroken(
                 f"the connection to {self.link} broke",
                 "check the cable, and that no other client is using the device",
@@ -93,6 +126,9 @@ class Connection:
         self._quiet_until = time.monotonic() + pause_s
         if reply.function_code & 0x7F != (4 if table == "input" else 3):
             raise self._no_reply(unit, timeout_s)
+        if reply.isError() and reply.exception_code in (FAILURE, BUSY):
+            self._answering.add(unit)
+            raise UnitFailed(f"unit {unit} at {self.link}", reply.exception_code)
         if reply.isError() and reply.exception_code not in REFUSALS:
             raise NoReply(
                 f"unit {unit} at {self.link} gives Modbus exception {reply.exception_code}",
@@ -115,6 +151,7 @@ class Connection:
         else:
             line = f"{link.baud} baud 8{link.parity}{link.stop_bits}"
             remedy = f"check its power, the A and B wires, the unit and the line settings ({line})"
+            remedy += f"; {other_reader_advice(link)}"
         return NoReply(f"no valid reply from unit {unit} at {link}", remedy)
 
 

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from drivers.device import Values
+from drivers.device import Raw, Values
 from drivers.errors import DeviceError
 from drivers.modbus.codec import decode, text_of
+from drivers.modbus.connection import UnitFailed
 from drivers.profile import MOST_WORDS, Point, Type, WordOrder
 
-Ask = Callable[[int, int], list[int] | None]  # holding registers by address and count
+# This returns holding registers by address and count, or None if the unit does not have them.
+Ask = Callable[[int, int], list[int] | None]
 
 BASES = (40000, 50000, 0)
 MARKER = [0x5375, 0x6E53]
@@ -18,7 +20,14 @@ COMMON, STRINGS = 1, 160
 MODULE_WORDS = 20
 FAULT, ASLEEP = 7, (1, 2, 8)  # an inverter's state
 DISCHARGING, CHARGING = 3, 4
-SOLAREDGE_BATTERIES = (0xE100, 0xE200)
+SOLAREDGE_BATTERIES = (0xE100, 0xE200, 0xE400)
+BATTERY_TIMEOUT_S = 3.0  # SolarEdge's batteries answer more slowly than the inverter.
+MOST_FAILED_PROBES = 4  # After this many, a battery that only gives failures is taken to be absent.
+MOST_POLLS_BETWEEN_PROBES = 128
+BATTERY_UNKNOWN = (
+    "the inverter fails to say whether it has a battery, so PV and battery have no value",
+    "read it again; the running agent does so itself",
+)
 LARGEST_KW = 10_000
 
 MISSING = {"int16": 0x8000, "uint16": 0xFFFF, "uint32": 0xFFFF_FFFF, "uint64": 2**64 - 1}
@@ -70,6 +79,16 @@ class Layout:
     product: str = ""
     registers: dict[str, Point] = field(default_factory=dict)
     ids: dict[str, int] = field(default_factory=dict)  # the model ids to expect, by register
+    replies: list[Raw] = field(default_factory=list)  # the words from which it was found
+    open_probes: int = 0  # how many discoveries in a row could not tell if a battery is there
+    note: tuple[str, str] | None = None
+    _polls: int = 0
+
+    def count_poll(self) -> bool:
+        """Return whether to discover again. An open probe is repeated at ever longer intervals."""
+        self._polls += 1
+        due = min(2 ** min(self.open_probes - 1, 16), MOST_POLLS_BETWEEN_PROBES)
+        return self.open_probes > 0 and self._polls >= due
 
     def is_by(self, maker: str) -> bool:
         return maker in self.maker.lower()
@@ -90,7 +109,9 @@ class Layout:
         soc_pct = _mean(_named(found, "soc_pct")) if get("capacity_kwh", 1) else None
         flows = self._battery_flows(found)
         battery_kw = _total(flows)
-        is_hybrid = soc_pct is not None or battery_kw is not None
+        if self.note:
+            soc_pct = battery_kw = None
+        is_hybrid = soc_pct is not None or battery_kw is not None or self.note is not None
         is_hybrid |= bool(_named(found, "soc_pct_") or _named(found, "charge_kw_"))
         pv_kw = self._hybrid_pv_kw(found, ac_kw, battery_kw) if is_hybrid else ac_kw
         return {
@@ -133,11 +154,25 @@ class Layout:
         return _total([ac_kw, battery_kw])
 
 
-def discover(ask: Ask) -> Layout | None:
-    base = next((base for base in BASES if ask(base, 2) == MARKER), None)
+def timeout_at(address: int, usual_s: float) -> float:
+    """Return how long to wait for a register."""
+    is_battery = address & 0xFF00 in SOLAREDGE_BATTERIES
+    return max(usual_s, BATTERY_TIMEOUT_S) if is_battery else usual_s
+
+
+def discover(ask_unit: Ask, before: Layout | None = None) -> Layout | None:
+    """Return the unit's layout. A failure is raised, because a part of a chain would mislead."""
+    layout, role, strings = Layout(), "", None
+
+    def ask(address: int, count: int) -> list[int] | None:
+        if words := ask_unit(address, count):
+            layout.replies.append(Raw("holding", address, words))
+        return words
+
+    base = _find_base(ask_unit)
     if base is None:
         return None
-    layout, role, strings = Layout(), "", None
+    layout.replies.append(Raw("holding", base, MARKER))
     for model, address, length in _chain(ask, base + 2):
         if model == COMMON and not layout.maker:
             layout.maker = text_of(ask(address + 2, 16) or [])
@@ -153,18 +188,36 @@ def discover(ask: Ask) -> Layout | None:
     if strings and "soc_pct" in layout.registers:
         _add_strings(layout, ask, *strings)
     if layout.is_by("solaredge"):
-        _add_solaredge_batteries(layout, ask)
+        _add_solaredge_batteries(layout, ask, before or Layout())
     if layout.is_by("kostal") and "meter_kw" not in layout.registers and (order := ask(5, 1)):
         word_order: WordOrder = "high-first" if order[0] else "low-first"
         layout.registers["meter_kw"] = _maker_float(252, 0.001, LARGEST_KW, word_order)
     return layout
 
 
+def _find_base(ask: Ask) -> int | None:
+    failure = None
+    for base in BASES:
+        try:
+            if ask(base, 2) == MARKER:
+                return base
+        except UnitFailed as fault:
+            failure = fault
+    if failure:
+        raise failure
+    return None
+
+
 def _chain(ask: Ask, address: int) -> Iterator[tuple[int, int, int]]:
     """Yield each model's id, address and length. Some devices refuse reads of a whole model."""
     for _ in range(MOST_MODELS):
-        # Some devices have no length after the end marker, and so refuse this read.
-        head = ask(address, 2) if address < 0xFFFF else None
+        # Some devices have no length after the end marker, and so refuse or fail this read.
+        try:
+            head = ask(address, 2) if address < 0xFFFF else None
+        except UnitFailed:
+            if ask(address, 1) != [END_OF_CHAIN]:
+                raise
+            return
         if head is None or head[0] in (0, END_OF_CHAIN) or address + 2 + head[1] > 0xFFFF:
             return
         yield head[0], address, head[1]
@@ -212,16 +265,31 @@ def _add_strings(layout: Layout, ask: Ask, address: int, length: int) -> None:
     _add_id_check(layout, STRINGS, address)
 
 
-def _add_solaredge_batteries(layout: Layout, ask: Ask) -> None:
+def _add_solaredge_batteries(layout: Layout, ask: Ask, before: Layout) -> None:
+    """Add the batteries. Where a probe gets no verdict, what was known `before` still holds."""
+    fault: DeviceError | None = None
     for number, base in enumerate(SOLAREDGE_BATTERIES, 1):
-        capacity = _maker_float(base + 0x42, 0.001, LARGEST_KW)
+        is_present = f"charge_kw_{number}" in before.registers
         try:
-            words = ask(capacity.address, 2)
-        except DeviceError:
-            return  # Firmware without battery support may stay silent.
-        if words and (decode(capacity, words) or 0) > 0:
+            is_present = is_present if fault else _has_battery(ask, base)
+        except DeviceError as error:
+            fault, layout.open_probes = error, before.open_probes + 1
+            # Silence raises no doubt, because firmware without battery support may stay silent.
+            is_doubtful = isinstance(error, UnitFailed) and layout.open_probes <= MOST_FAILED_PROBES
+            is_settled = before.registers and not before.note
+            layout.note = BATTERY_UNKNOWN if is_doubtful and not is_settled else None
+        if is_present:
             layout.registers[f"charge_kw_{number}"] = _maker_float(base + 0x74, 0.001, LARGEST_KW)
             layout.registers[f"soc_pct_{number}"] = _maker_float(base + 0x84, 1, 100)
+
+
+def _has_battery(ask: Ask, base: int) -> bool:
+    capacity = _maker_float(base + 0x42, 0.001, LARGEST_KW)
+    try:
+        words = ask(capacity.address, 2)
+    except DeviceError:
+        words = ask(capacity.address, 2)
+    return bool(words and (decode(capacity, words) or 0) > 0)
 
 
 def _maker_float(address: int, scale: float, limit: float, order: WordOrder = "low-first") -> Point:

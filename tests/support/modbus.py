@@ -60,6 +60,7 @@ class Server:
         self.units = units
         self.functions = {4}  # that read them: 4 for input registers, 3 for holding
         self.unanswered = set()  # addresses at which a request gets no reply
+        self.mishaps = {}  # by address, for its next requests: an exception code, or a delay
         self.requests = []  # time, unit, function, address, count
         self.may_reply = threading.Event()  # a test clears it to make a reply late
         self.may_reply.set()
@@ -88,6 +89,10 @@ class Server:
         self.requests.append((time.monotonic(), unit, function, address, count))
         if unit not in self.units or address in self.unanswered:
             return None
+        if planned := self.mishaps.get(address):
+            if isinstance(mishap := planned.pop(0), int):
+                return bytes([function | 0x80, mishap])
+            self.closed.wait(mishap)
         words = [self.units[unit].get(at) for at in range(address, address + count)]
         self.may_reply.wait()
         if function not in self.functions or None in words:
