@@ -115,6 +115,10 @@ fi
 build_release
 getent passwd flexcast >/dev/null ||
     useradd --system --user-group --home-dir /var/lib/flexcast --shell /usr/sbin/nologin flexcast
+# Some udev rules give USB adapters to plugdev. The unit cannot name a group that may be missing.
+for group in dialout plugdev; do
+    if getent group "$group" >/dev/null; then usermod --append --groups "$group" flexcast; fi
+done
 previous=$(readlink "$home/current" || true)
 if [ ! -e "$config" ]; then
     # Files made in it belong to the agent's group, and no other user can reach them.

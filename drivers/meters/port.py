@@ -15,7 +15,7 @@ from drivers.errors import DeviceError
 from drivers.meters.parsers import parser_for
 from drivers.meters.telegram import EXPORT_POWER, LOCKED, LONGEST_TELEGRAM_BYTES, Parser, Telegram
 from drivers.meters.text import EVEN_PARITY, SEVEN_BITS
-from drivers.ports import open_serial
+from drivers.ports import open_serial, other_reader_advice
 from drivers.profile import Parity
 
 GATHER_S = 0.25  # Waking for every few bytes would cost more than decoding them.
@@ -205,11 +205,12 @@ class Meter:
             raise DeviceError(
                 f"{link} gives bytes, but no valid {profile} telegram",
                 f"check the head's position or the cable; flexcast scan --serial {link} "
-                "finds the protocol",
+                f"finds the protocol, and {other_reader_advice(link)}",
             )
         raise DeviceError(
             f"the meter at {link} is silent",
-            "check the reading head or cable, and that the operator has switched the port on",
+            "check the reading head or cable, and that the operator has switched the port on; "
+            + other_reader_advice(link),
         )
 
     def _log_damaged_frames(self) -> None:

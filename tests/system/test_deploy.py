@@ -1,6 +1,7 @@
 """The unit, and the installer under a scratch root with stand-ins for the system's commands."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,9 +13,9 @@ DEPLOY = Path(__file__).parents[2] / "deploy"
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the installer is for Linux")
 STAND_INS = {
     **dict.fromkeys(
-        ("useradd", "chgrp", "sleep", "sync", "apt-get"), 'echo "$0 $*" >>"$ROOT/calls"'
+        ("useradd", "usermod", "chgrp", "sleep", "sync", "apt-get"), 'echo "$0 $*" >>"$ROOT/calls"'
     ),
-    "getent": "exit 2",
+    "getent": '[ "$1" = group ] && [ "$2" != "$MISSING_GROUP" ]',
     # A bad release migrates the store, and then fails.
     "systemctl": """echo "systemctl $*" >>"$ROOT/calls"
         if [ "$1" = restart ] && [ "$("$ROOT/usr/local/bin/flexcast" --version)" = bad ]; then
@@ -65,6 +66,16 @@ def test_it_installs_upgrades_goes_back_and_uninstalls_keeping_data(tmp_path):
     assert install("--uninstall").returncode == 0
     assert not [*tmp_path.glob("opt/*"), *tmp_path.glob("etc/systemd/system/*")]
     assert (config.read_text(), store.read_text()) == ("mine", "history")
+
+
+@pytest.mark.parametrize(
+    ("missing", "joined"), [("", ["dialout", "plugdev"]), ("plugdev", ["dialout"])]
+)
+def test_the_user_joins_the_ports_groups_that_exist(tmp_path, monkeypatch, missing, joined):
+    monkeypatch.setenv("MISSING_GROUP", missing)
+    assert installer(tmp_path, STAND_INS | {"python3": PYTHON})(release="one").returncode == 0
+    calls = (tmp_path / "calls").read_text()
+    assert re.findall(r"usermod --append --groups (\w+) flexcast", calls) == joined
 
 
 @pytest.mark.skipif(not os.environ.get("FLEXCAST_TEST_ALL"), reason="needs a package index")

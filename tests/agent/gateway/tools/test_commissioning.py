@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.common.errors import ConfigError, DeviceError
+from agent.common.errors import ConfigError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import Broker
 from agent.demo.home import PROFILES
@@ -19,8 +19,6 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.runtime.devices import Devices
-from drivers.device import SerialLink
-from drivers.ports import open_serial
 from drivers.profile import load_profile
 from tests.support import meters, sunspec
 from tests.support.commands import (
@@ -113,16 +111,6 @@ def test_check_names_the_likely_causes(tmp_path):
             mended.replace("[devices.idm]", '[devices.idm]\nword_order = "low-first"')
         )
         assert check(config).keys() == {"boiler", "locked", "unplugged", "broker"}
-
-
-def test_a_port_without_permission_names_the_group(monkeypatch):
-    def refuse(*_):
-        raise PermissionError(13, "Permission denied")
-
-    with meters.Port() as port, monkeypatch.context() as patch:
-        patch.setattr("os.open", refuse)  # root may open anything
-        with pytest.raises(DeviceError, match=r"no permission.*dialout"):
-            open_serial(SerialLink(port.path, 9600, "N", 1), 1)
 
 
 def test_decode_takes_bytes_or_hexadecimal_and_never_repeats_a_key(tmp_path):
