@@ -120,4 +120,5 @@ def window_parts(window: Window, zone: tzinfo) -> list[Part]:
         (f"{window.direction:9}", COLOURS[window.direction]),
         f"{start:%a %H:%M} to {end:%a %H:%M}",
         f"  {window.power_kw:5.2f} kW {window.shift_kwh:5.1f} kWh",
+        "" if window.firm_kw is None else f" {window.firm_kw:5.2f} kW firm",
     ]

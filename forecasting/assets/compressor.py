@@ -3,6 +3,7 @@
 import numpy as np
 
 from forecasting.core.arrays import Floats, Ints, State
+from forecasting.core.calendar import Calendar
 from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.time import DAY_S, STEP_S
 
@@ -14,6 +15,8 @@ NEARLY_ALWAYS = 0.85
 
 
 class Compressor:
+    state_version = 2
+
     def __init__(self) -> None:
         self.running = HourlyProfile()
         self._blocked_s: list[int] = []  # starts of steps
@@ -23,6 +26,7 @@ class Compressor:
 
     def learn(
         self,
+        calendar: Calendar,
         start_s: int,
         mean_kw: float,
         last_kw: float,
@@ -37,10 +41,10 @@ class Compressor:
         """
         ran = mean_kw > RUNNING_KW or heats_water
         self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
-        if paused or (not ran and self.running.at(start_s)[0] >= NEARLY_ALWAYS):
+        if paused or (not ran and self.running.at(calendar, start_s)[0][0] >= NEARLY_ALWAYS):
             self._blocked_s.append(start_s)
         if not disturbed:
-            self.running.learn(start_s, ran)
+            self.running.learn(calendar, start_s, ran)
         day = str(start_s // DAY_S)
         self._peaks_kw[day] = max(self._peaks_kw.get(day, 0.0), round(mean_kw, 3))
         if len(self._peaks_kw) > PEAK_DAYS:
@@ -87,3 +91,7 @@ class Compressor:
         self._blocked_s, self._peaks_kw = state["blocked_s"], state["peaks_kw"]
         self._was_running, self._switched_s, self._until_s = state["switch"]
         self.least_kw = state["least_kw"]
+
+    @staticmethod
+    def upgrade_state(version: int, state: State) -> State:
+        return state | {"running": HourlyProfile.upgrade_state(version, state["running"])}

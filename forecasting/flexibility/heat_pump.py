@@ -36,7 +36,8 @@ class Limit:
 
     allowed: Flags
     shortest_s: float
-    longest_s: Floats
+    longest_s: float
+    daily_s: Floats  # what is left of the time that is allowed in 24 hours
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def heat_pump_offer(
     cycling_kw = np.maximum(cycling_kw, pump.least_kw) * (cycling_kw > pump.least_kw / 2)
 
     def shift(sign: int, limit: Limit, moved_kw: Floats, undoing_kw: Floats) -> Shift:
-        longest = np.tile(limit.longest_s // STEP_S, (len(shares), 1))
+        longest = np.tile(np.clip(limit.daily_s, 0, limit.longest_s) // STEP_S, (len(shares), 1))
         if rooms:
             felt_kw = moved_kw + pump.unseen_kw * (sign > 0)
             comfortable = _comfortable_steps(
@@ -116,6 +117,7 @@ def heat_pump_offer(
         increase=shift(1, pump.run, spare_kw, power_kw),
         storage=_storage(rooms, pump.full_kw, usage_kw) if rooms else None,
         basis="measured" if rooms else "configured",
+        daily_pause_s=pump.pause.daily_s,
     )
 
 

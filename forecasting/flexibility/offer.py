@@ -12,8 +12,9 @@ from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 LONGEST_HOLD_S = DAY_S
 OVERHANG_STEPS = LONGEST_HOLD_S // STEP_S  # how far past the last offer a forecast must reach
 WINDOWS_EACH_WAY = 3
-SHORTEST_WINDOW_S = 1800
-SMALLEST_WINDOW_KWH = 0.2
+# Nobody buys a trickle, nor power that may not be there.
+SHORTEST_WINDOW_S, LONGEST_WINDOW_S = 1800, DAY_S // 2
+SMALLEST_WINDOW_KWH, SMALLEST_WINDOW_KW, SMALLEST_FIRM_KW = 0.2, 0.25, 0.1
 
 Direction = Literal["reduce", "increase"]
 
@@ -59,6 +60,8 @@ class Offer:
     basis: Literal["measured", "configured"] = "measured"
     planned: Forecast | None = None  # its power, where a simulation has carried out activations
     mode: ControlMode = ControlMode()
+    # By step, what is left of a limit on the time for which it may pause in 24 hours.
+    daily_pause_s: Floats | None = None
 
     @classmethod
     def empty(cls, baseline_kw: Floats, storage: Storage | None = None) -> "Offer":
@@ -75,6 +78,7 @@ class Window:
     start_s: int
     end_s: int
     power_kw: float
+    firm_kw: float
     shift_kwh: float
     rebound_kwh: float
     recovered_s: int
@@ -84,14 +88,21 @@ class Window:
 def windows(offer: Offer, step_s: int, prices: Floats | None = None) -> list[Window]:
     """Return the best few windows, of which none overlaps another of its direction.
 
+    All of them can be taken within the asset's daily limit.
     Those of known value come first, the most valuable leading. The rest follow in order of time.
     """
-    found = _best("reduce", offer.reduce, step_s, prices)
+    found = _best("reduce", offer.reduce, step_s, prices, offer.daily_pause_s)
     found += _best("increase", offer.increase, step_s, prices)
     return sorted(found, key=lambda window: (-(window.value or 0), window.start_s))
 
 
-def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None) -> list[Window]:
+def _best(
+    direction: Direction,
+    shift: Shift,
+    step_s: int,
+    prices: Floats | None,
+    daily_s: Floats | None = None,
+) -> list[Window]:
     starts = step_s * np.arange(len(shift.hold_s))
     ends = starts + shift.hold_s
     recovered = ends + shift.recovery_s
@@ -104,7 +115,10 @@ def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None
         value = value.round(4)
     # Much energy in a short time, and firmly, is worth more than a trickle.
     merit = (shift.power_kw + shift.firm_kw) * shift.hold_s / np.sqrt(shift.hold_s + 2 * HOUR_S)
-    free = (shift.hold_s >= SHORTEST_WINDOW_S) & (energy >= SMALLEST_WINDOW_KWH) & ~(value < 0)
+    free = (shift.hold_s >= SHORTEST_WINDOW_S) & (shift.hold_s <= LONGEST_WINDOW_S)
+    free &= (shift.power_kw >= SMALLEST_WINDOW_KW) & (shift.firm_kw >= SMALLEST_FIRM_KW)
+    free &= (energy >= SMALLEST_WINDOW_KWH) & ~(value < 0)
+    left_s = np.full(len(starts), np.inf) if daily_s is None else daily_s
     free[0] = False  # that step has already begun
     chosen: list[Window] = []
     while free.any() and len(chosen) < WINDOWS_EACH_WAY:
@@ -116,6 +130,7 @@ def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None
                 start_s=int(starts[at]),
                 end_s=int(ends[at]),
                 power_kw=float(shift.power_kw[at]),
+                firm_kw=float(shift.firm_kw[at]),
                 shift_kwh=float(energy[at]),
                 rebound_kwh=float(shift.rebound_kwh[at]),
                 recovered_s=int(recovered[at]),
@@ -123,6 +138,9 @@ def _best(direction: Direction, shift: Shift, step_s: int, prices: Floats | None
             )
         )
         free &= (recovered <= starts[at]) | (starts >= recovered[at])
+        shares_a_day = (starts < ends[at] + DAY_S) & (ends > starts[at] - DAY_S)
+        left_s = np.where(shares_a_day, np.minimum(left_s, left_s[at]) - shift.hold_s[at], left_s)
+        free &= shift.hold_s <= left_s
     return chosen
 
 

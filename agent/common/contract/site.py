@@ -78,6 +78,7 @@ class Window(Struct):
     rebound_kwh: float
     recovered_by: Instant
     value: float | None = None
+    firm_kw: float | None = None  # Releases up to 0.1.0 leave it out.
 
 
 class Storage(Struct):

@@ -189,6 +189,7 @@ def flexibility_payload(
                 rebound_kwh=round(window.rebound_kwh, 3),
                 recovered_by=moment(start_s + window.recovered_s),
                 value=window.value,
+                firm_kw=round(window.firm_kw, 3),
             )
             for window in windows(offer, STEP_S, prices)
         ],

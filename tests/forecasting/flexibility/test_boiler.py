@@ -115,7 +115,7 @@ def test_powers_are_possible_and_windows_are_offers():
         assert (shift.firm_kw <= shift.power_kw).all()
         assert (shift.power_kw <= 3 + 1e-9).all()
     chosen = windows(found, 900)
-    assert {window.direction for window in chosen} == {"reduce", "increase"}
+    assert {window.direction for window in chosen} == {"increase"}  # Its pauses are trickles.
     for window in chosen:
         hold_s = getattr(found, window.direction).hold_s[window.start_s // 900]
         assert 0 < window.end_s - window.start_s <= hold_s

@@ -94,14 +94,20 @@ class HeatPump(Asset):
         if indoor_c is not None:
             self._indoor_seen_s = start_s
             if not influence:
-                self._indoors.learn(start_s, indoor_c)
+                self._indoors.learn(self.calendar, start_s, indoor_c)
         if power_kw is None:
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
         disturbed, paused = bool(influence), influence == "reduce"
         self._compressor.learn(
-            start_s, rooms_kw, last_kw, bool(water), disturbed=disturbed, paused=paused
+            self.calendar,
+            start_s,
+            rooms_kw,
+            last_kw,
+            bool(water),
+            disturbed=disturbed,
+            paused=paused,
         )
         if indoor_c is not None and self._recent_outdoor_c < HEATING_LIMIT_C:
             outdoor_c = self._recent_outdoor_c if outdoor_c is None else outdoor_c
@@ -114,7 +120,7 @@ class HeatPump(Asset):
         indoor_c = quarter.mean(self.series("indoor_c"))
         if indoor_c is None:
             return Condition(), Condition()
-        lowest_c, highest_c = self._band(self._indoors.at(start_s)[0])
+        lowest_c, highest_c = self._band(self._indoors.at(self.calendar, start_s)[0])
         above, below = (
             None if np.isnan(margin_k) else bool(margin_k >= 0)
             for margin_k in (indoor_c - lowest_c, highest_c - indoor_c)
@@ -171,7 +177,7 @@ class HeatPump(Asset):
         return USUAL_OUTDOOR_C if self._outdoor_c is None else self._outdoor_c
 
     def _rooms(self, situation: Situation, indoor_c: float | None, times_s: Ints) -> Rooms | None:
-        usual_c, spread_k = self._indoors.at(times_s)
+        usual_c, spread_k = self._indoors.at(self.calendar, int(times_s[0]), len(times_s))
         if indoor_c is None or not self._building.is_known or np.isnan(usual_c).any():
             return None
         outdoor_c = np.nan_to_num(situation.outdoor_c[: len(times_s)], nan=self._recent_outdoor_c)
@@ -210,6 +216,6 @@ class HeatPump(Asset):
             self._compressor.least_kw,
             max(self._building.design_kw - full_kw, 0) * may_have_more,
             present.get("power_kw") if is_own else None,
-            Limit(may_pause, settings.min_pause_s, np.clip(left_s, 0, hold_s)),
-            Limit(may_run, settings.min_run_s, np.full(HORIZON_STEPS, float(hold_s))),
+            Limit(may_pause, settings.min_pause_s, hold_s, left_s),
+            Limit(may_run, settings.min_run_s, hold_s, np.full(HORIZON_STEPS, float(DAY_S))),
         )

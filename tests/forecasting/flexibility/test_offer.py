@@ -1,0 +1,44 @@
+"""Which of an offer's steps become its windows."""
+
+import numpy as np
+import pytest
+
+from forecasting.flexibility.offer import Offer, Shift, windows
+
+STEPS, HOUR, DAY = 192, 3600, 86400
+
+
+def pauses(hold_s, power_kw, firm_kw, daily_s=None):
+    """Return an offer of the same pause at every step, with a recovery as long as the pause."""
+    values = hold_s, power_kw, firm_kw, power_kw * hold_s / HOUR, hold_s
+    reduce = Shift(*(each * np.ones(STEPS) for each in values))
+    nothing = Offer.empty(np.zeros(STEPS))
+    return Offer(nothing.baseline_kw, reduce, nothing.increase, None, daily_pause_s=daily_s)
+
+
+def test_a_window_gives_the_firm_power_of_its_step():
+    firm_kw = np.where(np.arange(STEPS) == 40, 0.8, 0.0)
+    (window,) = windows(pauses(HOUR, 1.0, firm_kw), 900)
+    assert (window.start_s, window.power_kw, window.firm_kw) == (40 * 900, 1.0, 0.8)
+
+
+@pytest.mark.parametrize("terms", [(DAY, 0.22, 0.15), (6 * HOUR, 0.15, 0.12), (HOUR, 2.0, 0.0)])
+def test_neither_a_trickle_nor_a_doubtful_power_is_a_window(terms):
+    assert windows(pauses(*terms), 900) == []
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_windows_of_any_24_hours_fit_the_daily_limit_together(seed):
+    random = np.random.default_rng(seed)
+    hold_s, power_kw = 900 * random.integers(2, 9, STEPS), random.uniform(1, 2, STEPS)
+    chosen = windows(pauses(hold_s, power_kw, 0.5, np.full(STEPS, 7200.0)), 900)
+    paused = np.zeros(STEPS + 8)
+    for window in chosen:
+        paused[window.start_s // 900 : window.end_s // 900] = 900
+    assert chosen
+    assert np.convolve(paused, np.ones(96)).max() <= 7200
+
+
+def test_the_daily_limit_is_there_again_a_day_later():
+    chosen = windows(pauses(7200, 1.0, 1.0, np.full(STEPS, 7200.0)), 900)
+    assert [window.start_s for window in chosen] == [900, 900 + 7200 + DAY]
