@@ -1,0 +1,82 @@
+"""A device that runs when power is cheap: in each day's cheapest hours, or below a set price."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from forecasting.controllers.rule import Override, Past, Rule, Signals, running_kw
+from forecasting.core.arrays import Floats, Ints
+from forecasting.core.time import STEP_H, STEPS_PER_DAY
+
+STEPS_PER_HOUR = round(1 / STEP_H)
+
+
+@dataclass(frozen=True)
+class CheapestHours(Override):
+    name = "price"
+    day_start: int  # the step of the local day at which the days that it compares begin
+    steps: int  # how many of each day it picks
+
+    @classmethod
+    def fit(cls, past: Past, base: Rule) -> Self | None:
+        is_priced = np.isfinite(past.prices)
+        if not is_priced.any():
+            return None
+        gains = past.gains(base.power_kw(past)) * is_priced
+        best_gain, best = 0.0, None
+        for day_start in range(0, STEPS_PER_DAY, STEPS_PER_HOUR):
+            gained = np.bincount(_ranks(past, day_start), gains).cumsum()
+            if gained.max() > best_gain:
+                best_gain = gained.max()
+                best = cls(base, past.full_kw, day_start, int(gained.argmax()) + 1)
+        return best and replace(best, on_kw=running_kw(past, best.active(past)))
+
+    def active(self, signals: Signals) -> Floats:
+        return 1.0 * ((_ranks(signals, self.day_start) < self.steps) & np.isfinite(signals.prices))
+
+    def describe(self) -> str:
+        return f"in each day's {self.steps * STEP_H:g} cheapest hours"
+
+    @property
+    def parameters(self) -> int:
+        return self.base.parameters + 2
+
+
+@dataclass(frozen=True)
+class BelowPrice(Override):
+    name = "price"
+    limit: float
+
+    @classmethod
+    def fit(cls, past: Past, base: Rule) -> Self | None:
+        order = np.argsort(past.prices)[: np.isfinite(past.prices).sum()]
+        gains = past.gains(base.power_kw(past))
+        # A limit cannot part equal prices.
+        gained = gains[order].cumsum() * (np.diff(past.prices[order], append=np.inf) > 0)
+        if not (gained > 0).any():
+            return None
+        best = cls(base, past.full_kw, float(past.prices[order[gained.argmax()]]))
+        return replace(best, on_kw=running_kw(past, best.active(past)))
+
+    def active(self, signals: Signals) -> Floats:
+        return 1.0 * (signals.prices <= self.limit)
+
+    def describe(self) -> str:
+        return f"at prices of up to {self.limit:.3g}"
+
+    @property
+    def parameters(self) -> int:
+        # Two fixed rates make this a timer, which is the plainer description.
+        return self.base.parameters + 3
+
+
+def _ranks(signals: Signals, day_start: int) -> Ints:
+    """Return how many steps of its day are cheaper than each step, or as cheap and earlier."""
+    prices = signals.prices
+    days = (signals.local_steps - day_start) // STEPS_PER_DAY
+    days = np.maximum.accumulate(days)  # The clock may be set back across a day's start.
+    order = np.lexsort((prices, np.broadcast_to(days, prices.shape)))
+    ranks = np.empty_like(order)
+    np.put_along_axis(ranks, order, np.arange(len(days)) - np.searchsorted(days, days), axis=-1)
+    return ranks
