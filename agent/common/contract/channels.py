@@ -7,7 +7,7 @@ from uuid import UUID
 from msgspec import Struct
 
 from agent.common.contract import site
-from agent.common.contract.inputs import Activation, Cancellation, Price, Pv, Weather
+from agent.common.contract.inputs import Activation, Cancellation, OptOut, Price, Pv, Weather
 from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolStatus
 
 
@@ -33,6 +33,7 @@ class Channel:
     summary: str
     retained: bool | None = True  # None leaves it to the sender.
     is_pool: bool = False
+    qos: int = 1
 
     @property
     def address(self) -> str:
@@ -44,7 +45,7 @@ class Channel:
 
 
 CHANNELS = {
-    "status": Channel("status", (site.Status,), "How the gateway is. Also its last will."),
+    "status": Channel("status", (site.SiteStatus,), "How the gateway is. Also its last will."),
     "measurement": Channel(
         "measurement", (site.Measurement,), "One quarter hour of every series.", retained=False
     ),
@@ -55,6 +56,10 @@ CHANNELS = {
         "flexibility/{asset}", (site.Flexibility,), "What an asset can move in the next 48 hours."
     ),
     "score": Channel("score", (site.Score,), "How past forecasts fared."),
+    "receipt": Channel("receipt", (site.Receipt,), "The answer to a notice.", retained=False),
+    "signal": Channel(
+        "signal/{asset}", (site.Signal,), "A lease for the asset's relay.", retained=False, qos=0
+    ),
     "delivery": Channel(
         "delivery/{asset}", (site.Delivery,), "What an activation delivered.", retained=False
     ),
@@ -66,6 +71,9 @@ CHANNELS = {
         (Activation, Cancellation),
         "An offer is being taken, or is called off.",
         retained=None,
+    ),
+    "input-opt-out": Channel(
+        "input/opt_out", (OptOut,), "The household wants to be left alone.", retained=None
     ),
     "s2-storage-status": Channel(
         "s2/{asset}/storage_status", (S2StorageStatus,), "A store's kWh, in S2.", retained=False

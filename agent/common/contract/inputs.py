@@ -57,6 +57,7 @@ class Activation(Struct, frozen=True):
     start: Instant
     end: Instant
     issued: Instant | None = None
+    power_kw: Annotated[float, Meta(gt=0, le=1000)] | None = None
 
 
 class Cancellation(Struct, frozen=True):
@@ -65,3 +66,11 @@ class Cancellation(Struct, frozen=True):
     id: Identifier
     cancelled: Annotated[bool, Meta(extra_json_schema={"const": True})]
     issued: Instant | None = None
+
+
+class OptOut(Struct, frozen=True):
+    """The household's wish to be left alone. An `until` in the past ends it."""
+
+    issued: Instant
+    until: Instant
+    asset: str | None = None

@@ -84,5 +84,5 @@ def _operation(name: str, channel: Channel) -> dict[str, Any]:
     return {
         "action": "receive" if channel.is_input else "send",
         "channel": {"$ref": f"#/channels/{name}"},
-        "bindings": {"mqtt": {"qos": 1, **retention, "bindingVersion": BINDING_VERSION}},
+        "bindings": {"mqtt": {"qos": channel.qos, **retention, "bindingVersion": BINDING_VERSION}},
     }

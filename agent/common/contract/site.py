@@ -11,6 +11,7 @@ from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
 
 Quality = Literal["prior", "learning", "good", "stale"]
 Direction = Literal["reduce", "increase"]
+ReleaseReason = Literal["comfort", "stale", "opt_out"]
 Instant = Annotated[datetime, Meta(tz=True)]
 Step = Annotated[int, Meta(ge=STEP_S, le=STEP_S)]
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -33,6 +34,10 @@ class Status(Struct):
     state: Literal["online", "degraded", "offline"]
     version: str
     problems: list[Problem]
+
+
+class SiteStatus(Status, omit_defaults=True):
+    opted_out: dict[str, Instant] = msgspec.field(default_factory=dict)  # until when, by asset
 
 
 class Measurement(Struct):
@@ -101,8 +106,32 @@ class Flexibility(Outlook):
     excludes: list[str]
     basis: Literal["measured", "configured"]
     activations: list[str] = msgspec.field(default_factory=list)
+    follows_signal: bool = False
     kind: str | None = None  # Release 0.1.0 sent neither of these.
     controller: str = "unknown"
+
+
+class Receipt(Struct):
+    """The answer to a notice."""
+
+    issued: Instant
+    id: str | None
+    state: Literal["accepted", "refused"]
+    offered_s: Count
+    reason: str | None
+
+
+class Signal(Struct, omit_defaults=True):
+    """A lease on an asset. Whoever follows it goes back to normal at `until`."""
+
+    issued: Instant
+    state: Literal["normal", Direction]
+    until: Instant
+    lease_s: Annotated[int, Meta(ge=0, le=300)]
+    id: str
+    power_kw: float | None
+    target_kw: float | None = None
+    reason: Literal["ended", "cancelled", ReleaseReason] | None = None
 
 
 class Delivery(Struct):
@@ -129,6 +158,10 @@ class Delivery(Struct):
     step_s: Step
     baseline_kw: list[float | None]
     measured_kw: list[float | None]
+    baseline_quality: Quality | None = None
+    released: Instant | None = None
+    reason: ReleaseReason | None = None
+    target_kw: float | None = None
 
 
 class SeriesScore(Struct):
@@ -147,11 +180,11 @@ class Score(Struct):
 
 class Message(Struct):
     topic: str
-    payload: Status | Measurement | Forecast | Flexibility | Delivery | Score
+    payload: Status | Measurement | Forecast | Flexibility | Receipt | Signal | Delivery | Score
 
     @property
     def retained(self) -> bool:
-        return not isinstance(self.payload, Measurement | Delivery)
+        return not isinstance(self.payload, Measurement | Receipt | Signal | Delivery)
 
     def encoded(self) -> bytes:
         # The bytes are copied, because the encoder's buffer is larger than what it holds.
@@ -167,9 +200,11 @@ def moment(time_s: float) -> datetime:
     return datetime.fromtimestamp(int(time_s), UTC)
 
 
-def status(site: str, problems: list[Problem]) -> Message:
+def status(
+    site: str, problems: list[Problem], opted_out: dict[str, datetime] | None = None
+) -> Message:
     state: Literal["online", "degraded"] = "degraded" if problems else "online"
-    return Message(topic(site, "status"), Status(state, __version__, problems))
+    return Message(topic(site, "status"), SiteStatus(state, __version__, problems, opted_out or {}))
 
 
 def offline_status(site: str) -> Message:

@@ -29,6 +29,7 @@ class SiteSettings(Struct, frozen=True):
 class Tables(Struct, frozen=True):
     site: dict[str, Any]
     mqtt: dict[str, Any] | None = None
+    local_mqtt: dict[str, Any] | None = None
     weather: dict[str, Any] | None = None
     devices: dict[str, Any] = msgspec.field(default_factory=dict)
     assets: dict[str, Any] = msgspec.field(default_factory=dict)

@@ -25,7 +25,7 @@ from drivers.topics import TopicPoint
 
 
 class UplinkSettings(MqttSettings, frozen=True):
-    """The site's [mqtt] table, with the keys that a device's broker has no use for."""
+    """The site's [mqtt] or [local_mqtt] table, with keys that a device's broker does not have."""
 
     measurements: bool = True
     metered: bool = False
@@ -114,6 +114,9 @@ class Setup:
     brokers: list[Broker]
     feeds: list[Feed]
     uplink: UplinkSettings | None
+    # These two are the household's own broker.
+    local_uplink: UplinkSettings | None = None
+    local_brokers: list[Broker] = field(default_factory=list)
 
 
 def load_setup(config: ConfigFile) -> Setup:
@@ -121,17 +124,24 @@ def load_setup(config: ConfigFile) -> Setup:
     with prefix_errors(config.path):
         wires = load_wiring(site, devices)
     uplink, brokers = load_uplink(config)
+    local_uplink, local_brokers = load_uplink(config, "local_mqtt")
     unpolled = [device for device in devices.values() if isinstance(device.link, FeedLink)]
     with prefix_errors(config.path):
-        feeds = [_feed(config, device, brokers) for device in unpolled]
+        if shared := set(map(str, brokers)) & set(map(str, local_brokers)):
+            cause = f"mqtt and local_mqtt both name {min(shared)}"
+            raise ConfigError(cause, "with one broker, keep only [mqtt]")
+        feeds = [_feed(config, device, local_brokers or brokers) for device in unpolled]
     return Setup(
-        site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink
+        *(site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink),
+        *(local_uplink, local_brokers),
     )
 
 
-def load_uplink(config: ConfigFile) -> tuple[UplinkSettings | None, list[Broker]]:
-    if config.tables.mqtt is None:
+def load_uplink(
+    config: ConfigFile, name: str = "mqtt"
+) -> tuple[UplinkSettings | None, list[Broker]]:
+    if (table := getattr(config.tables, name)) is None:
         return None, []
     with prefix_errors(config.path):
-        settings = convert(config.tables.mqtt, UplinkSettings, "mqtt")
+        settings = convert(table, UplinkSettings, name)
         return settings, build_brokers(settings, config.folder)

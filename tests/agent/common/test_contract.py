@@ -54,7 +54,8 @@ def test_each_topic_has_a_schema_a_row_and_a_valid_example(name):
     contract.check(topic, payload)
     levels = ("pool/<name>/" * channel.is_pool + channel.levels).replace("{", "<").replace("}", ">")
     retained = {True: "yes", False: "no", None: "as you like"}[channel.retained]
-    assert re.search(rf"^\| \[`{levels}`\]\S+ \| 1 \| {retained} \|.*\| \w.* \|$", PAGE, re.M)
+    row = rf"^\| \[`{levels}`\]\S+ \| {channel.qos} \| {retained} \|.*\| \w.* \|$"
+    assert re.search(row, PAGE, re.M)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from agent.common.contract.site import Direction
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.core.arrays import Floats, State
@@ -92,6 +93,18 @@ class Situation:
         return np.asarray(sum(sign * each.centred_paths() for sign, each in self.surplus_parts))
 
 
+@dataclass(frozen=True)
+class RunningActivation:
+    """What an asset is told when the guard asks whether its activation may go on."""
+
+    now_s: float
+    present: Mapping[str, float]  # the readings that are not stale, by quantity
+    direction: Direction
+    start_s: int
+    end_s: int
+    target_kw: float | None  # the power that it is set to, if the notice gave one
+
+
 class AssetSettings(Struct, frozen=True, kw_only=True):
     kind: str
     device: str | None = None
@@ -108,6 +121,7 @@ class LoadSettings(AssetSettings, frozen=True, kw_only=True):
 
 class FlexibleSettings(LoadSettings, frozen=True, kw_only=True):
     confidence: Annotated[float, Meta(ge=0.5, le=0.99)] = 0.95
+    follows_signal: bool = False
 
 
 class Asset:
@@ -175,6 +189,17 @@ class Asset:
     ) -> tuple[Condition, Condition]:
         """Return its condition for `reduce` and `increase`. Call it after `derive`."""
         return Condition(), Condition()
+
+    def target_kw(self, direction: Direction, power_kw: float) -> float | None:
+        """Return the set point for a notice's `power_kw`, or None if it cannot be set to that."""
+        return None
+
+    def release_reason(self, activation: RunningActivation) -> Literal["comfort", "stale"] | None:
+        """Return why the signal must let go now, if it must. It is asked about once a minute.
+
+        All that it `needs` is present. It may answer `stale` for want of another reading.
+        """
+        return None
 
     def longest_rebound_s(self, duration_s: int) -> int:
         """Return how long a rebound can last after an activation of this length."""

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from msgspec import Meta
 
+from agent.common.contract.site import Direction
 from agent.gateway.pipeline.assets.base import (
     LARGEST_KW,
     Asset,
@@ -90,6 +91,11 @@ class Battery(Asset):
         is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
         is_full = soc_pct >= FULL_PCT
         return Condition(not is_drained, is_full or None), Condition(True, is_empty or None)
+
+    def target_kw(self, direction: Direction, power_kw: float) -> float | None:
+        if power_kw > self.settings.max_kw:
+            return None
+        return power_kw if direction == "increase" else -power_kw
 
     def controller_state(self) -> State:
         return {"floor": self._estimator.floor}

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
+from agent.common.contract.site import Direction
 from agent.gateway.pipeline.assets.base import (
     Asset,
     Condition,
@@ -88,6 +89,9 @@ class Ev(Asset):
             return Condition(True, rests), Condition(True)
         was_charging = bool(share and power_kw > CHARGING_KW * share)
         return Condition(not was_charging, True, left=bool(share)), Condition(True, True)
+
+    def target_kw(self, direction: Direction, power_kw: float) -> float | None:
+        return power_kw if power_kw <= (self.settings.max_kw or HIGHEST_KW) else None
 
     def controller_state(self) -> State:
         return {"past_kwh": self._stays.past_kwh}
