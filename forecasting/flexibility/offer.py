@@ -28,6 +28,9 @@ class Shift:
     firm_kw: Floats
     rebound_kwh: Floats  # taken, or saved, afterwards
     recovery_s: Floats  # how long that takes
+    # The scenarios' quantiles that the steering chooses from, and last their median, x steps.
+    hold_spread_s: Floats | None = None
+    firm_spread_kw: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Turns what each scenario would allow into what can be promised with a given confidence."""
 
-from dataclasses import astuple
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,22 @@ from forecasting.core.arrays import Flags, Floats, Ints, weighted_quantiles
 from forecasting.core.time import HOUR_S
 from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
 from forecasting.flexibility.plan import Plan
+from forecasting.flexibility.steering import RISK_MULTIPLES, Caution
 
 SHARP_STARTS = 12  # Every so many starts, one more neighbour on either side counts.
 ENOUGH_SCENARIOS = 20
 SMALLEST_KW = 0.05
+FIRM_GRAIN_KW = 0.001
+USUAL_CONFIDENCE = 0.95
+BOLDEST = 0.2  # No promise is read at a risk that is further above the stated one.
 
 
 class Level(NamedTuple):
     """How cautiously one direction's scenarios are read. The audit sets it; `promise` reads it."""
 
-    hold: float
-    firm: float
+    confidence: float
+    hold: Caution = Caution()
+    firm: Caution = Caution()
 
 
 class Levels(NamedTuple):
@@ -30,21 +35,37 @@ class Levels(NamedTuple):
     @classmethod
     def at(cls, confidence: float) -> "Levels":
         """Return the levels of an asset without a record, which are the stated confidence."""
-        return cls(confidence, Level(confidence, confidence), Level(confidence, confidence))
+        return cls(confidence, Level(confidence), Level(confidence))
 
     def of(self, sign: int) -> Level:
         return self.increase if sign > 0 else self.reduce
 
 
-def lower_bound(samples: Floats, weights: Floats, confidence: float) -> Floats:
-    """Return, for each column of samples, what a new scenario reaches with that confidence.
+def attainable(confidence: float, weights: Floats) -> float:
+    """Return the confidence that can be stated with past days of these weights.
 
-    A new scenario falls below the least of n samples once in n + 1 times, so few samples must be
-    read further out in their tail.
+    A new day falls below the least of n once in n + 1 times. The audit's cuts make up for few
+    days as far as the usual confidence, but its weeks of record cannot vouch for more.
     """
-    count = weights.sum() ** 2 / (weights**2).sum()
-    level = max((1 - confidence) * (count + 1) / count - 0.5 / count, 1e-9)
-    return weighted_quantiles(samples.T, weights, np.array([level]))[:, 0]
+    count = _distinct(weights) if weights.any() else 0.0
+    return min(confidence, max(math.floor(1000 * count / (count + 1)) / 1000, USUAL_CONFIDENCE))
+
+
+def spread(samples: Floats, weights: Floats, confidence: float) -> Floats:
+    """Return each column's lower bounds at the steering's risks, and last its median.
+
+    The rows of `samples` are one or more versions of the days that have these weights. Only the
+    days count as distinct, and the fewer they are, the further out in their tail they are read.
+    """
+    count, risk = _distinct(weights), 1 - confidence
+    risks = np.minimum(RISK_MULTIPLES * risk, risk + BOLDEST)
+    levels = np.append(np.maximum((risks * (count + 1) - 0.5) / count, 1e-9), 0.5)
+    return weighted_quantiles(samples.T, np.resize(weights, len(samples)), levels).T
+
+
+def _distinct(weights: Floats) -> float:
+    """Return how many equally likely days would tell as much as days of these weights."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def promise(
@@ -74,9 +95,10 @@ def promise(
     numbers = np.arange(len(starts))
     reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
     near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
-    weights = np.tile(weights, len(near)) / len(near)
-    possible = lower_bound(np.vstack([longest[:, each] for each in near]), weights, level.hold)
-    holds = np.clip(possible, 0, LONGEST_HOLD_S // tick_s).astype(int)
+    shares = np.tile(weights, len(near)) / len(near)
+    possible = spread(np.vstack([longest[:, each] for each in near]), weights, level.confidence)
+    possible = np.floor(np.clip(possible, 0, LONGEST_HOLD_S // tick_s))
+    holds = level.hold.read(possible, 1).astype(int)
     summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
     np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
@@ -86,7 +108,7 @@ def promise(
         moved = np.vstack(
             [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
         )
-        ends, moved_kwh = starts + holds, np.maximum(weights @ moved, 0) * hours
+        ends, moved_kwh = starts + holds, np.maximum(shares @ moved, 0) * hours
         recovered = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
         return moved / np.maximum(holds, 1), np.maximum(recovered, ends)
 
@@ -95,15 +117,21 @@ def promise(
         for bit in reversed(range(int(holds.max()).bit_length())):
             tried = np.minimum(fitting + 2**bit, holds)
             fitting = np.where(outcome(tried)[1] <= until, tried, fitting)
-        holds = fitting
+        holds, possible = (
+            fitting,
+            np.where(fitting < holds, np.minimum(possible, fitting), possible),
+        )
     mean_kw, recovered = outcome(holds)
-    power_kw = np.maximum(weights @ mean_kw, 0)
+    power_kw = np.maximum(shares @ mean_kw, 0)
+    firm_kw = np.clip(spread(mean_kw, weights, level.confidence), 0, power_kw)
     return Shift(
         hold_s=holds * float(tick_s),
         power_kw=power_kw,
-        firm_kw=np.clip(lower_bound(mean_kw, weights, level.firm), 0, power_kw),
+        firm_kw=level.firm.read(firm_kw, FIRM_GRAIN_KW),
         rebound_kwh=power_kw * holds * hours,
         recovery_s=(recovered - starts - holds) * float(tick_s),
+        hold_spread_s=possible * tick_s,
+        firm_spread_kw=firm_kw,
     )
 
 
@@ -127,5 +155,6 @@ def pad_scenarios(paths: Floats, weights: Floats) -> tuple[Floats, Floats, Float
 
 def restrict(shift: Shift, allowed: Flags | bool = True) -> Shift:
     """Return the shift without the steps that are not allowed, or would move next to nothing."""
-    kept = allowed & (shift.power_kw >= SMALLEST_KW)
-    return Shift(*(values * kept for values in astuple(shift)))
+    # A step without a hold keeps its spread, since a bolder choice might have offered it.
+    kept = allowed & ((shift.power_kw >= SMALLEST_KW) | (shift.hold_s == 0))
+    return Shift(**{name: each * kept for name, each in vars(shift).items() if each is not None})

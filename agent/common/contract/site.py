@@ -173,9 +173,23 @@ class SeriesScore(Struct):
     persistence_rmse: float
 
 
+class OfferScore(Struct, frozen=True):
+    """How a sample of one direction's published offers has fared in hindsight."""
+
+    tried: Count
+    hold_kept: Share | None
+    firm_kept: Share | None
+
+
+class OfferScores(Struct, frozen=True):
+    reduce: OfferScore
+    increase: OfferScore
+
+
 class Score(Struct):
     issued: Instant
     series: dict[str, SeriesScore | None]
+    offers: dict[str, OfferScores] = msgspec.field(default_factory=dict)  # by asset
 
 
 class Message(Struct):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from agent.common.contract.site import Message, Quality, moment, topic
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Situation
 from agent.gateway.pipeline.assets.grid import Grid
+from agent.gateway.pipeline.auditor import Auditor
 from agent.gateway.pipeline.description import HOME_LOAD, Site
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
@@ -20,9 +21,10 @@ from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.scorecard import Tally
-from forecasting.flexibility.offer import Offer, Shift, windows
+from forecasting.flexibility.audit import Record
+from forecasting.flexibility.offer import ControlMode, Offer, Shift, windows
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.flexibility.scenarios import Levels
+from forecasting.flexibility.scenarios import Levels, attainable
 
 STALE_AFTER_S = 1800
 GOOD_AFTER_DAYS = 14
@@ -37,6 +39,8 @@ class OutlookBuilder:
     inputs: Inputs
     learning: Learning
     ledger: Ledger
+    auditors: Mapping[str, Auditor]
+    control_modes: dict[str, ControlMode] = field(default_factory=dict)
 
     def messages(self, now_s: float, open_s: int) -> list[Message]:
         start_s = int(now_s - now_s % STEP_S)
@@ -59,8 +63,9 @@ class OutlookBuilder:
             rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
             present = self._present(asset, now_s)
             plan = self.ledger.plan(asset.name, now_s, open_s)
+            levels = self._levels(asset, next(iter(own.values())))
             situation = Situation(
-                *(now_s, present, own, demand, outdoor_c, rival, plan, Levels.at(asset.confidence)),
+                *(now_s, present, own, demand, outdoor_c, rival, plan, levels),
                 prices=day_prices[since_midnight:],
                 earlier_prices=day_prices[:since_midnight],
                 surplus_parts=surplus_parts(asset, self.assets, forecasts),
@@ -73,11 +78,15 @@ class OutlookBuilder:
                 demand = demand.plus(own["power_kw"], -asset.load_sign)
             if offer:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
+                auditor = self.auditors[asset.name]
+                offer = offer if quality == "good" else auditor.on_probation(offer)
+                auditor.sample(start_s, offer, levels.stated)
+                self.control_modes[asset.name] = offer.mode
                 taken = [each.id for each in self.ledger.accounts[asset.name].unsettled]
                 payload = flexibility_payload(
                     now_s,
                     offer,
-                    asset.confidence,
+                    levels.stated,
                     quality,
                     excludes,
                     prices,
@@ -90,10 +99,17 @@ class OutlookBuilder:
         for name, payload in offers.items():
             self.ledger.record_offer(name, now_s, payload)
         tallies = {series: card.tally() for series, card in self.learning.scorecards.items()}
-        return [*messages, Message(topic(self.site.id, "score"), score_payload(now_s, tallies))]
+        records = {name: auditor.records() for name, auditor in self.auditors.items()}
+        score = score_payload(now_s, tallies, records)
+        return [*messages, Message(topic(self.site.id, "score"), score)]
 
     def visible(self, now_s: float) -> set[str]:
         return {a.name for a in self.assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+
+    def _levels(self, asset: Asset, forecast: Forecast) -> Levels:
+        confidence = attainable(asset.confidence, forecast.path_weights)
+        auditor = self.auditors.get(asset.name)
+        return auditor.levels(confidence) if auditor else Levels.at(confidence)
 
     def _seen_s(self, asset: Asset) -> float:
         latest = self.intake.latest
@@ -212,12 +228,23 @@ def flexibility_payload(
     )
 
 
-def score_payload(now_s: float, tallies: Mapping[str, Tally | None]) -> contract.Score:
+def score_payload(
+    now_s: float, tallies: Mapping[str, Tally | None], records: Mapping[str, Mapping[str, Record]]
+) -> contract.Score:
     def rounded(tally: Tally) -> contract.SeriesScore:
         return contract.SeriesScore(**{key: round(value, 4) for key, value in vars(tally).items()})
 
     scores = {series: rounded(tally) if tally else None for series, tally in tallies.items()}
-    return contract.Score(moment(now_s), scores)
+    offers = {
+        asset: contract.OfferScores(**{way: _offer_score(each) for way, each in both.items()})
+        for asset, both in records.items()
+    }
+    return contract.Score(moment(now_s), scores, offers)
+
+
+def _offer_score(record: Record) -> contract.OfferScore:
+    shares = (each and round(each, 4) for each in (record.hold_kept, record.firm_kept))
+    return contract.OfferScore(record.tried, *shares)
 
 
 def _shift(shift: Shift) -> contract.Shift:

@@ -9,15 +9,17 @@ from agent.gateway.pipeline.activation.learning_filter import LearningFilter
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.assets.grid import Grid
+from agent.gateway.pipeline.auditor import Auditor
 from agent.gateway.pipeline.description import HOME_LOAD, Site, guesses
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
 from agent.gateway.pipeline.parts import Losses, Part
-from agent.gateway.pipeline.quarters import Quarter, Revisions
+from agent.gateway.pipeline.quarters import Bin, Quarter, Revisions
 from agent.gateway.pipeline.surroundings import surroundings
 from forecasting.core.time import STEP_S
+from forecasting.flexibility.offer import ControlMode
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
 
@@ -36,8 +38,18 @@ class Pipeline:
         self.ledger = Ledger(site, self._assets)
         self.losses = Losses()
         self._learning_filter = LearningFilter(self._assets, self.ledger, self.learning)
+        self._auditors = {
+            name: Auditor(account.asset, turn)
+            for turn, (name, account) in enumerate(self.ledger.accounts.items())
+        }
         self._outlook = OutlookBuilder(
-            site, self._assets, self._intake, self.inputs, self.learning, self.ledger
+            site,
+            self._assets,
+            self._intake,
+            self.inputs,
+            self.learning,
+            self.ledger,
+            self._auditors,
         )
 
     @property
@@ -67,7 +79,9 @@ class Pipeline:
         """Take an activation notice, and return whether it is new. A refused one raises."""
         if is_news := self.ledger.receive(now_s, payload):
             self.ledger.settle(now_s, self.open_s)
-            self._learning_filter.undo_disturbed(self.open_s)
+            disturbed = self._learning_filter.undo_disturbed(self.open_s)
+            for name, auditor in self._auditors.items():
+                auditor.pass_over(disturbed.get(f"{name}.power_kw", ()))
         return is_news
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
@@ -112,6 +126,10 @@ class Pipeline:
         """Return the figures that each asset has learnt about itself."""
         return {asset.name: facts for asset in self._assets if (facts := asset.learnt())}
 
+    def control_modes(self) -> dict[str, ControlMode]:
+        """Return how each flexible asset was found to be run at its last offer."""
+        return self._outlook.control_modes
+
     def parts(self) -> dict[str, Part]:
         """Return all state but the models. The names are stored, so they never change."""
         return {
@@ -124,8 +142,12 @@ class Pipeline:
         } | {
             f"{asset.name} {name}": replace(part, identity=asset.identity)
             for asset in self._assets
-            for name, part in asset.parts().items()
+            for name, part in self._parts_of(asset).items()
         }
+
+    def _parts_of(self, asset: Asset) -> dict[str, Part]:
+        auditor = self._auditors.get(asset.name)
+        return asset.parts() | (auditor.parts() if auditor else {})
 
     def _close_and_revise(self, now_s: float) -> list[Quarter]:
         self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
@@ -134,6 +156,8 @@ class Pipeline:
         self.ledger.settle(now_s, self.open_s)
         revised = self._revise(quarter.start_s - max(asset.settles_s for asset in self._assets))
         self._revisions.add(quarter)
+        for auditor in self._auditors.values():
+            auditor.review_if_due(self.open_s)
         return [*revised, quarter]
 
     def _close(self) -> Quarter:
@@ -154,9 +178,20 @@ class Pipeline:
             if load_kw is not None and not measured:
                 estimates[HOME_LOAD] = round(load_kw, 4)
         values = {series: _rounded(value) for series, value in values.items()}
+        self._trace(start_s, closed, {s: v for s, v in values.items() if s not in disturbed})
         settled = {series: v for series, v in values.items() if series not in self._revisable}
         estimates |= self.learning.learn(start_s, settled, estimates, disturbed)
         return Quarter(start_s, values, estimates, provisional=self._revisable)
+
+    def _trace(self, start_s: int, closed: Bin, undisturbed: Mapping[str, float | None]) -> None:
+        """Give the audit a quarter hour of each asset whose power is known and undisturbed."""
+        for name, auditor in self._auditors.items():
+            asset, history = auditor.asset, self.ledger.accounts[name].history
+            if (power_kw := undisturbed.get(asset.series("power_kw"))) is not None:
+                own = {q: undisturbed.get(asset.series(q)) for q in ("power_kw", *asset.revisable)}
+                auditor.record(
+                    start_s, own | asset.trace(closed), history.ticks_kw(start_s, power_kw)
+                )
 
     def _revise(self, settled_s: float) -> list[Quarter]:
         news: dict[int, dict[str, float | None]] = {}
@@ -172,6 +207,10 @@ class Pipeline:
             if quarter.final:
                 values = {series: quarter.values.get(series) for series in self._revisable}
                 self.learning.learn(quarter.start_s, values, {})
+                for auditor in self._auditors.values():
+                    asset = auditor.asset
+                    own = {name: values[asset.series(name)] for name in asset.revisable}
+                    auditor.trace.revise(quarter.start_s, own)
         return revised
 
     def _home_load(

@@ -12,7 +12,8 @@ from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
 from forecasting.flexibility.offer import windows
-from forecasting.flexibility.scenarios import Levels, lower_bound
+from forecasting.flexibility.scenarios import Levels, spread
+from forecasting.flexibility.steering import STATED
 
 TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS
@@ -70,7 +71,7 @@ def test_random_numbers_are_even_and_depend_on_their_seed():
 @pytest.mark.parametrize("confidence", [0.8, 0.95])
 def test_a_new_scenario_reaches_the_lower_bound(confidence):
     samples = np.random.default_rng(0).gamma(2, 1, (41, 20_000))
-    kept = samples[0] >= lower_bound(samples[1:], np.ones(40), confidence)
+    kept = samples[0] >= spread(samples[1:], np.ones(40), confidence)[STATED]
     assert kept.mean() == pytest.approx(confidence, abs=0.012)
 
 

@@ -7,7 +7,7 @@ from msgspec import Struct
 from agent.gateway.pipeline.assets.base import Condition
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import Floats, State
-from forecasting.core.time import HOUR_S, STEP_S
+from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 
 KNOT_EVERY_S = 10
 KNOTS_KEPT_S = HOUR_S
@@ -64,6 +64,14 @@ class AssetHistory:
             return total + (time_s - start_s - seconds) * mean_kw
 
         return (until(to_s) - until(from_s)) / HOUR_S
+
+    def ticks_kw(self, start_s: int, mean_kw: float) -> Floats:
+        """Return the power in each tick of the quarter hour just closed, or else its mean."""
+        if start_s not in self._knots:
+            return np.full(TICKS_PER_STEP, mean_kw)
+        (offsets, *sums), edges = _used(self._knots[start_s]).T, range(0, STEP_S + 1, TICK_S)
+        total, seconds = (np.diff(np.interp(edges, offsets, each)) for each in sums)
+        return np.asarray((total + (TICK_S - seconds) * mean_kw) / TICK_S)
 
     def parts(self) -> tuple[Part, Part]:
         """Return the closed quarter hours apart from the running sums, which change often."""

@@ -67,8 +67,8 @@ class LearningFilter:
             self._checkpoints.add(start_s, controllers | scores)
         return {name: self._ledger.influence(name, start_s) for name in self._assets}
 
-    def undo_disturbed(self, open_s: int) -> None:
-        """Unlearn the closed quarter hours that a late notice has shown to be disturbed."""
+    def undo_disturbed(self, open_s: int) -> dict[str, list[int]]:
+        """Unlearn and return the quarter hours that a late notice has shown to be disturbed."""
         disturbed: dict[str, list[int]] = {}  # by asset, and by series
         first_s = min((each.start_s for each in self._ledger.bookings), default=open_s) - STEP_S
         for name, account in self._ledger.accounts.items():
@@ -86,3 +86,4 @@ class LearningFilter:
                     card.restore(earlier, card.state()[1])
             elif earlier:
                 self._assets[name].restore_controller_state(earlier)
+        return disturbed

@@ -1,0 +1,98 @@
+"""Chooses how cautiously to promise, from how every possible choice would have fared in this home.
+
+This is conformal risk control. Hindsight judges all choices at once, so a few days tell much. As
+in adaptive conformal prediction, failures of what was really published then lower the aim.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasting.core.arrays import Floats, State
+
+# The quantiles of the scenarios that may be promised, as multiples of the stated risk.
+RISK_MULTIPLES = np.array([4.0, 2.5, 1.6, 1.0, 0.5, 0.0])
+STATED = 3  # the place of the stated risk among them
+# What may be taken off a quantile, as shares of the scenarios' median. A cut covers an error that
+# all scenarios share, and reaches below the least of them.
+CUTS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.6])
+CHOICES = len(RISK_MULTIPLES) * len(CUTS)
+
+HALF_LIFE_DAYS = 14
+FULL_DAY = 8  # A day with fewer promises than this counts as a part of a day.
+PRIOR_DAYS = 3  # Each choice starts as if it had run its nominal risk for this long.
+# Failures come in runs, and the next run is not yet in the record. So the aim is below the risk.
+AIM = 0.8
+LOWEST_AIM = 0.25  # also a share of the stated risk
+# After this many days in a row within the risk, a choice's older failures halve daily.
+FORGIVEN_AFTER_DAYS = 7
+
+_NOMINAL = AIM * np.outer(np.maximum(RISK_MULTIPLES, 0.3), np.exp(-5 * CUTS)).ravel()
+_IS_BOLD = np.repeat(RISK_MULTIPLES > 1, len(CUTS))
+
+
+class Caution(NamedTuple):
+    """One choice: a place in RISK_MULTIPLES, and a cut."""
+
+    quantile: int = STATED
+    cut: float = 0.0
+
+    def read(self, spread: Floats, grain: float) -> Floats:
+        """Return the promises, in whole grains. `spread` holds the quantiles, then the median."""
+        return _cut(spread[self.quantile], self.cut * spread[-1], grain)
+
+
+def every_choice(spread: Floats, grain: float) -> Floats:
+    """Return what each caution would have promised, as choices x starts."""
+    return _cut(spread[:-1, None], CUTS[:, None] * spread[-1], grain).reshape(
+        CHOICES, spread.shape[1]
+    )
+
+
+def _cut(values: Floats, cuts: Floats, grain: float) -> Floats:
+    return np.asarray(np.maximum(values - np.round(cuts / grain) * grain, 0))
+
+
+class Steering:
+    """Steers one figure of one direction. Its last column is for what was really published."""
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((5, CHOICES + 1))
+
+    @property
+    def days(self) -> float:
+        """Return how many days of promises have been judged, the older ones fading."""
+        return float(self._sums[0].max())
+
+    def learn(self, tried: Floats, failed: Floats, kept_size: Floats, risk: float) -> None:
+        """Learn from one day: each choice's promises, failures, and the size of those kept."""
+        if not tried.any():
+            return
+        self._sums[:4] *= 0.5 ** (1 / HALF_LIFE_DAYS)
+        self._sums[:4] += np.minimum(tried / FULL_DAY, 1), tried, failed, kept_size
+        good_days = self._sums[4] = (self._sums[4] + (tried > 0)) * (failed <= risk * tried)
+        self._sums[2, good_days >= FORGIVEN_AFTER_DAYS] /= 2
+        self._sums = self._sums.round(2)
+
+    def caution(self, risk: float) -> Caution:
+        """Return the choice that has kept the most, among those that fail seldom enough."""
+        days, tried, failed, kept_size, _ = self._sums
+        if not days.any():
+            return Caution()
+        nominal = risk * np.append(_NOMINAL, AIM)
+        rates = (days * failed / np.maximum(tried, 1e-9) + PRIOR_DAYS * nominal) / (
+            days + PRIOR_DAYS
+        )
+        rates, excess = rates[:-1], rates[-1] - AIM * risk
+        aim = np.clip(AIM * risk - excess, LOWEST_AIM * risk, risk)
+        # Where no caution would have helped, more of it than the best needs is of no use.
+        is_safe = (rates <= aim) | (~_IS_BOLD & (rates <= rates.min() + 0.1 * risk))
+        merit = np.where(is_safe, kept_size[:-1] + 1e-6 * _NOMINAL, -1 - rates)
+        quantile, cut = divmod(int(merit.argmax()), len(CUTS))
+        return Caution(quantile, float(CUTS[cut]))
+
+    def state(self) -> State:
+        return {"sums": self._sums.tolist()}
+
+    def restore(self, state: State) -> None:
+        self._sums = np.array(state["sums"], dtype=float).reshape(self._sums.shape)
