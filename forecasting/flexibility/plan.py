@@ -1,5 +1,6 @@
 """The activations that are already booked for an asset, which its offers have to allow for."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ class Span(NamedTuple):
 
     start_s: float
     end_s: float
-    sign: int  # -1 to reduce, 1 to increase, 0 while an asset that shares its compressor is booked
+    sign: int  # -1 to reduce, 1 to increase, 0 while it only may not be offered
+    target_kw: float | None = None  # the set point, if it is to run at a part of its power
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,24 @@ class Plan:
     def shares(self, count: int, tick_s: int = STEP_S) -> tuple[Floats, Floats]:
         """Return the share of each tick that is booked to reduce, and to increase."""
         edges, shares = tick_s * np.arange(count + 1), np.zeros((2, count))
-        for start_s, end_s, sign in self.spans:
+        for start_s, end_s, sign, _ in self.spans:
             if sign:
                 shares[int(sign > 0)] += np.diff(np.clip(edges, start_s, end_s)) / tick_s
         return shares[0], shares[1]
 
+    def targets_kw(self, tick_s: int) -> dict[int, float]:
+        """Return the set point of each tick that has one."""
+        return {
+            tick: target_kw
+            for start_s, end_s, sign, target_kw in self.spans
+            if sign and target_kw is not None
+            for tick in range(int(start_s // tick_s), math.ceil(end_s / tick_s))
+        }
+
     def free_until(self, starts: Ints, tick_s: int) -> Floats:
         """Return, for each start, the tick by which a new activation and its recovery must end."""
         until = np.full(len(starts), np.inf)
-        for start_s, end_s, _ in self.spans:
+        for start_s, end_s, *_ in self.spans:
             until = np.where(starts * tick_s < end_s, np.minimum(until, start_s // tick_s), until)
         return until
 

@@ -26,6 +26,7 @@ def simulate(
     reduced, increased = (
         each.tolist() for each in plan.shares(steps * per_step, STEP_S // per_step)
     )
+    targets = {tick: kw * units for tick, kw in plan.targets_kw(STEP_S // per_step).items()}
     power, powers = OFF, np.zeros((count, steps * per_step))
     measures = np.empty((len(physics.measure(state)), count, steps))
     for step in range(steps):
@@ -34,14 +35,19 @@ def simulate(
         surplus = OFF if surplus_kw is None else surplus_kw[:, step] * units
         price = np.nan if prices is None else prices[step]
         for tick in range(step * per_step, (step + 1) * per_step):
-            down, up = reduced[tick], increased[tick]
+            down, up, target = reduced[tick], increased[tick], targets.get(tick)
+            # A load that is reduced to a set point is left to its controller, below that power.
+            capped, down = (down, 0.0) if target and target > 0 else (0.0, down)
             now = Moment(tick, step, up, 1 - down - up, power, surplus, price)
             state = physics.drift(state, now)
             power = controller.power(state, now)
+            if capped and target:
+                power = power - capped * np.maximum(power - target, 0)
             if up:
-                power = power + up * limits.highest(state, now)
+                highest = limits.highest(state, now)
+                power = power + up * (np.minimum(highest, target) if target else highest)
             if down and limits.lowest:
-                power = power + down * limits.lowest
+                power = power + down * (target or limits.lowest)
             powers[:, tick] = power = limits.clip(state, now, power)
             state = physics.advance(state, now, power)
     powers /= units

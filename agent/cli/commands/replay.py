@@ -1,5 +1,6 @@
 """`flexcast replay` runs a log through the gateway's pipeline."""
 
+import codecs
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,28 +21,31 @@ from agent.common.terminal import say
 from agent.gateway.config.file import read_config
 from agent.gateway.config.site import load_site
 from agent.gateway.pipeline.description import Site
-from agent.gateway.pipeline.input_lines import LARGEST_BYTES, read_inputs
+from agent.gateway.pipeline.input_lines import LARGEST_BYTES, LONGEST_LINE_BYTES, read_inputs
+from agent.gateway.pipeline.interactive import InteractiveReplay
 from agent.gateway.pipeline.replay import Input, Row, replay
 from drivers.settings import suggest
 from forecasting.core.time import STEP_S
 
 
 @click.command("replay")
-@click.argument("log", type=FILE, metavar="READINGS.csv")
+@click.argument("log", type=FILE, metavar="READINGS.csv", required=False)
 @config_option
 @duration_option("--every", "15m", "Time between forecasts and offers. Learning is not affected.")
 @click.option(
     "--inputs", type=FILE, metavar="FILE", help="Prices, weather and notices, as lines of JSON."
 )
+@click.option("--interactive", is_flag=True, help="Answer lines of JSON from standard input.")
 @click.option("--series", metavar="NAME", help="For a portal's export: the series that it holds.")
 @click.option("--column", help="With --series: its column, register or sensor.")
 @file_options
 @click.option("--json", "_json", is_flag=True, help="The output is JSON lines anyway.")
 def command(
-    log: Path,
+    log: Path | None,
     config_path: Path,
     every: int,
     inputs: Path | None,
+    interactive: bool,
     series: str | None,
     column: str | None,
     hints: Hints,
@@ -56,7 +60,14 @@ def command(
         raise click.BadParameter("it must be a multiple of 15m", param_hint="--every")
     if (column or hints.unit) and not series:
         raise click.UsageError("--column and --unit go with --series")
+    if interactive and (log or inputs or series):
+        raise click.UsageError("--interactive reads standard input, and takes no file")
+    if not (interactive or log):
+        raise click.UsageError("give READINGS.csv, or --interactive")
     site = load_site(read_config(config_path))
+    if not log:
+        _answer_lines(InteractiveReplay(site, every, _note_refusal))
+        return
     known = [asset.series(name) for asset in site.build_assets() for name in asset.reads]
     if series and series not in known:
         raise UserError(f"no asset reads {series}", suggest(series, known))
@@ -71,6 +82,22 @@ def command(
     _note_absent(site, set(table.columns))
     for message in replay(site, _rows(table), table.spacing_s, every, received, _note_refusal):
         sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
+
+
+def _answer_lines(run: InteractiveReplay) -> None:
+    """Answer every line, even a bad one, with an empty line last, since the caller waits for it."""
+    number, out = 0, sys.stdout.buffer
+    while line := sys.stdin.buffer.readline(LONGEST_LINE_BYTES + 1):
+        number, rest = number + 1, line
+        while rest and not rest.endswith(b"\n"):
+            rest = sys.stdin.buffer.readline(LONGEST_LINE_BYTES)
+        try:
+            for message in run.answer(line.removeprefix(codecs.BOM_UTF8)) if line.strip() else ():
+                out.write(msgspec.json.encode(message) + b"\n")
+        except UserError as fault:
+            say(f"note: line {number} is ignored: {fault}")
+        out.write(b"\n")
+        out.flush()
 
 
 def _read_inputs(path: Path) -> list[Input]:

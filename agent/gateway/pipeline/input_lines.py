@@ -1,4 +1,4 @@
-"""Reads recorded inputs, of which each is one line of JSON with a time, a topic and a payload."""
+"""Reads lines of JSON for a replay: inputs with their topics, and readings."""
 
 import codecs
 from typing import cast
@@ -8,17 +8,41 @@ import msgspec
 from agent.common.contract.site import Instant
 from agent.common.errors import UserError
 from agent.gateway.pipeline.inputs import TOPICS, Topic
-from agent.gateway.pipeline.replay import Input
+from agent.gateway.pipeline.replay import Input, Row
 
 LARGEST_BYTES = 64 * 1024 * 1024
 FORMAT = 'write {"time": "2026-01-05T13:00:00Z", "topic": "input/prices", "payload": {...}}'
-NAMES = (*TOPICS, "activation")
+READINGS_FORMAT = 'write {"time": "2026-01-05T13:00:00Z", "values": {"grid.power_kw": 0.4}}'
+LONGEST_LINE_BYTES = 1024 * 1024
+NAMES = (*TOPICS, "activation", "opt_out")
 
 
 class _Line(msgspec.Struct):
     time: Instant
     topic: str
     payload: msgspec.Raw
+
+
+class _Readings(msgspec.Struct):
+    time: Instant
+    values: dict[str, float | None] | None = None
+    topic: str | None = None
+
+
+_decode_readings = msgspec.json.Decoder(_Readings).decode
+
+
+def read_line(line: bytes) -> Input | Row:
+    """Return the readings or the input in a line, or raise a UserError."""
+    if len(line) > LONGEST_LINE_BYTES:
+        raise UserError("it is longer than 1 MiB", "send one message a line")
+    try:
+        found = _decode_readings(line)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise UserError(str(error)[:200], READINGS_FORMAT) from None
+    if (found.values is None) == (found.topic is None):
+        raise UserError("it needs either values or a topic", READINGS_FORMAT)
+    return read_input(line) if found.values is None else (found.time.timestamp(), found.values)
 
 
 def read_inputs(content: bytes) -> list[Input]:

@@ -93,6 +93,7 @@ class OutlookBuilder:
                     taken,
                     asset.settings.kind,
                 )
+                payload.follows_signal = asset.settings.follows_signal
                 offers[asset.name] = payload
                 messages.append(Message(topic(self.site.id, "flexibility", asset.name), payload))
         self.learning.published(start_s, forecasts)

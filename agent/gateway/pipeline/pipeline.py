@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 
 from agent.common.contract.site import Measurement, Message, Problem, moment, topic
 from agent.gateway.pipeline.activation.learning_filter import LearningFilter
 from agent.gateway.pipeline.activation.ledger import Ledger
+from agent.gateway.pipeline.activation.signals import Signaller
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.assets.grid import Grid
 from agent.gateway.pipeline.auditor import Auditor
@@ -36,6 +38,11 @@ class Pipeline:
         self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
         self._revisions = Revisions()
         self.ledger = Ledger(site, self._assets)
+        self.signallers = {
+            name: Signaller(account, self.ledger)
+            for name, account in self.ledger.accounts.items()
+            if account.asset.settings.follows_signal
+        }
         self.losses = Losses()
         self._learning_filter = LearningFilter(self._assets, self.ledger, self.learning)
         self._auditors = {
@@ -71,6 +78,8 @@ class Pipeline:
         taken = self._intake.observe(time_s, readings, hold_s)
         for asset in self._assets:
             asset.observe(time_s, taken, hold_s)
+        for signaller in self.signallers.values():
+            signaller.observe(time_s, taken, hold_s)
         for name, account in self.ledger.accounts.items():
             if (power := f"{name}.power_kw") in taken:
                 account.history.observe(time_s, self._intake.quarters.so_far(power, time_s))
@@ -83,6 +92,33 @@ class Pipeline:
             for name, auditor in self._auditors.items():
                 auditor.pass_over(disturbed.get(f"{name}.power_kw", ()))
         return is_news
+
+    def opt_out(self, now_s: float, payload: bytes, *, by_household: bool = True) -> bool:
+        """Take an opt-out or its end, and return whether it is new. A refused one raises."""
+        if is_news := self.ledger.opt_out(now_s, payload, by_household=by_household):
+            self.ledger.settle(now_s, self.open_s)
+        return is_news
+
+    def opted_out(self, now_s: float) -> dict[str, datetime]:
+        """Return until when the household has opted out, by asset."""
+        return {name: moment(s) for name, s in self.ledger.opt_outs.current(now_s).items()}
+
+    def receipts(self) -> list[Message]:
+        """Return the answers to the notices since the last call."""
+        name, waiting = topic(self.site.id, "receipt"), self.ledger.receipts
+        return [Message(name, waiting.popleft()) for _ in range(len(waiting))]
+
+    def signals(self, now_s: float, *, abandon: bool = False) -> list[Message]:
+        """Ask the guards, and return the signals that are due. `abandon` lets go of all."""
+        revision = self.ledger.revision
+        messages = [
+            Message(topic(self.site.id, "signal", name), signal)
+            for name, each in self.signallers.items()
+            if (signal := each.abandon(now_s) if abandon else each.due(now_s))
+        ]
+        if self.ledger.revision != revision and not abandon:
+            self.ledger.settle(now_s, self.open_s)
+        return messages
 
     def advance(self, now_s: float, *, patient: bool = False) -> list[Quarter]:
         """Close and learn the quarter hours that have ended. Return them, and any revised.

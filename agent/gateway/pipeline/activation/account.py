@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from agent.common.contract.site import Delivery, Direction, moment
+from agent.common.contract.site import Delivery, Direction, Flexibility, ReleaseReason, moment
 from agent.gateway.pipeline.activation.baselines import Baseline, Baselines
 from agent.gateway.pipeline.activation.history import AssetHistory, QuarterRecord
 from agent.gateway.pipeline.activation.notices import Period
@@ -33,6 +33,10 @@ class Booking(Struct, eq=False):
     calm_s: int | None = None  # when its rebound was over
     delivered_kwh: float | None = None
     comfort_held: bool | None = None
+    target_kw: float | None = None
+    hold_s: int = 0  # how long it could last by the last offer before its notice
+    released_s: int | None = None
+    release_reason: ReleaseReason | None = None
 
     @property
     def sign(self) -> int:
@@ -90,10 +94,31 @@ class Account:
         self.baselines = Baselines()
         self.unacknowledged: deque[Baseline] = deque(maxlen=MOST_UNACKNOWLEDGED)
         self.history = AssetHistory()
+        self._offered_from_s = 0
+        self._holds_s: dict[Direction, list[int]] = {}  # of the last offer
 
     @property
     def unsettled(self) -> list[Booking]:
         return [each for each in self.bookings if each.calm_s is None]
+
+    def running(self, now_s: float) -> Booking | None:
+        """Return the activation to which a second belongs: that of the latest notice."""
+        return next((b for b in reversed(self.bookings) if b.start_s <= now_s < b.end_s), None)
+
+    def note_holds(self, offer: Flexibility) -> None:
+        self._offered_from_s = int(offer.start.timestamp())
+        self._holds_s = {"reduce": offer.reduce.hold_s, "increase": offer.increase.hold_s}
+
+    def offered_s(self, direction: Direction, start_s: int, end_s: int) -> int:
+        """Return how long the last offer holds from a start, up to the next booked activation."""
+        from_s, holds_s = max(start_s, self._offered_from_s), self._holds_s.get(direction, [])
+        step = (from_s - self._offered_from_s) // STEP_S
+        if step >= len(holds_s) or end_s <= from_s:
+            return 0
+        taken = (each for each in self.bookings if each.runs_in(from_s, math.inf))
+        limits_s = [holds_s[step], *(max(each.start_s - from_s, 0) for each in taken)]
+        # What had passed before the offer began is no part of it.
+        return min(limits_s if from_s == start_s else [*limits_s, end_s - from_s])
 
     def record(
         self, start_s: int, quarter: Bin, power_kw: float | None, *, disturbed: bool
@@ -254,6 +279,9 @@ class Account:
             step_s=STEP_S,
             baseline_kw=[baseline.at(start_s) if baseline else None for start_s in starts],
             measured_kw=[each.power_kw if each else None for each in seen],
+            released=moment(booking.released_s) if booking.released_s else None,
+            reason=booking.release_reason,
+            target_kw=booking.target_kw,
         )
 
 

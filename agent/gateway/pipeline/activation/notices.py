@@ -46,7 +46,9 @@ def times(notice: Activation) -> Period:
 def fingerprint(notice: Activation) -> int:
     """Return a number that is the same for a repeated notice, however that is written."""
     issued_s = notice.issued and notice.issued.timestamp()
-    return zlib.crc32(repr((notice.asset, notice.direction, times(notice), issued_s)).encode())
+    keys = notice.asset, notice.direction, times(notice), issued_s
+    # Fingerprints are stored, so that of a notice without a power must stay as it was.
+    return zlib.crc32(repr((*keys, notice.power_kw) if notice.power_kw else keys).encode())
 
 
 def check_times(notice: Activation, now_s: float, *, start_is_known: bool) -> None:
