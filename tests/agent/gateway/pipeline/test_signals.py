@@ -10,7 +10,7 @@ import pytest
 from agent.gateway.pipeline.assets.battery import Battery
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.pipeline.replay import Input, Replay
-from agent.gateway.runtime.state_saver import StateSaver
+from agent.gateway.runtime.persistence import StateSaver
 from agent.gateway.store.database import Store
 from tests.support import contract
 from tests.support.controlled import ASSETS, PER_DAY, Run, notice, rows
