@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from agent.common import clock, heap
-from agent.common.contract.site import Measurement, Message, Status
+from agent.common.contract.site import Measurement, Message, Outlook, Status, status
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.pipeline.pipeline import Pipeline
@@ -76,9 +76,11 @@ def main() -> None:
     start_s = now_s = next(lines)[0]
     clock.wall = clock.monotonic = lambda: now_s
     traffic, send = Traffic(), Uplink.send
+    site_status = status("demo", [])  # It goes with every outlook, but not through `send`.
 
     def counting_send(self: Uplink, *messages: Message) -> None:
-        traffic.count(messages)
+        has_outlook = any(isinstance(each.payload, Outlook) for each in messages)
+        traffic.count((*messages, site_status) if has_outlook else messages)
         send(self, *messages)
 
     Uplink.send = counting_send  # type: ignore[method-assign]

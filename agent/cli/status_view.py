@@ -14,6 +14,7 @@ STYLES = {
     **dict.fromkeys(("running", "rebound"), "cyan"),
     **dict.fromkeys(("offline", "down", "lost", "stale"), "red"),
 }
+RELEASES = {"comfort": "for comfort", "stale": "for want of readings", "opt_out": "by an opt-out"}
 NAME_WIDTH = 19
 HOURS = 48
 MOST_WINDOWS = 4
@@ -44,7 +45,7 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _forecasts(screen, report, zone)
     if report.windows:
         _windows(screen, report, zone, now_s)
-    if report.activations or report.refused_notices:
+    if report.activations or report.refused_notices or report.opted_out:
         _activations(screen, report, zone)
     if report.learnt:
         screen.heading("Learnt")
@@ -73,10 +74,11 @@ def _connections(screen: Screen, report: Report, now_s: float) -> None:
         if device.error and device.state != "down":
             screen.line((f"{device.error}; {device.remedy}", "yellow"), indent=4)
     screen.heading("Broker")
-    if broker := report.broker:
-        waiting = f", {broker.waiting} messages waiting" if broker.waiting else ""
-        screen.line(_state(broker.state), f"  {broker.url}{waiting}", indent=2)
-    else:
+    for broker, whose in ((report.broker, ""), (report.local_broker, " (the household's)")):
+        if broker:
+            waiting = f", {broker.waiting} messages waiting" if broker.waiting else ""
+            screen.line(_state(broker.state), f"  {broker.url}{whose}{waiting}", indent=2)
+    if not (report.broker or report.local_broker):
         screen.line("none is configured, so nothing is published", indent=2)
 
 
@@ -127,11 +129,16 @@ def _windows(screen: Screen, report: Report, zone: tzinfo, now_s: float) -> None
 
 def _activations(screen: Screen, report: Report, zone: tzinfo) -> None:
     screen.heading("Activations")
+    for asset, until in report.opted_out.items():
+        wish = f"the household has opted out until {until.astimezone(zone):%a %Y-%m-%d %H:%M}"
+        screen.line(f"{asset}: ", (wish, "yellow"), indent=2)
     for each in report.activations:
         when = f"{each.start.astimezone(zone):%a %H:%M} to {each.end.astimezone(zone):%H:%M}"
         parts: list[Part] = [f"{each.asset} {each.direction} {when}: ", _state(each.state)]
         if each.delivered_kwh is not None and each.state != "cancelled":
             parts.append(f", {each.delivered_kwh:.2f} kWh")
+        if each.release_reason:
+            parts.append(f", let go early {RELEASES[each.release_reason]}")
         if each.comfort_held is False:
             parts.append((", comfort failed", "red"))
         screen.line(*parts, (f" {each.id!r}", "dim"), indent=2)

@@ -61,4 +61,4 @@ def mosquitto_on(folder, port, settings="allow_anonymous true", *, lasting=False
 
     with running([find_mosquitto(), "-c", str(path)], path.with_suffix(".log")) as process:
         eventually(listens, pause=0.01)
-        yield
+        yield process

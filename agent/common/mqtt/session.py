@@ -5,7 +5,7 @@ import socket
 import ssl
 import struct
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 from paho.mqtt.enums import CallbackAPIVersion
@@ -19,6 +19,7 @@ from agent.common.mqtt.settings import Broker
 KEEPALIVE_S = 60
 CONNECT_TIMEOUT_S = 5.0
 REPLY_TIMEOUT_S = 30.0
+PROMPT_REPLY_S = 10.0
 LONGEST_FLOOD_S = 900.0  # for so long, incoming messages may hold up a reply
 REPEAT_AFTER_S = 0.5
 WRONG_NAME = "is for another host name", "use the name in the certificate in url"
@@ -88,6 +89,19 @@ class Session:
         if sent.rc:
             raise self._lost()
         self._wait(sent.is_published, REPLY_TIMEOUT_S)
+
+    def publish_now_or_never(self, take: Callable[[], Mapping[str, bytes]]) -> None:
+        """Send messages that must not arrive late. `take` gives their payloads by topic.
+
+        It is called only once the broker has shown that the connection flows. At QoS 0 neither
+        side keeps them, and if the broker does not confirm them, a reset makes TCP drop them too.
+        """
+        self._ping(REPLY_TIMEOUT_S)
+        self._reset_on_close(True)
+        for topic, payload in take().items():
+            self._client.publish(topic, payload, qos=0)
+        self._ping(PROMPT_REPLY_S)
+        self._reset_on_close(False)
 
     def subscribe(
         self,
@@ -170,6 +184,19 @@ class Session:
     def _on_message(self, _client: object, _user: object, message: MQTTMessage) -> None:
         self._receive(message)
         self.last_received = time.monotonic()
+
+    def _ping(self, timeout_s: float) -> None:
+        """Return once the broker has answered, and so has read all that was sent before."""
+        self._client.ping()
+        self._wait(lambda: not self._client.unanswered_pings, timeout_s)
+
+    def _reset_on_close(self, is_on: bool) -> None:
+        """Have the kernel discard unsent data when the socket closes, or the process dies."""
+        if isinstance(connection := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                connection.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", is_on, 0)
+                )
 
     def _request(self, send: Callable[[], int | None], *, repeat: bool) -> list[ReasonCode]:
         """Send a packet and return the codes of its reply. `send` returns the packet's id."""

@@ -13,6 +13,7 @@ from agent.common.contract.site import (
     Forecast,
     Message,
     Quality,
+    ReleaseReason,
     Score,
     SeriesScore,
     Status,
@@ -60,6 +61,7 @@ class ActivationReport(Struct):
     state: Literal["scheduled", "running", "rebound", "done", "cancelled"]
     delivered_kwh: float | None
     comfort_held: bool | None
+    release_reason: ReleaseReason | None = None
 
 
 class RefusedNotice(Struct):
@@ -95,6 +97,8 @@ class Report(Status):
     disk_free_mb: int | None = None
     clock_synchronised: bool | None = None
     history: list[Episode] = msgspec.field(default_factory=list)
+    local_broker: BrokerReport | None = None
+    opted_out: dict[str, datetime] = msgspec.field(default_factory=dict)
 
 
 def add_outlook(report: Report, outlook: list[Message]) -> Report:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from agent import __version__
 from agent.common.contract.site import Outlook, topic
 from agent.gateway.integrations.outlook import Json, SiteOutlook
+from agent.gateway.pipeline.activation.signals import LEASE_S
 from forecasting.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
 
 # Home Assistant records no attributes beyond 16 KiB, and a character may take four bytes.
@@ -30,6 +31,11 @@ PROBLEMS = (
     f"{{{{ (p.subject ~ ': ' ~ p.message ~ '; ' ~ p.remedy)[:{LONGEST_PROBLEM}] | tojson }}}}"
     "{{ '' if loop.last else ',' }}{% endfor %}]}"
 )
+# Switching on opts out for a day, so that a forgotten switch does not cost the household for ever.
+OPT_OUT = (
+    '{"issued": "{{ now().isoformat() }}", "until": '
+    "\"{{ (now() + timedelta(hours=24 if value == 'ON' else -24)).isoformat() }}\"}"
+)
 
 
 def discovery_topic(prefix: str, site: str) -> str:
@@ -45,7 +51,7 @@ def discovery(outlook: SiteOutlook, measured: Iterable[str], *, finals_only: boo
         "availability_template": "{{ 'offline' if value_json.state == 'offline' else 'online' }}",
     }
     sensors = {series: _measurement(site, series, finals_only) for series in measured}
-    sensors |= dict(_forecasts(outlook)) | dict(_offers(outlook))
+    sensors |= dict(_forecasts(outlook)) | dict(_offers(outlook)) | dict(_controls(outlook))
     sensors = {key: sensor | availability for key, sensor in sensors.items()}
     sensors["health"] = _health(site)
     return {
@@ -106,6 +112,33 @@ def _offers(outlook: SiteOutlook) -> Iterator[tuple[str, Json]]:
             window = pick + "{{ (w[0] if w else {}) | tojson }}"
             sensor = _sensor(f"{asset} next window to {direction}", source, offer, start, window)
             yield f"{asset}.{direction}", sensor | {"device_class": "timestamp"}
+
+
+def _controls(outlook: SiteOutlook) -> Iterator[tuple[str, Json]]:
+    """Yield the switch for opting out, and a sensor for each signal."""
+    site = outlook.site.id
+    if outlook.offers:
+        switch: Json = {
+            "platform": "switch",
+            "name": "opt out for 24 h",
+            "command_topic": topic(site, "input", "opt_out"),
+            "command_template": OPT_OUT,
+            "state_topic": topic(site, "status"),
+            "value_template": "{{ 'ON' if value_json.get('opted_out') else 'OFF' }}",
+        }
+        yield "opt_out", switch
+    for asset in (name for name, offer in outlook.offers.items() if offer.follows_signal):
+        sensor: Json = {
+            "name": f"{asset} signal",
+            "device_class": "enum",
+            "options": ["normal", "reduce", "increase"],
+            "state_topic": topic(site, "signal", asset),
+            "value_template": "{{ value_json.state }}",
+            "json_attributes_topic": topic(site, "signal", asset),
+            "json_attributes_template": "{{ value_json | tojson }}",
+            "expire_after": LEASE_S,
+        }
+        yield f"{asset}.signal", sensor
 
 
 def _health(site: str) -> Json:

@@ -1,4 +1,4 @@
-"""Builds the messages for Home Assistant and S2 that the site's [mqtt] table asks for."""
+"""Builds the messages for Home Assistant and S2 that a broker's settings ask for."""
 
 import logging
 from collections.abc import Iterable, Iterator

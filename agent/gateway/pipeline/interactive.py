@@ -8,7 +8,6 @@ from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.input_lines import read_line
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.pipeline.replay import Input, OnRefusal, Replay
-from drivers.settings import suggest
 
 EARLIEST_S, LATEST_S = 0, 32_503_680_000
 
@@ -33,8 +32,8 @@ class InteractiveReplay:
         if isinstance(entry, Input):
             return self._started(time_s).step(time_s, inputs=[entry])
         if unknown := entry[1].keys() - self._known:
-            name = min(unknown)[:80]
-            raise UserError(f"no asset reads {name!r}", suggest(name, sorted(self._known)))
+            remedy = f"choose from {', '.join(sorted(self._known))}"
+            raise UserError(f"no asset reads {min(unknown)[:80]!r}", remedy)
         if entry[1]:
             if self._read_s is not None and time_s > self._read_s:
                 self._gaps_s = self._gaps_s[1], time_s - self._read_s

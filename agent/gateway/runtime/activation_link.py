@@ -1,4 +1,7 @@
-"""Joins the ledger to the broker: acknowledgements and notices come in, and deliveries go out."""
+"""Joins the ledger to the brokers: notices come in, and receipts, signals and deliveries go out."""
+
+import logging
+import time
 
 import msgspec
 
@@ -11,11 +14,17 @@ from forecasting.core.time import HOUR_S
 
 SAVES_AN_HOUR = 120  # In a flood, further notices wait for the next regular save.
 
+log = logging.getLogger("flexcast")
+
 
 class ActivationLink:
     def __init__(self, uplink: Uplink) -> None:
         self._uplink = uplink
         self._saves = RateLimit(SAVES_AN_HOUR, HOUR_S)
+        # Opt-outs and releases have their own allowance, which a flood of notices cannot use up.
+        self._release_saves = RateLimit(SAVES_AN_HOUR, HOUR_S)
+        self._signals: list[Message] = []
+        self._signals_made = 0.0
         self._queued: dict[str, Delivery] = {}
         self._has_new_baselines = False
 
@@ -36,7 +45,36 @@ class ActivationLink:
             return self._saves.take(now)
         return False
 
-    def send_deliveries(self, pipeline: Pipeline) -> None:
+    def advance(self, pipeline: Pipeline, inbox: Inbox, now: float, wall_s: float) -> bool:
+        """Take what has come, and ask the guards. Return whether to save before `send`."""
+        self._signals_made = time.monotonic()
+        # This is asked first, so that all which a new connection has brought is applied.
+        if self._uplink.has_missed_signals():
+            for signaller in pipeline.signallers.values():
+                signaller.repeat()
+        has_opt_outs = inbox.apply_opt_outs(pipeline, wall_s)
+        has_notices = self.receive(pipeline, inbox, now, wall_s)
+        revision = pipeline.ledger.revision
+        try:
+            self._signals = [] if inbox.holds_notices else pipeline.signals(wall_s)
+        except Exception:  # A restart would meet it again, and lose measurements too.
+            log.exception("the guard failed")
+            self._signals = pipeline.signals(wall_s, abandon=True)
+        has_let_go = has_opt_outs or pipeline.ledger.revision != revision
+        return has_notices or (has_let_go and self._release_saves.take(now))
+
+    def abandon(self, pipeline: Pipeline, wall_s: float) -> bool:
+        """End all signals, since the clock is in doubt. Return whether there were any."""
+        self._signals_made, self._signals = time.monotonic(), pipeline.signals(wall_s, abandon=True)
+        return bool(self._signals)
+
+    def send(self, pipeline: Pipeline) -> None:
+        self._uplink.send_signals(self._signals, self._signals_made)
+        self._signals = []
+        self._uplink.send(*pipeline.receipts())
+        self._send_deliveries(pipeline)
+
+    def _send_deliveries(self, pipeline: Pipeline) -> None:
         """Queue new deliveries. Each stays in the ledger, and so in the store, until it arrives."""
         unsent, outbox = pipeline.ledger.unsent, self._uplink.outbox
         for key, delivery in list(unsent.items()):

@@ -34,7 +34,8 @@ from agent.gateway.runtime.recorder import Recorder
 from agent.gateway.runtime.reporter import Reporter
 from agent.gateway.runtime.schedule import ForecastSchedule
 from agent.gateway.runtime.watchdog import Watchdog
-from agent.gateway.uplink.uplink import Translator, Uplink
+from agent.gateway.uplink.link import Translator
+from agent.gateway.uplink.uplink import Uplink
 
 TICK_S = 1.0
 FIRST_READINGS_S = 2.0  # The first offers wait this long for readings.
@@ -50,7 +51,7 @@ def run(setup: Setup, weather: WeatherSource | None, stopping: threading.Event) 
         agent = Agent(setup)
         with agent.running(weather):
             while not stopping.is_set():
-                agent.devices.take(0 if agent.is_training else TICK_S)
+                agent.devices.take(0 if agent.is_busy else TICK_S)
                 agent.tick()
 
 
@@ -60,11 +61,12 @@ class Agent:
         self._repeats = RepeatFilter()
         self._watchdog = Watchdog()
         self._inbox = Inbox()
+        self._inbox.holds_notices = True
         self._uplink = Uplink(setup, self._inbox.put, _translator(setup))
         self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._recorder = Recorder(setup, self._uplink)
         self.devices = Devices(setup, self._recorder.observe)
-        self.is_training = False
+        self.is_busy = False  # Work is waiting, so the loop should not sleep.
         self._pipeline: Pipeline | None = None
         self._started = clock.monotonic()
         blank = Report("online", __version__, [], setup.site.id, setup.timezone)
@@ -111,6 +113,8 @@ class Agent:
         self._check_threads()
         now, wall_s, clock_problem = self._recorder.check_clock()
         outlook = []
+        if clock_problem:
+            self._recorder.abandon_signals(wall_s)
         importers = (
             [] if clock_problem else [self._importers.pop() for _ in range(len(self._importers))]
         )
@@ -120,7 +124,7 @@ class Agent:
             # A new schedule issues at once, with the models that have learnt the import.
             self._schedule = ForecastSchedule(metered=self._uplink.metered)
         self._in_training += importers
-        self.is_training = not clock_problem and self._recorder.is_training
+        is_training = not clock_problem and self._recorder.is_training
         pipeline = self._follow_pipeline()
         is_ready = self.devices.all_tried or now - self._started >= FIRST_READINGS_S
         if (
@@ -130,14 +134,16 @@ class Agent:
         ):
             self._uplink.send(*outlook)
             self._reporter.show_outlook(outlook, pipeline.learnt())
+        self._inbox.holds_notices &= not is_ready or bool(clock_problem)
+        self.is_busy = is_training or (self._inbox.has_notices and not clock_problem)
 
         problems = self.devices.problems(now) + (
             [clock_problem] if clock_problem else pipeline.problems(wall_s)
         )
         problems += self._recorder.problems(now)
         problems += filter(None, [self._schedule.problem])
-        # The broker's own absence is left out: it would be over by the time it arrived.
-        self._uplink.announce(problems, again=bool(outlook))
+        opted_out = pipeline.opted_out(wall_s)
+        self._uplink.announce(problems, opted_out, again=bool(outlook))
         if is_ready:
             self._uplink.release_measurements()
         self._reporter.update(
@@ -145,11 +151,12 @@ class Agent:
             wall_s,
             problems + self._uplink.problems(),
             devices=self.devices.reports(now, wall_s),
-            broker=self._uplink.report(),
+            opted_out=opted_out,
             inputs=self._inbox.reports(pipeline.inputs, wall_s),
+            **self._uplink.reports(),
             **self._inbox.activation_reports(pipeline, wall_s),
         )
-        while self._in_training and not (clock_problem or self.is_training):
+        while self._in_training and not (clock_problem or is_training):
             self._in_training.pop().set()
         self._repeats.summarise(now)
         self._watchdog.pulse(_status_line(self._reporter.report))
@@ -193,9 +200,10 @@ def _status_line(report: Report) -> str:
 
 
 def _translator(setup: Setup) -> Translator | None:
-    if not setup.uplink or not (setup.uplink.home_assistant or setup.uplink.s2):
+    tables = filter(None, (setup.uplink, setup.local_uplink))
+    if not any(each.home_assistant or each.s2 for each in tables):
         return None
     # Most sites do without the memory that this import takes.
     from agent.gateway.integrations.translator import integration_messages
 
-    return partial(integration_messages, setup, setup.uplink)
+    return partial(integration_messages, setup)

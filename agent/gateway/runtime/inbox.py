@@ -8,6 +8,7 @@ from agent.common import clock
 from agent.common.contract.site import moment
 from agent.common.errors import UserError
 from agent.gateway.control.report import ActivationReport, InputReport, RefusedNotice
+from agent.gateway.pipeline.activation import receipts
 from agent.gateway.pipeline.activation.notices import LARGEST_NOTICE_BYTES, Refused
 from agent.gateway.pipeline.inputs import LARGEST_BYTES, REMEDY, TOPICS, Inputs, Topic
 from agent.gateway.pipeline.pipeline import Pipeline
@@ -15,6 +16,7 @@ from forecasting.core.time import HOUR_S
 
 MOST_WAITING = 4  # for each topic; a flood drops the oldest
 MOST_NOTICES, NOTICES_AT_ONCE = 1024, 64
+MOST_OPT_OUTS = 128  # from each broker; a flood drops the oldest
 SHOWN_ACTIVATIONS, SHOWN_REFUSALS = 20, 10
 FLOOD = Refused(None, f"over {MOST_NOTICES} notices came at once", "send the rest again")
 
@@ -23,17 +25,24 @@ log = logging.getLogger("flexcast")
 
 class Inbox:
     def __init__(self) -> None:
+        # A receipt is judged by the last offer, so after a start notices wait for the first one.
+        self.holds_notices = False
         self._lock = threading.Lock()
         self._waiting: dict[Topic, deque[bytes | UserError]] = {
             topic: deque(maxlen=MOST_WAITING) for topic in TOPICS
         }
-        self._refused: dict[Topic, UserError] = {}
+        self._refused: dict[str, UserError] = {}
         self._quiet_until: dict[str, float] = {}
         self._notices: deque[bytes] = deque()
+        self._opt_outs = {by: deque[bytes](maxlen=MOST_OPT_OUTS) for by in (False, True)}
         self._is_flooded = False
         self._refused_notices: list[RefusedNotice] = []
 
-    def put(self, topic: str, item: bytes | UserError) -> None:
+    @property
+    def has_notices(self) -> bool:
+        return bool(self._notices) and not self.holds_notices
+
+    def put(self, topic: str, item: bytes | UserError, *, by_household: bool = False) -> None:
         """Queue an input, from any thread. An empty message only clears a retained one."""
         if topic == "activation" and item and isinstance(item, bytes):
             with self._lock:
@@ -41,6 +50,9 @@ class Inbox:
                     self._notices.append(item[: LARGEST_NOTICE_BYTES + 1])
                 else:
                     self._is_flooded = True
+        elif topic == "opt_out" and item and isinstance(item, bytes):
+            with self._lock:
+                self._opt_outs[by_household].append(item[: LARGEST_NOTICE_BYTES + 1])
         elif topic in TOPICS and item:
             with self._lock:
                 self._waiting[topic].append(
@@ -66,14 +78,34 @@ class Inbox:
                 self._refuse(topic, UserError(f"the message is of no use ({error!r:.80})", REMEDY))
         return taken
 
+    def apply_opt_outs(self, pipeline: Pipeline, now_s: float) -> bool:
+        """Apply all that wait, the household's last, and return whether any was new."""
+        with self._lock:
+            waiting = [
+                (by_household, queue.popleft())
+                for by_household, queue in self._opt_outs.items()
+                for _ in range(len(queue))
+            ]
+        is_news = False
+        for by_household, payload in waiting:
+            try:
+                is_news |= pipeline.opt_out(now_s, payload, by_household=by_household)
+                self._refused.pop("opt_out", None)
+            except UserError as fault:
+                self._refuse("opt_out", UserError(fault.cause, fault.remedy))
+        return is_news
+
     def apply_notices(self, pipeline: Pipeline, now_s: float) -> bool:
         """Apply the next notices of activation in order, and return whether any was new."""
+        if self.holds_notices:
+            return False
         with self._lock:
             count = min(len(self._notices), NOTICES_AT_ONCE)
             notices = [self._notices.popleft() for _ in range(count)]
             was_flooded, self._is_flooded = self._is_flooded, False
         if was_flooded:
             self._refuse_notice(now_s, FLOOD)
+            pipeline.ledger.receipts.append(receipts.refusal(now_s, FLOOD))
         is_news = False
         for notice in notices:
             try:
@@ -82,7 +114,9 @@ class Inbox:
                 self._refuse_notice(now_s, fault)
             except Exception as error:  # No message from outside may end the agent.
                 cause = f"the notice is of no use ({error!r:.80})"
-                self._refuse_notice(now_s, Refused(None, cause, "report it, with flexcast diag"))
+                failure = Refused(None, cause, "report it, with flexcast diag")
+                self._refuse_notice(now_s, failure)
+                pipeline.ledger.receipts.append(receipts.refusal(now_s, failure))
         return is_news
 
     def activation_reports(self, pipeline: Pipeline, now_s: float) -> dict[str, object]:
@@ -93,7 +127,7 @@ class Inbox:
         activations = [
             ActivationReport(
                 *(each.id, each.asset, each.direction, moment(each.start_s), moment(each.end_s)),
-                *(each.stage(now_s), each.delivered_kwh, each.comfort_held),
+                *(each.stage(now_s), each.delivered_kwh, each.comfort_held, each.release_reason),
             )
             for each in sorted(nearest[:SHOWN_ACTIVATIONS], key=lambda each: each.start_s)
         ]
@@ -106,7 +140,7 @@ class Inbox:
         }
         return reports | {topic: InputReport(None, str(f)) for topic, f in self._refused.items()}
 
-    def _refuse(self, topic: Topic, fault: UserError) -> None:
+    def _refuse(self, topic: str, fault: UserError) -> None:
         self._refused[topic] = fault
         self._warn(topic, fault)
 

@@ -70,23 +70,31 @@ class Recorder:
 
     def advance(self, now: float, wall_s: float, inbox: Inbox, *, force_save: bool = False) -> bool:
         """Close, store and send what is due. Return whether imported history is now learnt."""
-        has_notices = self._activations.receive(self.pipeline, inbox, now, wall_s)
+        pipeline = self.pipeline  # A save may replace it.
+        has_notices = self._activations.advance(pipeline, inbox, now, wall_s)
         quarters = self.pipeline.advance(wall_s - delay_s(self._setup.site.id))
         self._inputs_unsaved |= inbox.apply_inputs(self.pipeline.inputs, wall_s)
         messages = {
             quarter.start_s: self.pipeline.measurement(quarter)
             for quarter in quarters
-            if self._uplink.wants(quarter) and not self._persistence.was_sent(quarter.start_s)
+            if not self._persistence.was_sent(quarter.start_s)
         }
         if quarters or force_save or has_notices or self._is_save_due(now):
             # Each is stored before it is sent, so that a restart cannot publish other values.
-            self._save(now, wall_s, quarters, {s: each.encoded() for s, each in messages.items()})
+            stored = {s: each.encoded() for s, each in messages.items() if self._uplink.wants(each)}
+            self._save(now, wall_s, quarters, stored)
+        self._activations.send(pipeline)
         if learnt := self._persistence.train():
             log.info("learnt the imported history of %s", ", ".join(learnt))
         self._uplink.send(*messages.values())
-        self._activations.send_deliveries(self.pipeline)
         self._persistence.note_delivered(self._uplink.outbox.delivered_s)
         return bool(learnt)
+
+    def abandon_signals(self, wall_s: float) -> None:
+        """Let go of all activations: without a trusted clock, no reading reaches their guards."""
+        if self._activations.abandon(self.pipeline, wall_s):
+            self.flush()
+            self._activations.send(self.pipeline)
 
     def flush(self) -> None:
         now, wall_s, _ = self.check_clock()
@@ -125,7 +133,7 @@ class Recorder:
         if is_misdated(
             wall_s, later_s, end_s, has_earlier=has_earlier, synchronised=synchronised
         ) and self._persistence.set_aside_future(wall_s):
-            self._uplink.outbox.forget_from(wall_s)
+            self._uplink.forget_from(wall_s)
             message = f"the date was wrong, and what it dated {moment(later_s):%Y-%m-%d} or later"
             self._persistence.repairs.append(
                 Problem("clock", f"{message} is set aside", "check the gateway's source of time")

@@ -87,7 +87,8 @@ def _update_history(
 def _essentials(report: Report) -> object:
     """Return the parts whose change is worth a write to the SD card. A lost frame is not."""
     answered = [device.last_reply is not None for device in report.devices.values()]
-    return report.problems, answered, report.broker and report.broker.state
+    brokers = [each and each.state for each in (report.broker, report.local_broker)]
+    return report.problems, answered, brokers, report.opted_out
 
 
 def _log_changes(before: list[Problem], after: list[Problem]) -> None:

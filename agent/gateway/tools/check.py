@@ -192,9 +192,9 @@ def read_all(config: ConfigFile, setup: Setup) -> dict[str, Reading | UserError]
 
 def check_brokers(setup: Setup) -> Iterator[Finding]:
     """Log in to each broker, without publishing anything."""
-    if not setup.brokers:
+    if not (setup.brokers or setup.local_brokers):
         yield Finding("broker", "note", "there is none, so nothing is published", "add [mqtt]")
-    for broker in setup.brokers:
+    for broker in (*setup.brokers, *setup.local_brokers):
         try:
             with closing(open_temporary_session(broker)):
                 yield Finding("broker", "ok", f"{broker} accepts the login")

@@ -35,7 +35,7 @@ def _last_known(config: ConfigFile) -> Report:
         return Report("offline", __version__, [], config.site.id, config.site.timezone)
     report.state = "offline"
     # No agent is polling, so a saved "up" or "connected" may no longer be true.
-    for part in (*report.devices.values(), report.broker):
+    for part in (*report.devices.values(), report.broker, report.local_broker):
         if part and part.state not in ("down", "lost"):
             part.state = "unknown"
     return report

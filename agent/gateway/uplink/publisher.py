@@ -13,7 +13,7 @@ from agent.common.mqtt.client import MQTTMessage
 from agent.common.mqtt.reconnect import BACKOFF_S, Reconnector
 from agent.common.mqtt.session import Session, SubscriptionRefused
 from agent.common.mqtt.settings import Broker
-from agent.gateway.uplink.outbox import IntegrationOutbox, Outbox
+from agent.gateway.uplink.outbox import IntegrationOutbox, Outbox, SignalSlots
 
 STEADY_S = 10.0  # A shorter connection does not end the back-off.
 IDLE_S = 5.0
@@ -31,6 +31,7 @@ class Publisher(threading.Thread):
         super().__init__(name="mqtt", daemon=True)
         self.broker = brokers[0]
         self.integrations = IntegrationOutbox()
+        self.signals = SignalSlots()
         self.connected = False
         self.fault: UserError | None = None
         self.inputs_refusal: UserError | None = None
@@ -99,8 +100,12 @@ class Publisher(threading.Thread):
         inputs_due = time.monotonic() + wait_s if self._subscribe_to_inputs(session) else math.inf
         self._outbox.resend_retained()
         self.integrations.resend_retained()
-        while (message := self._outbox.first()) or not self._stopping.is_set():
-            if message:
+        # By now the broker has sent what it held for us, which may end an activation.
+        self.signals.start_anew()
+        while (message := self._outbox.first()) or self.signals or not self._stopping.is_set():
+            if self.signals:
+                session.publish_now_or_never(self.signals.take_fresh)
+            elif message:
                 session.publish(message.topic, message.payload, retain=message.retained)
                 self._outbox.acknowledge(message)
                 if message.topic == status_topic:

@@ -36,5 +36,5 @@ def test_every_line_is_answered_before_the_next_is_sent(tmp_path):
         assert at(120, values={})["signal/pump"]["power_kw"] == 1.0
         rest, notes = agent.communicate()
     assert (agent.returncode, rest) == (0, "")
-    told = ["line 4 is ignored: its time", "pump.power_kw?", "either values", "1 MiB"]
+    told = ["line 4 is ignored: its time", "no asset reads", "either values", "1 MiB"]
     assert all(words in note for words, note in zip(told, notes.splitlines(), strict=True))

@@ -279,6 +279,7 @@ class Account:
             step_s=STEP_S,
             baseline_kw=[baseline.at(start_s) if baseline else None for start_s in starts],
             measured_kw=[each.power_kw if each else None for each in seen],
+            baseline_quality=baseline.quality if baseline else None,
             released=moment(booking.released_s) if booking.released_s else None,
             reason=booking.release_reason,
             target_kw=booking.target_kw,

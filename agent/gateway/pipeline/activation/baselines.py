@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from msgspec import Meta
 
+from agent.common.contract.site import Quality
 from agent.gateway.pipeline.activation.notices import LATEST_S, Period
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import Floats, State
@@ -15,13 +16,15 @@ from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 LATEST, PERIOD_S = 10, 2 * HOUR_S
 
 _Powers = Annotated[list[float], Meta(min_length=HORIZON_STEPS)]
-_Saved = dict[int, tuple[float, _Powers, list[Period] | None]]
+_Saved = dict[int, tuple[float, _Powers, list[Period] | None, Quality | None]]
 
 
 class Baseline(NamedTuple):
     issued_s: float
     power_kw: Floats
-    planned: list[Period] | None  # The activations that it includes. Release 0.1.0 saved none.
+    # Release 0.1.0 saved neither of these.
+    planned: list[Period] | None  # the activations that it includes
+    quality: Quality | None
 
     @property
     def start_s(self) -> int:
@@ -41,7 +44,7 @@ class Baseline(NamedTuple):
 
 
 class Baselines:
-    state_version = 2
+    state_version = 3
 
     def __init__(self) -> None:
         self.numbered: dict[int, Baseline] = {}  # oldest first
@@ -75,18 +78,19 @@ class Baselines:
 
     @staticmethod
     def upgrade_state(_version: int, state: State) -> State:
+        """Add one field, as each version did."""
         return {number: [*each, None] for number, each in state.items()}
 
     def _state(self, slot: int | None) -> State:
         last_older = max(self.numbered, default=0) - LATEST
         return {
-            str(number): [each.issued_s, each.power_kw.tolist(), each.planned]
+            str(number): [each.issued_s, each.power_kw.tolist(), each.planned, each.quality]
             for number, each in self.numbered.items()
             if slot == (number % LATEST if number > last_older else None)
         }
 
     def _restore(self, state: State) -> None:
-        for number, (issued_s, power_kw, planned) in state.items():
+        for number, (issued_s, power_kw, planned, quality) in state.items():
             spans = planned and [(start_s, end_s) for start_s, end_s in planned]
-            self.numbered[int(number)] = Baseline(issued_s, np.array(power_kw), spans)
+            self.numbered[int(number)] = Baseline(issued_s, np.array(power_kw), spans, quality)
         self.numbered = dict(sorted(self.numbered.items()))

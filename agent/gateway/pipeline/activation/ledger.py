@@ -125,7 +125,8 @@ class Ledger:
         """Note a new offer. Its baseline counts only once it has been acknowledged."""
         account = self.accounts[asset]
         planned = [each.period for each in account.planned(now_s) if each.end_s > now_s]
-        account.unacknowledged.append(Baseline(now_s, np.array(offer.baseline_kw), planned))
+        baseline = Baseline(now_s, np.array(offer.baseline_kw), planned, offer.quality)
+        account.unacknowledged.append(baseline)
         account.note_holds(offer)
         if not self.awaits_broker:
             self.acknowledge(asset, offer)

@@ -78,11 +78,10 @@ class Signaller:
 
     def abandon(self, now_s: float) -> Signal | None:
         """Let go as of the last call of `due`, since the guard fails or the clock is in doubt."""
-        if not self._lease:
-            return None
         if booking := self._account.running(self._last_s):
             self._ledger.release(booking, self._last_s, "stale")
-        return self._normal(booking or self._lease.booking, now_s)
+        over = booking or (self._lease.booking if self._lease else None)
+        return self._normal(over, now_s) if over else None
 
     def _release_reason(self, booking: Booking, now_s: float) -> ReleaseReason | None:
         present = self._present(now_s)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from functools import cache
 
 import msgspec
@@ -10,7 +10,8 @@ import pytest
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from agent.common.contract.site import Message, Problem, offline_status, status
+from agent.common.contract.inputs import OptOut
+from agent.common.contract.site import Message, Problem, Signal, moment, offline_status, status
 from agent.gateway.integrations.translator import integration_messages
 
 compiled = cache(ImmutableSandboxedEnvironment(undefined=StrictUndefined).from_string)
@@ -68,6 +69,8 @@ def test_the_device_is_described_as_discovery_demands(home):
         assert len({sensor[key] for sensor in sensors}) == len(sensors)
     for key, sensor in assistant.sensors.items():
         unit, state_classes = ALLOWED[sensor.get("device_class")]
+        if sensor["platform"] == "switch":
+            state_classes = {None}
         assert sensor.get("unit_of_measurement") == unit
         assert sensor.get("state_class") in state_classes
         assert ("/forecast/" not in sensor["state_topic"]) or "state_class" not in sensor
@@ -78,7 +81,7 @@ def test_the_device_is_described_as_discovery_demands(home):
 def test_every_sensor_gets_its_value_from_real_payloads(home, outlook):
     assistant = Assistant(home).hear(status("demo", []), *home.outlook, *home.measurements)
     states, attributes = assistant.states, assistant.attributes
-    assert states.keys() == assistant.sensors.keys()
+    assert states.keys() == {key for key in assistant.sensors if not key.endswith(".signal")}
     newest = max((each.payload for each in home.measurements), key=lambda each: each.start)
     for series in ("grid.power_kw", "grid.import_kwh", "boiler.draw_kw", "home.load_kw"):
         assert float(states[series]) == newest.values[series]
@@ -135,6 +138,32 @@ def test_only_health_outlives_the_agent_and_its_problems_fit(home):
         {"problems": []},
     )
     assert assistant.available == dict.fromkeys(assistant.sensors.keys() - {"health"}, False)
+
+
+def test_the_switch_opts_out_for_a_day_and_shows_the_sites_own_state(home):
+    assistant, now = Assistant(home), datetime(2027, 1, 4, tzinfo=UTC)
+    switch = assistant.sensors["opt_out"]
+    assert switch["command_topic"] == "flexcast/v1/demo/input/opt_out"
+    render = compiled(switch["command_template"]).render
+    on, off = (
+        msgspec.json.decode(render(value=value, now=lambda: now, timedelta=timedelta), type=OptOut)
+        for value in ("ON", "OFF")
+    )
+    assert off.until < off.issued == on.issued == now == on.until - timedelta(days=1)
+    assert assistant.hear(status("demo", [], {"boiler": now})).states["opt_out"] == "ON"
+    assert assistant.hear(status("demo", [])).states["opt_out"] == "OFF"
+
+
+def test_a_signals_sensor_lasts_no_longer_than_a_lease(home, monkeypatch):
+    for each in home.outlook:
+        if "/flexibility/" in each.topic:
+            monkeypatch.setattr(each.payload, "follows_signal", each.topic.endswith("/boiler"))
+    signal = Signal(moment(0), "reduce", moment(180), 180, "a", None)
+    assistant = Assistant(home).hear(Message("flexcast/v1/demo/signal/boiler", signal))
+    assert assistant.states == {"boiler.signal": "reduce"}
+    assert assistant.attributes["boiler.signal"]["lease_s"] == 180
+    assert assistant.sensors["boiler.signal"]["expire_after"] == 180
+    assert "battery.signal" not in assistant.sensors
 
 
 def test_measurements_that_stay_at_home_get_no_sensor(home):

@@ -9,7 +9,7 @@ import pytest
 
 from agent.gateway.pipeline.activation.ledger import MOST_OPEN
 from agent.gateway.pipeline.activation.notices import Refused
-from agent.gateway.runtime.inbox import MOST_NOTICES, Inbox
+from agent.gateway.runtime.inbox import MOST_NOTICES, NOTICES_AT_ONCE, Inbox
 from agent.gateway.runtime.persistence import StateSaver
 from agent.gateway.store.database import Store
 from tests.support.controlled import PER_DAY, Run, notice
@@ -276,6 +276,7 @@ def test_a_burst_is_taken_whole_and_a_flood_is_named(warm):
     offer, shown = pump.offer(), inbox.activation_reports(pump.pipeline, NOW)
     assert offer.activations == [str(number) for number in range(MOST_OPEN)]
     assert not np.any(offer.baseline_kw[: MOST_OPEN // 15])
+    assert len(pump.pipeline.receipts()) == 1 + 5 * NOTICES_AT_ONCE
     assert "open already" in shown["refused_notices"][0].error
     assert [each.state for each in shown["activations"][:2]] == ["running", "scheduled"]
 

@@ -186,6 +186,7 @@ def test_what_the_guard_lets_go_stays_over(home, monkeypatch):
     (delivery,) = home.until(900).all("delivery")
     assert (since(delivery["end"]), since(delivery["released"])) == (240, 240)
     assert (delivery["reason"], delivery["cancelled"], home.signals()) == ("comfort", False, [])
+    assert delivery["baseline_quality"] == "prior"
 
 
 def test_the_signal_lets_go_when_a_needed_reading_is_stale(home):
