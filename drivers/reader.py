@@ -3,7 +3,8 @@
 from contextlib import closing
 from typing import Protocol
 
-from drivers.device import Device, ProbeLink, Reading, SerialLink, TcpLink
+from drivers.device import Device, FeedLink, ProbeLink, Reading
+from drivers.errors import DeviceError
 
 COUNTERPARTS = {"import_kwh": "export_kwh", "export_kwh": "import_kwh"}
 
@@ -24,7 +25,9 @@ def reader_for(device: Device) -> Reader:
         from drivers.onewire import Probes
 
         return Probes(device.link)
-    assert isinstance(device.link, TcpLink | SerialLink)
+    if isinstance(device.link, FeedLink):
+        cause = f"{device.profile.name} reports over MQTT, and cannot be asked"
+        raise DeviceError(cause, "add it to the configuration, and run flexcast check")
     if device.profile.is_modbus:
         from drivers.modbus.bus import Bus
 

@@ -1,101 +1,20 @@
-"""Finds the devices at one host or serial port, and recognises which profile fits each."""
+"""Finds the devices at one host or serial port, by trying the usual units and settings."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cache
 
-from drivers.device import Framing, Keys, Raw, SerialLink, TcpLink, Values
+from drivers.device import Framing, Keys, SerialLink, TcpLink
 from drivers.errors import DeviceError
 from drivers.meters.parsers import AnyParser
 from drivers.meters.port import Line, MeterPort
 from drivers.meters.telegram import LOCKED
-from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.modbus.connection import Connection, ConnectionBroken, NoReply
-from drivers.modbus.sunspec import discover, timeout_at
-from drivers.profile import (
-    Parity,
-    Profile,
-    Signature,
-    Table,
-    WordOrder,
-    load_profile,
-    shipped_profiles,
-)
-
-Ask = Callable[[Table, int, int], list[int] | None]
-
-
-@dataclass(frozen=True)
-class Match:
-    profile: Profile
-    values: Values
-    is_certain: bool  # the device names its model
-    word_order: WordOrder | None = None  # set if it differs from the profile's
-    alike: list[str] = field(default_factory=list)  # other profiles that fit equally well
-
-
-def recognise(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
-    if sunspec := _match_sunspec(ask, profiles):
-        return sunspec
-    fixed = [profile for profile in profiles if profile.protocol == "modbus"]
-    named = [p for p in fixed if any(sign.unique and _matches(ask, sign) for sign in p.signs)]
-    ranked = [found for profile in named or fixed if (found := _rank(ask, profile, bool(named)))]
-    if not ranked:
-        return None
-    rank, best = max(ranked, key=lambda found: found[0])
-    alike = [match.profile.name for other, match in ranked if other == rank and match is not best]
-    return replace(best, alike=alike)
-
-
-def _match_sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
-    layout = discover(lambda address, count: ask("holding", address, count))
-    if layout is None:
-        return None
-    general, *makers = (profile for profile in profiles if profile.protocol == "sunspec")
-    profile = next((p for p in makers if layout.is_by(p.name.removeprefix("sunspec-"))), general)
-    found: Values = {}
-    for name, point in layout.registers.items():
-        words = ask("holding", point.start, point.end - point.start)
-        found[name] = decode(point, words) if words else None
-    return Match(profile, layout.values(found) or {}, is_certain=True)
-
-
-def _rank(ask: Ask, profile: Profile, is_named: bool) -> tuple[tuple[int, int], Match] | None:
-    verdicts = [_matches(ask, sign) for sign in profile.signs]
-    if False in verdicts and not is_named:
-        return None
-    raw = {}
-    for name, point in profile.registers.items():
-        words = ask(point.table, point.start, point.end - point.start)
-        if words is None and profile.modbus.either_table:
-            words = ask("holding", point.start, point.end - point.start)
-        if words:
-            raw[name] = Raw(point.table, point.start, words)
-        elif not raw and not any(verdicts):
-            return None
-    order = (better_order(profile, raw) or (None,))[0]
-    values = decode_values(profile.with_registers(word_order=order) if order else profile, raw)
-    given = {name: value for name, value in values.items() if value}
-    if not is_named:
-        is_partial = 2 * len(raw) <= len(profile.registers)
-        if is_partial or not given or not all(map(is_usual, given, given.values())):
-            return None
-    return (verdicts.count(True), len(given)), Match(profile, values, is_named, order)
-
-
-def _matches(ask: Ask, sign: Signature) -> bool | None:
-    """Return whether a signature matches. Zeros give None, as devices send them for any address."""
-    count = (max(map(len, sign.text)) + 1) // 2 if sign.text else sign.size
-    words = ask(sign.table, sign.address, count)
-    if not words or not any(words):
-        return None
-    if sign.text:
-        texts = (text_of(words, low_byte_first=order) for order in (False, True))
-        return any(text.startswith(sign.text) for text in texts)
-    value = decode(sign, words)
-    return bool(value) if sign.one_of else value is not None
-
+from drivers.modbus.sunspec import timeout_at
+from drivers.modbus.tolerant import TolerantConnection
+from drivers.profile import Parity, Profile, Table, load_profile, shipped_profiles
+from drivers.recognition import Match, recognise
 
 PORTS = (502, 1502)
 FRAMINGS: tuple[Framing, ...] = ("tcp", "rtu")
@@ -105,13 +24,16 @@ LINES: tuple[tuple[int, Parity], ...] = (
 )
 METER_LINES = (Line(9600), Line(115_200), Line(2400), Line(2400, "E"))
 SERIAL_UNITS = (1, 2, 3, 247, *range(4, 33))
-TCP_UNITS = (1, 255, 247, 126, 71, 3, 2, *range(4, 11), *range(200, 205), 240)
-LIKELY_SERIAL, LIKELY_TCP = 4, 6  # how many of these are tried at every setting first
+TCP_UNITS = (1, 255, 247, 126, 71, 3, 40, 2, *range(4, 11), *range(200, 205), 240)
+LIKELY_SERIAL, LIKELY_TCP = 4, 7  # how many of these are tried at every setting first
+# An LG Therma V that was once polled may halt when the polling stops, so no list has its unit.
+LG_UNIT = 33
 UNUSED_UNIT = 173
 PROBES: tuple[tuple[Table, int], ...] = (("holding", 0), ("input", 0))
 SERIAL_PAUSE_S = 0.06  # Eastron's meters need this pause between requests.
 FIRST_LISTEN_S, METER_PERIOD_S = 2.5, 11.0
 MOST_SILENCES = 100  # from one unit, before it is left unrecognised
+MOST_RETRIES, SLOW_PAUSE_S, SLOW_TIMEOUT_S = 2, 0.1, 3.0
 
 Progress = Callable[[str], None]
 
@@ -142,6 +64,7 @@ class Scanner:
             try:
                 units = self._units or TCP_UNITS
                 results += self._scan_first_answering(links, units[:LIKELY_TCP], units)
+                results = results or self._find_slow(links[0], units[0])
                 results = results or self._scan_first_answering(links, units[LIKELY_TCP:], units)
             except DeviceError as fault:
                 faults.append(fault)
@@ -160,6 +83,21 @@ class Scanner:
             or self._find_meter(links[0], keys, METER_LINES[1], METER_PERIOD_S)
             or self._scan_first_answering(links, units[LIKELY_SERIAL:], units)
         )
+
+    def _find_slow(self, link: TcpLink, unit: int) -> list[ScanResult]:
+        """Look for the families that reply slowly, or not at all on a fresh connection."""
+        slow = [each for each in self._profiles if each.modbus.timeout_s > 1]
+        wait_s = max(each.modbus.connect_wait_s for each in slow)
+        timeout_s = max(self._timeout_s, SLOW_TIMEOUT_S)
+        self._progress(f"{link}: waiting for a slow device at unit {unit}")
+        with closing(TolerantConnection(link, wait_s)) as connection:
+            try:
+                _read(connection, unit, *PROBES[0], 2, timeout_s, SLOW_PAUSE_S)
+            except NoReply:
+                return []
+            ask = _Questioner(connection, unit, timeout_s, SLOW_PAUSE_S)
+            match = recognise(ask, slow) or recognise(ask, self._profiles_for(unit))
+            return [ScanResult(link, unit, match)]
 
     def _find_meter(
         self, link: SerialLink, keys: Keys | None, first: Line, wait_s: float
@@ -190,7 +128,7 @@ class Scanner:
     ) -> list[ScanResult]:
         """Return all the `units` found on the first link on which one of `tried` answers."""
         for link in links if tried else ():
-            with closing(Connection(link)) as connection:
+            with closing(TolerantConnection(link)) as connection:
                 present = cache(lambda unit, at=connection: self._is_present(at, unit))
                 if any(map(present, tried)):
                     return list(self._identify_all(connection, filter(present, units)))
@@ -198,10 +136,11 @@ class Scanner:
 
     def _identify_all(self, connection: Connection, units: Iterator[int]) -> Iterator[ScanResult]:
         link, seen = connection.link, []
+        covered: set[int] = set()  # units that belong to a device already found
         # Some devices answer to every unit: with the same data, or with a refusal.
         answers_all = isinstance(link, TcpLink) and self._is_present(connection, UNUSED_UNIT)
         catch_all = self._recognise(connection, UNUSED_UNIT) if answers_all else None
-        for unit in units:
+        for unit in (unit for unit in units if unit not in covered):
             match = self._recognise(connection, unit)
             if match and catch_all and match.profile is catch_all.profile:
                 unit = unit if self._units else match.profile.modbus.unit
@@ -209,6 +148,7 @@ class Scanner:
                     continue
             if match or not answers_all:
                 seen.append(match and match.profile)
+                covered |= match.profile.other_units if match else set()
                 yield ScanResult(link, unit, match)
         if not seen:
             yield ScanResult(link, (self._units or TCP_UNITS)[0], None)
@@ -218,38 +158,72 @@ class Scanner:
         self._progress(f"{describe(connection.link)}: trying unit {unit}")
         for table, address in PROBES if unit in (1, 247, 255) else PROBES[:1]:
             with suppress(NoReply):
-                self._read(connection, unit, table, address, 2)
+                _read(connection, unit, table, address, 2, self._timeout_s)
                 return True
         return False
 
     def _recognise(self, connection: Connection, unit: int) -> Match | None:
         self._progress(f"{describe(connection.link)}: recognising unit {unit}")
-        silences = 0
+        return recognise(_Questioner(connection, unit, self._timeout_s), self._profiles_for(unit))
 
-        @cache
-        def ask(table: Table, address: int, count: int) -> list[int] | None:
-            nonlocal silences
-            try:
-                if silences < MOST_SILENCES:
-                    return self._read(connection, unit, table, address, count)
-            except NoReply:
-                silences += 1
-            return None
+    def _profiles_for(self, unit: int) -> list[Profile]:
+        """Return the possible profiles. A family that spans several units has fixed numbers."""
+        return [p for p in self._profiles if not p.other_units or p.modbus.unit == unit]
 
-        return recognise(ask, self._profiles)
 
-    def _read(
-        self, connection: Connection, unit: int, table: Table, address: int, count: int
+class _Questioner:
+    """Asks one unit each question once. It slows down if the unit drops quick requests."""
+
+    def __init__(
+        self, connection: Connection, unit: int, timeout_s: float, pause_s: float = 0.0
+    ) -> None:
+        self._connection = connection
+        self._unit = unit
+        self._timeout_s = timeout_s
+        self._pause_s = pause_s
+        self._silences = 0
+        self._answers: dict[tuple[int, Table, int, int], list[int] | None] = {}
+
+    def __call__(
+        self, table: Table, address: int, count: int, unit: int | None = None, /
     ) -> list[int] | None:
-        link, timeout_s, pause_s = connection.link, timeout_at(address, self._timeout_s), 0.0
-        if isinstance(link, SerialLink):
-            timeout_s += 11 * (13 + 2 * count) / link.baud  # the time to transmit the frames
-        if isinstance(link, SerialLink) or link.framing == "rtu":
-            pause_s = SERIAL_PAUSE_S
-        try:
-            return connection.read(unit, table, address, count, timeout_s, pause_s)
-        except ConnectionBroken as fault:  # Some devices hang up on a wrong unit or framing.
-            raise NoReply(fault.cause, fault.remedy) from None
+        question = (self._unit if unit is None else unit, table, address, count)
+        if question not in self._answers:
+            self._answers[question] = self._send(question)
+        return self._answers[question]
+
+    def _send(self, question: tuple[int, Table, int, int]) -> list[int] | None:
+        if self._silences >= MOST_SILENCES:
+            return None
+        with suppress(NoReply):
+            return _read(self._connection, *question, self._timeout_s, self._pause_s)
+        self._silences += 1
+        if self._silences <= MOST_RETRIES:
+            with suppress(NoReply):
+                words = _read(self._connection, *question, self._timeout_s, SLOW_PAUSE_S)
+                self._pause_s = SLOW_PAUSE_S
+                return words
+        return None
+
+
+def _read(
+    connection: Connection,
+    unit: int,
+    table: Table,
+    address: int,
+    count: int,
+    timeout_s: float,
+    pause_s: float = 0.0,
+) -> list[int] | None:
+    link, timeout_s = connection.link, timeout_at(address, timeout_s)
+    if isinstance(link, SerialLink):
+        timeout_s += 11 * (13 + 2 * count) / link.baud  # the time to transmit the frames
+    if isinstance(link, SerialLink) or link.framing == "rtu":
+        pause_s = max(pause_s, SERIAL_PAUSE_S)
+    try:
+        return connection.read(unit, table, address, count, timeout_s, pause_s)
+    except ConnectionBroken as fault:  # Some devices hang up on a wrong unit or framing.
+        raise NoReply(fault.cause, fault.remedy) from None
 
 
 def describe(link: TcpLink | SerialLink) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Annotated
 
 import msgspec
@@ -22,14 +23,19 @@ class TopicPoint(Struct, frozen=True):
     topic: Annotated[str, Meta(min_length=1, max_length=1024)]
     path: str = ""  # keys and list positions, joined by dots
     scale: float = 1.0
+    missing: tuple[float, ...] = ()  # before scaling
+    range: tuple[float, float] | None = None  # after scaling
+    one_of: tuple[int, ...] = ()  # makes the value 1 for these codes, and 0 for any other
 
     def __post_init__(self) -> None:
         if re.search(r"[+#\x00-\x1f]", self.topic):
             raise ConfigError("topic holds a wildcard", "name the one topic that has this value")
         if self.scale == 0:
             raise ConfigError("scale is 0", "give the size of one step, such as 0.001 for W")
+        if self.range and not self.range[0] <= self.range[1]:
+            raise ConfigError("range is empty", "write it as [lowest, highest]")
 
-    def value_in(self, payload: bytes) -> float | None:
+    def value_in(self, payload: bytes, words: Mapping[str, float] = SWITCHED) -> float | None:
         if len(payload) > LARGEST_MESSAGE_BYTES:
             return None
         text = payload.decode("utf-8-sig", "replace")
@@ -37,8 +43,15 @@ class TopicPoint(Struct, frozen=True):
         if not isinstance(found, str | int | float):
             return None
         word = str(found).strip().strip('"').lower()
-        value = float(word) * self.scale if NUMBER.fullmatch(word) else SWITCHED.get(word, math.nan)
-        return float(f"{value:.15g}") if math.isfinite(value) else None
+        is_number = NUMBER.fullmatch(word)
+        raw = float(word) if is_number else words.get(word, math.nan)
+        if not math.isfinite(raw) or raw in self.missing:
+            return None
+        if self.one_of:
+            return float(raw in self.one_of)
+        value = float(f"{raw * self.scale:.15g}") if is_number else raw
+        low, high = self.range or (-math.inf, math.inf)
+        return value if math.isfinite(value) and low <= value <= high else None
 
     def _follow(self, text: str) -> object:
         try:

@@ -12,6 +12,8 @@ LARGEST_EXPONENT = 10
 
 def decode(point: Point, words: Sequence[int]) -> float | None:
     """Return the value in a point's words, or None if the device marks it as missing."""
+    if not words:
+        return point.if_refused
     scale = point.scale
     if point.exponent_at is not None:
         exponent = (words[point.exponent_at - point.start] ^ 0x8000) - 0x8000
@@ -30,6 +32,8 @@ def decode(point: Point, words: Sequence[int]) -> float | None:
         return None
     if point.bit is not None:
         return float(int(raw) >> point.bit & 1)
+    if point.any_bit:
+        return float(any(int(raw) >> bit & 1 for bit in point.any_bit))
     if point.one_of:
         return float(raw in point.one_of)
     value = float(f"{raw * scale:.15g}") + 0.0
@@ -72,9 +76,7 @@ TINIEST = 1e-6
 
 
 def decode_values(profile: Profile, raw: Mapping[str, Raw]) -> Values:
-    found = decode_registers(profile.registers, raw)
-    found |= {name: formula.evaluate(found) for name, formula in profile.formulas.items()}
-    return {name: found[name] for name in profile.points}
+    return profile.derive(decode_registers(profile.registers, raw))
 
 
 def decode_registers(registers: Mapping[str, Point], raw: Mapping[str, Raw]) -> Values:

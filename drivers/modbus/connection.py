@@ -13,7 +13,7 @@ from pymodbus.exceptions import ConnectionException, ModbusException
 from drivers.device import SerialLink, TcpLink
 from drivers.errors import DeviceError
 from drivers.ports import open_serial, open_socket, other_reader_advice
-from drivers.profile import Table
+from drivers.profile import BIT_TABLES, Table
 
 # These exception codes say that the unit does not have the registers asked for.
 REFUSALS = (1, 2, 3)
@@ -21,6 +21,7 @@ REFUSALS = (1, 2, 3)
 FAILURE, BUSY = 4, 6
 BUSY_PAUSE_S = 0.2
 BETWEEN_FRAMES_S = 0.05
+FUNCTION_CODES: dict[Table, int] = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 
 # pymodbus logs every lost frame. Failures are reported through DeviceError instead.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -108,7 +109,12 @@ class Connection:
         time.sleep(max(0.0, ready - time.monotonic()))
         was_open = self._client is not None
         client = self.open(timeout_s)
-        read = client.read_input_registers if table == "input" else client.read_holding_registers
+        read = {
+            "coil": client.read_coils,
+            "discrete": client.read_discrete_inputs,
+            "holding": client.read_holding_registers,
+            "input": client.read_input_registers,
+        }[table]
         try:
             if not self._has_ids:
                 _drain_input(client, timeout_s)
@@ -124,7 +130,7 @@ class Connection:
         except ModbusException:
             raise self._no_reply(unit, timeout_s) from None
         self._quiet_until = time.monotonic() + pause_s
-        if reply.function_code & 0x7F != (4 if table == "input" else 3):
+        if reply.function_code & 0x7F != FUNCTION_CODES[table]:
             raise self._no_reply(unit, timeout_s)
         if reply.isError() and reply.exception_code in (FAILURE, BUSY):
             self._answering.add(unit)
@@ -134,10 +140,12 @@ class Connection:
                 f"unit {unit} at {self.link} gives Modbus exception {reply.exception_code}",
                 "check the unit, and the wiring behind a gateway",
             )
-        if not reply.isError() and len(reply.registers) != count:
+        # Bits come padded to whole bytes.
+        words = [*map(int, reply.bits[:count])] if table in BIT_TABLES else list(reply.registers)
+        if not reply.isError() and len(words) != count:
             raise self._no_reply(unit, timeout_s)
         self._answering.add(unit)
-        return None if reply.isError() else list(reply.registers)
+        return None if reply.isError() else words
 
     def _no_reply(self, unit: int, timeout_s: float) -> NoReply:
         link = self.link

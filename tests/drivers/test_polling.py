@@ -19,6 +19,7 @@ from tests.support.commands import eventually
 from tests.support.modbus import Gateway, RtuServer, TcpServer, askoheat, idm, sdm630
 from tests.support.ports import free_port
 
+NO_WAITS = {"pause_s": 0, "connect_wait_s": 0}
 METER = {"power_kw": -1.5, "import_kwh": 8200.5, "export_kwh": 12.25}
 
 
@@ -147,20 +148,24 @@ def test_a_slow_unit_that_comes_late_to_a_busy_bus_is_picked_up(period_s):
 
 @pytest.mark.parametrize("name", [n for n in shipped_profiles() if load_profile(n).is_modbus])
 def test_no_profile_sends_anything_but_reads(name):
-    with TcpServer({1: {}}) as server, closing(Bus(link(server))) as bus:
+    units = {unit: {} for unit in (1, *load_profile(name).other_units)}
+    with TcpServer(units) as server, closing(Bus(link(server))) as bus:
         quick = device(link(server), name)
-        profile = replace(quick.profile, modbus=structs.replace(quick.profile.modbus, pause_s=0))
+        profile = replace(quick.profile, modbus=structs.replace(quick.profile.modbus, **NO_WAITS))
         with pytest.raises(DeviceError, match=r"has none of|has no SunSpec"):
             bus.read(replace(quick, profile=profile))
-    assert {request[2] for request in server.requests} in ({3}, {4}, {3, 4})
+    assert {request[2] for request in server.requests} <= {1, 2, 3, 4}
+    assert server.requests
 
 
 def test_the_source_has_no_way_to_write_a_register():
     root = Path(__file__).parents[2]
     files = [file for package in ("drivers", "agent") for file in (root / package).rglob("*.py")]
-    (only,) = (file for file in files if "pymodbus.client" in file.read_text())
-    used = set(re.findall(r"client\.(\w+)", only.read_text()))
-    assert used & set(dir(ModbusClientMixin)) == {"read_input_registers", "read_holding_registers"}
+    texts = [text for file in files if "pymodbus.client" in (text := file.read_text())]
+    used = set(re.findall(r"client\.(\w+)", "".join(texts)))
+    assert used & set(dir(ModbusClientMixin)) == {
+        *("read_coils", "read_discrete_inputs", "read_holding_registers", "read_input_registers")
+    }
 
 
 def test_units_at_one_address_share_its_connection_even_if_one_is_dead():

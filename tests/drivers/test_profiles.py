@@ -1,12 +1,15 @@
 import math
 import random
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from agent.gateway.config.devices import DeviceSettings, build_device
 from drivers.device import Raw
 from drivers.errors import ConfigError
+from drivers.feed import FeedReader
 from drivers.manual import page
 from drivers.meters.parsers import parse_capture, parser_for
 from drivers.modbus.bus import plan_requests
@@ -39,6 +42,11 @@ def decoded_sample(profile):
         return sunspec_sample(profile.sample)
     if profile.protocol == "1-wire":
         return {"tank_1_c": temperature_c(profile.sample, None)}
+    if profile.protocol == "mqtt":
+        device = build_device("", DeviceSettings(profile.name, base_topic="hp"), Path())
+        reader = FeedReader(device, device.profile.topics, 0)
+        messages = (line.split(" ", 1) for line in profile.sample.splitlines())
+        return [reader.take(f"hp/{topic}", text.encode(), 0) for topic, text in messages][-1]
     if profile.protocol != "modbus":
         (telegram,) = parser_for(profile.protocol, None).feed(
             parse_capture(profile.sample.encode())
@@ -73,7 +81,7 @@ def test_requests_cover_every_register_within_the_limits(name):
     ("name", "spans"),
     [
         ("eastron-sdm630", [(0x34, 2), (0x48, 4)]),
-        ("askoma-askoheat", [(317, 18)]),
+        ("askoma-askoheat", [(317, 18), (627, 1)]),
         ("keba-p30", [(1004, 2), (1020, 2), (1036, 2)]),
         ("mypv-ac-thor", [(1000, 72)]),
     ],
@@ -90,10 +98,27 @@ def test_the_page_on_devices_is_up_to_date_and_says_what_to_enable():
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("a * b - 0.5 * a", 5), ("a + gone", None), ("gone or b", 3), ("gone * 0 or gone", None)],
+    [
+        *[("a * b - 0.5 * a", 5), ("a + gone", None), ("gone or b", 3), ("gone * 0 or gone", None)],
+        *[("a - b - 1", -2), ("a * (b + 1)", 8), ("abs(a - b)", 1), ("min + max(min, 1)", 14)],
+        *[("sum(a, gone, b)", 5), ("sum(gone)", None), ("min(gone, b, a)", 2), ("max(a, b)", 3)],
+        *[("a + 1 == b", 1), ("a > b", 0), ("gone > 0", None), ("gone >= 0 or a <= 2", 1)],
+        *[("if(a, b, gone)", 3), ("if(0, a, b)", 3), ("if(0, a)", None), ("if(gone, a, b)", None)],
+    ],
 )
-def test_a_formula_needs_all_of_its_parts(text, value):
-    assert Formula(text).evaluate({"a": 2, "b": 3, "gone": None}) == value
+def test_the_value_of_a_formula(text, value):
+    assert Formula(text).evaluate({"a": 2, "b": 3, "min": 7, "gone": None}) == value
+
+
+def test_any_text_is_a_formula_or_is_refused():
+    rng, tokens = random.Random(1), [*"a1()()+-*,<=/ é", "or", "if(", "abs(", "sum(", "2.5"]
+    texts = ["".join(rng.choices(tokens, k=rng.randrange(7))) for _ in range(3000)]
+    read = 0
+    for text in [*texts, "(" * 240 + "a" + ")" * 240, "(" * 40 + "a" + ")" * 40]:
+        with suppress(ConfigError):
+            assert isinstance(Formula(text).evaluate(defaultdict(float)), float | None)
+            read += 1
+    assert 100 < read < 1500
 
 
 @pytest.mark.parametrize(
@@ -143,6 +168,10 @@ def test_any_words_decode_and_values_survive_a_round_trip(kind, order):
         ('address = 65535\ntype = "int32"', "points.t_c: the value would end past"),
         ('address = 1\ntype = "int16"\nbit = 16', "points.t_c: int16 has no bit 16"),
         ('formula = "a / 2"', "points.t_c: formula cannot be read"),
+        ('formula = "abs(1, 2)"', "gives abs the wrong number of values"),
+        ('formula = "t_c + 1"', "names the unknown register t_c"),
+        ('address = 1\ntype = "int16"\nmissing_if = "x"', "missing_if names the unknown register"),
+        ('address = 1\ntype = "int32"\ntable = "coil"', "holds single bits"),
         ('formula = "2 * absent"', "points.t_c.formula names the unknown register absent"),
     ],
 )

@@ -1,11 +1,12 @@
 import termios
-from collections import defaultdict
 
 import pytest
 
 from drivers.profile import load_profile, shipped_profiles
-from drivers.scan import Scanner, recognise
+from drivers.recognition import recognise
+from drivers.scan import Scanner
 from tests.support import meters, sunspec
+from tests.support.families import FAMILIES, FamilyServer, changed
 from tests.support.modbus import (
     Gateway,
     RtuServer,
@@ -44,18 +45,23 @@ MARKS = {
 }
 
 
+def recognise_memory(memory, absent, own_unit=1):
+    def ask(table, address, count, unit=None):
+        known = memory.get(table if unit is None else unit, {})
+        words = [known.get(address + n, absent) for n in range(count)]
+        return None if None in words else words
+
+    possible = [p for p in PROFILES.values() if not p.other_units or p.modbus.unit == own_unit]
+    return recognise(ask, possible)
+
+
 def recognised(name, marks, absent=None):
-    memory = {table: defaultdict(lambda: absent) for table in ("input", "holding")}
+    memory = {"input": {}, "holding": {}}
     for point in PROFILES[name].registers.values():
         memory[point.table] |= registers({point.address: point.sample.words})
     for table, blocks in marks.items():
         memory[table] |= registers(blocks)
-
-    def ask(table, address, count):
-        words = [memory[table][address + n] for n in range(count)]
-        return None if None in words else words
-
-    return recognise(ask, list(PROFILES.values()))
+    return recognise_memory(memory, absent)
 
 
 @pytest.mark.parametrize("absent", [None, 0], ids=["refusing", "answering 0"])
@@ -63,6 +69,31 @@ def recognised(name, marks, absent=None):
 def test_each_family_is_told_from_all_others(name, absent):
     match = recognised(name, MARKS[name], absent)
     assert (match.profile.name, match.alike, match.word_order) == (name, [], None)
+
+
+@pytest.mark.parametrize("absent", [None, 0], ids=["refusing", "answering 0"])
+@pytest.mark.parametrize("state", ["working", "idle"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_heat_pump_and_inverter_is_told_from_all_others(name, state, absent):
+    memory = changed(name, FAMILIES[name].idle if state == "idle" else {})
+    match = recognise_memory(memory, absent, PROFILES[name].modbus.unit)
+    assert (match.profile.name, match.alike, match.word_order) == (name, [], None)
+
+
+def test_every_family_with_fixed_registers_is_in_those_tests():
+    alike = {"eastron-sdm230", "r4dcb08", "pta8d08", "comwintop-8pt"}
+    assert {name for name, p in PROFILES.items() if p.registers} == {*MARKS, *FAMILIES, *alike}
+
+
+@pytest.mark.parametrize("absent", [None, 0])
+@pytest.mark.parametrize("first_probe", [5, 6, 0x103, 0x200, 0x300])
+def test_a_temperature_is_not_taken_for_deyes_model_code(first_probe, absent):
+    match = recognised("r4dcb08", {"holding": {0: [first_probe]}}, absent)
+    assert match.profile.kind == "probes"
+
+
+def test_a_device_that_answers_only_zeros_is_no_family():
+    assert recognise_memory({}, 0) is recognise_memory({}, 0, own_unit=40) is None
 
 
 def test_probe_modules_are_not_told_apart_and_it_says_so():
@@ -99,6 +130,26 @@ def test_a_host_with_an_inverter_its_meter_and_a_stranger():
 def test_a_device_that_ignores_the_unit_is_listed_once():
     with TcpServer(dict.fromkeys(range(256), askoheat(1750, 45))) as server:
         assert summary(sweep().host("127.0.0.1", server.port)) == {1: "askoma-askoheat"}
+
+
+def test_a_heat_pump_on_three_units_is_one_device():
+    with FamilyServer("kermi-x-center") as server:
+        finds = sweep([40, 50, 51], timeout_s=0.3).host("127.0.0.1", server.port)
+    assert summary(finds) == {40: "kermi-x-center"}
+    assert finds[0].match.values["tank_1_c"] == 48.5
+
+
+def test_an_inverter_that_ignores_a_fresh_connection_is_found():
+    with FamilyServer("huawei-sun2000", deaf_s=1.0) as server:
+        finds = sweep([1], timeout_s=0.05).host("127.0.0.1", server.port)
+    assert summary(finds) == {1: "huawei-sun2000"}
+
+
+def test_a_device_that_drops_quick_requests_is_asked_more_slowly(monkeypatch):
+    monkeypatch.setattr("drivers.scan.SLOW_PAUSE_S", 0.03)
+    with FamilyServer("thermia-genesis", absent=0, pause_s=0.02) as server:
+        finds = sweep([1], timeout_s=0.3).host("127.0.0.1", server.port)
+    assert summary(finds) == {1: "thermia-genesis"}
 
 
 def test_a_plain_gateway_is_found_by_its_framing():

@@ -14,9 +14,9 @@ from agent.common.terminal import printable, say
 from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings
 from agent.gateway.control.channel import StatusRequest, ask
-from agent.gateway.tools.snippet import device_settings, format_config
+from agent.gateway.tools.snippet import device_settings, format_config, notes
 from drivers.device import Keys, TcpLink
-from drivers.scan import PORTS, Scanner, ScanResult
+from drivers.scan import LG_UNIT, PORTS, Scanner, ScanResult
 from drivers.settings import convert
 
 SERIAL_TIMEOUT_S, TCP_TIMEOUT_S = 0.2, 0.5
@@ -31,7 +31,13 @@ def _units(_context: click.Context, _option: click.Parameter, text: str | None) 
         found = re.fullmatch(r" ?(\d{1,3})(?:-(\d{1,3}))?", part)
         if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= 255:
             raise click.BadParameter(f"{text!r} is not a list of units such as 1-10,247")
-        units += range(int(found[1]), int(found[2] or found[1]) + 1)
+        first, last = int(found[1]), int(found[2] or found[1])
+        units += (n for n in range(first, last + 1) if n != LG_UNIT or n in (first, last))
+        if first < LG_UNIT < last and str(LG_UNIT) not in text.replace(" ", "").split(","):
+            say(
+                f"Unit {LG_UNIT} is left out, since polling can halt an LG Therma V. "
+                f"If there is none, add it: --units {text},{LG_UNIT}"
+            )
     return list(dict.fromkeys(units))
 
 
@@ -99,7 +105,7 @@ def _described(find: ScanResult) -> dict[str, object]:
         "certain": bool(match and match.is_certain),
         "alike": match.alike if match else [],
         "values": match.values if match else {},
-        "note": find.note and "; ".join(find.note),
+        "note": " ".join(notes(find)).removesuffix(".") or None,
     }
 
 

@@ -18,7 +18,9 @@ from drivers.profile import (
     Period,
     Port,
     Profile,
+    Timeout,
     Unit,
+    Wait,
     WordOrder,
     check_point_names,
     load_profile,
@@ -30,19 +32,18 @@ LONGEST_KEY_FILE_BYTES = 1024
 
 _MODBUS = {"host", "port", "framing", "serial", "unit", "baud", "parity", "stop_bits", "reversed"}
 KEYS_BY_PROTOCOL = {
-    "modbus": _MODBUS | {"word_order"},
-    "sunspec": _MODBUS,
+    "modbus": _MODBUS | {"connect_wait_s", "word_order"},
+    "sunspec": _MODBUS | {"connect_wait_s"},
     **{protocol: {"serial", "baud", "parity", "reversed"} for protocol in ("sml", "iec62056")},
     **{each: {"serial", "baud", "parity", "reversed", "key_file"} for each in ("dsmr", "dlms")},
     "1-wire": {"probes"},
-    "mqtt": {"points", "broker", "reversed"},
+    "mqtt": {"points", "base_topic", "broker", "reversed"},
 }
-# A meter sends every ten seconds at the slowest, Tasmota every five minutes.
+# A meter sends every ten seconds at the slowest.
 PERIOD_AND_TIMEOUT_S = {
     **dict.fromkeys(METER_PROTOCOLS, (1.0, 12.0)),
     "iec62056": (10.0, 12.0),
     "1-wire": (15.0, 1.0),
-    "mqtt": (300.0, 10.0),
 }
 
 
@@ -59,12 +60,14 @@ class DeviceSettings(Struct, frozen=True):
     parity: Parity | None = None
     stop_bits: Literal[1, 2] | None = None
     period_s: Period | None = None
-    timeout_s: Annotated[float, Meta(ge=0.05, le=25)] | None = None
+    timeout_s: Timeout | None = None
+    connect_wait_s: Wait | None = None
     word_order: WordOrder | None = None
     reversed: bool | None = None
     key_file: Text | None = None
     probes: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=16)] | None = None
     points: dict[str, Any] | None = None
+    base_topic: Annotated[Text, Meta(max_length=512)] | None = None
     broker: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -87,18 +90,20 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
             raise ConfigError(f"{key} has no meaning with the profile {profile.name}", "remove it")
     if settings.word_order:
         profile = profile.with_registers(word_order=settings.word_order)
+    if settings.connect_wait_s is not None:
+        modbus = structs.replace(profile.modbus, connect_wait_s=settings.connect_wait_s)
+        profile = replace(profile, modbus=modbus)
     link: Link
     if profile.protocol == "1-wire":
         profile, link = _probes(profile, settings, folder)
     elif profile.protocol == "mqtt":
-        if not settings.points:
-            remedy = 'list them in the configuration, as points.power_kw = { topic = "..." }'
-            raise ConfigError("the profile mqtt has no points of its own", remedy)
-        check_point_names(list(settings.points))
-        profile, link = replace(profile, points=tuple(settings.points)), FeedLink("MQTT")
+        profile, link = _with_topics(profile, settings), FeedLink("MQTT")
     else:
         link = _tcp_or_serial_link(profile, settings, folder)
-    period_s, timeout_s = PERIOD_AND_TIMEOUT_S.get(profile.protocol, (profile.modbus.period_s, 1.0))
+    usual = profile.mqtt if profile.protocol == "mqtt" else profile.modbus
+    period_s, timeout_s = PERIOD_AND_TIMEOUT_S.get(
+        profile.protocol, (usual.period_s, usual.timeout_s)
+    )
     return Device(
         *(name, profile, link),
         unit=profile.modbus.unit if settings.unit is None else settings.unit,
@@ -108,6 +113,32 @@ def build_device(name: str, settings: DeviceSettings, folder: Path) -> Device:
         keys=_read_keys(settings.key_file, folder) if settings.key_file else None,
         given_line=(settings.baud, settings.parity),
     )
+
+
+def _with_topics(profile: Profile, settings: DeviceSettings) -> Profile:
+    """Return the profile with its whole topics, or with the points that the settings list."""
+    if profile.topics:
+        if settings.points is not None:
+            cause = f"points has no meaning with the profile {profile.name}"
+            raise ConfigError(cause, "remove it, or use the profile mqtt")
+        base = (settings.base_topic or profile.mqtt.base_topic).rstrip("/")
+        if re.search("[+#]", base):
+            raise ConfigError("base_topic holds a wildcard", "give it as the device shows it")
+        prefix, online = base and f"{base}/", profile.mqtt.online_topic
+        topics = {
+            name: structs.replace(point, topic=prefix + point.topic)
+            for name, point in profile.topics.items()
+        }
+        mqtt = structs.replace(profile.mqtt, online_topic=online and prefix + online)
+        return replace(profile, topics=topics, mqtt=mqtt)
+    if settings.base_topic:
+        cause = f"base_topic has no meaning with the profile {profile.name}"
+        raise ConfigError(cause, "remove it, and give each point its whole topic")
+    if not settings.points:
+        remedy = 'list them in the configuration, as points.power_kw = { topic = "..." }'
+        raise ConfigError("the profile mqtt has no points of its own", remedy)
+    check_point_names(list(settings.points))
+    return replace(profile, points=tuple(settings.points))
 
 
 def _tcp_or_serial_link(profile: Profile, settings: DeviceSettings, folder: Path) -> Link:

@@ -44,7 +44,7 @@ class UplinkSettings(MqttSettings, frozen=True):
 
 @dataclass(frozen=True)
 class Feed:
-    """A device with the profile `mqtt`, with its topics and its brokers."""
+    """A device that reports over MQTT, with its topics and its brokers."""
 
     device: Device
     points: dict[str, TopicPoint]
@@ -63,9 +63,9 @@ def _feed(config: ConfigFile, device: Device, brokers: list[Broker]) -> Feed:
         name: convert(
             {"topic": each} if isinstance(each, str) else each, TopicPoint, f"{where}.points.{name}"
         )
-        for name, each in table["points"].items()
+        for name, each in table.get("points", {}).items()
     }
-    return Feed(device, points, brokers)
+    return Feed(device, device.profile.topics or points, brokers)
 
 
 FREE_URL = "https://api.open-meteo.com/v1/forecast"

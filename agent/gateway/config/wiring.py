@@ -1,12 +1,13 @@
 """Maps the points of the devices to the series of the assets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from agent.common.errors import ConfigError
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.description import Site
 from drivers.device import Device, Values
+from drivers.profile import Profile
 from drivers.settings import suggest
 
 MODE = "hot_water"
@@ -19,25 +20,41 @@ class Wire:
     series: str
     # If two assets share a compressor, the power is this asset's while the device has this mode.
     mode: float | None = None
+    mode_from: tuple[str, str] | None = None  # the device and the point that tell the mode
 
 
-def series_values(wires: list[Wire], device: str, values: Values) -> Values:
+def series_values(
+    wires: list[Wire],
+    device: str,
+    values: Values,
+    latest: Callable[[str], Values | None] = lambda _: None,
+) -> Values:
+    """Return a device's values by series. `latest` gives another's, which may tell the mode."""
+
     def value(wire: Wire) -> float | None:
-        if wire.mode is None or values.get(MODE) == wire.mode:
+        if wire.mode_from is None:
             return values[wire.point]
-        return None if values.get(MODE) is None or values[wire.point] is None else 0.0
+        teller, point = wire.mode_from
+        mode = (values if teller == device else latest(teller) or {}).get(point)
+        if mode == wire.mode:
+            return values[wire.point]
+        return None if mode is None or values[wire.point] is None else 0.0
 
     return {w.series: value(w) for w in wires if w.device == device and w.point in values}
 
 
 def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
     wires = []
-    for asset in site.build_assets():
-        sources, mode = _sources(asset, devices), None
+    assets = {asset.name: asset for asset in site.build_assets()}
+    for asset in assets.values():
+        sources, mode, mode_from = _sources(asset, devices), None, None
         if partners := site.sharing_compressor(asset.name):
             mode = float(asset.settings.kind == "boiler")
             sources.pop("energy_kwh", None)  # The counter covers both assets.
-            if "power_kw" in sources and MODE not in devices[sources["power_kw"][0]].profile.points:
+            if "power_kw" in sources:
+                pump = assets[partners[0]] if mode else asset
+                mode_from = _mode_source(sources["power_kw"][0], pump, devices)
+            if "power_kw" in sources and mode_from is None:
                 raise ConfigError(
                     f"assets {asset.name} and {partners[0]} take the same power, and the device "
                     f"has no {MODE} point to split it by",
@@ -45,17 +62,27 @@ def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
                 )
         for group in asset.needs:
             if not any(quantity in sources for quantity in group):
-                raise ConfigError(f"assets.{asset.name} gets no {group[0]}", _remedy(group[0]))
-        wires += [
-            Wire(device, point, asset.series(quantity), mode if quantity == "power_kw" else None)
-            for quantity, (device, point) in sources.items()
-        ]
+                own = devices.get(asset.settings.device or "")
+                remedy = _remedy(group[0], own.profile if own else None)
+                raise ConfigError(f"assets.{asset.name} gets no {group[0]}", remedy)
+        for quantity, (device, point) in sources.items():
+            split = (mode, mode_from) if quantity == "power_kw" else (None, None)
+            wires.append(Wire(device, point, asset.series(quantity), *split))
     return wires
 
 
-def _remedy(quantity: str) -> str:
+def _mode_source(meter: str, pump: Asset, devices: Mapping[str, Device]) -> tuple[str, str] | None:
+    """Return the device and point that tell what a shared compressor heats."""
+    if MODE in devices[meter].profile.points:
+        return meter, MODE
+    return _sources(pump, devices).get(MODE)
+
+
+def _remedy(quantity: str, profile: Profile | None) -> str:
     if quantity == "stored_kwh":
         return "list the tank's probes in sensor_heights"
+    if quantity == "power_kw" and profile and (advice := profile.meter_advice({})):
+        return f"{profile.name} gives {advice[0]}; {advice[1]}"
     return f'name a device that has it, or set points.{quantity} = "device.point"'
 
 

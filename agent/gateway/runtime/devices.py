@@ -123,7 +123,12 @@ class Devices:
         self._health[poll.device].record(poll.outcome, now)
         if isinstance(poll.outcome, DeviceError):
             return
-        values = series_values(self._wires, poll.device, poll.outcome.values)
+
+        def latest(name: str) -> Values | None:
+            health = self._health[name]
+            return None if health.state(now) == "down" else health.values
+
+        values = series_values(self._wires, poll.device, poll.outcome.values, latest)
         for series, unwrapper in self._unwrappers.items():
             if (kwh := values.get(series)) is not None:
                 values[series] = unwrapper.carry(now, kwh)

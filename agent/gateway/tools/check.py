@@ -63,6 +63,8 @@ def check_device(device: Device, outcome: Reading | UserError) -> Iterator[Findi
     if isinstance(device.link, SerialLink) and device.link.path.startswith(UNSTABLE_PORTS):
         message = f"{device.link} may get another number when the adapter drops out"
         yield Finding(name, "note", message, "use its name in /dev/serial/by-id")
+    if profile.caution:
+        yield Finding(name, "note", f"{profile.name} needs a check by hand", profile.caution)
     if profile.modbus.one_client:
         message = "it serves one client only, so the agent can lock out its controller"
         remedy = "if another system uses it, put a Modbus proxy between"
@@ -71,12 +73,15 @@ def check_device(device: Device, outcome: Reading | UserError) -> Iterator[Findi
 
 def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> Iterator[Finding]:
     values: Values = {}
-    for name, outcome in outcomes.items():
-        if isinstance(outcome, Reading):
-            values |= series_values(setup.wires, name, outcome.values)
+    latest = {name: each.values for name, each in outcomes.items() if isinstance(each, Reading)}
+    for name, own in latest.items():
+        values |= series_values(setup.wires, name, own, latest.get)
     assets = setup.site.build_assets()
     for asset in assets:
-        found = [*_missing(asset, values, setup), *_implausible(asset, values, setup)]
+        advice = _meter_advice(asset, latest, setup)
+        found = [*_missing(asset, values, setup, advice), *_implausible(asset, values, setup)]
+        if advice and not any(each.remedy == advice[1] for each in found):
+            found.append(Finding(asset.name, "note", *advice))
         found += _swapped_probes(asset, values)
         if asset.settings.kind == "grid" and not found:
             found += _imbalance(asset, assets, values, setup)
@@ -84,10 +89,28 @@ def check_assets(setup: Setup, outcomes: Mapping[str, Reading | UserError]) -> I
         yield from found or [Finding(asset.name, "ok", "its readings are plausible")] * is_read
 
 
-def _missing(asset: Asset, values: Values, setup: Setup) -> Iterator[Finding]:
+def _meter_advice(
+    asset: Asset, latest: Mapping[str, Values], setup: Setup
+) -> tuple[str, str] | None:
+    """Return the advice to fit a meter, if the asset's power is to come from a device without."""
+    for series in map(asset.series, ("power_kw", "energy_kwh")):
+        if any(wire.series == series for wire in setup.wires):
+            name = _wire(setup, series).device
+            advice = name in latest and setup.devices[name].profile.meter_advice(latest[name])
+            return (f"{name} gives {advice[0]}", advice[1]) if advice else None
+    return None
+
+
+def _missing(
+    asset: Asset, values: Values, setup: Setup, meter_advice: tuple[str, str] | None
+) -> Iterator[Finding]:
     for group in asset.needs:
         read = [series for series in map(asset.series, group) if series in values]
-        if read and all(values[series] is None for series in read):
+        if not read or any(values[series] is not None for series in read):
+            continue
+        if meter_advice and "power_kw" in group:
+            yield Finding(asset.name, "problem", *meter_advice)
+        else:
             wire = _wire(setup, read[0])
             message = f"{read[0]} has no value: {wire.device} gives none for {wire.point}"
             yield Finding(asset.name, "problem", message, "check the sensor, or name another point")

@@ -6,10 +6,14 @@ from pathlib import Path
 
 from drivers.device import SerialLink, Values
 from drivers.profile import Kind
+from drivers.recognition import Match
 from drivers.scan import ScanResult, describe
 
 STABLE_NAMES = Path("/dev/serial/by-id")
 NAMES: dict[Kind, str] = {"heat_pump": "pump", "other": "device"}
+FROM_METER = 'points.power_kw = "METER.power_kw"'
+HIGHEST_RESERVE_PCT = 90  # that a battery's settings allow
+HELD_KW = 0.1  # A lower limit means that the battery is held, full or empty just now.
 
 Settings = dict[str, str | int]
 
@@ -39,6 +43,14 @@ def device_settings(result: ScanResult) -> Settings:
     return settings
 
 
+def notes(result: ScanResult) -> list[str]:
+    """Return, as sentences, what the technician must know or do about a device."""
+    match = result.match
+    advice = match and match.profile.meter_advice(match.values)
+    told = [f"{'; '.join(each)}." for each in (result.note, advice) if each]
+    return [*told, match.profile.caution] if match and match.profile.caution else told
+
+
 def format_config(results: list[ScanResult], *, has_key: bool) -> str:
     blocks, devices, assets = [], set[str](), set[str]()
     for result in results:
@@ -53,8 +65,7 @@ def format_config(results: list[ScanResult], *, has_key: bool) -> str:
             lines.append(f"# Check its label: it also fits {', '.join(match.alike)}.")
         if profile.modbus.one_client:
             lines.append("# It serves one client only: the agent can lock out its controller.")
-        if result.note:
-            lines.append(f"# Note: {'; '.join(result.note)}.")
+        lines += [f"# Note: {note}" for note in notes(result)]
         lines.append(f"[devices.{name}]")
         lines += [
             f"{key} = {json.dumps(value, ensure_ascii=False)}"
@@ -62,11 +73,13 @@ def format_config(results: list[ScanResult], *, has_key: bool) -> str:
         ]
         if profile.protocol == "dlms" and (has_key or result.note):
             lines.append('key_file = "meter.key"  # write the key into this file')
-        blocks += [lines, *_assets(name, profile.kind, match.values, assets)]
+        blocks += [lines, *_assets(name, match, assets)]
     return "\n\n".join(map("\n".join, blocks))
 
 
-def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterator[list[str]]:
+def _assets(device: str, match: Match, taken: set[str]) -> Iterator[list[str]]:
+    kind, values = match.profile.kind, match.values
+    needs_meter = match.profile.meter_advice(values) is not None
     has = {name for name, value in values.items() if value is not None}
 
     def table(asset: str, *more: str) -> list[str]:
@@ -78,12 +91,18 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
 
     if (kind == "meter" or "grid_power_kw" in has) and "grid" not in taken:
         yield ["# If this meter sits at the grid connection:", *table("grid")]
-    if kind in ("heat_pump", "wallbox"):
+    if kind == "heat_pump" and needs_meter and not has & {"power_kw", "energy_kwh"}:
+        yield [f"# {line}" for line in ("Once it has a meter:", *table(kind, FROM_METER))]
+    elif kind == "heat_pump" and needs_meter:
+        yield table(kind, f"# {FROM_METER}")
+    elif kind in ("heat_pump", "wallbox"):
         yield table("ev" if kind == "wallbox" else kind)
     if "pv_power_kw" in has:
         yield table("pv")
     if "battery_power_kw" in has:
-        yield comment_out(table("battery", "capacity_kwh =", "max_kw ="))
+        ratings = _battery_ratings(values)
+        lines = table("battery", *(f"{key} = {value}".rstrip() for key, value in ratings.items()))
+        yield lines if all(ratings.values()) else comment_out(lines)
     probes = sum(name.startswith("tank_") for name in has)
     if probes or kind == "heater":
         count = max(probes, 1)
@@ -93,9 +112,20 @@ def _assets(device: str, kind: Kind, values: Values, taken: set[str]) -> Iterato
             more.append(f'points.tank_1_c = "{device}.heater_c"')
         if kind == "heat_pump":
             more.append("cop =")
-        if kind == "probes":
-            more.append('points.power_kw = "METER.power_kw"')
+        if kind == "probes" or needs_meter:
+            more.append(FROM_METER)
         yield comment_out(table("boiler", *more))
+
+
+def _battery_ratings(values: Values) -> dict[str, str]:
+    """Return a battery's settings as the device tells them, with "" for those to fill in."""
+    limits = (values.get("max_charge_kw"), values.get("max_discharge_kw"))
+    max_kw = min((kw for kw in limits if kw is not None and kw >= HELD_KW), default=None)
+    needed = {"capacity_kwh": values.get("capacity_kwh"), "max_kw": max_kw}
+    ratings = {key: f"{round(value, 2):g}" if value else "" for key, value in needed.items()}
+    if (reserve_pct := values.get("reserve_pct")) is not None:
+        ratings["reserve_pct"] = f"{min(reserve_pct, HIGHEST_RESERVE_PCT):g}"
+    return ratings
 
 
 def _claim_name(stem: str, taken: set[str]) -> str:

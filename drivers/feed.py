@@ -1,0 +1,46 @@
+"""Turns the messages of a device that reports over MQTT into values of its points."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+from drivers.device import Device, Values, silence_s
+from drivers.topics import SWITCHED, PathNotFound, TopicPoint
+
+
+class FeedReader:
+    """Remembers each topic's latest value until it is outdated. Times are monotonic seconds.
+
+    A retained message may be from a device that has died since. `trusts_retained` is set once
+    a device whose profile has an `online_topic` shows that it is alive.
+    """
+
+    def __init__(self, device: Device, points: Mapping[str, TopicPoint], now: float) -> None:
+        self.topics = sorted({point.topic for point in points.values()})
+        self.trusts_retained = False
+        self._device = device
+        self._points = points
+        self._words = SWITCHED | {k.lower(): v for k, v in device.profile.mqtt.words.items()}
+        self._heard = dict.fromkeys(points, now)
+        self._latest: Values = dict.fromkeys(points)
+
+    def take(self, topic: str, payload: bytes, now: float) -> Values:
+        """Return the values to report for a message, which are none if it holds nothing of use."""
+        profile = self._device.profile
+        if topic == profile.mqtt.online_topic:
+            self.trusts_retained = payload.strip().lower() == b"online"
+            return {}
+        values: Values = {}
+        for name, point in self._points.items():
+            if point.topic == topic:
+                with suppress(PathNotFound):
+                    values[name], self._heard[name] = point.value_in(payload, self._words), now
+        if not values:
+            return {}
+        oldest = now - silence_s(self._device.period_s)
+        values |= {name: None for name, heard in self._heard.items() if heard < oldest}
+        if not profile.topics:
+            return values
+        self.trusts_retained = bool(profile.mqtt.online_topic)
+        self._latest |= values
+        # All points go together, since the power is split by a mode from another topic.
+        return profile.derive(self._latest)
