@@ -1,6 +1,7 @@
 """A battery's physics and limits, and their estimate from readings. Its state is its kWh."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +21,22 @@ HIGHEST_FLOOR, EMPTY_AFTER_H = 0.35, 2.0
 @dataclass(frozen=True)
 class Battery(Physics):
     capacity_kwh: float
-    max_kw: float
+    charge_kw: float
+    discharge_kw: float
     reserve_kwh: float
     efficiency: float  # of a round trip
     standby_kw: float = 0.0
+    ceiling: float = 1.0  # the share of its capacity at which charging stops
+    taper: float = 0.0  # Over this share below the ceiling, its charging power falls to nothing.
+    inverter_kw: float = math.inf  # the most that it and the PV can give together
 
     @cached_property
     def one_way(self) -> float:
         return float(np.sqrt(self.efficiency))
+
+    @property
+    def max_kw(self) -> float:
+        return max(self.charge_kw, self.discharge_kw)
 
     def advance(self, state: Floats, now: Moment, power: Floats) -> Floats:
         stored = np.minimum(power * self.one_way, power / self.one_way)
@@ -36,26 +45,40 @@ class Battery(Physics):
     def measure(self, state: Floats) -> tuple[Floats]:
         return (state,)
 
+    def most_in_kw(self, content_kwh: Floats) -> Floats:
+        """Return the highest mean power at which it can charge for a step."""
+        room_kwh = np.maximum(self.ceiling * self.capacity_kwh - content_kwh, 0) / self.one_way
+        # In the taper, the power is in proportion to the room that is left in mid-step.
+        hours = max(STEP_H, STEP_H / 2 + self.taper * self.capacity_kwh / self.charge_kw)
+        return np.minimum(room_kwh / hours, self.charge_kw)
+
+    def most_out_kw(self, pv_kw: Floats) -> Floats:
+        """Return the power at which it can discharge beside this much PV."""
+        return np.clip(self.inverter_kw - pv_kw, 0, self.discharge_kw)
+
 
 class BatteryLimits(Limits):
-    def __init__(self, battery: Battery) -> None:
-        self._battery, self.lowest = battery, -battery.max_kw
+    def __init__(self, battery: Battery, pv_kw: Floats | None = None) -> None:
+        """`pv_kw` is scenarios x steps, and is needed only if the two share an inverter."""
+        self._battery, self.lowest = battery, -battery.discharge_kw
+        self._out_kw = None if pv_kw is None else battery.most_out_kw(pv_kw)
 
     def highest(self, state: Floats, now: Moment) -> float:
-        return self._battery.max_kw
+        return self._battery.charge_kw
 
     def clip(self, state: Floats, now: Moment, power: Floats) -> Floats:
         battery = self._battery
-        room = (battery.capacity_kwh - state) / battery.one_way / STEP_H
-        stock = np.maximum(state - battery.reserve_kwh, 0) * battery.one_way / STEP_H
-        return power.clip(-stock, room)
+        out_kw = battery.discharge_kw if self._out_kw is None else self._out_kw[:, now.step]
+        stock_kw = np.maximum(state - battery.reserve_kwh, 0) * (battery.one_way / STEP_H)
+        power = np.maximum(power, -np.minimum(stock_kw, out_kw))
+        return np.minimum(power, battery.most_in_kw(state))
 
 
 class BatteryEstimator:
     """Learns what the rating plate leaves out: wear, losses, and where it stops discharging."""
 
     def __init__(self, rated: Battery) -> None:
-        self._rated = rated
+        self.rated = rated
         # The weights are the efficiency of charging, the cost of discharging, and a day's loss.
         prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
         self._fit = RecursiveLeastSquares(prior, STIFFNESS)
@@ -69,7 +92,7 @@ class BatteryEstimator:
         if power_kw is None or soc is None or before is None:
             self._rested_h = None
             return
-        moved = power_kw * STEP_H / self._rated.capacity_kwh
+        moved = power_kw * STEP_H / self.rated.capacity_kwh
         if abs(soc - before - moved) < RECALIBRATION and max(soc, before) < 1:
             row = np.array([[max(moved, 0), min(moved, 0), -STEP_H / 24]])
             self._fit.update(row, np.array([soc - before]), 0.5 ** (STEP_H / HALF_LIFE_H))
@@ -85,14 +108,18 @@ class BatteryEstimator:
                 self._rested_h, self.floor = None, soc
 
     def battery(self) -> Battery:
-        """Return the battery as it behaves, but never better than it is rated."""
-        rated = self._rated
+        """Return the battery with its wear and losses, but never better than it is rated."""
+        rated = self.rated
         gained, spent, daily = np.clip(self._fit.weights(), (0.5, 0.5, 0), (3, 3, 0.5)).tolist()
         capacity_kwh = rated.capacity_kwh * min((gained * spent) ** -0.5, 1.0)
-        floor = max(rated.reserve_kwh / rated.capacity_kwh, self.floor)
         efficiency = float(np.clip(gained / spent, 0.5, rated.efficiency))
-        standby_kw = daily * capacity_kwh / 24
-        return Battery(capacity_kwh, rated.max_kw, floor * capacity_kwh, efficiency, standby_kw)
+        return replace(
+            rated,
+            capacity_kwh=capacity_kwh,
+            reserve_kwh=rated.reserve_kwh / rated.capacity_kwh * capacity_kwh,
+            efficiency=efficiency,
+            standby_kw=daily * capacity_kwh / 24,
+        )
 
     def state(self) -> State:
         return {"fit": self._fit.state(), "seen": [self._soc, self._rested_h, self.floor]}

@@ -26,14 +26,16 @@ class CheapestHours(Override):
         gains = past.gains(base.power_kw(past)) * is_priced
         best_gain, best = 0.0, None
         for day_start in range(0, STEPS_PER_DAY, STEPS_PER_HOUR):
-            gained = np.bincount(_ranks(past, day_start), gains).cumsum()
+            gained = np.bincount(price_ranks(past, day_start), gains).cumsum()
             if gained.max() > best_gain:
                 best_gain = gained.max()
                 best = cls(base, past.full_kw, day_start, int(gained.argmax()) + 1)
         return best and replace(best, on_kw=running_kw(past, best.active(past)))
 
     def active(self, signals: Signals) -> Floats:
-        return 1.0 * ((_ranks(signals, self.day_start) < self.steps) & np.isfinite(signals.prices))
+        return 1.0 * (
+            (price_ranks(signals, self.day_start) < self.steps) & np.isfinite(signals.prices)
+        )
 
     def describe(self) -> str:
         return f"in each day's {self.steps * STEP_H:g} cheapest hours"
@@ -71,7 +73,7 @@ class BelowPrice(Override):
         return self.base.parameters + 3
 
 
-def _ranks(signals: Signals, day_start: int) -> Ints:
+def price_ranks(signals: Signals, day_start: int) -> Ints:
     """Return how many steps of its day are cheaper than each step, or as cheap and earlier."""
     prices = signals.prices
     days = (signals.local_steps - day_start) // STEPS_PER_DAY

@@ -23,10 +23,11 @@ class Entry(NamedTuple):
     price: float = np.nan
     surplus_kw: float = np.nan
     level: float = np.nan  # its state at the end, such as a temperature or a charge in per cent
+    pv_kw: float = np.nan
 
 
 # Values are kept as whole numbers of these parts of their unit, which are short when saved.
-RESOLUTIONS = np.array(Entry(100, 100, 100, 100_000, 100, 10))[:, None]
+RESOLUTIONS = np.array(Entry(100, 100, 100, 100_000, 100, 10, 100))[:, None]
 LARGEST = 2**24  # A float32 holds whole numbers up to this exactly.
 
 

@@ -1,65 +1,93 @@
-"""A battery's offers, from scenarios of the home's demand run through its controller."""
+"""A battery's offers, from scenarios of the home's surplus run through its controller."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from forecasting.assets.battery import Battery, BatteryLimits
-from forecasting.controllers.self_consumption import SelfConsumption
-from forecasting.core.arrays import Floats
+from forecasting.controllers.charge_levels import FollowLevels
+from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage
+from forecasting.flexibility.hindsight import Hindsight, Possible
+from forecasting.flexibility.offer import Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
-from forecasting.flexibility.scenarios import Levels, pad_scenarios, promise, restrict
+from forecasting.flexibility.scenarios import Levels, promise, restrict
 from forecasting.flexibility.simulation import simulate
 
-# These are shares of the capacity. Cells take less than full power when nearly full, and the
-# charge is read in whole per cent.
-TAPER, READING_ERROR = 0.05, 0.01
+# These are shares of the capacity. All cells take less than full power just before they are full,
+# which is over too soon to show in quarter hours. The charge is read in whole per cent.
+BRIEF_TAPER, READING_ERROR = 0.05, 0.005
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """What a battery does if no further offer is taken. The arrays are scenarios x steps."""
+
+    power_kw: Floats
+    content_kwh: Floats  # at each step's start
+    pv_kw: Floats | None  # if it shares an inverter
+    # By the sign of an activation: how fast the controller could make up for it.
+    rebound_kw: dict[int, Floats]
+
+    def pick(self, rows: Ints) -> "Scenarios":
+        pv_kw = None if self.pv_kw is None else self.pv_kw[rows]
+        return Scenarios(self.power_kw[rows], self.content_kwh[rows], pv_kw, self.rebound_kw)
+
+
+def simulate_battery(
+    battery: Battery,
+    controller: FollowLevels,
+    content_kwh: float,
+    pv_kw: Floats | None,
+    shares: Floats,
+    steps: int,
+    plan: Plan,
+) -> Scenarios:
+    """Return a scenario for each of the `shares`, from the present content."""
+    parts = battery, controller, BatteryLimits(battery, pv_kw)
+    power_kw, (content,) = simulate(*parts, np.full(len(shares), content_kwh), steps, plan)
+    # A discharge is made up for where an empty battery would take more, and a charge where a full
+    # one would give more.
+    empty_kw = controller.wanted_kw(0.0, slice(steps)).clip(0, battery.charge_kw)
+    rebound_kw = {-1: shares @ (empty_kw - power_kw)}
+    full_kw = controller.wanted_kw(battery.capacity_kwh, slice(steps))
+    rebound_kw[1] = shares @ (power_kw - full_kw.clip(-battery.discharge_kw, 0))
+    return Scenarios(power_kw, content, pv_kw, rebound_kw)
 
 
 def battery_offer(
-    battery: Battery,
-    content_kwh: float,
-    demand_kw: Floats,
-    weights: Floats,
-    steps: int,
-    levels: Levels,
-    plan: Plan,
+    battery: Battery, scenarios: Scenarios, shares: Floats, steps: int, levels: Levels, plan: Plan
 ) -> Offer:
-    """Return the offer. `demand_kw` is scenarios x steps, and reaches OVERHANG_STEPS further."""
-    full_kw, one_way = battery.max_kw, battery.one_way
-    demand_kw, shares, errors = pad_scenarios(demand_kw[:, : steps + OVERHANG_STEPS], weights)
-    demand_kw += errors[:, None] * full_kw
-    power_kw, content = simulate_battery(battery, content_kwh, demand_kw, plan)
-    tick_kwh = full_kw * TICK_S / HOUR_S
-    empty_kwh = battery.reserve_kwh + READING_ERROR * battery.capacity_kwh
-    stock = (content - empty_kwh) * one_way / tick_kwh
-    room = ((1 - TAPER) * battery.capacity_kwh - content) / one_way / tick_kwh
-    down, up = plan.shares(content.shape[1])
-    stock, room = _spare(stock, room, down)[:, :steps], _spare(room, stock, up)[:, :steps]
-    # An activation is made up for where the battery, left alone, would have run into a limit.
-    rebound_kw = {
-        sign: shares @ (np.clip(sign * demand_kw, 0, full_kw) + sign * power_kw) for sign in (-1, 1)
-    }
-    del content, demand_kw
-    reach = steps + math.ceil(battery.capacity_kwh / one_way / full_kw * HOUR_S / STEP_S)
+    """Return the offer. The scenarios must reach OVERHANG_STEPS further."""
+    power_kw, content_kwh = scenarios.power_kw, scenarios.content_kwh
+    reach = steps + math.ceil(_longest_s(battery) / STEP_S)
+    pv_kw = None if scenarios.pv_kw is None else scenarios.pv_kw[:, :reach]
+    stock_s, room_s = _lasts_s(battery, content_kwh, READING_ERROR, BRIEF_TAPER)
+    down, up = plan.shares(content_kwh.shape[1])
+    spare_s = {-1: _spare(stock_s, room_s, down), 1: _spare(room_s, stock_s, up)}
+    del stock_s, room_s
 
-    def shift(sign: int, ticks: Floats, rebound_share: float) -> Shift:
-        moved_kw = np.repeat(full_kw - sign * power_kw[:, :reach], TICKS_PER_STEP, axis=1)
-        undoing_kw = np.repeat(rebound_kw[sign], TICKS_PER_STEP)
-        starts = np.arange(steps) * TICKS_PER_STEP
+    def shift(sign: int, rebound_share: float) -> Shift:
+        movable_kw = _movable_kw(battery, sign, power_kw[:, :reach], pv_kw)
         promised = promise(
-            ticks, moved_kw, undoing_kw, starts, shares, levels.of(sign), TICK_S, plan
+            spare_s.pop(sign)[:, :steps] / TICK_S,
+            np.repeat(movable_kw, TICKS_PER_STEP, axis=1),
+            np.repeat(scenarios.rebound_kw[sign], TICKS_PER_STEP),
+            np.arange(steps) * TICKS_PER_STEP,
+            shares,
+            levels.of(sign),
+            TICK_S,
+            plan,
         )
         return restrict(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
 
+    discharge_kw = shares @ np.maximum(-power_kw[:, :steps], 0)
     return Offer(
         baseline_kw=shares @ power_kw[:, :steps],
-        reduce=shift(-1, stock, 1 / battery.efficiency),
-        increase=shift(1, room, battery.efficiency),
-        storage=_storage(battery, content_kwh, shares @ np.maximum(-power_kw[:, :steps], 0)),
+        reduce=shift(-1, 1 / battery.efficiency),
+        increase=shift(1, battery.efficiency),
+        storage=_storage(battery, float(content_kwh[0, 0]), discharge_kw),
     )
 
 
@@ -68,14 +96,46 @@ def empty_offer(battery: Battery, baseline_kw: Floats) -> Offer:
     return Offer.empty(baseline_kw, _storage(battery, None, np.maximum(-baseline_kw, 0)))
 
 
-def simulate_battery(
-    battery: Battery, content_kwh: float, demand_kw: Floats, plan: Plan
+def battery_hindsight(
+    battery: Battery, content_kwh: Floats, power_kw: Floats, pv_kw: Floats
+) -> Hindsight:
+    """Return what the measured content at each step's start, and the powers, would have allowed."""
+    # Holds come in whole ticks, so one that falls short within its last tick was kept.
+    stock_s, room_s = (
+        np.maximum(each, 0) + TICK_S for each in _lasts_s(battery, content_kwh, 0, 0)
+    )
+    pv_kw = np.nan_to_num(pv_kw)
+    return Hindsight(
+        Possible(stock_s, _movable_kw(battery, -1, power_kw, pv_kw)),
+        Possible(room_s, _movable_kw(battery, 1, power_kw, pv_kw)),
+    )
+
+
+def _lasts_s(
+    battery: Battery, content_kwh: Floats, error: float, least_taper: float
 ) -> tuple[Floats, Floats]:
-    """Return its power, and its content at each step's start, both as scenarios x steps."""
-    parts = battery, SelfConsumption(battery.max_kw), BatteryLimits(battery)
-    count, steps = demand_kw.shape
-    power_kw, (content,) = simulate(*parts, np.full(count, content_kwh), steps, plan, -demand_kw)
-    return power_kw, content
+    """Return for how long it can discharge, and charge, at full power."""
+    empty_kwh = battery.reserve_kwh + error * battery.capacity_kwh
+    # Charging that is stopped short of full ends before the cells taper.
+    top = min(battery.ceiling - battery.taper - error, 1 - least_taper)
+    return (
+        (content_kwh - empty_kwh) * (battery.one_way / battery.discharge_kw * HOUR_S),
+        (top * battery.capacity_kwh - content_kwh) / (battery.one_way * battery.charge_kw / HOUR_S),
+    )
+
+
+def _longest_s(battery: Battery) -> float:
+    slowest_kw = min(battery.charge_kw, battery.discharge_kw)
+    return battery.capacity_kwh / battery.one_way / slowest_kw * HOUR_S
+
+
+def _movable_kw(battery: Battery, sign: int, power_kw: Floats, pv_kw: Floats | None) -> Floats:
+    """Return by how much an activation would change the power at the grid."""
+    if sign > 0:
+        return np.maximum(battery.charge_kw - power_kw, 0)
+    # PV beyond the inverter's limit is lost once the battery stops taking it.
+    left_kw = np.inf if pv_kw is None else battery.inverter_kw - pv_kw
+    return np.maximum(power_kw + np.minimum(battery.discharge_kw, left_kw), 0)
 
 
 def _spare(available: Floats, other_way: Floats, taken: Floats) -> Floats:
@@ -91,7 +151,7 @@ def _spare(available: Floats, other_way: Floats, taken: Floats) -> Floats:
 
 def _storage(battery: Battery, content_kwh: float | None, discharge_kw: Floats) -> Storage:
     return Storage(
-        capacity_kwh=battery.capacity_kwh,
+        capacity_kwh=max(battery.ceiling * battery.capacity_kwh, content_kwh or 0.0),
         content_kwh=content_kwh,
         min_kwh=battery.reserve_kwh,
         loss_kw=battery.standby_kw,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import Asset, AssetSettings, SeriesPrior
+from agent.gateway.pipeline.assets.battery import Battery
 from agent.gateway.pipeline.assets.grid import USUAL_HOME_KW, Grid
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Model
@@ -24,6 +25,8 @@ class Site:
         assets = [KINDS[settings.kind](name, settings) for name, settings in self.assets.items()]
         for asset in assets:
             asset.calendar = self.calendar
+            if isinstance(asset, Grid):
+                asset.has_battery = any(isinstance(a, Battery) and a.load_sign for a in assets)
         return assets
 
     def sharing_compressor(self, name: str) -> list[str]:

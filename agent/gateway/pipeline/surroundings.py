@@ -41,10 +41,19 @@ def surroundings(
         powers = [(sign, values[each.series("power_kw")]) for each, sign in signs.items() if sign]
         return sum(sign * (math.nan if kw is None else kw) for sign, kw in powers)
 
-    is_measured = _has_surplus(assets)
+    def total_kw(kind: str) -> float:
+        counted = (each for each in assets if each.settings.kind == kind and each.load_sign)
+        powers = [values[each.series("power_kw")] for each in counted]
+        return sum(math.nan if kw is None else kw for kw in powers) if powers else math.nan
+
+    is_measured, meters = _has_surplus(assets), (total_kw("grid"), total_kw("pv"))
     return {
         each.name: Surroundings(
-            local_step, surplus_kw(each) if is_measured else math.nan, price, prices[:STEPS_PER_DAY]
+            local_step,
+            surplus_kw(each) if is_measured else math.nan,
+            price,
+            prices[:STEPS_PER_DAY],
+            *meters,
         )
         for each in assets
     }

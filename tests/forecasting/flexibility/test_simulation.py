@@ -22,7 +22,7 @@ def tank(celsius=40.0):
 
 
 def battery(content_kwh=5.0):
-    cells = Battery(capacity_kwh=10, max_kw=2.0, reserve_kwh=1, efficiency=1.0)
+    cells = Battery(capacity_kwh=10, charge_kw=2, discharge_kw=2, reserve_kwh=1, efficiency=1.0)
     return cells, BatteryLimits(cells), np.full(COUNT, content_kwh)
 
 

@@ -15,7 +15,7 @@ from agent.gateway.pipeline.quarters import Bin
 from forecasting.core.arrays import Floats, State
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Forecast, Kind
-from forecasting.core.time import DAY_S
+from forecasting.core.time import DAY_S, STEP_S
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
@@ -65,6 +65,8 @@ class Surroundings(NamedTuple):
     surplus_kw: float  # what the home would have exported without it; see `Asset.surplus_sign`
     price: float
     day_prices: Floats  # the 96 quarter hours from local midnight
+    grid_kw: float = math.nan
+    pv_kw: float = math.nan  # of the arrays behind the meter
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,11 @@ class Situation:
     prices: Floats  # for the same steps; NaN where there is none
     earlier_prices: Floats  # from local midnight until the first step
     surplus_parts: list[tuple[int, Forecast]]  # each with its sign
+
+    @property
+    def start_s(self) -> int:
+        """The start of the first step."""
+        return int(self.now_s - self.now_s % STEP_S)
 
     def surplus_kw(self) -> Floats | None:
         """Return `Surroundings.surplus_kw` as scenarios x steps, or None if it is not measured.

@@ -1,6 +1,8 @@
-"""A home battery that runs for self-consumption. Charging is positive."""
+"""A home battery. Charging is positive."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -18,23 +20,45 @@ from agent.gateway.pipeline.assets.base import (
     Situation,
     Surroundings,
 )
+from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
-from forecasting.core.arrays import State
+from forecasting.controllers.battery_finder import BatteryFinder, has_timer
+from forecasting.controllers.charge_levels import FollowLevels
+from forecasting.controllers.log import Entry
+from forecasting.core.arrays import Floats, Ints, State
+from forecasting.core.bands import BandCalibration
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
-from forecasting.flexibility.battery import battery_offer, empty_offer, simulate_battery
+from forecasting.core.time import HORIZON_STEPS, STEP_H, STEP_S
+from forecasting.flexibility.battery import (
+    Scenarios,
+    battery_hindsight,
+    battery_offer,
+    empty_offer,
+    simulate_battery,
+)
 from forecasting.flexibility.hindsight import Hindsight, Past
-from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
+from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
+from forecasting.flexibility.plan import NO_PLAN
+from forecasting.flexibility.scenarios import pad_scenarios
 
-FULL_PCT, READING_ERROR_PCT = 99, 1
+READING_ERROR_PCT, USUAL_RESERVE_PCT = 1, 5.0
+PRESENT_FADES_H = 0.25  # What sets a home's present load apart is mostly one appliance's run.
+UNMETERED = ControlMode("history", "has no grid meter to follow, so its past days are taken")
 
 
 class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
     capacity_kwh: Annotated[float, Meta(ge=0.1, le=1000)]
     max_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)]
-    reserve_pct: Annotated[float, Meta(ge=0, le=90)] = 5.0
+    reserve_pct: Annotated[float, Meta(ge=0, le=90)] | None = None
     efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.9
+
+    def rated(self) -> battery.Battery:
+        """Return the rating plate. All that is learnt starts from it, and stays within it."""
+        reserve_pct = USUAL_RESERVE_PCT if self.reserve_pct is None else self.reserve_pct
+        reserve_kwh = self.capacity_kwh * reserve_pct / 100
+        powers_kw = self.max_kw, self.max_kw
+        return battery.Battery(self.capacity_kwh, *powers_kw, reserve_kwh, self.efficiency)
 
 
 class Battery(Asset):
@@ -52,9 +76,10 @@ class Battery(Asset):
         }
         self.forecasts = {"power_kw": SeriesPrior(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
-        reserve_kwh = settings.capacity_kwh * settings.reserve_pct / 100
-        rated = battery.Battery(settings.capacity_kwh, limit_kw, reserve_kwh, settings.efficiency)
-        self._estimator = battery.BatteryEstimator(rated)
+        self._estimator = battery.BatteryEstimator(settings.rated())
+        self._finder = BatteryFinder(self._estimator.rated)
+        self._bands = BandCalibration()
+        self._pv_kw = math.nan  # in the last quarter hour
         self._next_s = 0
 
     @property
@@ -75,75 +100,98 @@ class Battery(Asset):
         self._estimator.learn(
             power_kw, None if soc_pct is None else soc_pct / 100, disturbed=bool(influence)
         )
-        self._next_s = start_s + STEP_S
+        self._next_s, self._pv_kw = start_s + STEP_S, around.pv_kw
+        free_kw = None if influence else power_kw
+        self._bands.learn(start_s, free_kw)
+        if self.load_sign:
+            kw, level = (math.nan if each is None else each for each in (free_kw, soc_pct))
+            surplus_kw = kw - around.grid_kw
+            entry = Entry(kw, 0.0, 0.0, around.price, surplus_kw, level, around.pv_kw)
+            self._finder.learn(start_s, entry)
         return {}
 
     def conditions(
         self, start_s: int, quarter: Bin, power_kw: float | None
     ) -> tuple[Condition, Condition]:
         """Count a discharge as made up for once it is full, and a charge once it is empty."""
-        soc_pct, cells = quarter.ends.get(self.series("soc_pct")), self._estimator.battery()
+        soc_pct, rated = quarter.ends.get(self.series("soc_pct")), self._estimator.rated
         if soc_pct is None:
             return Condition(), Condition()
-        is_empty = soc_pct <= 100 * cells.reserve_kwh / cells.capacity_kwh + READING_ERROR_PCT
+        is_empty = soc_pct <= 100 * self._floor() + READING_ERROR_PCT
         # Standby loss takes an idle battery below its reserve anyway.
-        is_drained = soc_pct < self.settings.reserve_pct - READING_ERROR_PCT
+        is_drained = soc_pct < 100 * rated.reserve_kwh / rated.capacity_kwh - READING_ERROR_PCT
         is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
-        is_full = soc_pct >= FULL_PCT
+        is_full = soc_pct >= 100 * (self._finder.limits.ceiling or 1) - READING_ERROR_PCT
         return Condition(not is_drained, is_full or None), Condition(True, is_empty or None)
 
     def target_kw(self, direction: Direction, power_kw: float) -> float | None:
-        if power_kw > self.settings.max_kw:
+        cells = self._finder.limits.apply(self._estimator.rated)
+        if power_kw > (cells.charge_kw if direction == "increase" else cells.discharge_kw):
             return None
         return power_kw if direction == "increase" else -power_kw
 
     def controller_state(self) -> State:
-        return {"floor": self._estimator.floor}
+        limits = self._finder.state()
+        return {"floor": self._estimator.floor, "limits": limits, "end_s": self._next_s}
 
     def restore_controller_state(self, state: State) -> None:
         self._estimator.floor = state["floor"]
+        self._finder.restore(state["limits"])
+        self._finder.forget(state["end_s"])
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
-        forecasts, cells = situation.forecasts, self._estimator.battery()
-        own, demand, plan = forecasts["power_kw"], situation.demand, situation.plan
+        own, cells = situation.forecasts["power_kw"], self._battery()
+        demand = situation.demand if self.load_sign else None
+        mode = self._mode() if demand else UNMETERED
         if situation.present is None:
-            return forecasts, empty_offer(cells, own.mean[:HORIZON_STEPS])
-        content_kwh = cells.capacity_kwh * situation.present["soc_pct"] / 100
-        if demand is None or not self.load_sign:  # Only its own past days are left to follow.
-            demand_kw, weights = -own.centred_paths(), own.path_weights
-            if plan:
-                power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
-                planned = Forecast.of_paths(power_kw, own.shares)
-                forecasts = {"power_kw": own.overlay(planned, plan.affected_steps(len(own.mean)))}
+            offer = empty_offer(cells, own.mean[:HORIZON_STEPS])
+            return situation.forecasts, replace(offer, mode=mode)
+        # A sum of forecasts has weights even where no history is behind them.
+        weights = own.path_weights if not demand else demand.path_weights * (own.path_weights > 0)
+        every_row = np.arange(len(weights))
+        rows, shares, errors = pad_scenarios(every_row, weights)
+        usual_shares = (demand or own).shares
+        scenarios = self._simulate(situation, cells, every_row, usual_shares, np.zeros(1))
+        power = Forecast.of_paths(scenarios.power_kw, usual_shares)
+        if not demand:
+            power = own.overlay(power, situation.plan.affected_steps(len(own.mean)))
+        baseline_kw = (usual_shares @ scenarios.power_kw)[:HORIZON_STEPS]
+        if errors.any():
+            # The next days may differ from the few known ones by as much as those moved.
+            moved_kw = weights @ np.abs((demand or own).paths).mean(axis=1) / (weights.sum() or 1)
+            errors_kw = errors * (min(moved_kw, cells.max_kw) or cells.max_kw)
+            scenarios = self._simulate(situation, cells, rows, shares, errors_kw)
         else:
-            # A sum of forecasts has weights even where no history is behind them.
-            demand_kw = demand.centred_paths()
-            weights = demand.path_weights * (own.path_weights > 0)
-            power_kw = simulate_battery(cells, content_kwh, demand_kw, plan)[0]
-            forecasts = {"power_kw": Forecast.of_paths(power_kw, demand.shares)}
+            scenarios = scenarios.pick(rows)
         offer = battery_offer(
-            cells, content_kwh, demand_kw, weights, HORIZON_STEPS, situation.levels, plan
+            cells, scenarios, shares, HORIZON_STEPS, situation.levels, situation.plan
         )
-        return forecasts, offer
+        if mode.name == "off":
+            offer = Offer.empty(baseline_kw, offer.storage)
+        if weights.any():
+            power = self._bands.calibrate(situation.start_s, power)
+        power = power.clip(-self.settings.max_kw, self.settings.max_kw)
+        return {"power_kw": power}, replace(offer, baseline_kw=baseline_kw, mode=mode)
 
     def trace(self, quarter: Bin) -> dict[str, float | None]:
-        return {"soc_pct": quarter.ends.get(self.series("soc_pct"))}
+        pv_kw = self._pv_kw if self._finder.limits.inverter_kw and self._pv_kw > 0 else None
+        return {"soc_pct": quarter.ends.get(self.series("soc_pct")), "pv_kw": pv_kw}
 
     def hindsight(self, past: Past) -> Hindsight:
-        """Return for how long the charge, or the room, at each start would have lasted."""
-        cells = self._estimator.battery()
+        cells = self._battery()
         content_kwh = np.append(np.nan, past["soc_pct"][:-1]) / 100 * cells.capacity_kwh
-        stock_kwh = (content_kwh - cells.reserve_kwh) * cells.one_way
-        room_kwh = (cells.capacity_kwh - content_kwh) / cells.one_way
-        found = Hindsight.of_power(past["power_kw"], -cells.max_kw, cells.max_kw)
-        return found.with_holds(*np.array([stock_kwh, room_kwh]) / cells.max_kw * HOUR_S)
+        return battery_hindsight(cells, content_kwh, past["power_kw"], past["pv_kw"])
 
     def learnt(self) -> dict[str, float]:
-        cells = self._estimator.battery()
+        cells, limits = self._battery(), self._finder.limits
+        powers_kw = {name: kw for name, kw in self._finder.state().items() if name.endswith("_kw")}
+        shares = {"ceiling_pct": limits.ceiling, "taper_pct": limits.taper}
         return {
             "capacity_kwh": round(cells.capacity_kwh, 1),
             "efficiency_pct": round(100 * cells.efficiency),
             "reserve_pct": round(100 * cells.reserve_kwh / cells.capacity_kwh),
+            **{name: round(100 * share) for name, share in shares.items() if share},
+            **{name: round(kw, 1) for name, kw in powers_kw.items()},
         }
 
     @property
@@ -156,3 +204,65 @@ class Battery(Asset):
     def restore(self, state: State) -> None:
         self._estimator.restore(state["ledger"])
         self._next_s = state["next_s"]
+
+    def parts(self) -> dict[str, Part]:
+        return super().parts() | {
+            "limits": Part.of(self._finder, dict[str, float]),
+            "log": Part.of(self._finder.log.earlier),
+            "log today": Part.of(self._finder.log.today),
+            "bands": Part.of(self._bands),
+            "band samples": Part.of(self._bands.samples),
+        }
+
+    def _floor(self) -> float:
+        """Return the share of its capacity at which its own controller stops discharging."""
+        rated = self._estimator.rated
+        shown = self._finder.limits.floor or self._estimator.floor
+        return max(shown, rated.reserve_kwh / rated.capacity_kwh)
+
+    def _battery(self) -> battery.Battery:
+        """Return the battery within the limits that an activation has to keep."""
+        cells = self._finder.limits.apply(self._estimator.battery())
+        usual = self._finder.usual(self.calendar, self.settings.max_kw)
+        # A timer's lowest level is a habit, unless the owner has named no other reserve.
+        if self.settings.reserve_pct is not None and has_timer(usual):
+            return cells
+        return replace(cells, reserve_kwh=self._floor() * cells.capacity_kwh)
+
+    def _mode(self) -> ControlMode:
+        choice = self._finder.choice(self.calendar, self.settings.max_kw)
+        return ControlMode(choice.name, choice.describe("charges"), choice.certainty)
+
+    def _simulate(
+        self,
+        situation: Situation,
+        cells: battery.Battery,
+        rows: Ints,
+        shares: Floats,
+        errors_kw: Floats,
+    ) -> Scenarios:
+        """Return the scenarios of these past days, with an error added to each one's surplus."""
+        own, present, plan = situation.forecasts["power_kw"], situation.present, situation.plan
+        assert present is not None
+        start_s, steps, pv_kw, outlook = situation.start_s, len(own.mean), None, None
+        if situation.demand and self.load_sign:
+            surplus_kw = -situation.demand.centred_paths()[rows]
+            arrays = [each for sign, each in situation.surplus_parts if sign > 0]
+            if arrays and math.isfinite(cells.inverter_kw):
+                pv_kw = np.sum([each.centred_paths()[rows] for each in arrays], axis=0)
+            if (curtailed_kw := self._finder.curtailed_kw(start_s, steps)) is not None:
+                was_full = (np.abs(own.paths[rows]) < battery.IDLE_KW) & (curtailed_kw > 0)
+                np.maximum(surplus_kw, curtailed_kw, out=surplus_kw, where=was_full)
+            terms = self.calendar, self.settings.max_kw, start_s, situation.prices
+            outlook = self._finder.outlook(*terms, surplus_kw + errors_kw[:, None])
+            asked_kw = outlook.power_kw()
+        else:  # Only its own past days are left to follow.
+            asked_kw = own.centred_paths()[rows] + errors_kw[:, None]
+        controller = FollowLevels(asked_kw, cells.capacity_kwh, self._floor(), outlook)
+        content_kwh = cells.capacity_kwh * present["soc_pct"] / 100
+        del outlook
+        if not plan.is_disturbed:
+            first = simulate_battery(cells, controller, content_kwh, pv_kw, shares, 1, NO_PLAN)
+            lacking_kw = present["power_kw"] - shares @ first.power_kw[:, 0]
+            asked_kw += lacking_kw * np.exp(-np.arange(steps) * STEP_H / PRESENT_FADES_H)
+        return simulate_battery(cells, controller, content_kwh, pv_kw, shares, steps, plan)

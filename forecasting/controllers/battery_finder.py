@@ -1,0 +1,92 @@
+"""Finds how a battery is run, and within which limits, from one log."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from forecasting.assets.battery import Battery
+from forecasting.assets.battery_limits import UNMET_KW, BatteryLog, ShownLimits, find_limits
+from forecasting.controllers.charge_levels import PricedLevels, TimedLevels
+from forecasting.controllers.cheapest_hours import BelowPrice, CheapestHours
+from forecasting.controllers.finder import Choice, ControllerFinder
+from forecasting.controllers.log import Entry
+from forecasting.controllers.past_days import PastDays
+from forecasting.controllers.rule import Past, Rule
+from forecasting.controllers.self_consumption import SelfConsumption
+from forecasting.controllers.switched_off import SwitchedOff
+from forecasting.core.arrays import Floats, State, known_mean
+from forecasting.core.calendar import Calendar
+from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
+
+# This near to a limit, a battery may have stopped within the step. It is a share of its capacity.
+NEAR_LIMIT = 0.015
+CURTAILED_DAYS = 14
+
+
+class BatteryFinder(ControllerFinder):
+    """The limits are found once a day, and then decide anew where the battery had a choice."""
+
+    def __init__(self, rated: Battery) -> None:
+        overrides = CheapestHours, BelowPrice, TimedLevels, PricedLevels
+        super().__init__((SelfConsumption, SwitchedOff, PastDays), overrides)
+        self.rated, self.limits = rated, ShownLimits()
+
+    def learn(self, start_s: int, entry: Entry) -> None:
+        """Log a step. Its `surplus_kw` is the battery's power less the grid's, and `level` in %."""
+        is_new_day = start_s // DAY_S != self.log.today.start_s // DAY_S
+        self.log.add(start_s, entry)
+        if is_new_day:
+            self.limits = find_limits(self._read(self.log.start_s), self.rated, self.limits)
+
+    def past(self, calendar: Calendar, full_kw: float, end_s: int | None = None) -> Past:
+        past, battery = super().past(calendar, full_kw, end_s), self.limits.apply(self.rated)
+        end_s = self.log.end_s if end_s is None else end_s
+        _, soc, _, pv_kw = self._read(end_s - len(past.level) * STEP_S, end_s)
+        floor = max(self.limits.floor or 0, battery.reserve_kwh / battery.capacity_kwh)
+        has_stock, has_room = soc > floor + NEAR_LIMIT, soc < battery.ceiling - NEAR_LIMIT
+        before_kwh = np.append(soc[0], soc[:-1]) * battery.capacity_kwh
+        out_kw = has_stock * battery.most_out_kw(np.nan_to_num(pv_kw))
+        in_kw = has_room * np.nan_to_num(battery.most_in_kw(before_kwh))
+        return replace(
+            past,
+            surplus_kw=np.nan_to_num(past.surplus_kw),
+            lowest_kw=np.minimum(-out_kw, past.power_kw),
+            highest_kw=np.maximum(in_kw, past.power_kw),
+            weights=past.weights * np.isfinite(past.surplus_kw + soc),
+        )
+
+    def curtailed_kw(self, start_s: int, steps: int) -> Floats | None:
+        """Return, by step, the surplus that a sunny day would have if the battery were not full.
+
+        A home that may not export throttles its PV once the battery is full, so its past days
+        hide that surplus. Return None for a home that exports.
+        """
+        log = self._read(start_s - CURTAILED_DAYS * DAY_S, start_s)
+        is_full = log.soc > (self.limits.ceiling or 1) - NEAR_LIMIT
+        if np.sum(log.is_curtailed & is_full) <= np.sum(log.grid_kw < -UNMET_KW):
+            return None
+        by_day = np.nan_to_num(log.pv_kw).reshape(CURTAILED_DAYS, STEPS_PER_DAY)
+        load_kw = known_mean((log.grid_kw + log.pv_kw - log.power_kw).reshape(by_day.shape))
+        return np.resize(np.fmax(by_day.max(axis=0) - load_kw, 0), steps)
+
+    def state(self) -> State:
+        return {name: value for name, value in self.limits._asdict().items() if value is not None}
+
+    def restore(self, state: State) -> None:
+        self.limits = ShownLimits(**state)
+
+    def _overridden(self, past: Past, base: Rule) -> list[tuple[float, Rule]]:
+        """Skip the costly search for a pure timer in a battery that plainly follows the home."""
+        if isinstance(base, SwitchedOff) and SelfConsumption().cost(past) < base.cost(past):
+            return []
+        return super()._overridden(past, base)
+
+    def _read(self, start_s: int, end_s: int | None = None) -> BatteryLog:
+        columns = self.log.read(start_s, self.log.end_s if end_s is None else end_s)
+        power_kw, _, _, _, surplus_kw, level, pv_kw = columns
+        return BatteryLog(power_kw, level / 100, power_kw - surplus_kw, pv_kw)
+
+
+def has_timer(choice: Choice) -> bool:
+    """Return whether a table of levels by the clock decides where it stops discharging."""
+    return any(type(part) is TimedLevels for part in choice.rules[0].parts)
