@@ -1,6 +1,7 @@
 """Decodes and checks what sites and pools send, and packs it into small arrays."""
 
 import struct
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
@@ -48,13 +49,21 @@ _Shift = _subset(site.Shift, "hold_s power_kw firm_kw", {}, hold_s=Curve)
 Status = _subset(site.Status, "state", {"problems": []}, problems=list[_Problem])
 Measurement = _subset(site.Measurement, "start values", {"step_s": STEP_S, "final": False})
 Score = _subset(site.Score, "", {"series": {}}, series=dict[str, _SeriesScore | None])
+_OfferScore: Any = _subset(site.OfferScore, "tried", {"hold_kept": None, "firm_kept": None})
+_ByAsset = Annotated[
+    dict[str, dict[site.Direction, _OfferScore | None] | None], Meta(max_length=64)
+]
+OfferScores = _subset(site.Score, "", {"offers": {}}, offers=_ByAsset)
 Forecast = _subset(
-    site.Forecast, f"{_OUTLOOK} mean quantiles", {"unit": None, "energy_kwh": None}, unit=str | None
+    site.Forecast,
+    f"{_OUTLOOK} mean quantiles",
+    {"unit": None, "energy_kwh": None, "kind": None},
+    unit=str | None,
 )
 Flexibility = _subset(
     site.Flexibility,
     f"{_OUTLOOK} baseline_kw reduce increase",
-    {"confidence": 0.95, "excludes": []},
+    {"confidence": 0.95, "excludes": [], "kind": None},
     reduce=_Shift,
     increase=_Shift,
     confidence=Annotated[float, Meta(gt=0, le=1)],
@@ -73,6 +82,7 @@ class PackedOutlook:
     rows: Floats
     confidence: float = 1.0
     excludes: tuple[str, ...] = ()
+    kind: str | None = None  # of its asset
     sites: int = 1  # This and `is_learnt` matter only in a pool of pools.
     is_learnt: bool = False
 
@@ -122,7 +132,9 @@ def read_forecast(payload: bytes, quantity: str, now_s: float, most_kw: float) -
     rises[4] = 0  # The first energy need not lie above the last quantile.
     if rises.min() < -ROUNDING:
         raise Rejected("its quantiles are out of order")
-    return pack_outlook(forecast, rows, now_s)
+    found = pack_outlook(forecast, rows, now_s)
+    found.kind = _shared(forecast.kind)
+    return found
 
 
 def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
@@ -136,7 +148,13 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
         raise Rejected("its firm_kw is above its power_kw")
     found = pack_outlook(offer, rows, now_s)
     found.confidence, found.excludes = offer.confidence, tuple(offer.excludes)
+    found.kind = _shared(offer.kind)
     return found
+
+
+def _shared(kind: str | None) -> str | None:
+    """Return a kind as a string that all sites share, which saves memory."""
+    return sys.intern(kind[:32]) if kind else None
 
 
 def _pack(curves: Sequence[Sequence[float]]) -> Floats:

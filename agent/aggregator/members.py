@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from agent.aggregator.incoming import PackedOutlook, Rejected
+from agent.aggregator.records import Records, describe_failures
 from agent.aggregator.totals import Totals
 from agent.common.contract.names import NAME
 from agent.common.contract.pool import Counts
@@ -23,6 +24,7 @@ class Member:
     state: str | None = None
     problem: str = ""
     badly_forecast: str = ""  # the name of such a series
+    records: Records = field(default_factory=dict)
     digests: dict[str, int] = field(default_factory=dict)  # of every topic's payload
     outlooks: dict[str, PackedOutlook] = field(default_factory=dict)
     rejected: dict[str, str] = field(default_factory=dict)
@@ -31,6 +33,10 @@ class Member:
         """Yield the forecasts and offers that go into the sums, with their topics."""
         if self.state != "offline":
             yield from (each for each in self.outlooks.items() if each[1].is_usable(now_s))
+
+    def failing_offers(self) -> str:
+        """Return which of its offers fail, in words, or an empty string."""
+        return describe_failures(self.records, self.outlooks) if self.records else ""
 
     def is_stale(self, now_s: float) -> bool:
         """Return whether a forecast or offer is unusable, ignoring those of removed assets."""
@@ -109,6 +115,7 @@ class Members(ABC):
             stale=sum(each.is_stale(now_s) for each in members),
             badly_forecast=sum(bool(each.badly_forecast) for each in members),
             rejected=sum(len(each.rejected) for each in members),
+            offers_fail=sum(bool(each.failing_offers()) for each in members),
         )
 
     @abstractmethod
@@ -131,7 +138,7 @@ class Members(ABC):
         if kind == "status":
             member.state, member.problem = None, ""
         if kind == "score":
-            member.badly_forecast = ""
+            member.badly_forecast, member.records = "", {}
 
     def _remove(self, name: str, kind: str) -> None:
         member = self.by_name[name]

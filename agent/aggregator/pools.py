@@ -14,6 +14,7 @@ from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, topic
 from forecasting.core.arrays import Floats
 from forecasting.core.time import HORIZON_STEPS
 from forecasting.pool.alignment import shift_repeating, shift_with_zeros
+from forecasting.pool.firm import OWN_SQUARED
 
 MOST_SITES = 100_000_000
 # By these factors a site's offers, and its energies with their skewness, may exceed its power.
@@ -104,11 +105,11 @@ class Pools(Members):
                 if not (each := by_duration.get(duration_s)):
                     raise Rejected(f"it has no offer for {duration_s // 60} minutes")
                 sums = each.assets, each.power_kw, each.sites_firm_kw, each.span_kw
-                curves = *sums, each.common_kw, each.own_kw
+                curves = *sums, each.common_kw, each.own_kw, each.unproven_kw
                 rows.append(self._check_curves(curves, offer.sites, slack=ASSETS_PER_SITE))
                 if rows[-1].min() < 0:
                     raise Rejected("a power is negative")
-                rows[-1][-1] **= 2
+                rows[-1][OWN_SQUARED] **= 2
         return np.vstack(rows)
 
     def _check_curves(

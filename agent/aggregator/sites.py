@@ -1,7 +1,7 @@
 """A pool of sites: it sums their forecasts and offers."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import msgspec
@@ -11,6 +11,7 @@ from agent.aggregator import incoming
 from agent.aggregator.correlations import CorrelationLearner
 from agent.aggregator.incoming import ENERGIES, MEAN, QUANTILES, PackedOutlook
 from agent.aggregator.members import Member, Members
+from agent.aggregator.records import DIRECTIONS, Records, read_records, standing
 from agent.aggregator.totals import ENERGY_TERMS, MOST_SERIES, POWER_TERMS, SeriesTotal, Totals
 from agent.common.contract.site import topic
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
@@ -31,6 +32,9 @@ BATCH = 128  # So many sites' arrays stay in the processor's cache.
 # A score counts after three whole forecasts. Repeating the last day should not beat the forecast.
 FEWEST_SCORED_STEPS, LEAST_COVER, MOST_OF_PERSISTENCE = 3 * HORIZON_STEPS, 0.7, 1.1
 
+HABITUAL_KINDS = {"home", "boiler", "ev"}
+KIND_BY_QUANTITY = {"load_kw": "home", "draw_kw": "boiler", "plugged": "ev"}
+
 Offers = dict[str, PackedOutlook]  # of one site, by asset
 
 
@@ -49,7 +53,8 @@ class Sites(Members):
 
     def totals(self, now_s: float) -> Totals:
         forecasts: dict[str, list[PackedOutlook]] = defaultdict(list)
-        offers: dict[int, list[Offers]] = defaultdict(list)
+        offers: dict[int, list[tuple[Offers, Records]]] = defaultdict(list)
+        votes: Counter[str] = Counter()  # Series are summed by name, so most sites decide.
         totals = Totals(self._durations_s)
         for member in self.by_name.values():
             own: dict[int, Offers] = defaultdict(dict)
@@ -60,10 +65,12 @@ class Sites(Members):
                 else:
                     own[outlook.steps_passed(now_s)][name] = outlook
             for late, assets in _drop_excluded(own):
-                offers[late].append(assets)
+                offers[late].append((assets, member.records))
+            for name, is_habitual in _follows_habits(member.outlooks).items():
+                votes[name] += 1 if is_habitual else -1
             if own:
                 totals.offering[next(iter(own[min(own)].values())).quality] += 1
-        habitual = _find_habitual(forecasts)
+        habitual = set(+votes)
         for series in sorted(forecasts, key=lambda name: -len(forecasts[name]))[:MOST_SERIES]:
             total = _sum_forecasts(forecasts[series], self._correlation(series, habitual), now_s)
             total.is_learnt = self.learner.correlations.get(series, Correlation()).is_learnt
@@ -89,6 +96,7 @@ class Sites(Members):
             member.state, member.problem = status.state, next(problems, "")[:200]
         elif kind == "score":
             member.badly_forecast = _find_poor_score(payload)
+            member.records = read_records(payload)
         else:
             measurement = incoming.decode(payload, incoming.Measurement)
             self.learner.learn(name, measurement, member.outlooks, now_s)
@@ -102,19 +110,29 @@ class Sites(Members):
         prior = HABIT_PRIOR if series.partition(".")[0] in habitual else WEATHER_PRIOR
         return self.learner.correlations.get(series, Correlation()).value(max(prior, least_prior))
 
-    def _assets(self, sites: list[Offers], habitual: set[str]) -> Assets:
+    def _assets(self, sites: list[tuple[Offers, Records]], habitual: set[str]) -> Assets:
         names: list[str] = []
         exclusive_pairs = []
-        for site in sites:
+        for site, _ in sites:
             for one, other in combinations(enumerate(site.items(), len(names)), 2):
                 if _exclude_each_other(one[1], other[1]):
                     exclusive_pairs.append((one[0], other[0]))
             names += site
-        offers = [each for site in sites for each in site.values()]
+        offers = [each for site, _ in sites for each in site.values()]
+        # This is assets x directions x the two figures of a `Standing`.
+        standings = [
+            [standing(records.get((name, way)), offer) for way in DIRECTIONS]
+            for site, records in sites
+            for name, offer in site.items()
+        ]
+        reduce, increase = np.array(standings, np.float32).transpose(1, 2, 0)[..., None]
         rows = np.stack([each.rows for each in offers], axis=1)
         return Assets(
             rows[incoming.BASELINE],
-            (Shifts(-1, *rows[incoming.REDUCE]), Shifts(1, *rows[incoming.INCREASE])),
+            (
+                Shifts(-1, *rows[incoming.REDUCE], *reduce),
+                Shifts(1, *rows[incoming.INCREASE], *increase),
+            ),
             np.array([each.confidence for each in offers], rows.dtype),
             np.array([self._correlation(f"{n}.power_kw", habitual, OFFER_PRIOR) for n in names]),
             exclusive_pairs,
@@ -139,11 +157,21 @@ def _sum_forecasts(forecasts: list[PackedOutlook], correlation: float, now_s: fl
     return total
 
 
-def _find_habitual(series: Collection[str]) -> set[str]:
-    """Return the assets that follow people, not the weather, by name: payloads give no kind."""
-    found = {"home"} | {n.partition(".")[0] for n in series if n.endswith((".draw_kw", ".plugged"))}
-    others = {name.partition(".")[0] for name in series} - found
-    return found | {"boiler"} | (others if others <= {"grid", "boiler"} else set())
+def _follows_habits(outlooks: Mapping[str, PackedOutlook]) -> dict[str, bool]:
+    """Return, for each of a site's assets, whether it follows people rather than the weather."""
+    kinds: dict[str, str | None] = {}
+    for levels, outlook in outlooks.items():
+        _, asset, *quantity = levels.split("/")
+        guess = KIND_BY_QUANTITY.get(quantity[0]) if quantity else None
+        kinds[asset] = outlook.kind or kinds.get(asset) or guess
+    # Release 0.1.0 names no kind. There, only a site with a grid meter has the home's load.
+    unknown = [asset for asset, kind in kinds.items() if not kind]
+    is_meter = len(unknown) == 1 and "home" in kinds and "grid" not in kinds.values()
+    kinds |= {asset: "grid" if is_meter else asset for asset in unknown}
+    habitual = HABITUAL_KINDS | {"grid"}
+    if not habitual.issuperset(kinds.values()):  # The grid then sees the weather too.
+        habitual = HABITUAL_KINDS
+    return {asset: kind in habitual for asset, kind in kinds.items()}
 
 
 def _exclude_each_other(one: tuple[str, PackedOutlook], other: tuple[str, PackedOutlook]) -> bool:

@@ -11,7 +11,7 @@ from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, Po
 from agent.common.contract.site import Problem, topic
 
 # The worst comes first.
-CONCERNS = ("rejected", "silent", "offline", "stale", "degraded", "badly_forecast")
+CONCERNS = ("rejected", "silent", "offline", "stale", "offers_fail", "degraded", "badly_forecast")
 
 
 class Concern(Struct):
@@ -77,6 +77,8 @@ def _concerns(member: Member, now_s: float) -> list[tuple[str, str]]:
     if member.state != "offline" and member.is_stale(now_s):
         left_out = (kind for kind, each in member.outlooks.items() if not each.is_usable(now_s))
         found.append(("stale", ", ".join(left_out)))
+    if failing := member.failing_offers():
+        found.append(("offers_fail", failing))
     if member.badly_forecast:
         found.append(("badly_forecast", member.badly_forecast))
     return found

@@ -110,6 +110,7 @@ def _shift(duration_s: int, terms: Floats) -> PoolShift:
         span_kw=_round(terms[firm.SPAN]),
         common_kw=_round(terms[firm.COMMON]),
         own_kw=_round(np.sqrt(terms[firm.OWN_SQUARED])),
+        unproven_kw=_round(terms[firm.UNPROVEN]),
     )
 
 

@@ -47,10 +47,9 @@ def show(report: Report, zone: tzinfo, now_s: float, *, clear: bool) -> None:
         _windows(screen, report, zone, now_s)
     if report.activations or report.refused_notices or report.opted_out:
         _activations(screen, report, zone)
-    if report.learnt:
-        screen.heading("Learnt")
-    for asset, facts in report.learnt.items():
-        screen.line(f"{asset}: {_values(facts)}", indent=2)
+    _learnt(screen, report)
+    if report.offers:
+        _offers(screen, report)
     if report.inputs:
         _inputs(screen, report, zone)
     if report.score:
@@ -146,6 +145,34 @@ def _activations(screen: Screen, report: Report, zone: tzinfo) -> None:
         label = f"{notice.time.astimezone(zone):%a %H:%M} refused"
         name = "" if notice.id is None else f" {notice.id!r}"
         screen.line(f"{label}{name}: ", (notice.error, "yellow"), indent=2)
+
+
+def _learnt(screen: Screen, report: Report) -> None:
+    described = {asset: each for asset, each in report.controllers.items() if each.description}
+    if report.learnt or described:
+        screen.heading("Learnt")
+    for asset, each in described.items():
+        doubt = f" ({each.certainty:.0%} sure)"
+        screen.line(f"{asset}: {each.description}", (doubt, "dim"), indent=2)
+    for asset, facts in report.learnt.items():
+        screen.line(f"{asset}: {_values(facts)}", indent=2)
+
+
+def _offers(screen: Screen, report: Report) -> None:
+    title = "Offers in hindsight"
+    screen.heading(f"{title:{2 + NAME_WIDTH}}  tried             hold kept       firm power kept")
+    rows = [
+        (f"{asset} {direction}", score)
+        for asset, both in report.offers.items()
+        for direction, score in (("reduce", both.reduce), ("increase", both.increase))
+        if score.tried
+    ]
+    for name, score in rows:
+        shares = ("-" if s is None else f"{s:.1%}" for s in (score.hold_kept, score.firm_kept))
+        figures = f"{score.tried:7,}" + "".join(each.rjust(22) for each in shares)
+        screen.line(name.ljust(NAME_WIDTH), figures, indent=2)
+    if not rows:
+        screen.line("known a day or two after the first offer", indent=2)
 
 
 def _inputs(screen: Screen, report: Report, zone: tzinfo) -> None:

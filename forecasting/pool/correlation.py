@@ -7,7 +7,8 @@ from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEPS_PER_DAY
 
 HABIT_PRIOR, WEATHER_PRIOR = 0.03, 0.3
-OFFER_PRIOR = 0.05  # This is a floor: too low a guess costs more in an offer than in a band.
+# Too low a guess costs more in an offer than in a band, and measured homes have shown 0.08.
+OFFER_PRIOR = 0.09
 LOWEST = 0.002  # Weeks without a shared error do not show that there is none.
 LEARNT_AFTER_STEPS = 14 * STEPS_PER_DAY
 FADING = 0.5 ** (1 / (28 * STEPS_PER_DAY))

@@ -14,8 +14,8 @@ from forecasting.pool.spread import MOST_SKEW, TINY, skewed
 
 CONFIDENCE = 0.95
 # These are the rows of the terms, which can be added over assets and over pools.
-ROWS = 6
-ASSETS, POWER, SITES_FIRM, SPAN, COMMON, OWN_SQUARED = range(ROWS)
+ROWS = 7
+ASSETS, POWER, SITES_FIRM, SPAN, COMMON, OWN_SQUARED, UNPROVEN = range(ROWS)
 # Margins are in standard deviations. A normal error needs 1.64, but few assets are far from normal.
 MARGIN, MARGIN_FOR_ONE = 1.7, 1.5
 RUN_S = HOUR_S  # how long an asset usually runs at a time
@@ -31,6 +31,10 @@ class Shifts:
     hold_s: Floats
     power_kw: Floats
     firm_kw: Floats
+    # These have one column: the share by which its offers are kept less often than stated, and 1
+    # if they count towards the firm power, else 0.
+    shortfall: Floats
+    is_proven: Floats
 
 
 @dataclass(frozen=True)
@@ -78,28 +82,32 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
             # A part of the hold is less sure than the whole. But nothing varies more than what is
             # either fully on or off, and that evens out over its runs.
             on_or_off = np.abs(power_kw * (span_kw - power_kw)) / (1 + duration_s / RUN_S)
-            variance = is_in * np.minimum((stated_sd / share**timing) ** 2, on_or_off)
+            counted = is_in * offers.is_proven
+            variance = counted * np.minimum((stated_sd / share**timing) ** 2, on_or_off)
             # A hold that breaks does so at any moment of it. On a bad day more of them break.
             breaks = (1 - assets.confidence[:, None]) * share
-            lost_kw = is_in * breaks / 2 * power_kw
+            # Where a record shows more failures than that, they are taken to deliver nothing.
+            lost_kw = counted * (breaks / 2 + offers.shortfall) * power_kw
             correlation = over_duration(assets.correlation, duration_s)[:, None]
-            least = is_in * LEAST_VARIANCE * (timing * power_kw) ** 2
+            least = counted * LEAST_VARIANCE * (timing * power_kw) ** 2
             own = np.maximum((1 - correlation) * variance, least) + 2 / 3 * lost_kw * power_kw
             terms[direction, number] = (
                 is_in.sum(axis=0),
                 (is_in * power_kw - lost_kw).sum(axis=0, dtype=float),
-                (is_in * offers.firm_kw).sum(axis=0, dtype=float),
-                (is_in * span_kw).sum(axis=0, dtype=float),
+                (counted * offers.firm_kw).sum(axis=0, dtype=float),
+                (counted * span_kw).sum(axis=0, dtype=float),
                 np.sqrt(correlation * variance + lost_kw**2).sum(axis=0),
                 own.sum(axis=0),
+                np.maximum(((is_in - counted) * power_kw).sum(axis=0, dtype=float), 0),
             )
     return terms
 
 
 def firm_kw(terms: Floats) -> Floats:
     """Return the firm power. The sum lies within the span, so it is skewed as a beta variable."""
-    sd, count = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED]), np.maximum(terms[ASSETS], 1)
-    power_kw = np.maximum(terms[POWER], 0)
+    sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
+    power_kw = np.maximum(terms[POWER] - terms[UNPROVEN], 0)
+    count = np.maximum(terms[ASSETS] * power_kw / (power_kw + terms[UNPROVEN] + TINY), 1)
     room_kw = np.maximum(terms[SPAN] - power_kw, 0)
     skew = 2 * (room_kw - power_kw) * sd / (power_kw * room_kw + sd**2 + TINY)
     skew = skew.clip(-MOST_SKEW, MOST_SKEW) * count / (count + FEW_ASSETS)

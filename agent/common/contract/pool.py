@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from agent.common.contract.site import (
     EACH_STEP,
@@ -14,6 +14,7 @@ from agent.common.contract.site import (
     Share,
     Status,
 )
+from forecasting.core.time import HORIZON_STEPS
 
 
 class Counts(Struct):
@@ -24,6 +25,7 @@ class Counts(Struct):
     stale: Count = 0
     badly_forecast: Count = 0
     rejected: Count = 0
+    offers_fail: Count = 0
 
 
 class PoolStatus(Status, omit_defaults=True):
@@ -62,6 +64,7 @@ class PoolShift(Struct):
     span_kw: Curve
     common_kw: Curve
     own_kw: Curve
+    unproven_kw: Curve = field(default_factory=lambda: [0.0] * HORIZON_STEPS)
 
 
 class PoolFlexibility(Outlook):

@@ -66,6 +66,7 @@ class Forecast(Outlook, omit_defaults=True):
     energy_kwh: Energies | None = None
     uninfluenced: Curve | None = None
     response: Curve | None = None
+    kind: str | None = None  # of its asset, or "home"
 
 
 class Shift(Struct):

@@ -12,6 +12,7 @@ from agent.common.contract.site import (
     Flexibility,
     Forecast,
     Message,
+    OfferScores,
     Quality,
     ReleaseReason,
     Score,
@@ -70,6 +71,14 @@ class RefusedNotice(Struct):
     error: str
 
 
+class ControllerReport(Struct):
+    """How an asset is found to be run."""
+
+    name: str
+    description: str
+    certainty: float
+
+
 class Episode(Struct):
     """A problem in the history, with when it first began, last began and ended."""
 
@@ -94,6 +103,8 @@ class Report(Status):
     activations: list[ActivationReport] = msgspec.field(default_factory=list)
     refused_notices: list[RefusedNotice] = msgspec.field(default_factory=list)
     learnt: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
+    controllers: dict[str, ControllerReport] = msgspec.field(default_factory=dict)
+    offers: dict[str, OfferScores] = msgspec.field(default_factory=dict)
     disk_free_mb: int | None = None
     clock_synchronised: bool | None = None
     history: list[Episode] = msgspec.field(default_factory=list)
@@ -102,7 +113,7 @@ class Report(Status):
 
 
 def add_outlook(report: Report, outlook: list[Message]) -> Report:
-    forecasts, windows, score = {}, {}, {}
+    forecasts, windows = {}, {}
     for message in outlook:
         payload, name = message.payload, ".".join(message.topic.split("/")[4:])
         if isinstance(payload, Forecast):
@@ -112,8 +123,8 @@ def add_outlook(report: Report, outlook: list[Message]) -> Report:
         elif isinstance(payload, Flexibility):
             windows[name] = payload.windows
         elif isinstance(payload, Score):
-            score = payload.series
-    return msgspec.structs.replace(report, forecasts=forecasts, windows=windows, score=score)
+            report = msgspec.structs.replace(report, score=payload.series, offers=payload.offers)
+    return msgspec.structs.replace(report, forecasts=forecasts, windows=windows)
 
 
 def write_report(folder: Path, report: Report) -> None:

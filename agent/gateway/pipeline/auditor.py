@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from agent.common.contract.site import Quality
 from agent.gateway.pipeline.assets.base import Asset
 from agent.gateway.pipeline.parts import Part
 from forecasting.core.arrays import Floats, State, from_plain, to_plain
@@ -25,7 +26,7 @@ from forecasting.flexibility.scenarios import Levels
 # The first offer of each period is sampled, at every fourth step or, if offers are rarer, at more.
 # The period is no divisor of a day, so the sample moves through all times of day.
 SAMPLE_PERIOD_S, STRIDE = 25 * STEP_S, 4
-KEPT_S = 3 * DAY_S
+KEPT_S = 4 * DAY_S  # A hold, its aftermath and the wait for the review may each last a day.
 LEAD_IN_S = HOUR_S  # Hindsight gets this much of the time before the first promise.
 # The last one or two blocks of the trace are saved apart, so the rest is seldom written again.
 BLOCK_S = 4 * HOUR_S
@@ -109,10 +110,10 @@ class Auditor:
     def records(self) -> dict[str, Record]:
         return {direction: each.record() for direction, each in self._audits.items()}
 
-    def on_probation(self, offer: Offer) -> Offer:
-        """Return a new home's offer, without the firm power that its days have not borne out."""
+    def borne_out(self, offer: Offer, quality: Quality) -> Offer:
+        """Return the offer without any firm power that a new home's days have not borne out."""
         for direction, audit in self._audits.items():
-            if audit.firm.days < PROBATION_DAYS:
+            if quality == "prior" or (quality != "good" and audit.firm.days < PROBATION_DAYS):
                 shift = getattr(offer, direction)
                 offer = replace(offer, **{direction: replace(shift, firm_kw=0 * shift.firm_kw)})
         return offer

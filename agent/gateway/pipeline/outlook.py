@@ -79,7 +79,7 @@ class OutlookBuilder:
             if offer:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
                 auditor = self.auditors[asset.name]
-                offer = offer if quality == "good" else auditor.on_probation(offer)
+                offer = auditor.borne_out(offer, quality)
                 auditor.sample(start_s, offer, levels.stated)
                 self.control_modes[asset.name] = offer.mode
                 taken = [each.id for each in self.ledger.accounts[asset.name].unsettled]
@@ -144,6 +144,7 @@ class OutlookBuilder:
         if response is not None:  # An activation overrules prices.
             response = response * (1 - np.add(*plan.shares(HORIZON_STEPS)))
         payload = forecast_payload(now_s, series, forecast, model, quality, response)
+        payload.kind = "home" if series == HOME_LOAD else asset.settings.kind
         return Message(topic(self.site.id, "forecast", *series.split(".")), payload)
 
 

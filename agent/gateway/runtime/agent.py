@@ -133,7 +133,7 @@ class Agent:
             and (outlook := self._schedule.due(pipeline, now, wall_s))
         ):
             self._uplink.send(*outlook)
-            self._reporter.show_outlook(outlook, pipeline.learnt())
+            self._reporter.show_outlook(outlook, pipeline)
         self._inbox.holds_notices &= not is_ready or bool(clock_problem)
         self.is_busy = is_training or (self._inbox.has_notices and not clock_problem)
 

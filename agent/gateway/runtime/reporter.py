@@ -10,7 +10,15 @@ from msgspec.structs import replace
 from agent.common import clock
 from agent.common.contract.site import Message, Problem, moment
 from agent.common.data_folder import free_mb
-from agent.gateway.control.report import Episode, Report, add_outlook, read_report, write_report
+from agent.gateway.control.report import (
+    ControllerReport,
+    Episode,
+    Report,
+    add_outlook,
+    read_report,
+    write_report,
+)
+from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.rate_limit import RateLimit
 from forecasting.core.time import HOUR_S, STEP_S
 
@@ -33,8 +41,13 @@ class Reporter:
         self._written: object = None
         self._written_at = now
 
-    def show_outlook(self, outlook: list[Message], learnt: dict[str, dict[str, float]]) -> None:
-        self.report = replace(add_outlook(self.report, outlook), learnt=learnt)
+    def show_outlook(self, outlook: list[Message], pipeline: Pipeline) -> None:
+        controllers = {
+            asset: ControllerReport(mode.name, mode.description, round(float(mode.certainty), 2))
+            for asset, mode in pipeline.control_modes().items()
+        }
+        report = add_outlook(self.report, outlook)
+        self.report = replace(report, learnt=pipeline.learnt(), controllers=controllers)
         self._written = None
 
     def update(self, now: float, wall_s: float, problems: list[Problem], **parts: object) -> None:

@@ -21,7 +21,7 @@ SHARED_ROWS = {
     ),
     "parts of each quarter": (
         *("revisions", " scores", " watch", " trail", " tank", " thermostat"),
-        *(" building", " compressor", " indoors", " seen"),
+        *(" building", " compressor", " indoors", " seen", " recent trace"),
     ),
 }
 # Release 0.1.0 saved many parts in each of these rows, all of version 1.

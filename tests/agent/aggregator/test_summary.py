@@ -11,7 +11,7 @@ from agent.aggregator import correlations, members
 from agent.aggregator.group import read_group
 from agent.aggregator.pools import Pools
 from agent.aggregator.sites import DURATIONS_S, Sites
-from agent.aggregator.summary import publications, summarise
+from agent.aggregator.summary import Concern, publications, summarise
 from agent.common.errors import UserError
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, encode_messages, forecast, offer, shift
 from tests.support.sites import MONDAY, stamp
@@ -186,9 +186,62 @@ def test_firm_power_is_more_than_the_sites_own_and_is_kept_though_errors_move_to
     assert 1.5 * 15 < hour.firm_kw[5] < hour.power_kw[5] < 50
     rng = np.random.default_rng(0)
     shared, own = rng.normal(size=(4000, 1)), rng.normal(size=(4000, 50))
-    errors = 0.05**0.5 * shared + 0.95**0.5 * own  # as docs/fleet.md says of offers
+    errors = 0.3 * shared + 0.954 * own  # a correlation of 0.09
     delivered = ((1 + 0.7 / 1.645 * errors) * (rng.random((4000, 50)) < 0.95)).sum(axis=1)
     assert 0.95 <= np.mean(delivered >= hour.firm_kw[5]) < 1
+
+
+def scored(tried=2000, hold_kept=0.96, firm_kept=0.96, **keys):
+    record = {"tried": tried, "hold_kept": hold_kept, "firm_kept": firm_kept}
+    return {BOILER: offer(NOW, **keys), "score": {"offers": {"boiler": {"reduce": record}}}}
+
+
+@pytest.mark.parametrize("figure", ["hold_kept", "firm_kept"])
+def test_sites_whose_offers_fail_count_for_less_and_are_listed(figure):
+    good, bad = (summed(alike(50, scored(**{figure: kept}))) for kept in (0.99, 0.5))
+    assert good.flexibility == summed(alike(50, {BOILER: offer(NOW)})).flexibility
+    assert (good.offers_fail, good.attention) == (0, [])
+    assert bad.flexibility.increase == good.flexibility.increase
+    hour = bad.flexibility.reduce[HOUR]
+    assert hour.power_kw[5] == pytest.approx(0.55 * 50, rel=0.05)
+    assert hour.firm_kw[5] < 0.5 * good.flexibility.reduce[HOUR].firm_kw[5]
+    assert bad.offers_fail == 50
+    assert bad.attention[0] == Concern("home-0", "offers_fail", "boiler reduce kept 50%")
+
+
+@pytest.mark.parametrize("keys", [{"tried": 2}, {"tried": -1}, {"firm_kept": "x"}])
+def test_a_record_of_a_few_tries_or_in_another_format_accuses_nobody(keys):
+    assert summed({"a": scored(hold_kept=0.0, **keys)}).attention == []
+
+
+def test_new_sites_add_to_the_expected_power_but_only_proven_ones_to_the_firm():
+    def hour(sites):
+        return summed(sites).flexibility.reduce[HOUR]
+
+    old = {f"old-{number}": {BOILER: offer(NOW)} for number in range(20)}
+    for site in (scored(quality="prior"), {BOILER: offer(NOW, quality="learning")}):
+        assert not any(hour(alike(30, site)).firm_kw)
+        mixed = hour(old | alike(30, site))
+        assert mixed.power_kw[5] == pytest.approx(hour(old).power_kw[5] + 30, abs=0.01)
+        assert mixed.firm_kw[5] == pytest.approx(hour(old).firm_kw[5], abs=0.05)
+    assert hour(alike(20, scored(quality="learning"))).firm_kw == hour(old).firm_kw
+
+
+@pytest.mark.parametrize(
+    ("kinds", "series", "correlation"),
+    [
+        ({"meter": "grid"}, "meter", 0.03),
+        ({"meter": None}, "meter", 0.03),
+        ({"meter": "grid", "roof": "pv"}, "meter", 0.3),
+        ({"grid": None, "roof": None}, "grid", 0.3),
+        ({"meter": "grid", "boiler": "heat_pump"}, "boiler", 0.3),
+        ({"meter": "grid", "tank": "boiler"}, "tank", 0.03),
+    ],
+)
+def test_the_prior_correlation_follows_the_kind_not_the_name(kinds, series, correlation):
+    site = {f"forecast/{name}/power_kw": forecast(NOW, kind=kind) for name, kind in kinds.items()}
+    found = summed(alike(3, site | {LOAD: forecast(NOW)})).forecast[f"{series}.power_kw"]
+    assert found.correlation == correlation
 
 
 def test_heaters_that_are_mostly_off_are_firm_only_together():
@@ -221,7 +274,7 @@ def test_a_pool_of_pools_equals_one_pool_and_says_when_a_part_is_missing():
         f"home-{n}": {
             "status": ONLINE,
             LOAD: forecast(NOW - n % 2 * 900, rng.uniform(0, 2, 192), rng.uniform(0.1, 1, 192)),
-            BOILER: offer(NOW, rng.uniform(0.5, 1.5, 192)),
+            BOILER: offer(NOW, rng.uniform(0.5, 1.5, 192), quality="good" if n % 4 else "prior"),
         }
         for n in range(12)
     }

@@ -85,8 +85,11 @@ def test_neither_an_outlook_nor_a_restart_changes_an_offer(tmp_path, kind):
     pipeline = lived(tmp_path, tables, rows())
     saved = json.dumps(states_of(pipeline.parts()), allow_nan=False)
     before = offer(pipeline)
+    notes_offers = ("baseline", "promises", "audit")
     for own in (
-        name for name in pipeline.parts() if name.startswith("it ") and "baselines" not in name
+        name
+        for name in pipeline.parts()
+        if name.startswith("it ") and not any(word in name for word in notes_offers)
     ):
         assert json.loads(json.dumps(pipeline.parts()[own].state())) == json.loads(saved)[own]
     reborn = Pipeline(pipeline.site, pipeline.open_s)
