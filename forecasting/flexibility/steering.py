@@ -24,7 +24,8 @@ PRIOR_DAYS = 3  # Each choice starts as if it had run its nominal risk for this 
 # Failures come in runs, and the next run is not yet in the record. So the aim is below the risk.
 AIM = 0.8
 LOWEST_AIM = 0.25  # also a share of the stated risk
-# After this many days in a row within the risk, a choice's older failures halve daily.
+FEEDBACK = 2.0  # The aim falls by this multiple of what published promises have failed beyond it.
+# After this many days in a row within the risk, a choice's failures beyond it halve daily.
 FORGIVEN_AFTER_DAYS = 7
 
 _NOMINAL = AIM * np.outer(np.maximum(RISK_MULTIPLES, 0.3), np.exp(-5 * CUTS)).ravel()
@@ -71,7 +72,8 @@ class Steering:
         self._sums[:4] *= 0.5 ** (1 / HALF_LIFE_DAYS)
         self._sums[:4] += np.minimum(tried / FULL_DAY, 1), tried, failed, kept_size
         good_days = self._sums[4] = (self._sums[4] + (tried > 0)) * (failed <= risk * tried)
-        self._sums[2, good_days >= FORGIVEN_AFTER_DAYS] /= 2
+        beyond_risk = np.maximum(self._sums[2] - risk * self._sums[1], 0)
+        self._sums[2] -= beyond_risk / 2 * (good_days >= FORGIVEN_AFTER_DAYS)
         self._sums = self._sums.round(2)
 
     def caution(self, risk: float) -> Caution:
@@ -84,7 +86,7 @@ class Steering:
             days + PRIOR_DAYS
         )
         rates, excess = rates[:-1], rates[-1] - AIM * risk
-        aim = np.clip(AIM * risk - excess, LOWEST_AIM * risk, risk)
+        aim = np.clip(AIM * risk - FEEDBACK * excess, LOWEST_AIM * risk, risk)
         # Where no caution would have helped, more of it than the best needs is of no use.
         is_safe = (rates <= aim) | (~_IS_BOLD & (rates <= rates.min() + 0.1 * risk))
         merit = np.where(is_safe, kept_size[:-1] + 1e-6 * _NOMINAL, -1 - rates)
