@@ -133,6 +133,7 @@ class Health:
     answered: bool = False
     fault: DeviceError | None = None
     values: Values = field(default_factory=dict)
+    replies: dict[str, bytes] = field(default_factory=dict)
     note: tuple[str, str] | None = None
 
     def record(self, outcome: Reading | DeviceError, now: float) -> None:
@@ -141,6 +142,7 @@ class Health:
         else:
             self.heard, self.answered, self.fault = now, True, None
             self.values, self.note = self.values | outcome.values, outcome.note
+            self.replies = self.replies | outcome.replies
 
     def state(self, now: float) -> DeviceState:
         if now - self.heard >= silence_s(self.period_s):

@@ -22,6 +22,12 @@ class FeedReader:
         self._words = SWITCHED | {k.lower(): v for k, v in device.profile.mqtt.words.items()}
         self._heard = dict.fromkeys(points, now)
         self._latest: Values = dict.fromkeys(points)
+        self._texts: dict[str, str] = {}
+
+    @property
+    def replies(self) -> dict[str, bytes]:
+        """Return the text from which each latest value comes, for a recording."""
+        return {name: text.encode() for name, text in self._texts.items()}
 
     def take(self, topic: str, payload: bytes, now: float) -> Values:
         """Return the values to report for a message, which are none if it holds nothing of use."""
@@ -29,15 +35,17 @@ class FeedReader:
         if topic == profile.mqtt.online_topic:
             self.trusts_retained = payload.strip().lower() == b"online"
             return {}
-        values: Values = {}
+        texts: dict[str, str] = {}
         for name, point in self._points.items():
             if point.topic == topic:
                 with suppress(PathNotFound):
-                    values[name], self._heard[name] = point.value_in(payload, self._words), now
-        if not values:
+                    texts[name], self._heard[name] = point.text_in(payload), now
+        if not texts:
             return {}
         oldest = now - silence_s(self._device.period_s)
-        values |= {name: None for name, heard in self._heard.items() if heard < oldest}
+        texts |= {name: "" for name, heard in self._heard.items() if heard < oldest}
+        self._texts |= texts
+        values = {name: self._points[name].value_of(t, self._words) for name, t in texts.items()}
         if not profile.topics:
             return values
         self.trusts_retained = bool(profile.mqtt.online_topic)

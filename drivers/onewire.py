@@ -34,6 +34,7 @@ class Probes:
     def __init__(self, link: ProbeLink) -> None:
         self._folders = link.folders
         self._last_c: dict[str, float] = {}
+        self._reports: dict[str, bytes] = {}
 
     def open(self, timeout_s: float) -> None:
         """Do nothing, because each read opens its own file."""
@@ -45,15 +46,18 @@ class Probes:
         values = dict(zip(device.profile.points, map(self._read, self._folders), strict=True))
         if all(value is None for value in values.values()):
             raise DeviceError("no 1-Wire probe gives a temperature", NO_PROBE)
-        return Reading(values)
+        reports = (self._reports[folder] for folder in self._folders)
+        return Reading(values, replies=dict(zip(values, reports, strict=True)))
 
     def _read(self, folder: str) -> float | None:
         for _ in ("first try", "second try"):  # A bad CRC is routine on a long cable.
             try:
                 with Path(folder, "w1_slave").open("rb") as file:
-                    report = file.read(LONGEST_REPORT_BYTES).decode("ascii", "replace")
+                    self._reports[folder] = file.read(LONGEST_REPORT_BYTES)
             except OSError:
+                self._reports[folder] = b""
                 return None
+            report = self._reports[folder].decode("ascii", "replace")
             if (value := temperature_c(report, self._last_c.get(folder))) is not None:
                 self._last_c[folder] = value
                 return value

@@ -272,7 +272,11 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
         raise ConfigError(f"unknown profile {name}", suggest(name, shipped_profiles()))
     table = read_toml(path, "name a shipped profile or your own profile's file")
     with prefix_errors(path):
-        return _profile(path.stem, convert(table, _ProfileFile, ""))
+        return parse_profile(path.stem, table)
+
+
+def parse_profile(name: str, table: dict[str, Any]) -> Profile:
+    return _profile(name, convert(table, _ProfileFile, ""))
 
 
 def check_point_names(names: list[str]) -> None:

@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 from drivers.errors import ConfigError
 
 LARGEST_MESSAGE_BYTES = 64 * 1024
+LONGEST_VALUE = 400  # characters
 SWITCHED = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
@@ -36,13 +37,19 @@ class TopicPoint(Struct, frozen=True):
             raise ConfigError("range is empty", "write it as [lowest, highest]")
 
     def value_in(self, payload: bytes, words: Mapping[str, float] = SWITCHED) -> float | None:
+        return self.value_of(self.text_in(payload), words)
+
+    def text_in(self, payload: bytes) -> str:
+        """Return the part of a message that holds the value, or "" if none can."""
         if len(payload) > LARGEST_MESSAGE_BYTES:
-            return None
+            return ""
         text = payload.decode("utf-8-sig", "replace")
         found = self._follow(text) if self.path else text
-        if not isinstance(found, str | int | float):
-            return None
-        word = str(found).strip().strip('"').lower()
+        text = str(found).strip().strip('"') if isinstance(found, str | int | float) else ""
+        return text if len(text) <= LONGEST_VALUE else ""
+
+    def value_of(self, text: str, words: Mapping[str, float] = SWITCHED) -> float | None:
+        word = text.lower()
         is_number = NUMBER.fullmatch(word)
         raw = float(word) if is_number else words.get(word, math.nan)
         if not math.isfinite(raw) or raw in self.missing:

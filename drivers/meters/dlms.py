@@ -210,8 +210,7 @@ SCALER_AND_UNIT = (b"\x0f", b"\x16")
 Data = float | bytes | tuple[int, int] | list["Data"]  # a tuple is a scaler and a unit
 
 
-def parse_notification(message: bytes) -> Registers:
-    cursor = Cursor(message)
+def skip_header(cursor: Cursor) -> None:
     if cursor.take(5)[:1] != NOTIFICATION:
         raise Malformed
     time_bytes = cursor.byte()
@@ -220,6 +219,11 @@ def parse_notification(message: bytes) -> Registers:
     if time_bytes not in (0, 12):
         raise Malformed
     cursor.take(time_bytes)
+
+
+def parse_notification(message: bytes) -> Registers:
+    cursor = Cursor(message)
+    skip_header(cursor)
     body = _data(cursor, message, 0)
     if not isinstance(body, list):
         raise Malformed
@@ -358,12 +362,12 @@ class DlmsParser(Parser):
                 raise WrongKey
         if message.startswith(b"/"):
             for telegram in TextParser().feed(message + b"\r\n"):
-                return Telegram("dlms", telegram.registers)
+                return Telegram("dlms", telegram.registers, data=telegram.data)
             raise Malformed
         # A bare envelope may be the inside of a frame whose checksum failed.
         if not (framed or authenticated):
             raise Malformed
-        return Telegram("dlms", parse_notification(message))
+        return Telegram("dlms", parse_notification(message), data=message)
 
 
 def _looks_plain(message: bytes) -> bool:

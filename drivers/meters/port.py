@@ -169,12 +169,17 @@ class Meter:
 
     def read(self, device: Device) -> Reading:
         try:
-            telegrams = self._await_telegrams(device.timeout_s)
+            return self.combine(self._await_telegrams(device.timeout_s))
         finally:
             self._log_damaged_frames()
+
+    def combine(self, telegrams: list[Telegram]) -> Reading:
+        """Return the reading that a burst of telegrams gives."""
+        points = self._device.profile.points
         # Nordic meters send their counters once an hour. In between, these are not missing.
-        reading = Reading({name: None for name in device.profile.points if name not in self._sent})
-        for telegram in telegrams:
+        reading = Reading({name: None for name in points if name not in self._sent})
+        for number, telegram in enumerate(telegrams, 1):
+            reading.replies[str(number)] = telegram.data
             values = {name: value for name, value in telegram.values.items() if value is not None}
             if EXPORT_POWER in telegram.registers:
                 self._sends_export = True

@@ -1,6 +1,6 @@
 """Parses SML, which German meters send through their optical port."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drivers.meters.telegram import (
     DEEPEST_NESTING,
@@ -63,6 +63,11 @@ def _telegram(frame: bytes) -> Telegram:
     # Some Holley meters use the Kermit CRC in place of X.25.
     if x25(checked) != int.from_bytes(crc, "little") and kermit(checked) != int.from_bytes(crc):
         raise Malformed
+    return replace(_readings(*list_response(frame)), data=frame)
+
+
+def list_response(frame: bytes) -> tuple[bytes, list[Element]]:
+    """Return the meter's id and the entries of its lists."""
     cursor = Cursor(frame[len(START) : -END_BYTES].replace(ESCAPE * 2, ESCAPE))
     server, entries = b"", []
     while cursor.left:
@@ -71,7 +76,7 @@ def _telegram(frame: bytes) -> Telegram:
                 if tag == LIST_RESPONSE:
                     server = sender
                     entries += listed
-    return _readings(server, entries)
+    return server, entries
 
 
 def _readings(server: bytes, entries: list[Element]) -> Telegram:
@@ -84,7 +89,7 @@ def _readings(server: bytes, entries: list[Element]) -> Telegram:
                 if code is None or unit not in (WATT, WATT_HOUR):
                     continue
                 scaler = _signed_byte(scale.value) if isinstance(scale, Number) else 0
-                if code == NET_POWER and width <= 3 and _has_sign_bug(server):
+                if code == NET_POWER and width <= 3 and has_sign_bug(server):
                     value %= 1 << 8 * width
                 registers[code] = in_kilo(value, scaler)
                 if unit == WATT_HOUR:
@@ -107,7 +112,7 @@ def _says_export(status: int) -> bool:
     return bool(status >> (11 if is_newer else 5) & 1)
 
 
-def _has_sign_bug(server: bytes) -> bool:
+def has_sign_bug(server: bytes) -> bool:
     serial = int.from_bytes(server[-4:])
     return server[2:5] == b"DZG" and any(serial in numbers for numbers in DZG_SIGN_BUG)
 

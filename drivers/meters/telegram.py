@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from binascii import crc_hqx
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from drivers.device import Values
 from drivers.errors import DeviceError
@@ -34,6 +34,7 @@ class Telegram:
     protocol: str
     registers: Registers
     locked: bool = False  # The meter sends reduced data, because its PIN was not entered.
+    data: bytes = field(default=b"", compare=False, repr=False)  # as it was sent, but decrypted
 
     @property
     def values(self) -> Values:

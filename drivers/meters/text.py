@@ -79,20 +79,21 @@ class TextParser(Parser):
             if arc(checked) != crc and x25(checked) != crc:  # Holley meters use X.25.
                 raise Malformed
             self._has_crc = True
-            return Telegram("dsmr", _registers(body))
+            return Telegram("dsmr", _registers(body), data=text[whole])
         if not (has_parity or raw[whole].isascii()):
             raise Malformed
         if header[1]:
             # An XOR misses many errors, such as a lost pair of equal digits or a stray zero byte.
             if reduce(xor, text[header.end() : ending.end()]) or b"\0" in body:
                 raise Malformed
-            return Telegram("iec62056", _registers(body))
+            return Telegram("iec62056", _registers(body), data=text[whole])
         # Without a checksum, only the syntax can show damage.
         registers = _registers(body)
         is_well_formed = all(map(VALID_LINE.fullmatch, body.splitlines()))
         if self._has_crc or PROMISES_CRC.search(body) or not is_well_formed or not registers:
             raise Malformed
-        return Telegram("dsmr" if ONLY_IN_DSMR.search(body) else "iec62056", registers)
+        protocol = "dsmr" if ONLY_IN_DSMR.search(body) else "iec62056"
+        return Telegram(protocol, registers, data=text[whole])
 
 
 def _registers(body: bytes) -> Registers:

@@ -87,8 +87,10 @@ class _ReadPlan:
 class Bus:
     """Reads the Modbus units on one link. It is not thread-safe."""
 
-    def __init__(self, link: TcpLink | SerialLink) -> None:
-        self._connection = TolerantConnection(link)
+    def __init__(
+        self, link: TcpLink | SerialLink, connection: TolerantConnection | None = None
+    ) -> None:
+        self._connection = connection or TolerantConnection(link)
         self._plans: dict[tuple[str, int], _ReadPlan] = {}
 
     def open(self, timeout_s: float) -> None:

@@ -80,8 +80,9 @@ class Devices:
             if not isinstance(device.link, FeedLink):
                 return ReadReply(self._poller.read_once(device))
             health = self._health.get(request.name)
-            is_up = health and health.state(clock.monotonic()) == "up"
-            return ReadReply(Reading(health.values) if health and is_up else None)
+            if health is None or health.state(clock.monotonic()) != "up":
+                return ReadReply()
+            return ReadReply(Reading(health.values, replies=health.replies))
         except UserError as fault:
             return ReadReply(fault=(fault.cause, fault.remedy))
 

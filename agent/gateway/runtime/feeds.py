@@ -67,18 +67,21 @@ class Subscription(threading.Thread):
     def _receive(self, topic: str, payload: bytes) -> None:
         device = self._feed.device
         if values := self._reader.take(topic, payload, clock.monotonic()):
-            self._report(Poll(device.name, correct_direction(device, Reading(values))))
+            reading = Reading(values, replies=self._reader.replies)
+            self._report(Poll(device.name, correct_direction(device, reading)))
 
 
 def read_feed(feed: Feed) -> Reading:
     """Return one reading, once every point has a value or the device's timeout has passed."""
     values: Values = {}
+    replies: dict[str, bytes] = {}
     profile, deadline = feed.device.profile, clock.monotonic() + feed.device.timeout_s
 
     def gather(poll: Poll) -> None:
         nonlocal deadline
         assert isinstance(poll.outcome, Reading)
         values.update(poll.outcome.values)
+        replies.update(poll.outcome.replies)
         if profile.topics and values.get(profile.points[0]) is not None:
             # No model sends all of its profile's topics, so it is useless to wait for them all.
             deadline = min(deadline, clock.monotonic() + BURST_S)
@@ -88,4 +91,4 @@ def read_feed(feed: Feed) -> Reading:
         return is_whole or clock.monotonic() > deadline
 
     Subscription(feed, gather).listen(feed.brokers[0], is_done)
-    return Reading(values)
+    return Reading(values, replies=replies)

@@ -7,7 +7,7 @@ import sqlite3
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from importlib.metadata import distributions
 from pathlib import Path
@@ -19,7 +19,11 @@ from agent.common.data_folder import free_mb
 from agent.common.errors import UserError
 from agent.common.mqtt.settings import read_secret
 from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
+from agent.gateway.control.channel import StatusRequest, ask
 from agent.gateway.store.schema import FILE_NAME, read_only
+from agent.gateway.tools.check import read_all
+from agent.gateway.tools.record import record_configured
 from agent.gateway.tools.status import current_report
 from drivers.settings import read_toml
 
@@ -49,13 +53,27 @@ def collect(config_path: Path) -> tuple[dict[str, str], dict[str, str]]:
         **{name: partial(_output, command) for name, command in COMMANDS.items()},
     }
     files, failures = {}, {}
-    for name, gather in parts.items():
+
+    @contextmanager
+    def noting_failure(name: str) -> Iterator[None]:
         try:
+            yield
+        except Exception as error:  # This command must work when anything else is broken.
+            failures[name] = redact_text(str(error), secrets)
+
+    for name, gather in parts.items():
+        with noting_failure(name):
             found = gather()
             text = found if isinstance(found, str) else _json(found)
             files[name] = redact_text(text, secrets)[-LONGEST_TEXT:]
-        except Exception as error:  # This command must work when anything else is broken.
-            failures[name] = redact_text(str(error), secrets)
+    with noting_failure("recordings"):
+        config = read_config(config_path)
+        setup = load_setup(config)
+        ask(folder, StatusRequest(), COMMAND_TIMEOUT_S)  # A hung agent would stall every read.
+        for device, outcome in read_all(config, setup).items():
+            # A recording holds no secret, and redacting would take its digits for a key.
+            with noting_failure(name := f"recordings/{device}.toml"):
+                files[name] = record_configured(config, setup, device, outcome)
     return files | {"failures.json": _json(failures)}, failures
 
 
