@@ -93,6 +93,8 @@ def _tls(settings: MqttSettings, folder: Path) -> ssl.SSLContext:
     key, name = "ca_file", settings.ca_file
     try:
         context = ssl.create_default_context(cafile=folder / name if name else None)
+        # Python sets this since 3.13. It refuses authorities made by a plain `openssl req -x509`.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.cert_file:
             key, name = "cert_file or key_file", settings.cert_file
             key_file = folder / settings.key_file if settings.key_file else None
