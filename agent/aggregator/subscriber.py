@@ -11,10 +11,9 @@ from agent.aggregator.members import Members
 from agent.common import clock
 from agent.common.contract.site import topic
 from agent.common.mqtt.client import MQTTMessage
-from agent.common.mqtt.session import LONGEST_FLOOD_S, Session
+from agent.common.mqtt.session import FILTERS_PER_PACKET, LONGEST_FLOOD_S, Session
 
 QUIET_S = 0.3
-PAGE = 40  # sites
 # Mosquitto and NATS answer an UNSUBSCRIBE only after the retained messages of QoS 0. So
 # unsubscribing from an unused topic waits for those.
 UNUSED = [topic("pool", "nowhere")]
@@ -61,7 +60,8 @@ class Subscriber:
 
     def _pages(self, names: Sequence[str], levels: str) -> list[list[str]]:
         patterns = [f"{self._members.root}{name}/{levels}" for name in names]
-        return [patterns[first : first + PAGE] for first in range(0, len(patterns), PAGE)]
+        starts = range(0, len(patterns), FILTERS_PER_PACKET)
+        return [patterns[first : first + FILTERS_PER_PACKET] for first in starts]
 
     def _fetch(self, session: Session, pages: list[list[str]]) -> None:
         """Subscribe to each page until the next is done: some brokers send retained ones late."""

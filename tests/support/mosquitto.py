@@ -25,13 +25,13 @@ def logins(folder, *names, more_rules=""):
     return f"password_file {users}\nacl_file {rules}\n"
 
 
-def forbid_subscription(folder, pattern):
-    """Return settings that refuse one subscription. An `acl_file` grants every one."""
+def forbid_subscriptions(folder, pattern):
+    """Return settings that refuse these subscriptions. An `acl_file` grants every one."""
     plugins = [*Path("/usr/lib").glob("*/mosquitto_dynamic_security.so")]
     if not plugins:
         pytest.skip("needs Mosquitto's dynamic security plugin")
     allowed = ("publishClientSend", "publishClientReceive", "subscribe", "unsubscribe")
-    refusal = {"acltype": "subscribeLiteral", "topic": pattern, "allow": False}
+    refusal = {"acltype": "subscribePattern", "topic": pattern, "allow": False}
     rules = {
         "defaultACLAccess": dict.fromkeys(allowed, True),
         "roles": [{"rolename": "all", "acls": [refusal]}],

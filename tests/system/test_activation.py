@@ -10,7 +10,7 @@ from tests.support.commands import eventually, flexcast, status
 from tests.support.controlled import notice
 from tests.support.dial import Dial, DialledAgent
 from tests.support.modbus import TcpServer, idm
-from tests.support.mosquitto import forbid_subscription, mosquitto_on
+from tests.support.mosquitto import forbid_subscriptions, mosquitto_on
 from tests.support.ports import free_port
 from tests.support.sites import MONDAY, PUMP, device, mqtt, seconds, write_config
 from tests.support.subscriber import Subscriber
@@ -68,7 +68,7 @@ def test_the_delivery_outlasts_kills_and_a_broker_outage(tmp_path, mosquitto):
 
 def test_a_site_that_may_not_subscribe_to_its_inputs_is_degraded(tmp_path, mosquitto):
     port = free_port()
-    settings = forbid_subscription(tmp_path, "flexcast/v1/home-17/input/+")
+    settings = forbid_subscriptions(tmp_path, "flexcast/v1/home-17/input/#")
     with TcpServer({1: idm(0.0, 4.0)}) as pump, mosquitto_on(tmp_path, port, settings):
         config = write_config(tmp_path, mqtt(port), device("idm", pump.port), PUMP)
         with Subscriber(port) as subscriber, running_agent(config):

@@ -7,7 +7,7 @@ from uuid import UUID
 from msgspec import Struct
 
 from agent.common.contract import site
-from agent.common.contract.inputs import Activation, Cancellation, OptOut, Price, Pv, Weather
+from agent.common.contract.inputs import INPUTS
 from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolStatus
 
 
@@ -44,6 +44,10 @@ class Channel:
         return self.levels.startswith("input/")
 
 
+def _input(name: str, summary: str) -> Channel:
+    return Channel(f"input/{name}", INPUTS[name], summary, retained=None)
+
+
 CHANNELS = {
     "status": Channel("status", (site.SiteStatus,), "How the gateway is. Also its last will."),
     "measurement": Channel(
@@ -63,18 +67,11 @@ CHANNELS = {
     "delivery": Channel(
         "delivery/{asset}", (site.Delivery,), "What an activation delivered.", retained=False
     ),
-    "input-weather": Channel("input/weather", (Weather,), "A weather forecast.", retained=None),
-    "input-pv": Channel("input/pv", (Pv,), "A forecast of solar production.", retained=None),
-    "input-prices": Channel("input/prices", (Price,), "Prices per kWh.", retained=None),
-    "input-activation": Channel(
-        "input/activation",
-        (Activation, Cancellation),
-        "An offer is being taken, or is called off.",
-        retained=None,
-    ),
-    "input-opt-out": Channel(
-        "input/opt_out", (OptOut,), "The household wants to be left alone.", retained=None
-    ),
+    "input-weather": _input("weather", "A weather forecast."),
+    "input-pv": _input("pv", "A forecast of solar production."),
+    "input-prices": _input("prices", "Prices per kWh."),
+    "input-activation": _input("activation", "An offer is being taken, or is called off."),
+    "input-opt-out": _input("opt_out", "The household wants to be left alone."),
     "s2-storage-status": Channel(
         "s2/{asset}/storage_status", (S2StorageStatus,), "A store's kWh, in S2.", retained=False
     ),

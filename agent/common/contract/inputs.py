@@ -74,3 +74,13 @@ class OptOut(Struct, frozen=True):
     issued: Instant
     until: Instant
     asset: str | None = None
+
+
+# The types of payload that a site takes, by the topic's last level.
+INPUTS: dict[str, tuple[type[Struct], ...]] = {
+    "weather": (Weather,),
+    "pv": (Pv,),
+    "prices": (Price,),
+    "activation": (Activation, Cancellation),
+    "opt_out": (OptOut,),
+}

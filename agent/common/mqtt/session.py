@@ -22,6 +22,7 @@ REPLY_TIMEOUT_S = 30.0
 PROMPT_REPLY_S = 10.0
 LONGEST_FLOOD_S = 900.0  # for so long, incoming messages may hold up a reply
 REPEAT_AFTER_S = 0.5
+FILTERS_PER_PACKET = 8  # AWS IoT Core hangs up on more.
 WRONG_NAME = "is for another host name", "use the name in the certificate in url"
 # What is wrong with a certificate, and the remedy, by OpenSSL's X509_V_ERR code.
 CERTIFICATE_FAULTS = {
@@ -121,7 +122,7 @@ class Session:
         self.subscribe_all([pattern], qos)
 
     def subscribe_all(self, patterns: Sequence[str], qos: int) -> None:
-        """Subscribe to several patterns in one packet."""
+        """Subscribe to up to FILTERS_PER_PACKET patterns in one packet."""
         wanted = [(pattern, qos) for pattern in patterns]
         codes = self._request(lambda: self._client.subscribe(wanted)[1], repeat=False)
         for pattern, code in zip(patterns, codes, strict=False):
@@ -249,7 +250,7 @@ class Session:
 
 def _explain_failure(broker: Broker, error: Exception) -> UserError:
     if isinstance(error, ssl.SSLCertVerificationError):
-        untrusted = "is not trusted", "name its authority in ca_file"
+        untrusted = "is not trusted", "set ca_file to a file with its authority and the chain"
         verdict, remedy = CERTIFICATE_FAULTS.get(error.verify_code, untrusted)
         return UserError(f"the certificate of {broker} {verdict} ({error.verify_message})", remedy)
     if isinstance(error, ssl.SSLError):

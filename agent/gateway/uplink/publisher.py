@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from agent.common.contract.inputs import INPUTS
 from agent.common.contract.site import offline_status, topic
 from agent.common.errors import UserError
 from agent.common.mqtt.client import MQTTMessage
@@ -127,11 +128,21 @@ class Publisher(threading.Thread):
 
     def _subscribe_to_inputs(self, session: Session) -> UserError | None:
         """Subscribe, and return the broker's refusal if there is one."""
+        # AWS IoT Core sends a retained message only to its exact topic. The wildcard serves an
+        # access list that grants nothing else. A lasting session must not keep both kinds,
+        # or some brokers would send each message twice.
+        named = [topic(self._site, "input", name) for name in INPUTS]
+        wildcard = [topic(self._site, "input", "+")]
         try:
-            session.subscribe_all([topic(self._site, "input", "+")], qos=1)
+            session.subscribe_all(named, qos=1)
+            session.unsubscribe(wildcard)
         except SubscriptionRefused as refusal:
-            cause = f"{refusal.cause}, so no activations or other inputs can arrive"
-            return UserError(cause, refusal.remedy)
+            try:
+                session.subscribe_all(wildcard, qos=1)
+                session.unsubscribe(named)
+            except SubscriptionRefused:
+                cause = f"{refusal.cause}, so no activations or other inputs can arrive"
+                return UserError(cause, refusal.remedy)
         self.inputs_refusal = None
         return None
 
