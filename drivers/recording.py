@@ -290,10 +290,10 @@ def _parse_registers(replies: Mapping[str, str]) -> Registers:
 
 
 def _parse_telegram(key: str, text: str) -> Telegram:
-    # An editor or a mail program may have indented or padded the lines.
-    lines = "".join(f"{line.strip()}\n" for line in text.splitlines())
+    # An editor or a mail program may have indented the lines, or changed the empty ones.
+    lines = "".join(f"{line.strip()}\n" for line in text.splitlines() if line.strip())
     try:
-        data = parse_capture(lines.encode())
+        data = parse_capture(lines.replace("\n", "\n\n", 1).encode())
         if data.startswith(NOTIFICATION):
             return Telegram("dlms", parse_notification(data))
         (telegram,) = AnyParser().feed(data)

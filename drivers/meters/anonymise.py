@@ -29,7 +29,7 @@ def anonymise(telegram: bytes) -> bytes:
 
 def _text(telegram: bytes) -> bytes:
     maker = MAKER.match(telegram)
-    lines = MEASUREMENT.findall(telegram.partition(b"\n")[2]) or [b""]
+    lines = MEASUREMENT.findall(telegram.partition(b"\n")[2]) or [b"()"]
     text = b"\r\n".join([(maker[0] if maker else b"/XXX") + b"5", b"", *lines, b"!"])
     return text + b"%04X\r\n" % arc(text)
 

@@ -197,6 +197,12 @@ def test_a_mistake_in_a_recording_is_named(tmp_path, old, new, told):
         played(tmp_path, SMALL.replace(old, new))
 
 
+@pytest.mark.parametrize("line_end", ["\r", "\r\n", " \n  ", "\n\n"])
+def test_a_telegram_survives_an_editors_line_ends(tmp_path, line_end):
+    text = (CASES[0].parent / "simulated-dsmr.toml").read_text()
+    assert played(tmp_path, text.replace("\n", line_end)) == []
+
+
 def test_a_damaged_recording_is_read_or_refused(tmp_path):
     chance = random.Random(1)
     for path in CASES[:10]:
