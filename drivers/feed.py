@@ -44,11 +44,20 @@ class FeedReader:
             return {}
         oldest = now - silence_s(self._device.period_s)
         texts |= {name: "" for name, heard in self._heard.items() if heard < oldest}
+        self.trusts_retained = bool(profile.mqtt.online_topic)
+        return self.take_texts(texts)
+
+    def take_texts(self, texts: Mapping[str, str]) -> Values:
+        """Return the values to report, given the text that some of the topics' points found."""
+        profile = self._device.profile
         self._texts |= texts
-        values = {name: self._points[name].value_of(t, self._words) for name, t in texts.items()}
+        values = {
+            name: point.value_of(texts[name], self._words)
+            for name, point in self._points.items()
+            if name in texts
+        }
         if not profile.topics:
             return values
-        self.trusts_retained = bool(profile.mqtt.online_topic)
         self._latest |= values
         # All points go together, since the power is split by a mode from another topic.
         return profile.derive(self._latest)

@@ -27,7 +27,7 @@ def reader_for(device: Device) -> Reader:
         return Probes(device.link)
     if isinstance(device.link, FeedLink):
         cause = f"{device.profile.name} reports over MQTT, and cannot be asked"
-        raise DeviceError(cause, "add it to the configuration, and run flexcast check")
+        raise DeviceError(cause, "add it to the configuration, and name it with --device")
     if device.profile.is_modbus:
         from drivers.modbus.bus import Bus
 

@@ -14,17 +14,18 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from msgspec import Struct, field
+from msgspec import Struct, to_builtins
 
 from drivers.device import Device, Reading, SerialLink, TcpLink, Values
 from drivers.errors import ConfigError, DeviceError, UserError
+from drivers.feed import FeedReader
 from drivers.meters.anonymise import anonymise
 from drivers.meters.dlms import NOTIFICATION, parse_notification
 from drivers.meters.parsers import AnyParser, parse_capture
 from drivers.meters.port import Meter
 from drivers.meters.telegram import Telegram
 from drivers.modbus.bus import Bus
-from drivers.modbus.connection import Connection
+from drivers.modbus.tolerant import TolerantConnection
 from drivers.onewire import REPORT, temperature_c
 from drivers.profile import (
     METER_PROTOCOLS,
@@ -38,20 +39,25 @@ from drivers.profile import (
 )
 from drivers.reader import correct_direction
 from drivers.settings import LARGEST_FILE_BYTES, convert, prefix_errors, read_toml, suggest
-from drivers.topics import TopicPoint
+from drivers.topics import NUMBER, TopicPoint
 
 VERSION = 1
 NO_VALUE = "none"
 MOST_TELEGRAMS = 8
 # An owner's profile goes into the recording without these keys, whose text could say anything.
-PRIVATE_KEYS = {"description", "enable", "notes", "sample", "signs", "topic", "path"}
-HARMLESS_TEXT = re.compile(r"[A-Za-z ]{1,24}|-?\d{1,9},\d{1,9}")
+PRIVATE_KEYS = {
+    *("description", "enable", "notes", "caution", "no_power", "sample", "signs"),
+    *("port", "base_topic", "online_topic", "path"),
+}
+# A message's text is kept only if it is a number, also with a decimal comma, or a few short words.
+HARMLESS_TEXT = re.compile(rf"(?i){NUMBER.pattern}|-?\d+,\d+|[^\W\d_]{{1,12}}( [^\W\d_]{{1,12}})?")
+OWN_UNIT = -1  # The device's own unit is an address, and so is not recorded.
 INTRODUCTION = """\
 # A device's replies, for flexcast read --playback. It holds no address, serial number or key.
 # Name the device, and change each of the values that differs from what its display showed.
 """
 
-Registers = dict[tuple[str, int], int]  # words by table and address
+Registers = dict[tuple[int, str, int], int]  # words by unit, table and address
 
 
 class _File(Struct):
@@ -62,7 +68,6 @@ class _File(Struct):
     device: str = ""
     word_order: WordOrder | None = None
     reversed: bool = False
-    scales: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,6 @@ class Recording:
     device: str  # its make and model, in the owner's words
     word_order: WordOrder | None
     reversed: bool
-    scales: dict[str, float]  # of the points that a configuration takes from MQTT topics
 
 
 def format_recording(
@@ -87,15 +91,19 @@ def format_recording(
     replies = _replies(device.profile, reading)
     if not replies:
         raise DeviceError("the device gave no reply to record", "flexcast check says why")
-    name = settings["profile"]
-    is_shipped = name in shipped_profiles()
-    head = {"version": VERSION, "device": "", "profile": name if is_shipped else None}
+    name, own = settings["profile"], {}
+    if topics and not device.profile.topics:  # The configuration lists them.
+        points = {key: _given_keys(point) for key, point in topics.items()}
+        own = {"protocol": "mqtt", "points": points}
+    elif name not in shipped_profiles():
+        own = read_toml(folder / name, "restore it")
+        own.get("modbus", {}).pop("unit", None)
+    head = {"version": VERSION, "device": "", "profile": None if own else name}
     head |= {"word_order": settings.get("word_order"), "reversed": device.reversed or None}
     tables = {
         "values": {key: NO_VALUE if v is None else v for key, v in reading.values.items()},
         "replies": replies,
-        "scales": {key: point.scale for key, point in topics.items() if point.scale != 1},
-        "profile": {} if is_shipped else _without_text(read_toml(folder / name, "restore it")),
+        "profile": _without_text(own),
     }
     lines = [INTRODUCTION, *_toml_lines(head)]
     for title, table in tables.items():
@@ -106,6 +114,12 @@ def format_recording(
     return text
 
 
+def _given_keys(point: TopicPoint) -> dict[str, Any]:
+    usual = to_builtins(TopicPoint("-"))
+    given = {key: each for key, each in to_builtins(point).items() if each != usual[key]}
+    return {"topic": "-"} | given
+
+
 def _replies(profile: Profile, reading: Reading) -> dict[str, str]:
     if profile.is_modbus:
         return _format_registers(_registers_read(profile, reading))
@@ -113,11 +127,9 @@ def _replies(profile: Profile, reading: Reading) -> dict[str, str]:
         telegrams = groupby(map(anonymise, reading.replies.values()))  # This drops repeats.
         return {f"telegram-{n}": _format_telegram(t) for n, (t, _) in enumerate(telegrams, 1)}
     texts = {key: each.decode(errors="replace") for key, each in reading.replies.items()}
-    if profile.protocol == "1-wire":
-        return {key: text if REPORT.fullmatch(text) else "" for key, text in texts.items()}
-    number = TopicPoint("any")
+    allowed = REPORT if profile.protocol == "1-wire" else HARMLESS_TEXT
     return {
-        key: text if HARMLESS_TEXT.fullmatch(text) or number.value_of(text) is not None else ""
+        key: text if allowed.fullmatch(text) or text.lower() in profile.mqtt.words else ""
         for key, text in texts.items()
     }
 
@@ -127,20 +139,21 @@ def _registers_read(profile: Profile, reading: Reading) -> Registers:
     registers: Registers = {}
     for name, raw in [*(("", each) for each in reading.discovery), *reading.raw.items()]:
         point = profile.registers.get(name)
+        unit = OWN_UNIT if point is None or point.unit is None else point.unit
         for at, word in enumerate(raw.words, raw.address):
             if point is None or at == point.exponent_at or 0 <= at - point.address < point.size:
-                registers[raw.table, at] = word
+                registers[unit, raw.table, at] = word
             else:
-                registers.setdefault((raw.table, at), 0)
+                registers.setdefault((unit, raw.table, at), 0)
     return registers
 
 
 def _format_registers(registers: Registers) -> dict[str, str]:
     rows: dict[str, list[str]] = {}
     row: list[str] = []
-    for (table, at), word in sorted(registers.items()):
-        if (table, at - 1) not in registers or len(row) == 16:
-            row = rows[f"{table}-{at}"] = []
+    for (unit, table, at), word in sorted(registers.items()):
+        if (unit, table, at - 1) not in registers or len(row) == 16:
+            row = rows[f"{table}-{at}" + f"-unit-{unit}" * (unit != OWN_UNIT)] = []
         row.append(f"{word:04X}")
     return {key: " ".join(words) for key, words in rows.items()}
 
@@ -152,17 +165,24 @@ def _format_telegram(telegram: bytes) -> str:
 
 
 def _without_text(table: Mapping[str, Any], *, are_names: bool = False) -> dict[str, Any]:
-    return {
-        key: _without_text(each, are_names=key in ("points", "parts"))
-        if isinstance(each, dict)
-        else each
-        for key, each in table.items()
-        if are_names or key not in PRIVATE_KEYS
-    }
+    kept: dict[str, Any] = {}
+    for key, value in table.items():
+        if are_names:
+            kept[key] = _without_text(value) if isinstance(value, dict) else value
+        elif key == "topic":
+            kept[key] = "hidden"
+        elif key not in PRIVATE_KEYS:
+            has_names = key in ("points", "parts", "words")
+            is_table = isinstance(value, dict)
+            kept[key] = _without_text(value, are_names=has_names) if is_table else value
+    return kept
 
 
 def _toml_lines(table: Mapping[str, object]) -> Iterator[str]:
-    for key, value in table.items():
+    for name, value in table.items():
+        key = (
+            name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+        )
         if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
             yield from (f"{key}.{line}" for line in _toml_lines(value))
         elif value is not None:
@@ -172,7 +192,7 @@ def _toml_lines(table: Mapping[str, object]) -> Iterator[str]:
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(_toml_lines(value))} }}"
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, str) and re.fullmatch(r"[ -&(-~\n]*\n", value):
         return f"'''\n{value}'''"
@@ -199,9 +219,7 @@ def load_recording(path: Path) -> Recording:
             raise ConfigError(f"unknown profile {file.profile}", remedy)
         check_point_names(list(file.values))
         expected = {name: _expected(name, value) for name, value in file.values.items()}
-    return Recording(
-        profile, expected, file.replies, file.device, file.word_order, file.reversed, file.scales
-    )
+    return Recording(profile, expected, file.replies, file.device, file.word_order, file.reversed)
 
 
 def _expected(name: str, value: object) -> float | None:
@@ -224,11 +242,13 @@ def play(recording: Recording, profile: Profile | None = None) -> Reading:
         raise ConfigError(cause, "name a profile for that protocol")
     if recording.word_order:
         profile = profile.with_registers(word_order=recording.word_order)
-    if profile.protocol in ("1-wire", "mqtt"):  # The configuration chose their points.
+    if profile.protocol == "mqtt" and not profile.topics:
+        profile = own
+    if profile.protocol == "1-wire":  # The configuration chose its points.
         check_point_names(list(recording.replies))
         profile = replace(profile, points=tuple(recording.replies))
     link = SerialLink("the recording", 9600, "N", 1)
-    device = Device("", profile, link, unit=1, period_s=1, reversed=recording.reversed)
+    device = Device("", profile, link, unit=OWN_UNIT, period_s=1, reversed=recording.reversed)
     replies = recording.replies.items()
     if profile.is_modbus:
         reading = _play_registers(device, link, _parse_registers(recording.replies))
@@ -239,8 +259,7 @@ def play(recording: Recording, profile: Profile | None = None) -> Reading:
     elif profile.protocol == "1-wire":
         reading = Reading({name: temperature_c(report, None) for name, report in replies})
     else:
-        scale = recording.scales.get
-        reading = Reading({n: TopicPoint(n, "", scale(n, 1)).value_of(text) for n, text in replies})
+        reading = Reading(FeedReader(device, profile.topics, 0).take_texts(recording.replies))
     return correct_direction(device, reading)
 
 
@@ -250,7 +269,7 @@ def _kind_of_link(profile: Profile) -> str:
     return "modbus" if profile.is_modbus else profile.protocol
 
 
-class _RecordedConnection(Connection):
+class _RecordedConnection(TolerantConnection):
     """Answers like a unit that has only the recorded registers."""
 
     def __init__(self, link: TcpLink | SerialLink, registers: Registers) -> None:
@@ -260,7 +279,7 @@ class _RecordedConnection(Connection):
     def probe(
         self, unit: int, table: Table, address: int, count: int, timeout_s: float, pause_s: float
     ) -> list[int] | None:
-        asked = [(table, at) for at in range(address, address + count)]
+        asked = [(unit, table, at) for at in range(address, address + count)]
         is_known = all(each in self._registers for each in asked)
         return [self._registers[each] for each in asked] if is_known else None
 
@@ -280,11 +299,12 @@ def _play_registers(device: Device, link: SerialLink, registers: Registers) -> R
 def _parse_registers(replies: Mapping[str, str]) -> Registers:
     registers: Registers = {}
     for key, text in replies.items():
-        place = re.fullmatch(r"([a-z]+)-([0-9]{1,5})", key)
+        place = re.fullmatch(r"([a-z]+)-([0-9]{1,5})(?:-unit-([0-9]{1,3}))?", key)
         if not place or not all(re.fullmatch(r"[0-9A-Fa-f]{4}", word) for word in text.split()):
             raise _damaged(key)
+        unit = int(place[3] or OWN_UNIT)
         for at, word in enumerate(text.split(), int(place[2])):
-            if registers.setdefault((place[1], at), int(word, 16)) != int(word, 16):
+            if registers.setdefault((unit, place[1], at), int(word, 16)) != int(word, 16):
                 raise _damaged(key)
     return registers
 

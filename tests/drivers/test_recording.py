@@ -2,6 +2,7 @@
 
 import random
 import re
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,12 +10,14 @@ from pathlib import Path
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
-from drivers.device import Keys
+from drivers.device import Keys, Reading
 from drivers.errors import ConfigError
+from drivers.feed import FeedReader
 from drivers.meters.anonymise import anonymise
 from drivers.meters.dlms import parse_notification
 from drivers.meters.parsers import AnyParser
-from drivers.profile import load_profile, shipped_profiles
+from drivers.modbus.bus import Bus
+from drivers.profile import SHIPPED, load_profile, shipped_profiles
 from drivers.reader import read_device
 from drivers.recording import differences, format_recording, load_recording, play
 from tests.support import meters as m
@@ -35,9 +38,12 @@ def test_a_recording_gives_its_expected_values(path):
 
 
 def record(folder, keys=None, **settings):
-    """Return a recording's text, after checking that it plays as the device read."""
     device = build_device("", DeviceSettings(**settings), folder)
-    reading = read_device(replace(device, keys=keys))
+    return checked(folder, device, read_device(replace(device, keys=keys)), settings)
+
+
+def checked(folder, device, reading, settings):
+    """Return a recording's text, after checking that it plays as the device read."""
     path = folder / "recording.toml"
     path.write_text(format_recording(device, reading, settings, folder, {}))
     recording = load_recording(path)
@@ -56,10 +62,20 @@ def record_server(folder, server, profile, **settings):
 )
 def test_of_any_family_only_the_points_own_registers_are_kept(tmp_path, name):
     profile = load_profile(name)
-    words = dict.fromkeys(range(0x10000), 0xABCD)
-    words |= registers({point.start: point.sample.words for point in profile.registers.values()})
-    server = TcpServer({profile.modbus.unit: words}).serving(3, 4)
-    text = record_server(tmp_path, server, name)
+    units = {}
+    for point in profile.registers.values():
+        words = units.setdefault(point.unit or 1, defaultdict(dict))[point.table]
+        words |= registers({point.start: point.sample.words})
+
+    class Chatty:
+        """Answers 0xABCD for every register outside the profile."""
+
+        def read(self, unit, table, address, count, *_):
+            return [units[unit][table].get(at, 0xABCD) for at in range(address, address + count)]
+
+    settings = {"profile": name, "host": "127.0.0.1", "unit": 1}
+    device = build_device("", DeviceSettings(**settings), tmp_path)
+    text = checked(tmp_path, device, Bus(device.link, Chatty()).read(device), settings)
     assert "ABCD" not in text
     assert "127.0.0.1" not in text
 
@@ -88,6 +104,22 @@ def test_an_owners_profile_comes_along_without_its_name_or_text(tmp_path):
     assert not re.search("(?i)miller|ABCD", text)
     (tmp_path / "miller.toml").unlink()
     assert play(load_recording(tmp_path / "recording.toml")).values == {"b_kw": 5, "a_kw": 2.5}
+
+
+@pytest.mark.parametrize("name", ["ems-esp", "heishamon"])
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_heat_pumps_messages_are_kept_without_their_topics(tmp_path, name, is_own):
+    text = (SHIPPED / f"{name}.toml").read_text()
+    (tmp_path / "own.toml").write_text(re.sub(r'(?m)^(\w*topic = ")', r"\1miller/", text))
+    settings = {"profile": "own.toml" if is_own else name, "base_topic": "miller"}
+    device = build_device("", DeviceSettings(**settings), tmp_path)
+    reader = FeedReader(device, device.profile.topics, 0)
+    for line in device.profile.sample.splitlines():
+        topic, payload = line.split(" ", 1)
+        values = reader.take("miller/" * (1 + is_own) + topic, payload.encode(), 0)
+    assert values == device.profile.sample_values
+    reading = Reading(values, replies=reader.replies)
+    assert "miller" not in checked(tmp_path, device, reading, settings)
 
 
 def test_probes_are_named_by_their_place(tmp_path):
