@@ -9,6 +9,7 @@ from msgspec import structs
 from drivers.device import Raw, Values
 from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.modbus.sunspec import discover
+from drivers.modbus.sunspec_ratings import rating_registers, ratings
 from drivers.profile import Point, Profile, Signature, Table, WordOrder
 
 UNUSED_ADDRESS = 0xEEE0  # No known family has a register here.
@@ -51,11 +52,17 @@ def _match_sunspec(ask: Ask, profiles: Sequence[Profile]) -> Match | None:
         return None
     general, *makers = candidates
     profile = next((p for p in makers if layout.is_by(p.name.removeprefix("sunspec-"))), general)
-    found: Values = {}
-    for name, point in layout.registers.items():
-        words = ask("holding", point.start, point.end - point.start)
-        found[name] = decode(point, words) if words else None
-    return Match(profile, layout.values(found) or {}, is_certain=True)
+
+    def read_all(registers: dict[str, Point]) -> Values:
+        return {
+            name: decode(point, ask("holding", point.start, point.end - point.start) or [])
+            for name, point in registers.items()
+        }
+
+    values = layout.values(read_all(layout.registers)) or {}
+    if values.get("soc_pct") is not None:
+        values |= ratings(read_all(rating_registers(layout)))
+    return Match(profile, values, is_certain=True)
 
 
 def _is_named(ask: Ask, profile: Profile) -> bool:

@@ -71,17 +71,22 @@ def _merge(first: Request, second: Request, limits: Modbus) -> Request | None:
 class _ReadPlan:
     profile: Profile
     requests: list[Request] = field(default_factory=list)
+    rare_registers: dict[str, Point] = field(default_factory=dict)
     rare_requests: list[Request] = field(default_factory=list)
     rare_raw: dict[str, Raw] = field(default_factory=dict)  # their latest replies
     rare_due: float = 0.0
     layout: "Layout | None" = None
+    ratings: dict[str, Point] = field(default_factory=dict)  # read beside the layout's registers
     closings: int = 0  # how often the connection had closed when the layout was found
 
     def cover(self, registers: Mapping[str, Point]) -> None:
         rare = {name: point for name, point in registers.items() if point.rare}
         regular = {name: point for name, point in registers.items() if not point.rare}
         self.requests = plan_requests(regular, self.profile.modbus)
-        self.rare_requests, self.rare_due = plan_requests(rare, self.profile.modbus), 0.0
+        # A SunSpec unit is planned anew after each silence, which a rare request may have caused.
+        if rare != self.rare_registers:
+            self.rare_registers, self.rare_requests = rare, plan_requests(rare, self.profile.modbus)
+            self.rare_raw, self.rare_due = {}, 0.0
 
 
 class Bus:
@@ -126,6 +131,7 @@ class Bus:
 
     def _read_sunspec(self, device: Device, plan: _ReadPlan) -> Reading:
         from drivers.modbus.sunspec import discover, timeout_at
+        from drivers.modbus.sunspec_ratings import rating_registers, ratings
 
         key, profile = (device.name, device.unit), device.profile
 
@@ -141,7 +147,8 @@ class Bus:
                     f"unit {device.unit} at {device.link} has no SunSpec model that is of use",
                     "check the unit; flexcast scan tries the usual ones",
                 )
-            plan.cover(layout.registers)
+            plan.ratings = rating_registers(layout)
+            plan.cover(layout.registers | plan.ratings)
             plan.layout, plan.closings = layout, self._connection.closings
         timeout_s = max(timeout_at(each.address, device.timeout_s) for each in plan.requests)
         raw = self._read_planned(replace(device, timeout_s=timeout_s), plan)
@@ -152,6 +159,8 @@ class Bus:
                 f"the SunSpec models of unit {device.unit} at {device.link} have moved",
                 "wait for the next poll, which finds them again",
             )
+        if found.get("soc_pct") is not None:
+            found |= ratings(decode_registers(plan.ratings, raw))
         values = {name: found.get(name) for name in profile.points}
         return Reading(values, raw, plan.layout.note, discovery=plan.layout.replies)
 

@@ -15,6 +15,7 @@ from drivers.meters.parsers import parse_capture, parser_for
 from drivers.modbus.bus import plan_requests
 from drivers.modbus.codec import decode, decode_values, encode
 from drivers.modbus.sunspec import discover
+from drivers.modbus.sunspec_ratings import rating_registers, ratings
 from drivers.onewire import temperature_c
 from drivers.profile import FORMATS, Formula, Point, load_profile, shipped_profiles
 from tests.support.modbus import float_words, registers
@@ -31,10 +32,11 @@ def sunspec_sample(text):
     def ask(address, count):
         return [memory[address + n] for n in range(count)]
 
+    def read_all(points):
+        return {name: decode(p, ask(p.start, p.end - p.start)) for name, p in points.items()}
+
     layout = discover(ask)
-    return layout.values(
-        {name: decode(p, ask(p.start, p.end - p.start)) for name, p in layout.registers.items()}
-    )
+    return layout.values(read_all(layout.registers)) | ratings(read_all(rating_registers(layout)))
 
 
 def decoded_sample(profile):

@@ -146,3 +146,26 @@ def test_a_device_may_report_a_failure_where_it_has_no_registers():
     with reading(s.chain(s.common("X"), s.inverter(900), base=50000)) as (server, read):
         server.mishaps = {40000: [4] * 1000, 50121: [4, 4]}  # 50121 is the end marker.
         assert read()["power_kw"] == 0.9
+
+
+NAMEPLATE = s.model(120, 26, {19: 768, 20: 1})
+STORAGE = s.model(124, 24, {2: 4600, 7: 700, 8: 6550, 21: -2, 22: -2})
+BATTERY = s.model(802, 62, {3: 1020, 4: 50, 5: 60, 10: 10, 11: 80, 53: 1, 54: 2})
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (s.chain(s.common("X"), s.inverter(900), NAMEPLATE, STORAGE), (7.68, 4.6, None, 7)),
+        (s.chain(s.common("X"), s.inverter(900), NAMEPLATE, BATTERY), (10.2, 5, 6, 10)),
+        (s.chain(s.common("X"), s.inverter(900), NAMEPLATE), (None, None, None, None)),
+        (s.solaredge(), (9.7, None, None, None)),
+        (s.kostal() | registers({1068: float_words(7700, True)}), (7.7, None, None, 0)),
+        (s.kostal(False) | registers({1068: float_words(7700)}), (7.7, None, None, 0)),
+    ],
+)
+def test_a_batterys_ratings(words, expected):
+    names = ("capacity_kwh", "max_charge_kw", "max_discharge_kw", "reserve_pct")
+    with reading(words) as (_, read):
+        for values in (read(), read()):
+            assert tuple(values[name] for name in names) == expected
