@@ -140,6 +140,7 @@ def profiles(folder):
         return f'{SITE}{grid}[devices.a]\nprofile = "{profile}"\n{link}'
 
     links = {"ds18b20": f"probes = {[f'./{n}' for n in range(8)]}", "mqtt": 'points.own = "a"'}
+    links |= dict.fromkeys(("ems-esp", "heishamon"), "")
     for name in allowed(folder, site(UNKNOWN)):
         yield name
         points = allowed(folder, site(name, links[name]) if name in links else site(name))
