@@ -48,7 +48,7 @@ class Storage:
 class ControlMode:
     """How an asset is found to be run."""
 
-    name: str = "unknown"  # one word, such as "fixed_hours"
+    name: str = "unknown"  # one word, such as "timer"
     description: str = ""  # for people, such as "heats from 22:00 to 06:00"
     certainty: float = 0.0  # from 0 to 1
 
