@@ -30,6 +30,7 @@ from forecasting.core.time import DAY_S, STEP_S
 LIVED_DAYS, STORED_DAYS = 28, 365
 SAMPLE_S = 60
 SETTLE_S, RUN_S = 5, 20
+LOCAL_MQTT = '\n[local_mqtt]\nurl = "mqtt://127.0.0.1:{}"\nhome_assistant = true\n'
 LIBRARIES = (
     "numpy, click, msgspec, holidays, serial, sqlite_utils, paho.mqtt.client, pymodbus.client"
 )
@@ -137,15 +138,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=1, help="to simulate; 365 takes hours")
     parser.add_argument("--sparse", action="store_true", help="forecast daily; shows memory only")
+    parser.add_argument("--two-brokers", action="store_true", help="add the household's own")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:  # /tmp may not be on a disk
         folder, port = Path(name), free_port()
         url = f"mqtt://127.0.0.1:{port}"
+        (own_folder := folder / "household").mkdir()
         with (
             local_broker(folder, port, find_mosquitto()),
+            local_broker(own_folder, own_port := free_port(), find_mosquitto()),
             serve_site(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as demo,
         ):
-            text = demo.config.read_text()
+            text = demo.config.read_text() + options.two_brokers * LOCAL_MQTT.format(own_port)
             demo.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
             assets = ", ".join(demo.setup.site.assets)
             print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")

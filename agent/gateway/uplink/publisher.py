@@ -107,6 +107,10 @@ class Publisher(threading.Thread):
             if self.signals:
                 session.publish_now_or_never(self.signals.take_fresh)
             elif message:
+                # A receipt is tried only once: an older access list may make the broker hang up
+                # on it, and that must not hold back the measurements. The sender asks again.
+                if message.is_receipt:
+                    self._outbox.acknowledge(message)
                 session.publish(message.topic, message.payload, retain=message.retained)
                 self._outbox.acknowledge(message)
                 if message.topic == status_topic:

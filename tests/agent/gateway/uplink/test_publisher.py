@@ -41,6 +41,8 @@ class StandInBroker(socketserver.StreamRequestHandler):
                 self.server.filters -= {*filters(body[2:], trailing=0)}
                 self.wfile.write(b"\xb0\x02" + body[:2])
             elif kind == PUBLISH:
+                if b"/receipt" in body:
+                    return
                 self.wfile.write(b"\x40\x02" + body[2 + body[1] :][:2])
 
     def subscribe(self, number, wanted):
@@ -78,9 +80,9 @@ def stand_in_broker(barred=None, refusals=0):
 
 
 @contextmanager
-def gateway(address, receive=print):
+def gateway(address, receive=print, waiting=()):
     outbox = Outbox()
-    outbox.put(messages.status("a", []))
+    outbox.put(messages.status("a", []), *waiting)
     link = publisher.Publisher([address], "a", outbox, receive)
     link.start()
     eventually(lambda: not len(outbox))
@@ -140,6 +142,14 @@ def test_a_pool_keeps_to_eight_filters_a_packet_and_fifty_a_connection():
         pool.subscribe(session, 1)
         pool.recover(session, is_new=True)
         assert len(server.filters) == 30
+
+
+def test_a_broker_that_hangs_up_on_a_receipt_still_gets_the_measurements():
+    receipt = messages.Receipt(messages.moment(0), None, "refused", 0, None)
+    measurement = messages.Measurement(messages.moment(0), 900, {}, 0, True)
+    waiting = messages.Message("a/receipt", receipt), messages.Message("a/measurement", measurement)
+    with stand_in_broker() as (server, address), gateway(address, waiting=waiting):
+        assert len(server.logins) == 2
 
 
 def test_a_failed_session_leaves_no_socket_open():
