@@ -265,6 +265,7 @@ def test_any_mix_of_notices_adds_up_to_the_time_that_they_cover(warm):
 
 def test_a_burst_is_taken_whole_and_a_flood_is_named(warm):
     pump, inbox = Pump(warm), Inbox()
+    pump.pipeline.ledger.receipts.clear()
     for number in range(MOST_NOTICES + 1):
         inbox.put("activation", notice(NOW + 60 * number, NOW + 60 * number + 60, str(number)))
     inbox.apply_notices(pump.pipeline, NOW)

@@ -26,6 +26,11 @@ from tests.support.piped import done
 RELEASE = Path(__file__).parents[3] / "fixtures" / "release-0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 END_S = EXPECTED["end_s"]
+# The release's bookings and deliveries come back with blanks in the keys that were added since.
+for booking in EXPECTED["bookings"]:
+    booking |= {"target_kw": None, "hold_s": 0, "released_s": None, "release_reason": None}
+for delivery in EXPECTED["unsent"].values():
+    delivery |= dict.fromkeys(("baseline_quality", "released", "reason", "target_kw"))
 SITE = load_site(read_config(RELEASE / "site.toml"))
 
 
@@ -148,7 +153,7 @@ def test_an_acknowledged_offer_rewrites_no_other_recent_baseline():
     baselines = pipeline.ledger.accounts["pump"].baselines
     for number in range(1, 25):
         before = rows_of(pipeline)
-        baselines.add(Baseline(END_S + 900 * number, np.ones(192), []), ())
+        baselines.add(Baseline(END_S + 900 * number, np.ones(192), [], "good"), ())
         changed = {row for row, _ in rows_of(pipeline).items() - before.items()}
         assert changed - {"part pump baselines"} == {f"part pump baselines {number % 10}"}
 
