@@ -27,7 +27,11 @@ class Battery(Physics):
     efficiency: float  # of a round trip
     standby_kw: float = 0.0
     ceiling: float = 1.0  # the share of its capacity at which charging stops
-    taper: float = 0.0  # Over this share below the ceiling, its charging power falls to nothing.
+    # Over this share below the ceiling it charges slowly: at `slow_share` of its full power, or
+    # without one, at a power that falls evenly to nothing.
+    taper: float = 0.0
+    slow_share: float = 0.0
+    final_taper: float = 0.0  # This last share of its capacity is too brief a taper to simulate.
     inverter_kw: float = math.inf  # the most that it and the PV can give together
 
     @cached_property
@@ -48,7 +52,11 @@ class Battery(Physics):
     def most_in_kw(self, content_kwh: Floats) -> Floats:
         """Return the highest mean power at which it can charge for a step."""
         room_kwh = np.maximum(self.ceiling * self.capacity_kwh - content_kwh, 0) / self.one_way
-        # In the taper, the power is in proportion to the room that is left in mid-step.
+        if self.slow_share:
+            fast_kw = np.maximum(room_kwh - self.taper * self.capacity_kwh, 0) / STEP_H
+            most_kw = self.slow_share * self.charge_kw + (1 - self.slow_share) * fast_kw
+            return np.minimum(np.minimum(most_kw, room_kwh / STEP_H), self.charge_kw)
+        # In an even taper, the power is in proportion to the room that is left in mid-step.
         hours = max(STEP_H, STEP_H / 2 + self.taper * self.capacity_kwh / self.charge_kw)
         return np.minimum(room_kwh / hours, self.charge_kw)
 

@@ -4,20 +4,23 @@ A limit is shown where the battery refused: it left a surplus to the grid, or th
 and again at one level or power. A value that was merely never passed is no limit.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from forecasting.assets.battery import IDLE_KW, Battery
-from forecasting.core.arrays import Flags, Floats
+from forecasting.core.arrays import Flags, Floats, State
 from forecasting.core.time import STEPS_PER_DAY
 
 UNMET_KW = 0.1  # Less than this at the grid is the error of the battery's control.
 SAME_LEVEL, SAME_POWER = 0.021, 0.03  # as shares of the capacity, and of the rated power
 LAST_REFUSALS = 12
 RECENT_STEPS = 3 * STEPS_PER_DAY  # A limit has not been passed for at least this long.
-TAPERS = (0.0, 0.1, 0.15, 0.2, 0.3, 0.4)
+TAPERS, SLOW_SHARES = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5), (0.0, 0.25, 0.5, 0.7)
+USUAL_FINAL_TAPER, SOC_GRAIN = 0.05, 0.01  # as shares of the capacity
 BULK_BELOW = 0.2  # This far below its ceiling, a battery is taken to charge at its full power.
 
 
@@ -45,9 +48,17 @@ class ShownLimits(NamedTuple):
     floor: float | None = None
     ceiling: float | None = None
     taper: float | None = None
+    slow_share: float | None = None
     charge_kw: float | None = None
     discharge_kw: float | None = None
     inverter_kw: float | None = None
+
+    def lifted_since(self, earlier: "ShownLimits") -> Iterator[float]:
+        """Yield the earlier floor and ceiling, if they hold no longer."""
+        if earlier.floor and (self.floor or 0) < earlier.floor - SAME_LEVEL:
+            yield earlier.floor
+        if earlier.ceiling and (self.ceiling or 1) > earlier.ceiling + SAME_LEVEL:
+            yield earlier.ceiling
 
     def apply(self, battery: Battery) -> Battery:
         """Return the battery within these limits, but for the floor, which may be a setting."""
@@ -55,10 +66,40 @@ class ShownLimits(NamedTuple):
             battery,
             ceiling=min(self.ceiling or 1.0, battery.ceiling),
             taper=self.taper or battery.taper,
+            slow_share=self.slow_share or battery.slow_share,
             charge_kw=min(self.charge_kw or np.inf, battery.charge_kw),
             discharge_kw=min(self.discharge_kw or np.inf, battery.discharge_kw),
             inverter_kw=min(self.inverter_kw or np.inf, battery.inverter_kw),
         )
+
+
+class FinalTaper:
+    """Learns from single readings how near to full the cells still take full power.
+
+    Most cells slow down in their last few per cent, which is over too soon to show in quarter
+    hours. So that is assumed, until fast charging near the top shows the taper to be shorter.
+    """
+
+    def __init__(self, charge_kw: float) -> None:
+        self._charge_kw = charge_kw
+        self.share = self._least_today = USUAL_FINAL_TAPER
+
+    def observe(self, power_kw: float, soc: float) -> None:
+        if power_kw > IDLE_KW:
+            longest = (1 - soc + SOC_GRAIN) * self._charge_kw / power_kw
+            self._least_today = min(self._least_today, round(longest, 4))
+
+    def close_day(self) -> None:
+        """Follow the day's evidence. A day without any says little, since it may have been dull."""
+        rate = 0.25 if self._least_today < USUAL_FINAL_TAPER else 0.02
+        self.share += rate * (self._least_today - self.share)
+        self._least_today = USUAL_FINAL_TAPER
+
+    def state(self) -> State:
+        return {"share": self.share, "least_today": self._least_today}
+
+    def restore(self, state: State) -> None:
+        self.share, self._least_today = state["share"], state["least_today"]
 
 
 def find_limits(log: BatteryLog, rated: Battery, known: ShownLimits) -> ShownLimits:
@@ -91,8 +132,10 @@ def find_limits(log: BatteryLog, rated: Battery, known: ShownLimits) -> ShownLim
         else None,
     )
     battery = found.apply(rated)
+    taper, slow_share = _taper(log, battery, (known.taper or 0.0, known.slow_share or 0.0))
     return found._replace(
-        taper=_taper(log, battery, known.taper),
+        taper=taper or None,
+        slow_share=slow_share or None,
         inverter_kw=_inverter_kw(log, battery, has_stock, known.inverter_kw),
     )
 
@@ -141,20 +184,21 @@ def _inverter_kw(
     return _limit(given_kw, is_short | is_absorbed, same_kw, known)
 
 
-def _taper(log: BatteryLog, battery: Battery, known: float | None) -> float | None:
-    """Return the taper that best explains the charging near the ceiling."""
+def _taper(log: BatteryLog, battery: Battery, known: tuple[float, float]) -> tuple[float, float]:
+    """Return the taper and the slow share that best explain the charging near the ceiling."""
     before = np.append(np.nan, log.soc[:-1])
     counts = (before > battery.ceiling - TAPERS[-1]) & (log.power_kw > IDLE_KW)
-    counts &= np.isfinite(log.grid_kw)
+    # A step in which it stopped shows where it stops, and not how fast it charges.
+    counts &= np.isfinite(log.grid_kw) & _later(log.power_kw > IDLE_KW, 1)
     power_kw, content_kwh = log.power_kw[counts], before[counts] * battery.capacity_kwh
     wanted_kw = power_kw + np.maximum(-log.grid_kw[counts], 0)
 
-    def cost(taper: float) -> float:
-        most_kw = replace(battery, taper=taper).most_in_kw(content_kwh)
+    def cost(shape: tuple[float, float]) -> float:
+        most_kw = replace(battery, taper=shape[0], slow_share=shape[1]).most_in_kw(content_kwh)
         error = np.abs(np.minimum(wanted_kw, most_kw) - power_kw).sum() / battery.charge_kw
-        return float(error) + (taper != (known or 0.0))  # A change must save a step's energy.
+        return float(error) + (shape != known)  # A change must save a step at full power.
 
-    return min(TAPERS, key=cost) or None
+    return min([(0.0, 0.0), *product(TAPERS, SLOW_SHARES)], key=cost)
 
 
 def _later(flags: Flags, steps: int) -> Flags:

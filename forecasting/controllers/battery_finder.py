@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from forecasting.assets.battery import Battery
+from forecasting.assets.battery import IDLE_KW, Battery
 from forecasting.assets.battery_limits import UNMET_KW, BatteryLog, ShownLimits, find_limits
 from forecasting.controllers.charge_levels import PricedLevels, TimedLevels
 from forecasting.controllers.cheapest_hours import BelowPrice, CheapestHours
@@ -31,12 +31,19 @@ class BatteryFinder(ControllerFinder):
         super().__init__((SelfConsumption, SwitchedOff, PastDays), overrides)
         self.rated, self.limits = rated, ShownLimits()
 
-    def learn(self, start_s: int, entry: Entry) -> None:
-        """Log a step. Its `surplus_kw` is the battery's power less the grid's, and `level` in %."""
+    def learn(self, start_s: int, entry: Entry, rested_at: float | None = None) -> None:
+        """Log a step. Its `surplus_kw` is the battery's power less the grid's, and `level` in %.
+
+        `rested_at` is a low share at which it has come to rest, and stands in for a shown floor.
+        """
         is_new_day = start_s // DAY_S != self.log.today.start_s // DAY_S
         self.log.add(start_s, entry)
         if is_new_day:
-            self.limits = find_limits(self._read(self.log.start_s), self.rated, self.limits)
+            known = self.limits._replace(floor=self.limits.floor or rested_at)
+            self.limits = find_limits(self._read(self.log.start_s), self.rated, known)
+            # The rests at a limit that has been lifted would otherwise look like a timer's.
+            for level in self.limits.lifted_since(known):
+                self.log.forget_level(100 * level, 100 * NEAR_LIMIT)
 
     def past(self, calendar: Calendar, full_kw: float, end_s: int | None = None) -> Past:
         past, battery = super().past(calendar, full_kw, end_s), self.limits.apply(self.rated)
@@ -55,19 +62,22 @@ class BatteryFinder(ControllerFinder):
             weights=past.weights * np.isfinite(past.surplus_kw + soc),
         )
 
-    def curtailed_kw(self, start_s: int, steps: int) -> Floats | None:
-        """Return, by step, the surplus that a sunny day would have if the battery were not full.
+    def uncurtailed_kw(self, start_s: int, surplus_kw: Floats, past_kw: Floats) -> Floats:
+        """Return scenarios of the surplus as it would have been if the battery had not been full.
 
-        A home that may not export throttles its PV once the battery is full, so its past days
-        hide that surplus. Return None for a home that exports.
+        A home that may not export throttles its PV once the battery is full, so its sunniest days
+        show the least surplus. `past_kw` is the battery's power on each scenario's day. Where it
+        stood idle, the scenario gets the surplus of a clear day.
         """
         log = self._read(start_s - CURTAILED_DAYS * DAY_S, start_s)
         is_full = log.soc > (self.limits.ceiling or 1) - NEAR_LIMIT
         if np.sum(log.is_curtailed & is_full) <= np.sum(log.grid_kw < -UNMET_KW):
-            return None
+            return surplus_kw
         by_day = np.nan_to_num(log.pv_kw).reshape(CURTAILED_DAYS, STEPS_PER_DAY)
         load_kw = known_mean((log.grid_kw + log.pv_kw - log.power_kw).reshape(by_day.shape))
-        return np.resize(np.fmax(by_day.max(axis=0) - load_kw, 0), steps)
+        clear_kw = np.resize(by_day.max(axis=0) - load_kw, surplus_kw.shape[1])
+        was_full = (np.abs(past_kw) < IDLE_KW) & (clear_kw > 0)
+        return np.where(was_full, np.maximum(surplus_kw, clear_kw), surplus_kw)
 
     def state(self) -> State:
         return {name: value for name, value in self.limits._asdict().items() if value is not None}

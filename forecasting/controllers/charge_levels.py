@@ -32,6 +32,9 @@ ENTRY_COST = PARAMETER_COST / 4
 # Of entries that explain the past equally well, the one that interferes least is taken.
 UNSEEN_COSTS = 0.002 * (np.where(SIGNS > 0, LEVELS, 100 - LEVELS) / 100 + ACTIONS / 2)
 FORCED_SHARE = 0.1  # of full power
+# A table can fit nearly anything a little. So it has to save this share of the cost, and so has
+# a second one for weekends, which also needs more than one week.
+LEAST_GAIN, WEEKLY_AFTER_DAYS = 0.25, 9
 PHRASES = (
     "keeps {:.0f}%",
     "charges from the grid to {:.0f}%",
@@ -71,15 +74,16 @@ class TimedLevels(Override):
         rates_kw = [_forced_kw(past, base_kw, sign) for sign in (1, -1)]
         trial = cls(base, rates_kw[0], rates_kw[1], max(float(kwh_per_pct), 1e-6), np.zeros(0, int))
         workdays, weekends = trial._entry_costs(past, base_kw, places)
-        if cls.is_daily:
-            costs = np.array([workdays + weekends, workdays, weekends])
-            paths = _cheapest_paths(costs, is_circle=True)
-            tables = [paths[[0, 0]], paths[1:]]
-        else:
-            tables = [_cheapest_paths(np.array([workdays + weekends]), is_circle=False)[[0, 0]]]
-        rules = [replace(trial, entries=table) for table in tables]
-        best = min(rules, key=lambda rule: rule.cost(past))
-        return best if best.entries.any() else None
+        costs = [workdays + weekends]
+        if cls.is_daily and np.count_nonzero(counts) > WEEKLY_AFTER_DAYS * STEPS_PER_DAY:
+            costs += [workdays, weekends]
+        paths = _cheapest_paths(np.array(costs), is_circle=cls.is_daily)
+        best, best_cost = None, base.cost(past)
+        for table in paths[[0, 0]], paths[1:]:
+            rule = replace(trial, entries=table)
+            if table.any() and (cost := rule.cost(past)) < (1 - LEAST_GAIN) * best_cost:
+                best, best_cost = rule, cost
+        return best
 
     @property
     def rates_kw(self) -> Floats:
@@ -182,6 +186,10 @@ class FollowLevels:
         self._asked_kw, self._floor_kwh = asked_kw, floor * capacity_kwh
         self._levels_kwh = LEVELS / 100 * capacity_kwh
         self._tables = [] if outlook is None else list(_tables(outlook))
+
+    def add(self, more_kw: Floats) -> None:
+        """Ask for this much more in each step, in all scenarios."""
+        self._asked_kw += more_kw
 
     def power(self, state: Floats, now: Moment) -> Floats:
         return now.free * self.wanted_kw(state, now.step)

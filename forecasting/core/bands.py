@@ -8,6 +8,7 @@ from forecasting.core.arrays import Floats, State, from_plain, to_plain
 from forecasting.core.model import LEVELS, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
+FEWEST_PATHS = 5  # The errors of bands from fewer past days say nothing of later ones.
 COVERED = LEVELS[-1] - LEVELS[0]
 # A sample of the forecasts is enough, and this interval reaches every hour of the day.
 SAMPLE_EVERY_S = 25 * HOUR_S

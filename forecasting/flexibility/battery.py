@@ -15,9 +15,7 @@ from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.scenarios import Levels, promise, restrict
 from forecasting.flexibility.simulation import simulate
 
-# These are shares of the capacity. All cells take less than full power just before they are full,
-# which is over too soon to show in quarter hours. The charge is read in whole per cent.
-BRIEF_TAPER, READING_ERROR = 0.05, 0.005
+READING_ERROR = 0.005  # of the capacity, since the charge is read in whole per cent
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ def battery_offer(
     power_kw, content_kwh = scenarios.power_kw, scenarios.content_kwh
     reach = steps + math.ceil(_longest_s(battery) / STEP_S)
     pv_kw = None if scenarios.pv_kw is None else scenarios.pv_kw[:, :reach]
-    stock_s, room_s = _lasts_s(battery, content_kwh, READING_ERROR, BRIEF_TAPER)
+    stock_s, room_s = _lasts_s(battery, content_kwh, READING_ERROR)
     down, up = plan.shares(content_kwh.shape[1])
     spare_s = {-1: _spare(stock_s, room_s, down), 1: _spare(room_s, stock_s, up)}
     del stock_s, room_s
@@ -101,9 +99,7 @@ def battery_hindsight(
 ) -> Hindsight:
     """Return what the measured content at each step's start, and the powers, would have allowed."""
     # Holds come in whole ticks, so one that falls short within its last tick was kept.
-    stock_s, room_s = (
-        np.maximum(each, 0) + TICK_S for each in _lasts_s(battery, content_kwh, 0, 0)
-    )
+    stock_s, room_s = (np.maximum(each, 0) + TICK_S for each in _lasts_s(battery, content_kwh, 0))
     pv_kw = np.nan_to_num(pv_kw)
     return Hindsight(
         Possible(stock_s, _movable_kw(battery, -1, power_kw, pv_kw)),
@@ -111,13 +107,11 @@ def battery_hindsight(
     )
 
 
-def _lasts_s(
-    battery: Battery, content_kwh: Floats, error: float, least_taper: float
-) -> tuple[Floats, Floats]:
+def _lasts_s(battery: Battery, content_kwh: Floats, error: float) -> tuple[Floats, Floats]:
     """Return for how long it can discharge, and charge, at full power."""
     empty_kwh = battery.reserve_kwh + error * battery.capacity_kwh
     # Charging that is stopped short of full ends before the cells taper.
-    top = min(battery.ceiling - battery.taper - error, 1 - least_taper)
+    top = min(battery.ceiling - battery.taper - error, 1 - battery.final_taper)
     return (
         (content_kwh - empty_kwh) * (battery.one_way / battery.discharge_kw * HOUR_S),
         (top * battery.capacity_kwh - content_kwh) / (battery.one_way * battery.charge_kw / HOUR_S),

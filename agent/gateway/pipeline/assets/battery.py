@@ -23,13 +23,14 @@ from agent.gateway.pipeline.assets.base import (
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
+from forecasting.assets.battery_limits import FinalTaper
 from forecasting.controllers.battery_finder import BatteryFinder, has_timer
 from forecasting.controllers.charge_levels import FollowLevels
 from forecasting.controllers.log import Entry
 from forecasting.core.arrays import Floats, Ints, State
-from forecasting.core.bands import BandCalibration
+from forecasting.core.bands import FEWEST_PATHS, BandCalibration
 from forecasting.core.model import Forecast
-from forecasting.core.time import HORIZON_STEPS, STEP_H, STEP_S
+from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_H, STEP_S
 from forecasting.flexibility.battery import (
     Scenarios,
     battery_hindsight,
@@ -74,10 +75,12 @@ class Battery(Asset):
             "power_kw": Quantity(-3 * limit_kw, 3 * limit_kw),
             "soc_pct": Quantity(0, 100),
         }
+        self._read_series = self.series("power_kw"), self.series("soc_pct")
         self.forecasts = {"power_kw": SeriesPrior(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
         self._estimator = battery.BatteryEstimator(settings.rated())
         self._finder = BatteryFinder(self._estimator.rated)
+        self._taper = FinalTaper(limit_kw)
         self._bands = BandCalibration()
         self._pv_kw = math.nan  # in the last quarter hour
         self._next_s = 0
@@ -85,6 +88,11 @@ class Battery(Asset):
     @property
     def needs(self) -> list[tuple[str, ...]]:
         return [("power_kw",), ("soc_pct",)]
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        power_kw, soc_pct = (readings.get(series) for series in self._read_series)
+        if power_kw is not None and soc_pct is not None:
+            self._taper.observe(power_kw, soc_pct / 100)
 
     def derive(
         self,
@@ -96,6 +104,8 @@ class Battery(Asset):
     ) -> dict[str, float | None]:
         if start_s != self._next_s:
             self._estimator.learn(None, None)
+        if start_s % DAY_S == 0:
+            self._taper.close_day()
         soc_pct = quarter.ends.get(self.series("soc_pct"))
         self._estimator.learn(
             power_kw, None if soc_pct is None else soc_pct / 100, disturbed=bool(influence)
@@ -107,7 +117,7 @@ class Battery(Asset):
             kw, level = (math.nan if each is None else each for each in (free_kw, soc_pct))
             surplus_kw = kw - around.grid_kw
             entry = Entry(kw, 0.0, 0.0, around.price, surplus_kw, level, around.pv_kw)
-            self._finder.learn(start_s, entry)
+            self._finder.learn(start_s, entry, self._estimator.floor or None)
         return {}
 
     def conditions(
@@ -153,8 +163,9 @@ class Battery(Asset):
         usual_shares = (demand or own).shares
         scenarios = self._simulate(situation, cells, every_row, usual_shares, np.zeros(1))
         power = Forecast.of_paths(scenarios.power_kw, usual_shares)
+        is_planned = situation.plan.affected_steps(len(own.mean))
         if not demand:
-            power = own.overlay(power, situation.plan.affected_steps(len(own.mean)))
+            power = own.overlay(power, is_planned)
         baseline_kw = (usual_shares @ scenarios.power_kw)[:HORIZON_STEPS]
         if errors.any():
             # The next days may differ from the few known ones by as much as those moved.
@@ -168,8 +179,11 @@ class Battery(Asset):
         )
         if mode.name == "off":
             offer = Offer.empty(baseline_kw, offer.storage)
-        if weights.any():
+        if np.count_nonzero(weights) >= FEWEST_PATHS:
             power = self._bands.calibrate(situation.start_s, power)
+        else:  # Its own model's bands allow for all that so few days leave out.
+            wide = own.shift_to(power.mean).overlay(power, is_planned)
+            power = replace(power, quantiles=wide.quantiles, totals=wide.totals)
         power = power.clip(-self.settings.max_kw, self.settings.max_kw)
         return {"power_kw": power}, replace(offer, baseline_kw=baseline_kw, mode=mode)
 
@@ -208,6 +222,7 @@ class Battery(Asset):
     def parts(self) -> dict[str, Part]:
         return super().parts() | {
             "limits": Part.of(self._finder, dict[str, float]),
+            "final taper": Part.of(self._taper),
             "log": Part.of(self._finder.log.earlier),
             "log today": Part.of(self._finder.log.today),
             "bands": Part.of(self._bands),
@@ -223,6 +238,7 @@ class Battery(Asset):
     def _battery(self) -> battery.Battery:
         """Return the battery within the limits that an activation has to keep."""
         cells = self._finder.limits.apply(self._estimator.battery())
+        cells = replace(cells, final_taper=self._taper.share)
         usual = self._finder.usual(self.calendar, self.settings.max_kw)
         # A timer's lowest level is a habit, unless the owner has named no other reserve.
         if self.settings.reserve_pct is not None and has_timer(usual):
@@ -247,12 +263,10 @@ class Battery(Asset):
         start_s, steps, pv_kw, outlook = situation.start_s, len(own.mean), None, None
         if situation.demand and self.load_sign:
             surplus_kw = -situation.demand.centred_paths()[rows]
+            surplus_kw = self._finder.uncurtailed_kw(start_s, surplus_kw, own.paths[rows])
             arrays = [each for sign, each in situation.surplus_parts if sign > 0]
             if arrays and math.isfinite(cells.inverter_kw):
                 pv_kw = np.sum([each.centred_paths()[rows] for each in arrays], axis=0)
-            if (curtailed_kw := self._finder.curtailed_kw(start_s, steps)) is not None:
-                was_full = (np.abs(own.paths[rows]) < battery.IDLE_KW) & (curtailed_kw > 0)
-                np.maximum(surplus_kw, curtailed_kw, out=surplus_kw, where=was_full)
             terms = self.calendar, self.settings.max_kw, start_s, situation.prices
             outlook = self._finder.outlook(*terms, surplus_kw + errors_kw[:, None])
             asked_kw = outlook.power_kw()
@@ -261,8 +275,8 @@ class Battery(Asset):
         controller = FollowLevels(asked_kw, cells.capacity_kwh, self._floor(), outlook)
         content_kwh = cells.capacity_kwh * present["soc_pct"] / 100
         del outlook
-        if not plan.is_disturbed:
+        if not plan.is_disturbed:  # The first step starts from the power just read.
             first = simulate_battery(cells, controller, content_kwh, pv_kw, shares, 1, NO_PLAN)
             lacking_kw = present["power_kw"] - shares @ first.power_kw[:, 0]
-            asked_kw += lacking_kw * np.exp(-np.arange(steps) * STEP_H / PRESENT_FADES_H)
+            controller.add(lacking_kw * np.exp(-np.arange(steps) * STEP_H / PRESENT_FADES_H))
         return simulate_battery(cells, controller, content_kwh, pv_kw, shares, steps, plan)

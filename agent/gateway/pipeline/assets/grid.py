@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
+
 from agent.gateway.pipeline.assets.base import (
     LARGEST_KW,
     LARGEST_KWH,
@@ -17,7 +19,7 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
-from forecasting.core.bands import BandCalibration
+from forecasting.core.bands import FEWEST_PATHS, BandCalibration
 from forecasting.core.model import Forecast
 
 USUAL_HOME_KW = 0.4
@@ -64,7 +66,7 @@ class Grid(Asset):
         assert demand is not None
         imports_only = min(own.quantiles.min(), demand.mean.min()) >= 0
         agreed = own.shift_to(demand.mean)
-        if self.has_battery and own.path_weights.any():
+        if self.has_battery and np.count_nonzero(own.path_weights) >= FEWEST_PATHS:
             agreed = self._bands.calibrate(situation.start_s, demand)
         return {"power_kw": agreed.clip(0 if imports_only else -math.inf, math.inf)}, None
 
