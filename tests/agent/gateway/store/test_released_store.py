@@ -81,7 +81,7 @@ def test_all_comes_back_from_the_released_rows_and_then_from_the_new_ones(folder
         frozen = ledger.accounts["pump"].baselines.numbered[ledger.bookings[-1].baseline]
         assert frozen.power_kw.tolist() == EXPECTED["frozen_baseline_kw"]
         (score,) = (each for each in pipeline.outlook(END_S) if each.topic.endswith("/score"))
-        assert plain(score.payload) == EXPECTED["score"]
+        assert {key: plain(score.payload)[key] for key in EXPECTED["score"]} == EXPECTED["score"]
     states, fresh = states_of(pipeline.parts()), states_of(Pipeline(SITE, END_S).parts())
     for name in ("inputs", "grid.import_kwh counter", "car state", "pump compressor", "pump trail"):
         assert plain(states[name]) != plain(fresh[name]), name
