@@ -123,7 +123,10 @@ def _windows(screen: Screen, report: Report, zone: tzinfo, now_s: float) -> None
         for window in coming[:MOST_WINDOWS]:
             screen.line(asset.ljust(width), *window_parts(window, zone), indent=2)
         if not coming:
-            screen.line(asset.ljust(width), "none worth offering", indent=2)
+            own = report.forecasts.get(f"{asset}.power_kw")
+            is_new = own and own.quality in ("prior", "learning")
+            why = ", until its first days bear out some firm power" if is_new else ""
+            screen.line(asset.ljust(width), f"none worth offering{why}", indent=2)
 
 
 def _activations(screen: Screen, report: Report, zone: tzinfo) -> None:

@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from agent.cli import cli
+from agent.common.contract.site import Window
 from agent.demo.processes import find_mosquitto, local_broker
 from agent.gateway.control.report import Report
 from tests.support import meters
@@ -225,7 +226,12 @@ def live_outputs(folder):
                 announced.append(f"s2/boiler/{message}")
             for name in announced:
                 yield from (f"{name} {key}" for key in keys(subscriber.wait(name)))
-            yield from printed_keys("status", "--config", config)
+            printed = printed_keys("status", "--config", config)
+            yield from printed
+            for asset in ("boiler", "pump"):  # A new home has no firm power, and so no window yet.
+                if f"status /windows/{asset}" in printed:
+                    window = msgspec.json.schema(Window)
+                    yield from schema_keys(window, f"status /windows/{asset}[]")
             (folder / "sites").write_text("home-17\nunheard\n")
             pool = "--broker", f"mqtt://127.0.0.1:{port}", "--sites", folder / "sites"
             yield from printed_keys("fleet --once", *pool, "--data-dir", folder)
