@@ -91,7 +91,8 @@ def format_recording(
     replies = _replies(device.profile, reading)
     if not replies:
         raise DeviceError("the device gave no reply to record", "flexcast check says why")
-    name, own = settings["profile"], {}
+    name = settings["profile"]
+    own: dict[str, Any] = {}
     if topics and not device.profile.topics:  # The configuration lists them.
         points = {key: _given_keys(point) for key, point in topics.items()}
         own = {"protocol": "mqtt", "points": points}
@@ -100,7 +101,7 @@ def format_recording(
         own.get("modbus", {}).pop("unit", None)
     head = {"version": VERSION, "device": "", "profile": None if own else name}
     head |= {"word_order": settings.get("word_order"), "reversed": device.reversed or None}
-    tables = {
+    tables: dict[str, Mapping[str, object]] = {
         "values": {key: NO_VALUE if v is None else v for key, v in reading.values.items()},
         "replies": replies,
         "profile": _without_text(own),

@@ -72,7 +72,7 @@ def _day_mixes(window: Window) -> Floats:
     acts_as[bridge] = is_a[bridge]
     acts_as[1:][(acts_as[:-1] == SUNDAY) & (acts_as[1:] < SATURDAY)] = MONDAY
     dates = days.astype("datetime64[D]")
-    to_new_year = ((dates + 10).astype("datetime64[Y]") - dates).astype(int)
+    to_new_year = ((days + 10).astype("datetime64[D]").astype("datetime64[Y]") - dates).astype(int)
     year_end = (to_new_year >= -1) & (to_new_year <= 8) & (acts_as < SATURDAY)
     free = np.maximum(BRIDGE_DAY * bridge, YEAR_END * year_end)[:, None]
     return np.asarray((1 - free) * np.eye(7)[acts_as] + free * np.eye(7)[SATURDAY])
