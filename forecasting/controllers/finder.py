@@ -94,9 +94,16 @@ class ControllerFinder:
         self._fitted: tuple[tuple[int, float], Choice] | None = None
         self._checked: tuple[int, Choice] | None = None
 
-    def forget(self, since_s: int) -> None:
-        """Drop the steps that a late notice shows to have been disturbed."""
-        self.log.forget(since_s)
+    @property
+    def fitted_until_s(self) -> int:
+        """Return the end of the part of the log that the usual rule is fitted to."""
+        is_young = self.log.today.start_s - self.log.start_s < YOUNG_S
+        last_s = self.log.end_s - STEP_S
+        return last_s - last_s % (YOUNG_REFIT_S if is_young else DAY_S)
+
+    def forget(self, since_s: int, *, keep_power: bool = False) -> None:
+        """Drop misleading steps from the log, such as those that a late notice names."""
+        self.log.forget(since_s, keep_power=keep_power)
         self._fitted = self._checked = None
 
     def past(self, calendar: Calendar, full_kw: float, end_s: int | None = None) -> Past:
@@ -124,9 +131,7 @@ class ControllerFinder:
 
         This is fitted anew once a day, and whenever `full_kw` changes, so round a learnt one.
         """
-        end_s = self.log.end_s
-        is_young = self.log.today.start_s - self.log.start_s < YOUNG_S
-        end_s -= (end_s - STEP_S) % (YOUNG_REFIT_S if is_young else DAY_S) + STEP_S
+        end_s = self.fitted_until_s
         if not self._fitted or self._fitted[0] != (end_s, full_kw):
             self._fitted = (end_s, full_kw), self._fit(self.past(calendar, full_kw, end_s))
         return self._fitted[1]
@@ -149,7 +154,19 @@ class ControllerFinder:
         surplus_kw: Floats,
     ) -> Outlook:
         """Return the scenarios from `start_s` on. `surplus_kw` is scenarios x steps, or NaN."""
-        choice, (count, steps) = self.choice(calendar, full_kw), surplus_kw.shape
+        return self.outlook_of(
+            self.choice(calendar, full_kw), calendar, start_s, prices, surplus_kw
+        )
+
+    def outlook_of(
+        self,
+        choice: Choice,
+        calendar: Calendar,
+        start_s: int,
+        prices: Floats | None,
+        surplus_kw: Floats,
+    ) -> Outlook:
+        count, steps = surplus_kw.shape
         local_steps = calendar.local_steps(start_s - DAY_S, steps + 2 * STEPS_PER_DAY, STEP_S)
         surplus_kw = np.pad(surplus_kw, ((0, 0), (STEPS_PER_DAY, STEPS_PER_DAY)))
         parts = (part for rule in choice.rules for part in rule.parts)
@@ -178,12 +195,12 @@ class ControllerFinder:
 
     def _fit(self, past: Past) -> Choice:
         past = replace(past, weights=past.weights * ~long_rests(past))
-        choice = self._rank(past)
+        choice = self.rank(past)
         ages = np.arange(len(past.weights))[::-1]
         recent = replace(past, weights=past.weights * (ages < RECENT_DAYS * STEPS_PER_DAY))
         cost = float(recent.errors(choice.rules[0].power_kw(recent)).sum())
         if cost > LEAST_CHANGE:
-            changed = self._rank(recent)
+            changed = self.rank(recent)
             if (
                 not isinstance(changed.rules[0], PastDays)
                 and changed.rules[0].cost(recent) < cost / 2
@@ -191,10 +208,11 @@ class ControllerFinder:
                 return changed
         return choice
 
-    def _rank(self, past: Past) -> Choice:
+    def rank(self, past: Past) -> Choice:
+        """Return the choice among the base rules, each alone and under up to two overrides."""
         bases = [rule for kind in self._bases if (rule := kind.fit(past))]
-        # Whether it is switched off altogether is told by its last hours alone.
-        rules = [rule for rule in bases if not isinstance(rule, SwitchedOff)]
+        # Unless it is assumed to be off, only its last hours can show that it is off altogether.
+        rules = bases[:1] + [rule for rule in bases[1:] if not isinstance(rule, SwitchedOff)]
         scored: list[tuple[float, Rule]] = [(rule.cost(past), rule) for rule in rules]
         for base in bases:
             if not isinstance(base, PastDays):

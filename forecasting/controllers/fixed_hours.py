@@ -11,7 +11,8 @@ from forecasting.core.calendar import SATURDAY, plain_weekday
 from forecasting.core.time import STEP_S, STEPS_PER_DAY
 
 # Hours that nothing speaks for stay off, so a period ends where it was last seen to run.
-UNSEEN_COST = 0.01
+UNSEEN_COST = 0.001
+ALIKE_GAIN = 0.3  # Weekends keep the hours of the whole week, unless the log speaks against that.
 ROUNDED_SHARE = 0.15  # An edge this near to a step's own is the two clocks' difference.
 
 
@@ -28,12 +29,14 @@ class FixedHours(Override):
         if not (gains > 0).any():
             return None
 
-        def hours(counted: Floats) -> Floats:
-            on = _best_periods(np.bincount(slots, gains * counted, STEPS_PER_DAY) - UNSEEN_COST)
+        def hours(counted: Floats, assumed: Floats | float = -UNSEEN_COST) -> Floats:
+            on = _best_periods(np.bincount(slots, gains * counted, STEPS_PER_DAY) + assumed)
             return _with_edges(on, past, base_kw, past.weights * counted)
 
         every_day = hours(np.ones(len(slots)))
-        tables = np.array([every_day] * 2), np.array([hours(1.0 - is_weekend), hours(is_weekend)])
+        alike = ALIKE_GAIN * every_day - UNSEEN_COST
+        by_type = [hours(days, alike) for days in (1.0 - is_weekend, is_weekend)]
+        tables = np.array([every_day] * 2), np.array(by_type)
         rules = [
             cls(base, past.full_kw, table) for table in tables if table.any() and not table.all()
         ]

@@ -92,10 +92,14 @@ class ControlLog:
         """Return the columns of `Entry` x the steps between two times."""
         return np.asarray(self._cut(start_s, end_s) / RESOLUTIONS)
 
-    def forget(self, since_s: int) -> None:
-        """Drop what the device did since then, but keep the prices and the surplus."""
+    def forget(self, since_s: int, *, keep_power: bool = False) -> None:
+        """Drop what the device did since then, or only that it could have done otherwise."""
         for days in self.earlier, self.today:
-            days.values[:3, max((since_s - days.start_s) // STEP_S, 0) :] = np.nan
+            powers = days.values[:3, max((since_s - days.start_s) // STEP_S, 0) :]
+            if keep_power:
+                powers[1:] = powers[0]
+            else:
+                powers[:] = np.nan
 
     def forget_level(self, level: float, tolerance: float) -> None:
         """Drop what the device did in the steps that ended near this level."""

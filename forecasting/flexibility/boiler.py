@@ -7,44 +7,35 @@ import numpy as np
 from forecasting.assets.interface import Controller
 from forecasting.assets.tank.dynamics import Snapshot, TankLimits, TankPhysics
 from forecasting.assets.tank.physics import LAYERS, Tank
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Floats
 from forecasting.core.model import Forecast
-from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.offer import LONGEST_HOLD_S, Offer, Shift, Storage, integrate
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, TICK_S, TICKS_PER_STEP
+from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage, integrate
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.flexibility.scenarios import Level, Levels, promise
+from forecasting.flexibility.scenarios import Level, Levels, promise, stratified_uniform
 from forecasting.flexibility.simulation import simulate
+from forecasting.flexibility.tank_holds import Course, longest_boosts, longest_pauses
 
-AFTERMATH_S = 4 * HOUR_S
-# How far past the last offer the draw forecast has to reach.
-OVERHANG_STEPS = (LONGEST_HOLD_S + AFTERMATH_S) // STEP_S
 # With fewer past days than this, made-up days of heavy use fill the number.
 FEWEST_DAYS = 20
-NOTICEABLE_KWH = 0.02  # in a step
-# The share of the hot water that the rising cold front spoils, per root of the way that it rises.
-FRONT_LOSS = 0.063
-# This share of the room below `max_c` is not offered, since the content is only estimated.
-ROOM_MARGIN = 0.05
-# Scenarios share one model of the tank, so they agree more than the truth allows.
-# A saving is not firm in its last fiftieth of a tankful, which one early or late start moves.
-FIRM_SHARE, FIRM_SAVING_MARGIN = 0.98, 0.02
-NEIGHBOURS = 2
+LIMIT_TOLERANCE_K = 1.5  # The cut-out at `max_c` and the probes may disagree by this much.
+NEIGHBOURS = 0
 LEAD_STEPS = 4  # The forecast takes over this early, or the rise to the first peak would stay flat.
 
 
 @dataclass(frozen=True)
-class _Scenarios:
-    """The water above the heater if no further offer is taken, as scenarios x steps."""
+class Heater:
+    """How the heater is run. A supply is the share of full power that it can get."""
 
-    draw_kw: Floats
-    mean_c: Floats  # at each step's start
-    usable_kwh: Floats  # at each step's start, in the layers that are warm enough to use
+    controller: Controller
+    supply: Floats  # scenarios x steps
+    hotter_supply: Floats  # to heat beyond the usual setpoint
+    boost_supply: Floats  # during an activation to increase
 
 
 def boiler_offer(
     state: Snapshot,
-    controller: Controller,
-    supply: Floats,
+    heater: Heater,
     draw: Forecast,
     levels: Levels,
     rival: Forecast | None,
@@ -53,57 +44,49 @@ def boiler_offer(
 ) -> Offer:
     """Return the offer for all but the last OVERHANG_STEPS of the draw forecast.
 
-    `supply` is the share of full power that the heater can get in each step. `rival` is the power
-    that a shared compressor needs for the rooms. `usual_kw` is the forecast of the heater's own
-    power, which knows neither the state nor the plan.
+    `rival` is the power that a shared compressor needs for the rooms. `usual_kw` is a forecast of
+    the heater's own power, which knows neither the state nor the plan.
     """
-    tank, steps = state.tank, len(draw.mean) - OVERHANG_STEPS
+    tank, reach = state.tank, len(draw.mean)
+    steps = reach - OVERHANG_STEPS
     draw_kw, weights = _draw_scenarios(tank, draw)
-    parts = TankPhysics(state, draw_kw), controller, TankLimits(state)
-    power_kw, measures = simulate(*parts, state.layers, draw_kw.shape[1], plan)
-    scenarios = _Scenarios(draw_kw, *measures)
-    starts = np.arange(steps) * TICKS_PER_STEP
+    parts = TankPhysics(state, draw_kw), heater.controller, TankLimits(state, heater.boost_supply)
+    power_kw, measures = simulate(*parts, state.layers, reach, plan)
+    by_step_kw = power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
+    free = 1 - plan.shares(reach)[0]
+    supply = heater.supply * free
+    course = Course(draw_kw, by_step_kw, supply, heater.hotter_supply * free, *measures)
     baseline_kw = weights @ power_kw
-    supply_kw = tank.heater_kw * np.repeat(supply, TICKS_PER_STEP)
-    supply_kw *= 1 - plan.shares(len(supply_kw), TICK_S)[0]
-    spare_kw = tank.heater_kw - power_kw
-    if rival is not None:
-        spare_kw = np.maximum(
-            spare_kw - np.repeat(rival.centred_paths(), TICKS_PER_STEP, axis=1), 0
-        )
 
-    def shift(
-        level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats, margin_kwh: float
-    ) -> Shift:
-        found = promise(
+    def shift(level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats) -> Shift:
+        longest, starts = longest * TICKS_PER_STEP, np.arange(steps) * TICKS_PER_STEP
+        return promise(
             longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan, NEIGHBOURS
         )
-        firm_kw = found.firm_kw * FIRM_SHARE - margin_kwh * HOUR_S / np.maximum(found.hold_s, 1)
-        return replace(found, firm_kw=np.maximum(firm_kw, 0))
 
-    content_kwh = tank.content_kwh(float(state.layers.mean()))
-    by_step_kw = power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
-    mean_kw, more_kw = weights @ by_step_kw, np.zeros(len(draw.mean))
+    pauses = longest_pauses(state, _one_day_longer(course), steps)
+    supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)
+    reduce = shift(levels.reduce, pauses, power_kw, supply_kw - baseline_kw)
+
+    errors_k = LIMIT_TOLERANCE_K * (2 * stratified_uniform(len(weights)) - 1)
+    boosts = longest_boosts(state, course, heater.boost_supply, steps, errors_k)
+    free_kw = tank.heater_kw * heater.boost_supply - (rival.centred_paths() if rival else 0)
+    spare_kw = np.maximum(np.repeat(free_kw, TICKS_PER_STEP, axis=1) - power_kw, 0)
+    increase = shift(levels.increase, boosts, spare_kw, baseline_kw)
+
+    planned, more_kw = Forecast.of_paths(by_step_kw, weights), np.zeros(reach)
     if usual_kw is not None:
-        share = forecast_share(power_kw, weights, len(mean_kw)) * ~plan.affected_steps(len(mean_kw))
-        more_kw = share * (usual_kw * (supply > 0) - mean_kw)
-    reduce = shift(
-        levels.reduce,
-        _longest_pauses(state, scenarios, starts, supply_kw),
-        power_kw,
-        supply_kw - baseline_kw,
-        FIRM_SAVING_MARGIN * tank.content_kwh(tank.setpoint_c) / tank.cop,
-    )
-    increase = shift(
-        levels.increase, _longest_boosts(state, scenarios, starts), spare_kw, baseline_kw, 0.0
-    )
+        share = forecast_share(power_kw, weights, reach) * ~plan.affected_steps(reach)
+        share[0] = 0  # The present step has begun at the power that was just read.
+        more_kw = share * (usual_kw - planned.mean)
+    content_kwh = tank.content_kwh(float(state.layers.mean()))
     usage_kw = (draw.mean + state.pipes_kw)[:steps]
     return Offer(
-        baseline_kw=(mean_kw + more_kw)[:steps],
+        baseline_kw=(planned.mean + more_kw)[:steps],
         reduce=add_power(reduce, more_kw),
         increase=add_power(increase, -more_kw),
         storage=_storage(tank, content_kwh, state.loss_kw_per_k, usage_kw, state.heater_layer),
-        planned=Forecast.of_paths(by_step_kw, weights) if plan else None,
+        planned=replace(planned, mean=planned.mean + more_kw),
     )
 
 
@@ -150,60 +133,9 @@ def _draw_scenarios(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     return paths, weights / weights.sum()
 
 
-def _heat_out(state: Snapshot, draw_kw: Floats, mean_c: float) -> Floats:
-    """Return the heat drawn and lost by the start of each tick, and by the end of the last."""
-    loss_kw = state.loss_kw_per_k * (mean_c - state.tank.room_c) + state.pipes_kw
-    return _cumulative_kwh(np.repeat(draw_kw + loss_kw, TICKS_PER_STEP))
-
-
-def _cumulative_kwh(power_kw: Floats) -> Floats:
-    return np.concatenate([[0], power_kw.cumsum() * TICK_H])
-
-
-def _longest_pauses(
-    state: Snapshot, scenarios: _Scenarios, starts: Ints, supply_kw: Floats
-) -> Floats:
-    """Return for how many ticks the heater can pause, as scenarios x starts.
-
-    Once the hot water at the top is gone, a tap runs warm only if the heater has by then lifted all
-    the water above it to comfort. That sets the latest moment at which it must be back on.
-    """
-    tank, steps = state.tank, len(starts)
-    kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
-    full_kwh = tank.content_kwh(tank.setpoint_c)
-    heated = _cumulative_kwh(supply_kw * tank.cop)
-    longest = np.empty((len(scenarios.draw_kw), steps))
-    for number, draw_kw in enumerate(scenarios.draw_kw):
-        gone = _heat_out(state, draw_kw, (tank.setpoint_c + tank.comfort_c) / 2)
-        usable = scenarios.usable_kwh[number, :steps]
-        usable = usable - FRONT_LOSS * np.sqrt((1 + 2 * state.mixing) * usable * full_kwh)
-        empty = np.maximum(np.searchsorted(gone, gone[starts] + usable) - 1, starts)
-        tapped = np.repeat(draw_kw * STEP_S / HOUR_S > NOTICEABLE_KWH, TICKS_PER_STEP)
-        # Where even the undisturbed tank ends a bath below comfort, a pause is not to blame
-        # for all of that.
-        anyway = np.maximum(tank.comfort_c - np.roll(scenarios.mean_c[number], -1), 0) * kwh_per_k
-        spare = heated[:-1] - gone[1:] + np.repeat(anyway, TICKS_PER_STEP) / 2
-        slack = np.append(np.where(tapped, spare, np.inf), np.inf)
-        least = np.minimum.accumulate(slack[::-1])[::-1][empty]
-        above_comfort = (scenarios.mean_c[number, :steps] - tank.comfort_c) * kwh_per_k
-        back_on = np.searchsorted(heated, least + gone[starts] + above_comfort, side="right") - 1
-        longest[number] = back_on - starts
-    return longest
-
-
-def _longest_boosts(state: Snapshot, scenarios: _Scenarios, starts: Ints) -> Floats:
-    """Return the ticks until all water above the heater is at `max_c`, as scenarios x starts."""
-    tank, steps = state.tank, len(starts)
-    kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS) * (1 - ROOM_MARGIN)
-    tick_kwh = tank.heater_kw * tank.cop * TICK_H
-    longest = np.empty((len(scenarios.draw_kw), steps))
-    for number, draw_kw in enumerate(scenarios.draw_kw):
-        gone = _heat_out(state, draw_kw, tank.setpoint_c)
-        gained = tick_kwh * np.arange(len(gone)) - gone
-        room = np.maximum(tank.max_c - scenarios.mean_c[number, :steps], 0) * kwh_per_k
-        full = np.searchsorted(np.maximum.accumulate(gained), gained[starts] + room) - 1
-        longest[number] = np.maximum(full - starts, room // tick_kwh)
-    return longest
+def _one_day_longer(course: Course) -> Course:
+    """Return the course with its last day repeated, as a pause may be felt a day after its end."""
+    return Course(*(np.hstack([each, each[:, -STEPS_PER_DAY:]]) for each in vars(course).values()))
 
 
 def forecast_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:

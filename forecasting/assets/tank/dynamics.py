@@ -46,7 +46,6 @@ def snapshot(
     elif now_s - estimator.end_s > FRESH_S:
         sense, spread = physics.probe_weights(plate)
         layers = np.sort(layers + spread @ (probes[:, None] - sense @ layers), axis=0)
-    heater_layer = round(traits["heater_layer"] * (1 - traits["wrapped"] * (plate.cop > 1)))
     return Snapshot(
         tank=replace(
             plate,
@@ -56,12 +55,34 @@ def snapshot(
             cop=estimator.efficiency.cop(plate.setpoint_c - 12),
         ),
         layers=layers,
-        heater_layer=heater_layer,
+        heater_layer=_heater_layer(estimator),
         mixing=traits["mixing"],
         conduction=traits["conduction"],
         loss_kw_per_k=estimator.loss.kw_per_k,
         pipes_kw=estimator.pipes_kw[hours],
     )
+
+
+def heat_above_heater(estimator: Estimator) -> tuple[float | None, float | None]:
+    """Return what `TankPhysics.measure` would of the last quarter hour's end, or None in a gap."""
+    if estimator.end_s != estimator.closed_s:
+        return None, None
+    particles = estimator.particles
+    tank = replace(estimator.tank, cold_c=particles.traits["cold_c"].mean)
+    mean_c, usable_kwh = _measure(tank, particles.layers[_heater_layer(estimator) :])
+    return float(mean_c @ particles.weights), float(usable_kwh @ particles.weights)
+
+
+def _heater_layer(estimator: Estimator) -> int:
+    """Return the lowest layer that is heated. A condenser around the wall reaches further down."""
+    traits = estimator.particles.traits
+    wrapped = traits["wrapped"].mean if estimator.tank.cop > 1 else 0.0
+    return round(traits["heater_layer"].mean * (1 - wrapped))
+
+
+def _measure(tank: Tank, above: Floats) -> tuple[Floats, Floats]:
+    usable_k = (above - tank.cold_c).sum(axis=0, where=above >= tank.comfort_c)
+    return above.mean(axis=0), usable_k * (tank.kwh_per_k / LAYERS)
 
 
 def tank_facts(estimator: Estimator, sensor_layer: int, band_k: float) -> dict[str, float]:
@@ -108,17 +129,16 @@ class TankPhysics(Physics):
 
     def measure(self, state: Floats) -> tuple[Floats, Floats]:
         """Return the mean temperature above the heater, and the kWh there that are hot enough."""
-        tank, above = self._tank, state[self._snapshot.heater_layer :]
-        usable_k = (above - tank.cold_c).sum(axis=0, where=above >= tank.comfort_c)
-        return above.mean(axis=0), usable_k * (tank.kwh_per_k / LAYERS)
+        return _measure(self._tank, state[self._snapshot.heater_layer :])
 
 
 @dataclass
 class TankLimits(Limits):
     snapshot: Snapshot
+    boost_supply: Floats  # scenarios x steps: the share of full power that a boost can get
 
-    def highest(self, state: Floats, now: Moment) -> float:
-        return self.snapshot.tank.tick_kwh
+    def highest(self, state: Floats, now: Moment) -> Floats:
+        return self.snapshot.tank.tick_kwh * self.boost_supply[:, now.step]
 
     def clip(self, state: Floats, now: Moment, power: Floats) -> Floats:
         """Stop a boost at `max_c`. The tank's own controller may have been seen to go higher."""

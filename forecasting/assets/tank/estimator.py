@@ -44,7 +44,7 @@ class HeaterObserver(Protocol):
     full_kw: float
 
     def runs_at(self, power_kw: float) -> bool: ...
-    def learn(self, hour: int, power_kw: float, before: Floats, after: Floats) -> None: ...
+    def learn(self, power_kw: float, before: Floats, after: Floats) -> None: ...
 
 
 class Estimator:
@@ -173,7 +173,7 @@ class Estimator:
         if readings.disturbed:
             self.heater.running = self.heater.runs_at(power_kw)
         else:
-            self.heater.learn(readings.hour, power_kw, before, after)
+            self.heater.learn(power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
         self.loss.learn(number * TICK_H, probes, not idle or tapped or readings.circulating)
         if self.efficiency.is_heat_pump and not idle:

@@ -7,11 +7,11 @@ from forecasting.assets.tank import physics
 from forecasting.assets.tank.dynamics import snapshot
 from forecasting.assets.tank.estimator import Estimator
 from forecasting.assets.tank.physics import LAYERS, VOLUMES, Tank, displacements
-from forecasting.controllers.thermostat import ThermostatLearner
+from forecasting.controllers.thermostat import Programme, Thermostat, ThermostatLearner
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
-from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer
-from forecasting.flexibility.offer import windows
+from forecasting.flexibility.boiler import Heater, boiler_offer
+from forecasting.flexibility.offer import OVERHANG_STEPS, windows
 from forecasting.flexibility.scenarios import Levels, spread
 from forecasting.flexibility.steering import STATED
 
@@ -27,17 +27,19 @@ def baths(kwh, days=PATHS):
     return Forecast(paths.mean(axis=0), None, None, paths, 1.0 * (np.arange(PATHS) < days))
 
 
-def tank_at(celsius, power_kw=0.0, tank=TANK, **changes):
-    """Return the snapshot, thermostat and supply of a tank of which nothing is learnt yet."""
+def tank_at(celsius, power_kw=0.0, tank=TANK, fed=1.0, **changes):
+    """Return the snapshot and heater of a tank of which nothing is learnt yet."""
     learner, hours = ThermostatLearner(tank), np.zeros(STEPS, int)
-    probes = np.full(len(tank.sensor_heights), celsius)
+    probes, supply = np.full(len(tank.sensor_heights), celsius), np.ones((PATHS, STEPS)) * fed
     state = replace(snapshot(Estimator(tank, learner), 1e9, probes, hours, PATHS), **changes)
-    return state, learner.controller(state, power_kw, hours), learner.supply[hours]
+    programmes = [Programme(tank.setpoint_c, supply)]
+    thermostat = Thermostat(state, *learner.setting, power_kw > 0, programmes)
+    return state, Heater(thermostat, supply, 0 * supply, supply)
 
 
-def offer(draw, celsius=60.0, confidence=0.95, rival=None, tank=TANK):
+def offer(draw, celsius=60.0, confidence=0.95, rival=None, **tank):
     return boiler_offer(
-        *tank_at(celsius, tank=tank, heater_layer=0), draw, Levels.at(confidence), rival
+        *tank_at(celsius, heater_layer=0, **tank), draw, Levels.at(confidence), rival
     )
 
 
@@ -90,6 +92,29 @@ def test_a_boost_ends_before_the_tank_is_at_its_limit():
     room_s = 15 * TANK.kwh_per_k / 3 * 3600
     assert 0.8 * room_s < offer(baths(1)).increase.hold_s[0] <= room_s
     assert offer(baths(1), celsius=75).increase.hold_s[0] == 0
+
+
+NIGHTS = np.arange(STEPS) % 96 < 24  # The baths come an hour after these end.
+
+
+def test_a_boost_keeps_to_the_hours_in_which_the_heater_is_fed():
+    hold_s = offer(baths(3), fed=NIGHTS).increase.hold_s
+    assert not hold_s[~NIGHTS[:192]].any()
+    assert hold_s[96 + 22] == 1800
+    assert hold_s[96 + 16] > 3000
+
+
+def test_a_pause_leaves_enough_of_the_night_to_heat_for_the_day():
+    found = offer(baths(7), fed=NIGHTS)
+    ends = 30 + found.reduce.hold_s[30] / 900
+    assert 96 + 8 < ends < 96 + 24 - 3
+    assert found.baseline_kw[~NIGHTS[:192]].max() == 0
+
+
+def test_the_baseline_starts_from_the_power_that_was_just_read():
+    for power_kw in 0.0, 3.0:
+        found = boiler_offer(*tank_at(45.0, power_kw), baths(0), Levels.at(0.95), None)
+        assert found.baseline_kw[0] == pytest.approx(power_kw, abs=0.1)
 
 
 def test_more_confidence_and_less_history_both_promise_less():

@@ -18,7 +18,7 @@ ONES = np.ones((COUNT, STEPS))
 def tank(celsius=40.0):
     layers = np.full((LAYERS, COUNT), celsius)
     state = Snapshot(Tank(300, 2.0, 60, 75, cop=2.0), layers, 0, 0.0, 1.0, 0.0, np.zeros(STEPS))
-    return TankPhysics(state, 0 * ONES), TankLimits(state), layers
+    return TankPhysics(state, 0 * ONES), TankLimits(state, ONES), layers
 
 
 def battery(content_kwh=5.0):

@@ -1,6 +1,7 @@
 """A hot-water tank, heated by an element or by a heat pump."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated
 
@@ -21,18 +22,20 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin, Quarters
-from forecasting.assets.tank.dynamics import snapshot, tank_facts
+from forecasting.assets.tank.dynamics import heat_above_heater, snapshot, tank_facts
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
-from forecasting.controllers.thermostat import ThermostatLearner
+from forecasting.controllers.tank_control import TankControl
+from forecasting.controllers.thermostat import Thermostat
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.boiler import OVERHANG_STEPS, boiler_offer, empty_offer
-from forecasting.flexibility.offer import Offer
+from forecasting.flexibility.boiler import Heater, boiler_offer, empty_offer
+from forecasting.flexibility.hindsight import Hindsight, Past
+from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
+from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, holds_in_hindsight
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
-OVERSHOOT_K = 2.0  # Any thermostat may overshoot by this much.
 BACKUP_ELEMENT_KW = 12.0  # a heat pump's is often not on the rating plate
 
 Celsius = Annotated[float, Meta(ge=20, le=95)]
@@ -103,6 +106,7 @@ class TankLog:
 class Boiler(Asset):
     Settings = BoilerSettings
     overhang_steps = OVERHANG_STEPS
+    aftermath_s = 12 * HOUR_S  # A tank that heats only at times makes up for a pause late.
     revisable, settles_s = ("draw_kw",), SETTLES_S
 
     def __init__(self, name: str, settings: BoilerSettings) -> None:
@@ -130,7 +134,8 @@ class Boiler(Asset):
         }
         self.load_sign = -settings.behind_meter
         self._log = TankLog(self.series("power_kw"), [self.series(each) for each in self._gauges])
-        self._thermostat = ThermostatLearner(tank)
+        self._control = TankControl(tank)
+        self._thermostat = self._control.thermostat
         self._estimator = Estimator(tank, self._thermostat)
         self._ticks_c = np.empty((0, len(self._gauges)))  # the last quarter hour's gauges
 
@@ -158,8 +163,14 @@ class Boiler(Asset):
         pump = quarter.mean(self.series("circulation"))
         hour = int(self._hours(start_s, 1)[0])
         self._ticks_c = self._celsius(gauges)
+        self._control.begin_step(self.calendar, start_s)
         pipes_kw = self._estimator.update(
             Readings(start_s, hour, powers, self._ticks_c, bool(pump), bool(influence))
+        )
+        last_kw = quarter.ends.get(self.series("power_kw"), powers[-1])
+        own_kw = np.full_like(powers, np.nan) if influence else powers
+        self._control.end_step(
+            self.calendar, start_s, own_kw, last_kw, around.price, around.surplus_kw
         )
         derived = self.revised()[start_s]
         if pump is not None:
@@ -187,34 +198,62 @@ class Boiler(Asset):
         if power_kw is not None:
             thermostat = self._thermostat
             runs = thermostat.runs_at(quarter.ends.get(self.series("power_kw"), power_kw))
-            is_barred = thermostat.supply[self._hours(start_s, 1)[0]] < 0.5
-            rests = False if runs else None if is_barred else True
+            rests = False if runs else thermostat.is_fed or None
             has_heated = (thermostat.runs_at(power_kw) and not runs) or None
         return Condition(is_warm, rests), Condition(is_safe, has_heated)
 
     def controller_state(self) -> State:
-        return self._thermostat.state()
+        return self._thermostat.state() | {"logged_s": self._control.finder.log.end_s}
 
     def restore_controller_state(self, state: State) -> None:
         self._thermostat.restore(state | {"running": self._thermostat.running})
+        self._control.finder.forget(state["logged_s"])
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
         forecasts, present, now_s = situation.forecasts, situation.present, situation.now_s
-        draw, usual_kw = forecasts["draw_kw"], forecasts["power_kw"].mean
+        draw, power = forecasts["draw_kw"], forecasts["power_kw"]
+        control, calendar = self._control, self.calendar
+        mode = ControlMode(*control.describe(calendar), control.choice(calendar).certainty)
         if present is None:
-            return forecasts, empty_offer(self._tank, draw, usual_kw[:HORIZON_STEPS])
+            offer = empty_offer(self._tank, draw, power.mean[:HORIZON_STEPS])
+            return forecasts, replace(offer, mode=mode)
+        start_s, power_kw = int(now_s - now_s % STEP_S), present.get("power_kw")
         probes = self._celsius(np.array([present[gauge] for gauge in self._gauges]))
-        hours = self._hours(int(now_s - now_s % STEP_S), len(draw.mean))
+        hours = self._hours(start_s, len(draw.mean))
         state = snapshot(self._estimator, now_s, probes, hours, PATHS)
-        controller = self._thermostat.controller(state, present.get("power_kw"), hours)
-        supply, rival, plan = self._thermostat.supply[hours], situation.rival, situation.plan
-        offer = boiler_offer(
-            state, controller, supply, draw, situation.levels, rival, plan, usual_kw
+        surplus_kw = situation.surplus_kw()
+        if surplus_kw is None:
+            surplus_kw = np.broadcast_to(np.nan, draw.paths.shape)
+        programmes = control.programmes(calendar, start_s, situation.prices, surplus_kw, power_kw)
+        learner = self._thermostat
+        running = learner.running if power_kw is None else learner.runs_at(power_kw)
+        supply = np.max([each.supply for each in programmes], axis=0)
+        thermostat = Thermostat(state, *learner.setting, running, programmes)
+        hotter_supply = (
+            programmes[1].supply if programmes[1:] else np.broadcast_to(0.0, supply.shape)
         )
-        if offer.planned:
-            power = forecasts["power_kw"].overlay(offer.planned, plan.affected_steps(len(hours)))
-            forecasts = forecasts | {"power_kw": power.clip(0, np.inf)}
-        return forecasts, offer
+        heater = Heater(thermostat, supply, hotter_supply, self._boost_supply(supply))
+        # Only a plain thermostat's days are alike enough for a forecast of its power to help.
+        usual_kw = power.mean if mode.name == "thermostat" else None
+        offer = boiler_offer(
+            state, heater, draw, situation.levels, situation.rival, situation.plan, usual_kw
+        )
+        return forecasts | {"power_kw": offer.planned or power}, replace(offer, mode=mode)
+
+    def trace(self, quarter: Bin) -> dict[str, float | None]:
+        mean_c, usable_kwh = heat_above_heater(self._estimator)
+        return {"mean_c": mean_c, "usable_kwh": usable_kwh}
+
+    def hindsight(self, past: Past) -> Hindsight:
+        estimator, hours = self._estimator, self._hours(past.start_s, past.steps)
+        state = snapshot(estimator, estimator.end_s, np.empty(0), hours, 1)
+        supply, hotter_supply = self._control.past_supplies(self.calendar, past.start_s, past.steps)
+        # The trace has the state at each step's end, which is the next one's start.
+        starts = (np.append(np.nan, past[name][:-1]) for name in ("mean_c", "usable_kwh"))
+        course = Course(past["draw_kw"], past["power_kw"], supply, hotter_supply, *starts)
+        boost_supply = self._boost_supply(supply)
+        found = Hindsight.of_power(past["power_kw"], 0, state.tank.heater_kw * boost_supply)
+        return found.with_holds(*holds_in_hindsight(state, course, boost_supply))
 
     def learnt(self) -> dict[str, float]:
         return (
@@ -231,7 +270,14 @@ class Boiler(Asset):
             "state": Part.of(self._log),
             "tank": Part.of(self._estimator),
             "thermostat": Part.of(self._thermostat),
+            "earlier days": Part.of(self._control.finder.log.earlier),
+            "today": Part.of(self._control.finder.log.today),
         }
+
+    def _boost_supply(self, supply: Floats) -> Floats:
+        """Return the share of full power that a boost can get. None revives a dead heater."""
+        overrides = self.settings.boost_overrides and not self._control.choice(self.calendar).is_off
+        return np.broadcast_to(1.0, supply.shape) if overrides else supply
 
     def _celsius(self, gauges: Floats) -> Floats:
         """Return the gauges as temperatures. A stored heat becomes the tank's mean temperature."""

@@ -194,7 +194,8 @@ def test_a_loss_in_a_released_row_is_named_for_a_week_and_the_agent_goes_on(
 
 
 def test_an_older_version_is_upgraded_step_by_step(folder, monkeypatch):
-    def upgrade(version, state):
+    def upgrade(version, state, first=ThermostatLearner.upgrade_state):
+        state = first(version, state) if version == 1 else state
         return state | {"full_kw": 10 * state["full_kw"] if version == 2 else 0.25}
 
     monkeypatch.setattr(ThermostatLearner, "state_version", 3, raising=False)
