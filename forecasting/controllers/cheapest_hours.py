@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from forecasting.controllers.rule import Override, Past, Rule, Signals, running_kw
+from forecasting.controllers.rule import PARAMETER_COST, Override, Past, Rule, Signals, running_kw
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import STEP_H, STEPS_PER_DAY
 
@@ -24,9 +24,11 @@ class CheapestHours(Override):
         if not is_priced.any():
             return None
         gains = past.gains(base.power_kw(past)) * is_priced
-        best_gain, best = 0.0, None
+        if gains[gains > 0].sum() < 2 * PARAMETER_COST:
+            return None
+        best_gain, best, by_price = 0.0, None, np.argsort(past.prices, kind="stable")
         for day_start in range(0, STEPS_PER_DAY, STEPS_PER_HOUR):
-            gained = np.bincount(price_ranks(past, day_start), gains).cumsum()
+            gained = np.bincount(price_ranks(past, day_start, by_price), gains).cumsum()
             if gained.max() > best_gain:
                 best_gain = gained.max()
                 best = cls(base, past.full_kw, day_start, int(gained.argmax()) + 1)
@@ -73,12 +75,17 @@ class BelowPrice(Override):
         return self.base.parameters + 3
 
 
-def price_ranks(signals: Signals, day_start: int) -> Ints:
-    """Return how many steps of its day are cheaper than each step, or as cheap and earlier."""
-    prices = signals.prices
+def price_ranks(signals: Signals, day_start: int, by_price: Ints | None = None) -> Ints:
+    """Return how many steps of its day are cheaper than each step, or as cheap and earlier.
+
+    A caller that tries many days' starts can pass the steps in order of price.
+    """
+    if by_price is None:
+        by_price = np.argsort(signals.prices, kind="stable")
     days = (signals.local_steps - day_start) // STEPS_PER_DAY
-    days = np.maximum.accumulate(days)  # The clock may be set back across a day's start.
-    order = np.lexsort((prices, np.broadcast_to(days, prices.shape)))
-    ranks = np.empty_like(order)
-    np.put_along_axis(ranks, order, np.arange(len(days)) - np.searchsorted(days, days), axis=-1)
+    # The clock may be set back across a day's start. Single bytes sort fastest.
+    days = (np.maximum.accumulate(days) - days[0]).astype(np.uint8)
+    order = np.take_along_axis(by_price, np.argsort(days[by_price], kind="stable"), axis=-1)
+    ranks, sizes = np.empty_like(order), np.bincount(days)
+    np.put_along_axis(ranks, order, np.arange(len(days)) - (sizes.cumsum() - sizes)[days], axis=-1)
     return ranks

@@ -108,4 +108,6 @@ class ControlLog:
 
     def _cut(self, start_s: int, end_s: int) -> Floats:
         steps = (end_s - start_s) // STEP_S
+        if start_s >= self.today.start_s:
+            return self.today.cut(start_s, steps)
         return np.asarray(np.fmax(self.earlier.cut(start_s, steps), self.today.cut(start_s, steps)))

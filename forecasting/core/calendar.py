@@ -1,5 +1,6 @@
 """The household's time zone and holidays. People's routines follow these, not UTC."""
 
+from bisect import bisect_left
 from collections.abc import Container
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
@@ -31,13 +32,14 @@ class Calendar:
     def local_steps(self, start_s: int, count: int, step_s: int) -> Ints:
         """Number each step by the local clock, so that 07:00 is one slot of the day all year."""
         times = start_s + step_s * np.arange(count)
-        end_s = start_s + step_s * count
         # No zone changes its clocks twice in a week, so weekly probes find every change.
-        offsets = {self.offset_s(probe) for probe in (*range(start_s, end_s, 7 * DAY_S), end_s)}
-        if len(offsets) == 1:
-            times += offsets.pop()
-        else:
-            times += np.array([self.offset_s(time) for time in times.tolist()])
+        week = max(7 * DAY_S // step_s, 1)
+        for first in range(0, count, week):
+            part = times[first : first + week]
+            before, after = self.offset_s(int(part[0])), self.offset_s(int(part[-1]))
+            if before != after:
+                part[self._first_with(after, part.tolist()) :] += after - before
+            part += before
         return times // step_s
 
     def describe(self, day: int) -> tuple[int, bool]:
@@ -52,6 +54,9 @@ class Calendar:
         elif weekday < SATURDAY and self._free(on - ONE_DAY) and self._free(on + ONE_DAY):
             weekday = SATURDAY
         return weekday, on in self.school_holidays
+
+    def _first_with(self, offset_s: int, times: list[int]) -> int:
+        return bisect_left(times, True, key=lambda time_s: self.offset_s(time_s) == offset_s)
 
     def _free(self, on: date) -> bool:
         return on.weekday() >= SATURDAY or on in self.holidays
