@@ -68,7 +68,7 @@ def _sml_bytes(element: sml.Element) -> bytes:
     if isinstance(element, bytes):
         return bytes([len(element) + 1]) + element
     is_signed, width = element.value < 0, min(element.width, 14)
-    data = (element.value % 256**width).to_bytes(width)
+    data = (element.value % (1 << 8 * width)).to_bytes(width)
     return bytes([(0x50 if is_signed else 0x60) | width + 1]) + data
 
 
