@@ -13,10 +13,13 @@ from forecasting.core.arrays import Floats, State
 # The quantiles of the scenarios that may be promised, as multiples of the stated risk.
 RISK_MULTIPLES = np.array([4.0, 2.5, 1.6, 1.0, 0.5, 0.0])
 STATED = 3  # the place of the stated risk among them
-# What may be taken off a quantile, as shares of the scenarios' median. A cut covers an error that
-# all scenarios share, and reaches below the least of them.
-CUTS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.6])
-CHOICES = len(RISK_MULTIPLES) * len(CUTS)
+# What may be taken off a quantile: a share of the scenarios' median, and a share of itself. The
+# first covers an error that all scenarios share, and drops the doubtful promises. The second keeps
+# many small ones, which is all that holds where a household sometimes leaves without warning.
+CUTS = np.array(
+    [(share, 0.0) for share in (0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.6)]
+    + [(0.1, 0.4), (0.1, 0.65), (0.05, 0.85)]
+)
 
 HALF_LIFE_DAYS = 14
 FULL_DAY = 8  # A day with fewer promises than this counts as a part of a day.
@@ -28,37 +31,38 @@ FEEDBACK = 2.0  # The aim falls by this multiple of what published promises have
 # After this many days in a row within the risk, a choice's failures beyond it halve daily.
 FORGIVEN_AFTER_DAYS = 7
 
-_NOMINAL = AIM * np.outer(np.maximum(RISK_MULTIPLES, 0.3), np.exp(-5 * CUTS)).ravel()
+# The share of the risk that each choice is assumed to run without a record. It only sets the order
+# in which choices are first trusted.
+_NOMINAL = AIM * np.outer(np.maximum(RISK_MULTIPLES, 0.3), np.exp(-CUTS @ (5, 3))).ravel()
 _IS_BOLD = np.repeat(RISK_MULTIPLES > 1, len(CUTS))
 
 
 class Caution(NamedTuple):
-    """One choice: a place in RISK_MULTIPLES, and a cut."""
+    """One choice: a place in RISK_MULTIPLES, and one in CUTS."""
 
     quantile: int = STATED
-    cut: float = 0.0
+    cut: int = 0
 
     def read(self, spread: Floats, grain: float) -> Floats:
-        """Return the promises, in whole grains. `spread` holds the quantiles, then the median."""
-        return _cut(spread[self.quantile], self.cut * spread[-1], grain)
+        """Return the promises. `spread` holds the quantiles, then the median, x starts."""
+        values, (of_median, of_itself) = spread[self.quantile], CUTS[self.cut]
+        cuts = np.round((of_median * spread[-1] + of_itself * values) / grain) * grain
+        return np.asarray(np.maximum(values - cuts, 0))
+
+
+CHOICES = [Caution(*each) for each in np.ndindex(len(RISK_MULTIPLES), len(CUTS))]
 
 
 def every_choice(spread: Floats, grain: float) -> Floats:
     """Return what each caution would have promised, as choices x starts."""
-    return _cut(spread[:-1, None], CUTS[:, None] * spread[-1], grain).reshape(
-        CHOICES, spread.shape[1]
-    )
-
-
-def _cut(values: Floats, cuts: Floats, grain: float) -> Floats:
-    return np.asarray(np.maximum(values - np.round(cuts / grain) * grain, 0))
+    return np.array([each.read(spread, grain) for each in CHOICES])
 
 
 class Steering:
     """Steers one figure of one direction. Its last column is for what was really published."""
 
     def __init__(self) -> None:
-        self._sums = np.zeros((5, CHOICES + 1))
+        self._sums = np.zeros((5, len(CHOICES) + 1))
 
     @property
     def days(self) -> float:
@@ -90,8 +94,7 @@ class Steering:
         # Where no caution would have helped, more of it than the best needs is of no use.
         is_safe = (rates <= aim) | (~_IS_BOLD & (rates <= rates.min() + 0.1 * risk))
         merit = np.where(is_safe, kept_size[:-1] + 1e-6 * _NOMINAL, -1 - rates)
-        quantile, cut = divmod(int(merit.argmax()), len(CUTS))
-        return Caution(quantile, float(CUTS[cut]))
+        return CHOICES[int(merit.argmax())]
 
     def state(self) -> State:
         return {"sums": self._sums.tolist()}
