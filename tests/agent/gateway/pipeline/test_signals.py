@@ -259,3 +259,14 @@ def test_an_opt_out_withdraws_every_kind_of_offer_until_its_end(tmp_path, kind, 
     wish = {"issued": stamp(run.now_s), "until": stamp(run.now_s + 24 * HOUR - 60)}
     run.pipeline.opt_out(run.now_s, json.dumps(wish).encode())
     assert holds() == [0] * 96 + before[96:]
+
+
+@pytest.mark.parametrize(("direction", "hour"), [("reduce", 22), ("increase", 19)])
+def test_a_cars_offer_plans_for_the_part_of_its_power_that_is_asked(tmp_path, direction, hour):
+    """It arrives at 18:00, and would charge at 7 kW from 22:00."""
+    run = Run(site(tmp_path, ASSETS["ev"])).until(rows("ev", 13), 12 * PER_DAY)
+    run.outlook()
+    start_s = run.now_s + hour * HOUR
+    run.pipeline.notify(run.now_s, notice(start_s, start_s + HOUR, "a", direction, power_kw=2))
+    planned_kw = run.outlook()["it"].baseline_kw[4 * hour : 4 * hour + 4]
+    assert planned_kw == pytest.approx([2] * 4, abs=0.2)
