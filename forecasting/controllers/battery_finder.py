@@ -20,7 +20,8 @@ from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
 
 # This near to a limit, a battery may have stopped within the step. It is a share of its capacity.
 NEAR_LIMIT = 0.015
-CURTAILED_DAYS = 14
+CLEAR_WITHIN_DAYS = 14  # The best of this many days, at each time of day, is a clear day.
+NEARLY_CLEAR = 0.9  # of a clear day's PV
 
 
 class BatteryFinder(ControllerFinder):
@@ -69,15 +70,24 @@ class BatteryFinder(ControllerFinder):
         show the least surplus. `past_kw` is the battery's power on each scenario's day. Where it
         stood idle, the scenario gets the surplus of a clear day.
         """
-        log = self._read(start_s - CURTAILED_DAYS * DAY_S, start_s)
+        log = self._read(start_s - CLEAR_WITHIN_DAYS * DAY_S, start_s)
         is_full = log.soc > (self.limits.ceiling or 1) - NEAR_LIMIT
         if np.sum(log.is_curtailed & is_full) <= np.sum(log.grid_kw < -UNMET_KW):
             return surplus_kw
-        by_day = np.nan_to_num(log.pv_kw).reshape(CURTAILED_DAYS, STEPS_PER_DAY)
-        load_kw = known_mean((log.grid_kw + log.pv_kw - log.power_kw).reshape(by_day.shape))
-        clear_kw = np.resize(by_day.max(axis=0) - load_kw, surplus_kw.shape[1])
+        load_kw = known_mean((log.grid_kw + log.pv_kw - log.power_kw).reshape(-1, STEPS_PER_DAY))
+        clear_kw = np.resize(_clear_kw(log) - load_kw, surplus_kw.shape[1])
         was_full = (np.abs(past_kw) < IDLE_KW) & (clear_kw > 0)
         return np.where(was_full, np.maximum(surplus_kw, clear_kw), surplus_kw)
+
+    def with_clear_days(self, start_s: int, pv_kw: Floats) -> Floats:
+        """Return scenarios of the PV in which the nearly clear ones are clear.
+
+        Clear days all reach a shared inverter's limit. Moving them to the forecast's mean would
+        leave a little room below it, which would then look firm.
+        """
+        log = self._read(start_s - CLEAR_WITHIN_DAYS * DAY_S, start_s)
+        clear_kw = np.resize(_clear_kw(log), pv_kw.shape[1])
+        return np.where(pv_kw > NEARLY_CLEAR * clear_kw, np.maximum(pv_kw, clear_kw), pv_kw)
 
     def state(self) -> State:
         return {name: value for name, value in self.limits._asdict().items() if value is not None}
@@ -95,6 +105,11 @@ class BatteryFinder(ControllerFinder):
         columns = self.log.read(start_s, self.log.end_s if end_s is None else end_s)
         power_kw, _, _, _, surplus_kw, level, pv_kw = columns
         return BatteryLog(power_kw, level / 100, power_kw - surplus_kw, pv_kw)
+
+
+def _clear_kw(log: BatteryLog) -> Floats:
+    """Return the highest PV at each time of day, in a log of whole days."""
+    return np.asarray(np.nan_to_num(log.pv_kw).reshape(-1, STEPS_PER_DAY).max(axis=0))
 
 
 def has_timer(choice: Choice) -> bool:

@@ -95,7 +95,7 @@ class TimedLevels(Override):
         return np.asarray(self.entries[_is_weekend(signals), places] * (places >= 0))
 
     def active(self, signals: Signals) -> Floats:
-        return 1.0 * (self.entries_at(signals) > 0)
+        return (self.entries_at(signals) > 0).astype(float)
 
     def power_kw(self, signals: Signals) -> Floats:
         """Return the base's power for scenarios, whose charge only `FollowLevels` knows."""
@@ -126,7 +126,7 @@ class TimedLevels(Override):
         """Return the power that would have taken each step from its level to none."""
         before_pct = np.append(past.level[0], past.level[:-1])
         before_pct = np.nan_to_num(np.where(np.isnan(before_pct), past.level, before_pct))
-        return -before_pct * (self.kwh_per_pct / STEP_H)
+        return np.asarray(-before_pct * (self.kwh_per_pct / STEP_H))
 
     def _entry_costs(self, past: Past, base_kw: Floats, places: Ints) -> Floats:
         """Return each entry's errors, for workdays and weekends, as places x entries."""
@@ -211,12 +211,12 @@ def _tables(outlook: Outlook) -> Iterator[tuple[Ints, Floats]]:
         for part in rule.parts:
             if isinstance(part, TimedLevels) and type(part) is kind:
                 entries = part.entries_at(signals)
-                return part.rates_kw[entries] if of_rates else 1.0 * entries
+                return part.rates_kw[entries] if of_rates else entries.astype(float)
         return np.zeros(1)
 
     used = {type(part) for rule in outlook.choice.rules for part in rule.parts}
     for kind in (each for each in (PricedLevels, TimedLevels) if each in used):
-        entries = outlook.by_scenario(partial(column, kind, of_rates=False)).astype(np.int8)
+        entries = outlook.by_scenario(partial(column, kind, of_rates=False)).astype(int)
         yield entries, outlook.by_scenario(partial(column, kind, of_rates=True))
 
 

@@ -159,7 +159,8 @@ class Battery(Asset):
         # A sum of forecasts has weights even where no history is behind them.
         weights = own.path_weights if not demand else demand.path_weights * (own.path_weights > 0)
         every_row = np.arange(len(weights))
-        rows, shares, errors = pad_scenarios(every_row, weights)
+        numbers, shares, errors = pad_scenarios(every_row.astype(float), weights)
+        rows = numbers.astype(int)
         usual_shares = (demand or own).shares
         scenarios = self._simulate(situation, cells, every_row, usual_shares, np.zeros(1))
         power = Forecast.of_paths(scenarios.power_kw, usual_shares)
@@ -267,6 +268,7 @@ class Battery(Asset):
             arrays = [each for sign, each in situation.surplus_parts if sign > 0]
             if arrays and math.isfinite(cells.inverter_kw):
                 pv_kw = np.sum([each.centred_paths()[rows] for each in arrays], axis=0)
+                pv_kw = self._finder.with_clear_days(start_s, pv_kw)
             terms = self.calendar, self.settings.max_kw, start_s, situation.prices
             outlook = self._finder.outlook(*terms, surplus_kw + errors_kw[:, None])
             asked_kw = outlook.power_kw()
