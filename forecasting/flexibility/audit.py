@@ -59,7 +59,7 @@ class Promises:
         rows = self.rows.astype(float)
         is_due = rows[:, 0] * STEP_S + 60 * rows[:, _HOLD : _HOLD + 2].max(axis=1) <= end_s
         self.rows = self.rows[~is_due]
-        return rows[is_due].T
+        return np.asarray(rows[is_due].T)
 
     def state(self) -> State:
         return {"rows": self.rows.tolist()}

@@ -38,19 +38,20 @@ _IS_BOLD = np.repeat(RISK_MULTIPLES > 1, len(CUTS))
 
 
 class Caution(NamedTuple):
-    """One choice: a place in RISK_MULTIPLES, and one in CUTS."""
+    """One choice: a place in RISK_MULTIPLES, and a row of CUTS."""
 
     quantile: int = STATED
-    cut: int = 0
+    cut: float = 0.0  # a share of the median
+    shrink: float = 0.0  # a share of the quantile
 
     def read(self, spread: Floats, grain: float) -> Floats:
         """Return the promises. `spread` holds the quantiles, then the median, x starts."""
-        values, (of_median, of_itself) = spread[self.quantile], CUTS[self.cut]
-        cuts = np.round((of_median * spread[-1] + of_itself * values) / grain) * grain
+        values = spread[self.quantile]
+        cuts = np.round((self.cut * spread[-1] + self.shrink * values) / grain) * grain
         return np.asarray(np.maximum(values - cuts, 0))
 
 
-CHOICES = [Caution(*each) for each in np.ndindex(len(RISK_MULTIPLES), len(CUTS))]
+CHOICES = [Caution(place, *cut) for place in range(len(RISK_MULTIPLES)) for cut in CUTS.tolist()]
 
 
 def every_choice(spread: Floats, grain: float) -> Floats:
