@@ -44,6 +44,21 @@ def winter_c(random: Generator, days: int) -> Floats:
     return 3 + 4 * slow_noise(random, days, 60) - daily_k
 
 
+def prices(random: Generator, days: int) -> Floats:
+    """Return hourly prices by tick: two daily peaks, and spells of sun and wind that move them."""
+    peaks = sum(np.exp(-(((hour_of_day(days) - hour) / 2.5) ** 2)) for hour in (8, 18.5))
+    by_tick = 0.1 + 0.04 * peaks - 0.05 * sunshine(random, days)
+    by_tick += 0.02 * slow_noise(random, days, 5)
+    return np.repeat(by_tick[:: PER_DAY // 24].round(4), PER_DAY // 24)
+
+
+def is_cheap(prices: Floats, hours: int, day_start_h: int = 0) -> Floats:
+    """Return 1 for the ticks of each day's cheapest hours."""
+    hourly = np.roll(prices[:: PER_DAY // 24], -day_start_h).reshape(-1, 24)
+    ranks = np.roll(hourly.argsort(axis=1).argsort(axis=1), day_start_h)
+    return np.repeat(1.0 * (ranks < hours), PER_DAY // 24)
+
+
 def draws_kwh(random: Generator, shared: Generator, sharing: float, days: int) -> Floats:
     """Return each tick's hot-water use. `shared` gives a town's holidays and late mornings."""
     draw_kwh = np.zeros((days, PER_DAY))
@@ -63,8 +78,8 @@ def draws_kwh(random: Generator, shared: Generator, sharing: float, days: int) -
     return draw_kwh.ravel()
 
 
-def commuter(number: int, days: int) -> list[Stay]:
-    """Return the stays at home of a made-up commuter's car."""
+def commuter(number: int, days: int, late_h: float = 0.0) -> list[Stay]:
+    """Return the stays at home of a made-up commuter's car, `late_h` after the usual hours."""
     random, stays = np.random.default_rng([3, number]), []
     usual_kwh, unsteady_h = random.uniform(6, 16), random.uniform(0.2, 0.8)
     for day in range(days - 1):
@@ -73,7 +88,9 @@ def commuter(number: int, days: int) -> list[Stay]:
         if random.random() < 0.02:  # The car is needed again that night.
             leaves = comes + random.uniform(1, 6)
         if random.random() > 0.02 * (number % 3):
-            first, last = (day * PER_DAY + int(hour / TICK_H) for hour in (comes, leaves))
+            first, last = (
+                day * PER_DAY + int((hour + late_h) / TICK_H) for hour in (comes, leaves)
+            )
             stays.append((first, last, usual_kwh * random.lognormal(0, 0.35)))
     return stays
 

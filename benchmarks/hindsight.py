@@ -8,8 +8,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agent.common.contract.site import Message
-from agent.demo.controllers import charge_from, follow_surplus, heating_curve, setpoint, thermostat
+from agent.common.contract.site import Message, moment
+from agent.demo.controllers import (
+    boost_on_surplus,
+    charge_from,
+    follow_surplus,
+    heating_curve,
+    setpoint,
+    thermostat,
+)
 from agent.demo.devices import (
     INCREASE,
     NORMAL,
@@ -23,12 +30,12 @@ from agent.demo.devices import (
 )
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.description import Site
-from agent.gateway.pipeline.replay import replay
+from agent.gateway.pipeline.replay import Input, replay
 from benchmarks import habits
 from benchmarks.habits import PER_DAY, START_S, Stay, hour_of_day, slow_noise
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.calendar import Calendar
-from forecasting.core.time import HOUR_S, TICK_H, TICK_S
+from forecasting.core.time import DAY_S, HOUR_S, TICK_H, TICK_S
 
 EVERY_S = 19 * HOUR_S  # Offers that are made this far apart meet every time of day.
 
@@ -39,6 +46,7 @@ class Trial(ABC):
     assets: dict[str, dict[str, object]]
     log: dict[str, Floats]
     device: Device
+    prices: Floats | None = None  # by tick
 
     @abstractmethod
     def longest(self, sign: int, starts: Ints) -> Ints:
@@ -61,7 +69,30 @@ class Trial(ABC):
             (START_S + tick * TICK_S, dict(zip(names, row, strict=True)))
             for tick, row in enumerate(np.array(list(self.log.values())).T.tolist())
         )
-        yield from replay(Site("site", Calendar(), assets), rows, TICK_S, EVERY_S)
+        yield from replay(
+            Site("site", Calendar(), assets), rows, TICK_S, EVERY_S, self._price_inputs()
+        )
+
+    def _price_inputs(self) -> Iterator[Input]:
+        """Yield each day's hourly prices at 13:00 of the day before."""
+        days = [] if self.prices is None else self.prices[:: PER_DAY // 24].reshape(-1, 24).tolist()
+        for day, prices in enumerate(days):
+            start_s = START_S + day * DAY_S
+            segment = {"start": moment(start_s), "step_s": HOUR_S, "day_ahead": prices}
+            sent_s = start_s - 11 * HOUR_S
+            payload = msgspec.json.encode({"issued": moment(sent_s), "segments": [segment]})
+            yield Input(sent_s, "prices", payload)
+
+    def _add_pv(self, pv_kw: Floats) -> Floats:
+        """Give the home a grid meter, PV and a steady load, and return its surplus."""
+        self.assets |= {"grid": {"kind": "grid"}, "pv": {"kind": "pv"}}
+        self.log |= {"pv.power_kw": pv_kw, "grid.power_kw": 0.3 - pv_kw}
+        return -self.log["grid.power_kw"]
+
+    def _log_power(self, power_kw: Floats) -> None:
+        self.log["it.power_kw"] = power_kw
+        if "grid.power_kw" in self.log:
+            self.log["grid.power_kw"] = self.log["grid.power_kw"] + power_kw
 
     def _record(
         self, state: list[str], commands: Callable[[int], int] = lambda _: NORMAL, **inputs: Floats
@@ -125,8 +156,11 @@ class HouseTrial(Trial):
     """A house with sun, wind and occupants that the agent cannot see.
 
     The number chooses floor or radiators, on/off or modulating, and settings or defaults.
+    Under "block" a utility bars it three times a day, under "price" it runs only in the cheaper
+    hours, under "surplus" it stores spare solar power, and under "off" it rests for four days.
     """
 
+    RUNS = ("thermostat", "block", "price", "surplus", "off")
     SETPOINT_C, LOWEST_C, HIGHEST_C, NOTICEABLE_K_H = 21.0, 19.5, 23.0, 0.1
     AFTERMATH, DAILY_BLOCK = PER_DAY // 6, PER_DAY // 4
 
@@ -138,6 +172,7 @@ class HouseTrial(Trial):
         *,
         sun: Floats | None = None,
         sensor: bool = True,
+        run: str = "thermostat",
         commands: Callable[[int], int] = lambda _: NORMAL,
     ) -> None:
         random, hours = np.random.default_rng([1, number]), hour_of_day(days)
@@ -148,16 +183,29 @@ class HouseTrial(Trial):
         wind = 1 + 0.2 * np.abs(slow_noise(random, days, 8))
         gains_kw = 0.25 + 0.4 * ((hours > 17) & (hours < 22)) + 0.1 * slow_noise(random, days, 1)
         sunny_kw = loss * random.uniform(4, 12)
-        gains_kw += sunny_kw * (habits.sunshine(random, days) if sun is None else sun)
+        sun = habits.sunshine(random, days) if sun is None else sun
+        gains_kw += sunny_kw * sun
         wanted = setpoint(self.SETPOINT_C, 0 if has_floor or has_band else random.choice([0, 1.5]))
         controller = heating_curve(wanted) if modulates else thermostat(wanted, 0.25, 0.25)
+        self.log, self.assets = {}, {"it": {"kind": "heat_pump"}}
+        inputs = {"outdoor_c": outdoor_c, "wind": wind, "gains_kw": gains_kw}
+        inputs["allowed"] = np.ones(len(hours))
+        if run == "block":
+            inputs["allowed"] *= (hours < 6) | ((hours - random.integers(12, 17) / 2) % 6 >= 1.5)
+        elif run == "price":
+            self.prices = habits.prices(random, days)
+            inputs["allowed"] = habits.is_cheap(self.prices, int(random.integers(14, 19)))
+        elif run == "surplus":
+            inputs["surplus_kw"] = self._add_pv(2.2 * max_kw * sun)
+            controller = boost_on_surplus(controller, max_kw, self.SETPOINT_C + 1.5)
+        elif run == "off":
+            inputs["allowed"][len(hours) * 3 // 5 :][: 4 * PER_DAY] = 0
         sizes = {"loss_kw_per_k": loss, "air_h": air_h, "walls_h": walls_h}
         self.device = House(controller, max_kw, has_floor_heating=has_floor, **sizes)
         state = ["sensed_c", "emitter_c", "walls_c", "power_kw"]
-        power_kw = self._record(state, commands, outdoor_c=outdoor_c, wind=wind, gains_kw=gains_kw)
+        self._log_power(self._record(state, commands, **inputs))
         air_c = self._states["sensed_c"]
-        self.log = {"it.power_kw": power_kw, "it.outdoor_c": outdoor_c.round(1)}
-        self.assets = {"it": {"kind": "heat_pump"}}
+        self.log["it.outdoor_c"] = outdoor_c.round(1)
         if sensor:
             self.log["it.indoor_c"] = (air_c + random.normal(0, 0.04, len(hours))).round(1)
         if has_band:
@@ -180,7 +228,8 @@ class HouseTrial(Trial):
             ends = middle + self.AFTERMATH - 1, np.arange(len(starts))
             fine = beyond[ends] <= allowed[ends]
             low, high = np.where(fine, middle, low), np.where(fine, high, middle)
-        return low
+        barred = np.append(np.flatnonzero(self._inputs["allowed"] == 0), 2**30)
+        return low if sign < 0 else np.minimum(low, barred[barred.searchsorted(starts)] - starts)
 
     def _discomfort(self, sign: int, starts: Ints, holds: Ints, most: int) -> Floats:
         """Return the kelvin hours outside the band so far, by tick and then by start."""
@@ -236,35 +285,65 @@ class BatteryTrial(Trial):
 
 
 class CarTrial(Trial):
-    """A car and its stays at home. Every third one waits for a timer at 23:00."""
+    """A car and its stays at home. Unless `run` is given, every third one waits for a timer.
 
-    NOTICEABLE_KWH = 0.1
+    Under "two-cars" a third of the stays are a slower car's. Under "full" it needs nothing for
+    five days.
+    """
 
-    def __init__(self, number: int, days: int, stays: list[Stay]) -> None:
-        controller, count = charge_from(23 if number % 3 == 2 else 0), days * PER_DAY
-        self.device = car = Car(controller, (3.6, 7.2, 11.0)[number // 2 % 3])
-        power_kw, wanted_kwh, self._unmet_kwh = np.zeros((3, count))
-        self._leaves, self._states = np.arange(count), {"wanted_kwh": wanted_kwh}
+    RUNS = ("at-once", "timer", "price", "surplus", "two-cars", "full")
+    NOTICEABLE_KWH, LEAST_KW = 0.1, 1.4
+
+    def __init__(self, number: int, days: int, stays: list[Stay], run: str = "") -> None:
+        random, count = np.random.default_rng([6, number]), days * PER_DAY
+        run, rate_kw = run or self.RUNS[number % 3 == 2], (3.6, 7.2, 11.0)[number // 2 % 3]
+        self.device = car = Car(charge_from(0), rate_kw)
+        self.log, self.assets = {}, {"it": {"kind": "ev"}}
+        allowed = np.ones(count)
+        if run == "price":
+            self.prices = habits.prices(random, days)
+            allowed = habits.is_cheap(self.prices, 8, day_start_h=16)
+        elif run == "surplus":
+            surplus_kw = self._add_pv(random.uniform(7, 11) * habits.sunshine(random, days))
+            allowed = np.minimum(surplus_kw / rate_kw, 1) * (surplus_kw > self.LEAST_KW)
+        elif run != "at-once":
+            allowed = 1.0 * ((hour_of_day(days) - 23) % 24 < 13)
+        power_kw, wanted_kwh, max_kw, self._unmet_kwh = np.zeros((4, count))
+        self._leaves, self._inputs = np.arange(count), {"allowed": allowed}
+        self._states = {"wanted_kwh": wanted_kwh, "max_kw": max_kw}
         for first, last, kwh in stays:
-            car.arrived_s, car.wanted_kwh = first * TICK_S, kwh
+            car.max_kw = rate_kw / (2 if run == "two-cars" and random.random() < 1 / 3 else 1)
+            car.wanted_kwh = kwh * (run != "full" or not 0 <= first / PER_DAY - days * 0.6 < 5)
             for tick in range(first, min(last, count)):
-                wanted_kwh[tick], self._leaves[tick] = car.wanted_kwh, last
-                power_kw[tick] = car.step(Conditions(tick * TICK_S, TICK_H))
+                wanted_kwh[tick], max_kw[tick], self._leaves[tick] = (
+                    car.wanted_kwh,
+                    car.max_kw,
+                    last,
+                )
+                power_kw[tick] = car.step(self._conditions(tick))
             self._unmet_kwh[first:last] = car.wanted_kwh
-        plugged = (self._leaves > np.arange(count)).astype(float)
-        self.log = {"it.power_kw": power_kw, "it.plugged": plugged}
-        self.assets = {"it": {"kind": "ev"}}
+        self._log_power(power_kw)
+        self.log["it.plugged"] = (self._leaves > np.arange(count)).astype(float)
 
     def longest(self, sign: int, starts: Ints) -> Ints:
         """Count a pause while the car can still catch up, and a boost while it takes full power."""
-        car, staying = self._rewind(starts), self._leaves[starts] - starts
-        allowed_kwh = self._unmet_kwh[starts] + self.NOTICEABLE_KWH
-        at_full, needed = np.zeros((2, len(starts)), dtype=np.int64)
-        for _ in range(2 * PER_DAY):
-            needed += car.wanted_kwh > allowed_kwh
-            at_full += car.step(Conditions(0, TICK_H), INCREASE) >= 0.9 * car.max_kw
-        return np.clip(staying - needed if sign < 0 else np.minimum(staying, at_full), 0, PER_DAY)
+        staying = self._leaves[starts] - starts
+        low, high = np.zeros_like(starts), np.minimum(staying, PER_DAY) + 1
+        if sign > 0:
+            car = self._rewind(starts)
+            for _ in range(PER_DAY):
+                low += car.step(Conditions(0, TICK_H), INCREASE) >= 0.9 * car.max_kw
+            return np.minimum(low, staying)
+        while (high - low > 1).any():
+            car, middle = self._rewind(starts), (low + high) // 2
+            for tick in range(min(int(staying.max()), 2 * PER_DAY)):
+                is_barred = (tick < middle) | (tick >= staying)
+                car.step(self._conditions(starts + tick), -1 * is_barred)
+            fine = car.wanted_kwh <= self._unmet_kwh[starts] + self.NOTICEABLE_KWH
+            low, high = np.where(fine, middle, low), np.where(fine, high, middle)
+        return low
 
     def moved_kw(self, sign: int, start: int, ticks: int) -> float:
-        away = 1 - float(self.log["it.plugged"][start : start + ticks].mean())
-        return super().moved_kw(sign, start, ticks) - (sign > 0) * away * self.device.max_kw
+        usual_kw = super().moved_kw(-1, start, ticks)
+        full_kw = float(self._states["max_kw"][start : start + ticks].mean())
+        return usual_kw if sign < 0 else full_kw - usual_kw

@@ -93,6 +93,16 @@ def trials(numbers: range, data: Path | None) -> dict[str, Iterator[Trial]]:
         "battery": (BatteryTrial(n, DAYS) for n in numbers),
         "commuter": (CarTrial(n, DAYS, commuter(n, DAYS)) for n in numbers),
     }
+
+    def houses(run: str) -> Iterator[Trial]:
+        return (HouseTrial(n, DAYS, weather(n), run=run) for n in numbers)
+
+    def cars(run: str) -> Iterator[Trial]:
+        # Only a night worker's car is at home while the sun shines.
+        return (CarTrial(n, DAYS, commuter(n, DAYS, 12 * (run == "surplus")), run) for n in numbers)
+
+    found |= {f"pump-{run}": houses(run) for run in HouseTrial.RUNS[1:]}
+    found |= {f"car-{run}": cars(run) for run in CarTrial.RUNS[1:]}
     if data:
         records = enumerate(drivers(data / "ev" / "sessions.csv", DRIVER_DAYS))
         found["driver"] = (CarTrial(n, DRIVER_DAYS, stays) for n, stays in records)

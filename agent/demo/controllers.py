@@ -42,6 +42,16 @@ def follow_surplus(_device: Device, now: Conditions) -> Number:
     return now.surplus_kw * (abs(now.surplus_kw) > 0.03)
 
 
+def boost_on_surplus(usual: Controller, above_kw: float, until_c: float) -> Controller:
+    """Run flat out while that much power is spare and it is below `until_c`, as with SG Ready."""
+
+    def control(device: Tank | House, now: Conditions) -> Number:
+        boosts = (now.surplus_kw > above_kw) & (device.sensed_c < until_c)
+        return usual(device, now) + device.max_kw * boosts
+
+    return control
+
+
 def charge_from(hour: float) -> Controller:
     """Charge from that hour of the day of arrival, so that 0 charges at once."""
 

@@ -31,6 +31,7 @@ class Conditions:
     draw_kw: Number = 0.0  # Hot water can be asked for as heat, or as litres in this step.
     draw_l: Number = 0.0
     surplus_kw: Number = 0.0
+    allowed: Number = 1.0  # This share of its power is let through by a timer, tariff or utility.
 
 
 @dataclass
@@ -43,8 +44,8 @@ class Device(ABC):
 
     def step(self, now: Conditions, command: Number = NORMAL) -> Number:
         """Advance by one step, and return the electric power that was drawn in it."""
-        wanted_kw = self.controller(self, now) * (command == NORMAL) + command * self.max_kw
-        self.power_kw = self._advance(wanted_kw, now)
+        wanted_kw = self.controller(self, now) * now.allowed * (command == NORMAL)
+        self.power_kw = self._advance(wanted_kw + command * self.max_kw, now)
         return self.power_kw
 
     @abstractmethod

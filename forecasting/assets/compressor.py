@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from forecasting.assets.full_power import RUNNING_KW, FullPower
 from forecasting.core.arrays import Floats, Ints, State
 from forecasting.core.calendar import Calendar
 from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.time import DAY_S, STEP_S
 
-RUNNING_KW = 0.15
-PEAK_DAYS = 14
 LOW_QUANTILE, QUANTILE_RATE = 0.1, 0.05
 # Standing still at an hour in which it nearly always runs counts as being blocked.
 NEARLY_ALWAYS = 0.85
@@ -20,7 +19,7 @@ class Compressor:
     def __init__(self) -> None:
         self.running = HourlyProfile()
         self._blocked_s: list[int] = []  # starts of steps
-        self._peaks_kw: dict[str, float] = {}  # by day
+        self.full = FullPower()
         self._was_running, self._switched_s, self._until_s = False, 0, 0
         self.least_kw = 0.0  # a running estimate of a low quantile of its power while it runs
 
@@ -45,10 +44,7 @@ class Compressor:
             self._blocked_s.append(start_s)
         if not disturbed:
             self.running.learn(calendar, start_s, ran)
-        day = str(start_s // DAY_S)
-        self._peaks_kw[day] = max(self._peaks_kw.get(day, 0.0), round(mean_kw, 3))
-        if len(self._peaks_kw) > PEAK_DAYS:
-            del self._peaks_kw[min(self._peaks_kw, key=int)]
+        self.full.learn(start_s, mean_kw, None if heats_water else last_kw)
         if last_kw > RUNNING_KW and not heats_water and not disturbed:
             least_kw = self.least_kw or last_kw
             self.least_kw = least_kw * (1 + QUANTILE_RATE * (LOW_QUANTILE - (last_kw < least_kw)))
@@ -57,14 +53,26 @@ class Compressor:
             self._was_running, self._switched_s = last_kw > RUNNING_KW, self._until_s
 
     @property
-    def full_kw(self) -> float:
-        """Return a high daily peak. The very highest ones may be a backup heater's."""
-        peaks = sorted(self._peaks_kw.values())
-        return peaks[len(peaks) * 3 // 4] if peaks else 0.0
+    def modulates(self) -> bool:
+        return self.least_kw < 0.7 * self.full.seen_kw
 
     @property
-    def modulates(self) -> bool:
-        return self.least_kw < 0.7 * self.full_kw
+    def cycles(self) -> bool:
+        """Return whether it often rests of its own accord, because it cannot run more slowly."""
+        return not self.modulates and self.running.mean < NEARLY_ALWAYS
+
+    def run_share(self, mean_kw: float, last_kw: float) -> float:
+        """Return roughly for how much of a step it ran. Call it before `learn`."""
+        if mean_kw <= RUNNING_KW:
+            return 0.0
+        if last_kw > RUNNING_KW:
+            return 1.0 if self._was_running else min(mean_kw / last_kw, 1.0)
+        return min(mean_kw / self.full.last_kw, 1.0) if self.full.last_kw > RUNNING_KW else 0.5
+
+    @property
+    def rested_s(self) -> int:
+        """Return for how long it has not been seen to run."""
+        return 0 if self._was_running else self._until_s - self._switched_s
 
     def last_switch(self, now_s: float, power_kw: float | None) -> tuple[bool, float]:
         """Return whether it runs, and the latest time at which it can have started or stopped."""
@@ -81,17 +89,20 @@ class Compressor:
         return {
             "running": self.running.state(),
             "blocked_s": list(self._blocked_s),
-            "peaks_kw": dict(self._peaks_kw),
+            "full": self.full.state(),
             "least_kw": self.least_kw,
             "switch": [self._was_running, self._switched_s, self._until_s],
         }
 
     def restore(self, state: State) -> None:
         self.running.restore(state["running"])
-        self._blocked_s, self._peaks_kw = state["blocked_s"], state["peaks_kw"]
+        self.full.restore(state["full"])
+        self._blocked_s = state["blocked_s"]
         self._was_running, self._switched_s, self._until_s = state["switch"]
         self.least_kw = state["least_kw"]
 
     @staticmethod
     def upgrade_state(version: int, state: State) -> State:
-        return state | {"running": HourlyProfile.upgrade_state(version, state["running"])}
+        state = state | {"running": HourlyProfile.upgrade_state(version, state["running"])}
+        days = {day: [peak_kw, 0.0] for day, peak_kw in state.pop("peaks_kw").items()}
+        return state | {"full": {"days": days, "latest_kw": []}}

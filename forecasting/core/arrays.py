@@ -59,6 +59,13 @@ def cut(values: Floats, first: int, count: int) -> Floats:
     return result
 
 
+def next_false(flags: Flags) -> Ints:
+    """Return, for each cell, the first place from there on along the last axis that is not set."""
+    count = flags.shape[-1]
+    unset = np.where(flags, count, np.arange(count))
+    return np.minimum.accumulate(unset[..., ::-1], axis=-1)[..., ::-1]
+
+
 def extend_autoregression(history: Floats, weights: Floats, increments: Floats) -> Floats:
     """Return the values that follow `history`, each its increment plus the weighted lags."""
     order = len(weights)

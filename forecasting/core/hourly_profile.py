@@ -34,6 +34,11 @@ class HourlyProfile:
         count, mean, variance = self._table[:, hours]
         return np.where(count > 0, mean, np.nan), np.sqrt(np.maximum(variance, 0))
 
+    @property
+    def mean(self) -> float:
+        counts, means, _ = self._table
+        return float(counts @ means / max(counts.sum(), 1))
+
     def state(self) -> State:
         return {"table": self._table.tolist(), "is_utc": self._is_utc}
 

@@ -90,6 +90,12 @@ class Forecast:
             mean, self.quantiles + shift[:, None], totals, self.paths + shift, self.path_weights
         )
 
+    def scaled(self, factor: float) -> "Forecast":
+        """Return this forecast with all its values multiplied by a factor of zero or more."""
+        values = self.mean, self.quantiles, self.totals, self.paths
+        mean, quantiles, totals, paths = (factor * each for each in values)
+        return Forecast(mean, quantiles, totals, paths, self.path_weights)
+
     def plus(self, other: "Forecast", sign: float) -> "Forecast":
         """Return the sum or difference of two forecasts, path by path to keep their correlation."""
         paths = self.centred_paths() + sign * other.centred_paths()

@@ -99,6 +99,11 @@ class Situation:
             return None
         return np.asarray(sum(sign * each.centred_paths() for sign, each in self.surplus_parts))
 
+    def surplus_or_unknown_kw(self) -> Floats:
+        """Return the scenarios of the surplus, which are NaN if it is not measured."""
+        surplus_kw, shape = self.surplus_kw(), self.forecasts["power_kw"].paths.shape
+        return np.broadcast_to(np.nan, shape) if surplus_kw is None else surplus_kw
+
 
 @dataclass(frozen=True)
 class RunningActivation:

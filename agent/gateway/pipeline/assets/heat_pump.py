@@ -21,19 +21,40 @@ from agent.gateway.pipeline.assets.base import (
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.building import Building
-from forecasting.assets.compressor import RUNNING_KW, Compressor
-from forecasting.core.arrays import Floats, Ints, State
+from forecasting.assets.compressor import Compressor
+from forecasting.assets.full_power import RUNNING_KW
+from forecasting.controllers.finder import Choice
+from forecasting.controllers.heat_pump_control import (
+    BARRED,
+    CYCLING_REST,
+    MODULATING_REST,
+    HeatPumpControl,
+    Schedule,
+)
+from forecasting.core.arrays import Floats, Ints, State, next_false
 from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.model import OUTDOOR, Forecast
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
-from forecasting.flexibility.heat_pump import Limit, Pump, Rooms, heat_pump_offer, planned_power
-from forecasting.flexibility.offer import OVERHANG_STEPS, Offer
+from forecasting.flexibility.heat_pump import (
+    AFTERMATH_STEPS,
+    Limit,
+    Pump,
+    Rooms,
+    heat_pump_offer,
+    longest_in_hindsight,
+    planned_power,
+    scheduled_power,
+    through_bars,
+)
+from forecasting.flexibility.hindsight import Hindsight, Past
+from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
 from forecasting.flexibility.plan import overlay_plan
 
 USUAL_KW = 0.6
 HIGHEST_KW = 100.0
 USUAL_OUTDOOR_C = 5.0
 HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
+COLD_C = 10.0  # Below this daily mean, no house goes for days without heat of its own accord.
 BAND_K = 1.0
 CONFIGURED_HOLD_S = 1800
 LONGEST_REBOUND_S = 12 * HOUR_S
@@ -60,6 +81,7 @@ class HeatPumpSettings(FlexibleSettings, frozen=True, kw_only=True):
 class HeatPump(Asset):
     Settings = HeatPumpSettings
     overhang_steps = OVERHANG_STEPS
+    aftermath_s = AFTERMATH_STEPS * STEP_S
 
     def __init__(self, name: str, settings: HeatPumpSettings) -> None:
         super().__init__(name, settings)
@@ -75,6 +97,7 @@ class HeatPump(Asset):
         }
         self.load_sign = -settings.behind_meter
         self._building, self._compressor, self._indoors = Building(), Compressor(), HourlyProfile()
+        self._control = HeatPumpControl()
         self._outdoor_c: float | None = None  # the mean of about a day
         self._indoor_seen_s = 0
 
@@ -96,9 +119,18 @@ class HeatPump(Asset):
             if not influence:
                 self._indoors.learn(self.calendar, start_s, indoor_c)
         if power_kw is None:
+            self._control.learn(start_s, np.nan, 0.0, 0.0, around.price, around.surplus_kw)
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
+        self._control.learn(
+            start_s,
+            np.nan if influence else rooms_kw,
+            1.0 if water else self._compressor.run_share(rooms_kw, last_kw),
+            self._is_heating * (CYCLING_REST if self._compressor.cycles else MODULATING_REST),
+            around.price,
+            around.surplus_kw,
+        )
         disturbed, paused = bool(influence), influence == "reduce"
         self._compressor.learn(
             self.calendar,
@@ -109,7 +141,7 @@ class HeatPump(Asset):
             disturbed=disturbed,
             paused=paused,
         )
-        if indoor_c is not None and self._recent_outdoor_c < HEATING_LIMIT_C:
+        if indoor_c is not None and self._is_heating:
             outdoor_c = self._recent_outdoor_c if outdoor_c is None else outdoor_c
             self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw)
         return {}
@@ -132,30 +164,81 @@ class HeatPump(Asset):
         return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
 
     def controller_state(self) -> State:
-        return {"indoors": self._indoors.state(), "running": self._compressor.running.state()}
+        return {
+            "indoors": self._indoors.state(),
+            "running": self._compressor.running.state(),
+            "logged_s": self._control.finder.log.end_s,
+        }
 
     def restore_controller_state(self, state: State) -> None:
         self._indoors.restore(state["indoors"])
         self._compressor.running.restore(state["running"])
+        self._control.finder.forget(state["logged_s"])
 
     def forecast_and_offer(self, situation: Situation) -> tuple[dict[str, Forecast], Offer]:
-        power, present = situation.forecasts["power_kw"], situation.present
+        power, present, plan = situation.forecasts["power_kw"], situation.present, situation.plan
         start_s = int(situation.now_s - situation.now_s % STEP_S)
         times_s = start_s + STEP_S * np.arange(HORIZON_STEPS + OVERHANG_STEPS)
+        is_running = (present or {}).get("power_kw", 0.0) > RUNNING_KW
+        choice = self._control.choice(self.calendar, 0 if is_running else self._compressor.rested_s)
+        words = self._control.describe(self.calendar, choice, self._compressor.full.seen_kw)
+        mode, schedule = ControlMode(*words, choice.certainty), self._schedule(situation, choice)
+        power, cycling_kw = scheduled_power(power, schedule, self._full_kw)
         has_sensor = start_s - self._indoor_seen_s < DAY_S
         if present is None or (has_sensor and "indoor_c" not in present):
             empty = Offer.empty(power.mean[:HORIZON_STEPS])
-            return situation.forecasts, replace(empty, basis="configured")
-        rooms, plan = self._rooms(situation, present.get("indoor_c"), times_s), situation.plan
-        pump = self._pump(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
-        offer = heat_pump_offer(pump, rooms, power, situation.rival, situation.levels, plan)
+            return {"power_kw": power}, replace(empty, basis="configured", mode=mode)
+        rooms = self._rooms(situation, present.get("indoor_c"), times_s)
+        may_boost = schedule.is_fed | self._overrides(choice)
+        limits = self._limits(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
+        is_own = not present.get("hot_water") and not plan.is_disturbed
+        now_kw = present.get("power_kw") if is_own else None
+        powers_kw = self._full_kw, self._compressor.least_kw, self._unseen_kw, now_kw
+        usual_kw = situation.forecasts["power_kw"].mean
+        pump = Pump(*powers_kw, self._compressor.modulates, usual_kw, schedule, may_boost, *limits)
+        offer = heat_pump_offer(
+            pump, rooms, power, cycling_kw, situation.rival, situation.levels, plan
+        )
         if plan:
-            free_kw = np.maximum(power.centred_paths(), 0)
-            power = overlay_plan(power, free_kw, planned_power(pump.full_kw, free_kw, plan))
-        return {"power_kw": power}, offer
+            free_kw, is_fed = np.maximum(power.centred_paths(), 0), schedule.states != BARRED
+            planned_kw = planned_power(pump.full_kw, free_kw, is_fed, may_boost, plan)
+            power = overlay_plan(power, free_kw, planned_kw)
+        return {"power_kw": power}, replace(offer, mode=mode)
+
+    def trace(self, quarter: Bin) -> dict[str, float | None]:
+        means = {name: quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water")}
+        return means | {"indoor_c": quarter.ends.get(self.series("indoor_c"))}
+
+    def hindsight(self, past: Past) -> Hindsight:
+        """Return for how long the measured rooms would have borne each activation."""
+        choice = self._control.choice(self.calendar, self._compressor.rested_s)
+        is_fed = self._control.was_fed(self.calendar, choice, past.start_s, past.steps)
+        may_boost = is_fed | self._overrides(choice)
+        for_rooms, steps = 1 - np.nan_to_num(past["hot_water"]), np.arange(past.steps)
+        power_kw = past["power_kw"] * for_rooms
+        full_kw = np.maximum(self._full_kw * may_boost * for_rooms, power_kw)
+        found = Hindsight.of_power(power_kw, 0, full_kw)
+        if not self._building.is_known or np.isnan(past["indoor_c"]).all():
+            return found
+        lowest_c, highest_c = self._band(
+            self._indoors.at(self.calendar, past.start_s, past.steps)[0]
+        )
+        outdoor_c = np.nan_to_num(past["outdoor_c"], nan=self._recent_outdoor_c)
+        pauses, boosts = (
+            longest_in_hindsight(self._building, margin_k, moved_kw, outdoor_c)
+            + np.where(np.isnan(margin_k), np.nan, 0)
+            for margin_k, moved_kw in (
+                (through_bars(past["indoor_c"] - lowest_c, is_fed), power_kw),
+                (highest_c - past["indoor_c"], full_kw - power_kw + self._unseen_kw),
+            )
+        )
+        bars = next_false(may_boost)
+        boosts = np.minimum(boosts, np.where(bars < past.steps, bars - steps, np.inf))
+        return found.with_holds(pauses * STEP_S, boosts * STEP_S)
 
     def learnt(self) -> dict[str, float]:
-        facts = {"full_power_kw": round(self._compressor.full_kw, 1)}
+        full = self._compressor.full
+        facts = {"full_power_kw": round(min(full.seen_kw, full.ceiling_kw or np.inf), 1)}
         if self._building.is_known:
             facts["time_constant_h"] = round(self._building.time_constant_h)
             facts["electric_w_per_k"] = round(1000 * self._building.kw_per_k)
@@ -166,6 +249,8 @@ class HeatPump(Asset):
             "building": Part.of(self._building),
             "compressor": Part.of(self._compressor),
             "indoors": Part.of(self._indoors),
+            "earlier days": Part.of(self._control.finder.log.earlier),
+            "today": Part.of(self._control.finder.log.today),
             "seen": Part(self, lambda: [self._outdoor_c, self._indoor_seen_s], self._restore_seen),
         }
 
@@ -175,6 +260,37 @@ class HeatPump(Asset):
     @property
     def _recent_outdoor_c(self) -> float:
         return USUAL_OUTDOOR_C if self._outdoor_c is None else self._outdoor_c
+
+    @property
+    def _is_heating(self) -> bool:
+        return self._recent_outdoor_c < HEATING_LIMIT_C
+
+    @property
+    def _full_kw(self) -> float:
+        """Return its full power. Only a ceiling that the log shows lowers a configured one."""
+        full = self._compressor.full
+        return float(min(self.settings.max_kw or full.seen_kw, full.ceiling_kw or np.inf))
+
+    @property
+    def _unseen_kw(self) -> float:
+        """Return how much more than full power an activation may bring out."""
+        most_kw = self.settings.max_kw or self._building.design_kw
+        return float(max(most_kw - self._full_kw, 0) * self._compressor.modulates)
+
+    def _overrides(self, choice: Choice) -> bool:
+        return self.settings.boost_overrides and not choice.is_off
+
+    def _schedule(self, situation: Situation, choice: Choice) -> Schedule:
+        return self._control.schedule(
+            self.calendar,
+            choice,
+            self._compressor.full.seen_kw,
+            int(situation.now_s - situation.now_s % STEP_S),
+            situation.prices,
+            situation.surplus_or_unknown_kw(),
+            modulates=self._compressor.modulates,
+            is_cold=self._recent_outdoor_c < COLD_C,
+        )
 
     def _rooms(self, situation: Situation, indoor_c: float | None, times_s: Ints) -> Rooms | None:
         usual_c, spread_k = self._indoors.at(self.calendar, int(times_s[0]), len(times_s))
@@ -190,19 +306,20 @@ class HeatPump(Asset):
             np.full_like(usual_c, settings.max_c) if settings.max_c else usual_c + BAND_K,
         )
 
-    def _pump(self, situation: Situation, times_s: Ints, *, is_measured: bool) -> Pump:
+    def _limits(
+        self, situation: Situation, times_s: Ints, *, is_measured: bool
+    ) -> tuple[Limit, Limit]:
+        """Return what the compressor allows of a pause, and of a run."""
         settings, present = self.settings, situation.present or {}
-        full_kw = settings.max_kw or self._compressor.full_kw
         running, switched_s = self._compressor.last_switch(situation.now_s, present.get("power_kw"))
         since_s = np.maximum(times_s, situation.now_s) - switched_s
-        is_heating = self._recent_outdoor_c < HEATING_LIMIT_C and present.get("heat_kw", 0.0) > -1
+        is_heating = self._is_heating and present.get("heat_kw", 0.0) > -1
         may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
         may_run = is_heating & (running | (since_s >= settings.min_pause_s))
-        may_run &= self._compressor.full_kw > RUNNING_KW  # else the heating is switched off
+        may_run &= self._compressor.full.seen_kw > RUNNING_KW  # It may never have been switched on.
         hold_s = settings.max_hold_s
         if hold_s is None:
             hold_s = DAY_S if is_measured else CONFIGURED_HOLD_S
-        may_have_more = self._compressor.modulates and not settings.max_kw
         if not is_measured and "indoor_c" in present:  # the building is not learnt yet
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
@@ -210,12 +327,7 @@ class HeatPump(Asset):
         # Booked pauses within a day either way count towards the daily limit.
         paused_s = STEP_S * situation.plan.shares(HORIZON_STEPS)[0]
         left_s -= np.convolve(paused_s, np.ones(2 * STEPS_PER_DAY - 1), "same")
-        is_own = not present.get("hot_water") and not situation.plan.is_disturbed
-        return Pump(
-            full_kw,
-            self._compressor.least_kw,
-            max(self._building.design_kw - full_kw, 0) * may_have_more,
-            present.get("power_kw") if is_own else None,
+        return (
             Limit(may_pause, settings.min_pause_s, hold_s, left_s),
             Limit(may_run, settings.min_run_s, hold_s, np.full(HORIZON_STEPS, float(DAY_S))),
         )
