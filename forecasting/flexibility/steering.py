@@ -91,7 +91,7 @@ class Steering:
             days + PRIOR_DAYS
         )
         rates, excess = rates[:-1], rates[-1] - AIM * risk
-        aim = np.clip(AIM * risk - FEEDBACK * excess, LOWEST_AIM * risk, risk)
+        aim = np.clip(AIM * risk - FEEDBACK * excess, LOWEST_AIM * risk, AIM * risk)
         # Where no caution would have helped, more of it than the best needs is of no use.
         is_safe = (rates <= aim) | (~_IS_BOLD & (rates <= rates.min() + 0.1 * risk))
         merit = np.where(is_safe, kept_size[:-1] + 1e-6 * _NOMINAL, -1 - rates)
