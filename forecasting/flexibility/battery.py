@@ -98,6 +98,8 @@ def battery_hindsight(
     battery: Battery, content_kwh: Floats, power_kw: Floats, pv_kw: Floats
 ) -> Hindsight:
     """Return what the measured content at each step's start, and the powers, would have allowed."""
+    # The final taper is an allowance, which no reading at a hold's start can confirm.
+    battery = replace(battery, final_taper=0.0)
     # Holds come in whole ticks, so one that falls short within its last tick was kept.
     stock_s, room_s = (np.maximum(each, 0) + TICK_S for each in _lasts_s(battery, content_kwh, 0))
     pv_kw = np.nan_to_num(pv_kw)
