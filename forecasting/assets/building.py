@@ -26,6 +26,7 @@ FEWEST_STEPS, AVERAGED_STEPS = 3 * STEPS_PER_DAY, 10 * STEPS_PER_DAY
 INFORMATIVE_SWING = 0.16
 LEAST_LIFT_K, LEAST_KW = 3.0, 0.05
 DESIGN_LIFT_K, DESIGN_OUTDOOR_C = 33.0, -12.0
+SIZING_ALLOWANCE = 24 / 18  # Pumps are sized to do a day's work despite six hours of blocking.
 
 
 def relative_cop(outdoor_c: Floats | float) -> Floats:
@@ -55,7 +56,8 @@ class Building:
     @property
     def design_kw(self) -> float:
         """Return the electric power of a heat pump that is sized for the coldest day here."""
-        return self.kw_per_k * DESIGN_LIFT_K / float(relative_cop(DESIGN_OUTDOOR_C))
+        needed_kw = self.kw_per_k * DESIGN_LIFT_K / float(relative_cop(DESIGN_OUTDOOR_C))
+        return SIZING_ALLOWANCE * needed_kw
 
     def learn(self, start_s: int, indoor_c: float, outdoor_c: float, power_kw: float) -> None:
         """Learn from the rooms' temperature at a step's end, and the step's other means."""

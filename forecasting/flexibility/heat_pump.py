@@ -30,9 +30,9 @@ PRESENT_FADES_H = 6.0  # how long the rooms remember their present temperature
 PRESENT_LASTS_H = 1 / 3  # The power just read goes on for about a compressor's shortest run.
 LEAST_SPREAD_K = 0.1
 REBOUND_PACE_H = 2.0
-# Firm power fails when the weather turns unforeseen. Those days are among the scenarios
-# afterwards, so a deeper cut by the audit would count them twice.
-DEEPEST_FIRM_CUT = 0.2
+# A pump that modulates by the weather fails its firm power when that turns unforeseen. Those days
+# are among the scenarios afterwards, so a deeper cut by the audit would count them twice.
+DEEPEST_FIRM_CUT = 0.1
 AFTERMATH_STEPS = 16  # A pause may be felt for this long after its end.
 # People notice this many kelvin hours outside the band. The last excess lingers after a hold.
 NOTICEABLE_K_H, LINGERS_H = 0.1, 0.5
@@ -153,8 +153,10 @@ def heat_pump_offer(
         held = promise(longest, moved_kw, *terms, level, STEP_S, plan)
         sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - peaking_kw, 0)
         holds = np.tile(held.hold_s / STEP_S, (len(shares), 1))
-        firm = level.firm._replace(cut=min(level.firm.cut, DEEPEST_FIRM_CUT))
-        level = level._replace(hold=Caution(), firm=firm)
+        level = level._replace(hold=Caution())
+        if pump.modulates and pump.schedule.sampled_kw is None:
+            cut, shrink = (min(by, DEEPEST_FIRM_CUT) for by in (level.firm.cut, level.firm.shrink))
+            level = level._replace(firm=level.firm._replace(cut=cut, shrink=shrink))
         sharp = promise(holds, np.minimum(sharp_kw, moved_kw), *terms, level, STEP_S, NO_PLAN)
         held = replace(held, firm_kw=sharp.firm_kw, firm_spread_kw=sharp.firm_spread_kw)
         held = restrict(held, limit.allowed & is_free)
