@@ -307,7 +307,7 @@ class CarTrial(Trial):
             surplus_kw = self._add_pv(random.uniform(7, 11) * habits.sunshine(random, days))
             allowed = np.minimum(surplus_kw / rate_kw, 1) * (surplus_kw > self.LEAST_KW)
         elif run != "at-once":
-            allowed = 1.0 * ((hour_of_day(days) - 23) % 24 < 13)
+            allowed = np.where((hour_of_day(days) - 23) % 24 < 13, 1.0, 0.0)
         power_kw, wanted_kwh, max_kw, self._unmet_kwh = np.zeros((4, count))
         self._leaves, self._inputs = np.arange(count), {"allowed": allowed}
         self._states = {"wanted_kwh": wanted_kwh, "max_kw": max_kw}
@@ -333,7 +333,7 @@ class CarTrial(Trial):
             car = self._rewind(starts)
             for _ in range(PER_DAY):
                 low += car.step(Conditions(0, TICK_H), INCREASE) >= 0.9 * car.max_kw
-            return np.minimum(low, staying)
+            return np.asarray(np.minimum(low, staying))
         while (high - low > 1).any():
             car, middle = self._rewind(starts), (low + high) // 2
             for tick in range(min(int(staying.max()), 2 * PER_DAY)):

@@ -77,7 +77,9 @@ def coming_stays(car: Car, plugged: Forecast, power: Forecast, plan: Plan) -> St
     rate_kw = _rates_kw(car, numbers, power_kw, stay_kwh, this_stay)
     left_kwh, catch_up_kw = _left_kwh(car, len(there))[:, None], rate_kw * there
     is_begun = this_stay & (not car.is_waiting and not plan.is_disturbed)
-    power_kw[is_begun] = _charged(left_kwh, car.power_kw * this_stay, numbers)[is_begun]
+    power_kw[is_begun] = _charged(left_kwh, np.where(this_stay, car.power_kw, 0.0), numbers)[
+        is_begun
+    ]
     if charging := car.charging:
         allowed_kw = np.minimum(charging.allowed_kw[rows], rate_kw) * present
         if not plan.is_disturbed:
@@ -217,7 +219,9 @@ def _left_kwh(car: Car, count: int) -> Floats:
     # It may be about to stop, or take more than it ever has.
     least_kwh = min(larger, default=0.0) * car.is_waiting
     left_kwh = np.array([least_kwh, *larger, max(larger, default=0) + car.stays.rate_kw])
-    return np.interp(stratified_uniform(count), np.linspace(0, 1, len(left_kwh)), left_kwh)
+    return np.asarray(
+        np.interp(stratified_uniform(count), np.linspace(0, 1, len(left_kwh)), left_kwh)
+    )
 
 
 def _charged(stay_kwh: Floats, allowed_kw: Floats, numbers: Ints) -> Floats:
@@ -225,7 +229,7 @@ def _charged(stay_kwh: Floats, allowed_kw: Floats, numbers: Ints) -> Floats:
     before_kw = allowed_kw.cumsum(axis=1) - allowed_kw
     is_first = numbers != np.roll(numbers, 1, axis=1)
     before_kw -= np.maximum.accumulate(before_kw * is_first, axis=1)
-    return np.clip(stay_kwh / STEP_H - before_kw, 0, allowed_kw)
+    return np.asarray(np.clip(stay_kwh / STEP_H - before_kw, 0, allowed_kw))
 
 
 def _stay_numbers(there: Flags) -> Ints:

@@ -261,7 +261,7 @@ def _comfortable_steps(
 def _effects(building: Building, steps: int) -> Floats:
     """Return the effect of a kelvin of lift in each step on the rooms in each later one."""
     ahead = np.arange(steps)
-    return np.triu(building.response(steps)[np.abs(ahead - ahead[:, None])])
+    return np.asarray(np.triu(building.response(steps)[np.abs(ahead - ahead[:, None])]))
 
 
 def _beyond_band_k(effects: Floats, lifts: Floats, margin_k: Floats, starts: int) -> Floats:
