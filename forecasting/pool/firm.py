@@ -54,21 +54,13 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
     held, and that is set against the baseline of the duration asked for.
     """
     steps = assets.baseline_kw.shape[1]
-    longer = shift_repeating(assets.baseline_kw, 0, steps + STEPS_PER_DAY + 1)
-    summed = np.hstack([np.zeros_like(longer[:, :1]), longer.cumsum(axis=1)])
-    held_kw = [
-        _mean_over(summed, each.hold_s) + each.sign * each.power_kw for each in assets.directions
-    ]
-    span_kw = _span(assets, held_kw)
-    z_scores = [NormalDist().inv_cdf(each) for each in assets.confidence.clip(0.6, 0.99).tolist()]
+    summed = summed_baseline(assets)
+    held_kw = [held_power_kw(summed, each) for each in assets.directions]
+    lowest_kw, highest_kw = power_range(assets, held_kw)
+    span_kw = (highest_kw - lowest_kw)[:, None]
     terms = np.empty((2, len(durations_s), ROWS, steps))
     for direction, (offers, running_kw) in enumerate(zip(assets.directions, held_kw, strict=True)):
-        # A firm power of zero only says that the deviation is large.
-        stated_sd = (offers.power_kw - offers.firm_kw) / np.array(z_scores)[:, None]
-        stated_sd[offers.firm_kw <= 0] = np.inf
-        # The less of a power is firm, the more it hangs on when the asset happens to run, and the
-        # faster its uncertainty grows in a shorter part of the hold.
-        timing = np.clip(1.2 * (1 - offers.firm_kw / (offers.power_kw + 1e-6)), 0, 1)
+        stated_sd, timing = stated_uncertainty(offers, assets.confidence)
         for number, duration_s in enumerate(durations_s):
             length = duration_s // STEP_S
             usual_kw = (summed[:, length : length + steps] - summed[:, :steps]) / length
@@ -104,14 +96,53 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
 
 
 def firm_kw(terms: Floats) -> Floats:
-    """Return the firm power. The sum lies within the span, so it is skewed as a beta variable."""
+    """Return the firm power of the proven assets."""
     sd = np.sqrt(terms[COMMON] ** 2 + terms[OWN_SQUARED])
     power_kw = np.maximum(terms[POWER] - terms[UNPROVEN], 0)
-    count = np.maximum(terms[ASSETS] * power_kw / (power_kw + terms[UNPROVEN] + TINY), 1)
-    room_kw = np.maximum(terms[SPAN] - power_kw, 0)
+    count = terms[ASSETS] * power_kw / (power_kw + terms[UNPROVEN] + TINY)
+    return low_end_kw(power_kw, sd, terms[SPAN], count)
+
+
+def low_end_kw(power_kw: Floats, sd: Floats, span_kw: Floats, count: Floats) -> Floats:
+    """Return what a sum reaches with CONFIDENCE. Within its span, it is skewed as a beta."""
+    count, room_kw = np.maximum(count, 1), np.maximum(span_kw - power_kw, 0)
     skew = 2 * (room_kw - power_kw) * sd / (power_kw * room_kw + sd**2 + TINY)
     skew = skew.clip(-MOST_SKEW, MOST_SKEW) * count / (count + FEW_ASSETS)
     return np.asarray(np.maximum(power_kw + sd * skewed(-MARGIN - MARGIN_FOR_ONE / count, skew), 0))
+
+
+def summed_baseline(assets: Assets) -> Floats:
+    """Return the baselines' cumulative sums, which reach a day past their end."""
+    longer = shift_repeating(assets.baseline_kw, 0, assets.baseline_kw.shape[1] + STEPS_PER_DAY + 1)
+    return np.hstack([np.zeros_like(longer[:, :1]), longer.cumsum(axis=1)])
+
+
+def held_power_kw(summed: Floats, offers: Shifts) -> Floats:
+    """Return the power at which an asset runs while it is held, for a start at each step."""
+    return _mean_over(summed, offers.hold_s) + offers.sign * offers.power_kw
+
+
+def power_range(assets: Assets, held_kw: list[Floats]) -> tuple[Floats, Floats]:
+    """Return each asset's lowest power and its highest, as far as its offer shows them."""
+    seen = np.hstack(
+        [
+            np.where(offers.hold_s > 0, running_kw, assets.baseline_kw)
+            for offers, running_kw in zip(assets.directions, held_kw, strict=True)
+        ]
+    )
+    return np.minimum(seen.min(axis=1), 0), seen.max(axis=1)
+
+
+def stated_uncertainty(offers: Shifts, confidence: Floats) -> tuple[Floats, Floats]:
+    """Return the deviation of each offer's power, and how much that hangs on timing, from 0 to 1.
+
+    The less of a power is firm, the more it hangs on when the asset happens to run, and the faster
+    its uncertainty grows in a shorter part of the hold.
+    """
+    z_scores = [NormalDist().inv_cdf(each) for each in confidence.clip(0.6, 0.99).tolist()]
+    sd = (offers.power_kw - offers.firm_kw) / np.array(z_scores)[:, None]
+    sd[offers.firm_kw <= 0] = np.inf  # A firm power of zero only says that the deviation is large.
+    return sd, np.clip(1.2 * (1 - offers.firm_kw / (offers.power_kw + 1e-6)), 0, 1)
 
 
 def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
@@ -122,14 +153,3 @@ def _mean_over(summed: Floats, hold_s: Floats) -> Floats:
     low, high = (np.take_along_axis(summed, ends + more, axis=1) for more in (0, 1))
     gained = low + (length - whole) * (high - low) - summed[:, : hold_s.shape[1]]
     return np.asarray(gained / length, summed.dtype)
-
-
-def _span(assets: Assets, held_kw: list[Floats]) -> Floats:
-    """Return each asset's highest power minus its lowest, as far as its offer shows them."""
-    seen = np.hstack(
-        [
-            np.where(offers.hold_s > 0, running_kw, assets.baseline_kw)
-            for offers, running_kw in zip(assets.directions, held_kw, strict=True)
-        ]
-    )
-    return np.asarray(seen.max(axis=1) - np.minimum(seen.min(axis=1), 0))[:, None]
