@@ -43,7 +43,9 @@ def test_every_setting_is_described():
 )
 def test_every_payload_key_is_described(module, page):
     types = {each for each in vars(module).values() if isinstance(each, msgspec.StructMeta)}
-    assert not undocumented(types - {messages.Message}, "mqtt.md", "activation.md", page)
+    assert not undocumented(
+        types - {messages.Message}, "mqtt.md", "activation.md", "orders.md", page
+    )
 
 
 def test_the_example_configuration_loads():

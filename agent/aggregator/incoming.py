@@ -11,12 +11,14 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from agent.common.contract import site
+from agent.common.contract.pool import Block
 from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, Curve, Quality
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
 
 LARGEST_BYTES = 256 * 1024
 ROUNDING = 0.002
+MOST_ACTIVATIONS = 256
 # These are the rows of a packed forecast, and of a packed offer.
 MEAN, QUANTILES, ENERGIES = 0, slice(1, 6), slice(6, 9)
 BASELINE, REDUCE, INCREASE = 0, slice(1, 4), slice(4, 7)
@@ -46,7 +48,13 @@ _Problem: Any = _subset(site.Problem, "", {"subject": "", "message": ""})
 _NO_FAULT = {"steps": 0, "rmse": 0, "cover90": 1, "persistence_rmse": float("inf")}
 _SeriesScore: Any = _subset(site.SeriesScore, "", _NO_FAULT, steps=float)
 _Shift = _subset(site.Shift, "hold_s power_kw firm_kw", {}, hold_s=Curve)
-Status = _subset(site.Status, "state", {"problems": []}, problems=list[_Problem])
+Status = _subset(
+    site.SiteStatus,
+    "state",
+    {"problems": [], "opted_out": {}},
+    problems=list[_Problem],
+    opted_out=Annotated[dict[str, site.Instant], Meta(max_length=64)],
+)
 Measurement = _subset(site.Measurement, "start values", {"step_s": STEP_S, "final": False})
 Score = _subset(site.Score, "", {"series": {}}, series=dict[str, _SeriesScore | None])
 _OfferScore: Any = _subset(site.OfferScore, "tried", {"hold_kept": None, "firm_kept": None})
@@ -63,11 +71,26 @@ Forecast = _subset(
 Flexibility = _subset(
     site.Flexibility,
     f"{_OUTLOOK} baseline_kw reduce increase",
-    {"confidence": 0.95, "excludes": [], "kind": None},
+    {"confidence": 0.95, "excludes": [], "kind": None, "follows_signal": False, "activations": []},
     reduce=_Shift,
     increase=_Shift,
     confidence=Annotated[float, Meta(gt=0, le=1)],
     excludes=Annotated[list[str], Meta(max_length=16)],
+)
+Receipt = _subset(
+    site.Receipt, "id state", {"offered_s": None, "reason": None}, offered_s=float | None
+)
+Signal = _subset(site.Signal, "id state", {"reason": None}, reason=str | None)
+_DELIVERED = ("delivered_kwh", "rebound_kwh", "released", "reason", "steps_start")
+_Powers = Annotated[list[float | None], Meta(max_length=2 * HORIZON_STEPS)]
+Delivery = _subset(
+    site.Delivery,
+    "id start end final",
+    dict.fromkeys(_DELIVERED) | {"coverage": 1.0, "baseline_kw": [], "measured_kw": []},
+    reason=str | None,
+    steps_start=site.Instant | None,
+    baseline_kw=_Powers,
+    measured_kw=_Powers,
 )
 
 
@@ -83,8 +106,11 @@ class PackedOutlook:
     confidence: float = 1.0
     excludes: tuple[str, ...] = ()
     kind: str | None = None  # of its asset
-    sites: int = 1  # This and `is_learnt` matter only in a pool of pools.
+    follows_signal: bool = False
+    activations: tuple[str, ...] = ()
+    sites: int = 1  # This and the rest matter only in a pool of pools.
     is_learnt: bool = False
+    blocks: Sequence[Block] = ()
 
     def is_usable(self, now_s: float) -> bool:
         return now_s < self.expires_s and self.quality != "stale"
@@ -148,7 +174,8 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
         raise Rejected("its firm_kw is above its power_kw")
     found = pack_outlook(offer, rows, now_s)
     found.confidence, found.excludes = offer.confidence, tuple(offer.excludes)
-    found.kind = _shared(offer.kind)
+    found.kind, found.follows_signal = _shared(offer.kind), offer.follows_signal
+    found.activations = tuple(each[:128] for each in offer.activations[-MOST_ACTIVATIONS:])
     return found
 
 

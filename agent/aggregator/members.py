@@ -2,8 +2,9 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 
 from agent.aggregator.incoming import PackedOutlook, Rejected
 from agent.aggregator.records import Records, describe_failures
@@ -23,6 +24,7 @@ class Member:
 
     state: str | None = None
     problem: str = ""
+    opted_out: Mapping[str, datetime] | None = None  # until when, by asset
     badly_forecast: str = ""  # the name of such a series
     records: Records = field(default_factory=dict)
     digests: dict[str, int] = field(default_factory=dict)  # of every topic's payload
@@ -62,7 +64,7 @@ class Members(ABC):
 
     def __init__(self, names: Sequence[str], durations_s: Sequence[int], most_kw: float) -> None:
         """Without `names`, everyone who publishes is a member."""
-        self.names, self._durations_s, self._most_kw = names, durations_s, most_kw
+        self.names, self._durations_s, self.most_kw = names, durations_s, most_kw
         self.by_name = {name: Member() for name in names}
         self.changes = 0
         self.is_full = False
@@ -136,7 +138,7 @@ class Members(ABC):
         member.outlooks.pop(kind, None)
         member.rejected.pop(kind, None)
         if kind == "status":
-            member.state, member.problem = None, ""
+            member.state, member.problem, member.opted_out = None, "", None
         if kind == "score":
             member.badly_forecast, member.records = "", {}
 

@@ -75,7 +75,12 @@ class Pools(Members):
             return None
         if kind == "flexibility":
             offer = decode(payload, PoolFlexibility)
-            return replace(pack_outlook(offer, self._offer_rows(offer), now_s), sites=offer.sites)
+            if any(
+                each.firm_kw > ASSETS_PER_SITE * offer.sites * self.most_kw for each in offer.blocks
+            ):
+                raise Rejected("a block holds more than its sites can")
+            packed = pack_outlook(offer, self._offer_rows(offer), now_s)
+            return replace(packed, sites=offer.sites, blocks=offer.blocks)
         forecast = decode(payload, PoolForecast)
         rows = np.zeros((ENERGY_TERMS.stop, HORIZON_STEPS))
         parts = [self._check_curves([forecast.mean], forecast.sites)]
@@ -118,6 +123,6 @@ class Pools(Members):
         if not all(curves):
             raise Rejected("an offset is missing")
         largest = max(abs(value) for curve in curves for value in curve)
-        if sites > MOST_SITES or largest > slack * sites * self._most_kw:
+        if sites > MOST_SITES or largest > slack * sites * self.most_kw:
             raise Rejected("it holds more than its sites can")
         return np.array(curves, float)

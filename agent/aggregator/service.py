@@ -10,13 +10,18 @@ from pathlib import Path
 import msgspec
 
 from agent.aggregator import correlations
+from agent.aggregator.blocks import BlockCache
+from agent.aggregator.market import Market
 from agent.aggregator.members import Members
+from agent.aggregator.orders.board import OrderBoard, most_relevant
+from agent.aggregator.orders.link import OrderLink
 from agent.aggregator.sites import Sites
 from agent.aggregator.subscriber import QUIET_S, UNUSED, Subscriber
 from agent.aggregator.summary import Summary, publications, summarise
 from agent.common import clock
 from agent.common.contract.site import Problem, offline_status, topic
 from agent.common.errors import UserError
+from agent.common.mqtt.client import MQTTMessage
 from agent.common.mqtt.reconnect import Reconnector
 from agent.common.mqtt.session import Session, SubscriptionRefused
 from agent.common.mqtt.settings import Broker
@@ -34,10 +39,21 @@ MOST_IN_FLIGHT = 20  # So many missing messages may simply have been on their wa
 
 class Service:
     def __init__(
-        self, name: str, members: Members, brokers: list[Broker], folder: Path, *, publishes: bool
+        self,
+        name: str,
+        members: Members,
+        brokers: list[Broker],
+        folder: Path,
+        market: Market,
+        orders: OrderLink | None = None,
+        *,
+        publishes: bool,
     ) -> None:
+        """With `orders`, the pool takes orders. Without, it shows those of a process that does."""
         self._name, self._members, self._brokers = name, members, brokers
-        self._publishes = publishes
+        self._publishes, self._orders = publishes, orders
+        self._blocks = BlockCache(members, market, orders.dispatcher if orders else None)
+        self._board = OrderBoard(name)
         self._path = correlations.path_in(folder, name)
         self._problems: dict[str, Problem] = {}
         self._published: set[str] = set()
@@ -61,7 +77,9 @@ class Service:
         reconnector = Reconnector(self._brokers, BACKOFF_S)
         own_id = self._own_id if self._publishes else _temporary_id()
         will = offline_status(f"pool/{self._name}") if self._publishes else None
-        has_old_session, has_worked = self._publishes, False
+        # A pool that takes orders keeps its session, so the broker holds what comes meanwhile.
+        ends_session = self._publishes and not self._orders
+        has_old_session, has_worked = ends_session, False
         said: set[str] = set()
 
         def connect(broker: Broker) -> None:
@@ -70,8 +88,12 @@ class Service:
             if has_old_session and persistent:  # An earlier run may have had other sites.
                 Session(broker, own_id).close()
             has_old_session = False
-            client_id, receive = reconnector.client_id(own_id), self._subscriber.receive
+            client_id, receive = reconnector.client_id(own_id), self._receive
             session = Session(broker, client_id, will, persistent=persistent, receive=receive)
+            if self._orders:
+                self._orders.subscribe(session)
+            elif not self._publishes:
+                self._board.subscribe(session)
             self._catch_up(session, qos=1)
             has_worked = True
             reconnector.reset()
@@ -80,7 +102,7 @@ class Service:
             if will:
                 session.publish(will.topic, will.encoded(), retain=True)
             session.close()
-            if self._publishes:
+            if ends_session:
                 # A clean session ends the persistent one, for which the broker would go on queuing.
                 with suppress(UserError):
                     Session(broker, own_id).close()
@@ -98,8 +120,14 @@ class Service:
         if problem := self._problems.get("store"):
             say(f"{problem.message}; {problem.remedy}")
 
+    def _receive(self, message: MQTTMessage) -> None:
+        self._subscriber.receive(message)
+        if self._orders:
+            self._orders.receive(message.topic, bytes(message.payload))
+
     def _sum_retained(self, broker: Broker) -> Summary:
-        with closing(Session(broker, _temporary_id(), receive=self._subscriber.receive)) as session:
+        with closing(Session(broker, _temporary_id(), receive=self._receive)) as session:
+            self._board.subscribe(session)
             self._catch_up(session, qos=0)
             return self._sum(session)
 
@@ -128,19 +156,22 @@ class Service:
         self, session: Session, stopping: threading.Event, show: Callable[[Summary], None]
     ) -> None:
         """Sum anew when members have changed, each minute, and when a quarter hour begins."""
-        seen = -1
+        seen: tuple[int, ...] = ()
         earliest = latest = time.monotonic()
         recovery_due = latest + RECOVER_EVERY_S
         while not stopping.is_set():
+            if self._orders:
+                self._orders.work(session)
             now = time.monotonic()
+            news = self._members.changes, (self._orders or self._board).changes
             # A sum amid a flood of messages would only delay the one after it.
             delay_s = 0 if now - session.last_received >= QUIET_S else FLOOD_DELAY_S
             if now >= recovery_due:
                 self._recover(session, is_new=False)
                 self._save()
                 recovery_due = now + RECOVER_EVERY_S
-            elif now >= latest or (self._members.changes != seen and now >= earliest + delay_s):
-                seen = self._members.changes
+            elif now >= latest or (news != seen and now >= earliest + delay_s):
+                seen = news
                 next_step = now + STEP_S - clock.wall() % STEP_S
                 show(self._sum(session))
                 earliest = time.monotonic() + max(SHORTEST_GAP_S, REST_FACTOR * self._cost_s)
@@ -149,7 +180,9 @@ class Service:
 
     def _sum(self, session: Session) -> Summary:
         started = time.process_time()
-        summary = summarise(self._name, self._members, [*self._problems.values()], clock.wall())
+        problems = [*self._problems.values(), *(self._orders.problems() if self._orders else ())]
+        summary = summarise(self._name, self._members, problems, clock.wall(), self._blocks)
+        summary.orders = most_relevant((self._orders or self._board).statuses())
         self._cost_s = time.process_time() - started
         if self._publishes and not self._publish(session, summary):
             remedy = f"let this login write {topic('pool', '#')}, or give --no-publish"

@@ -35,6 +35,9 @@ FEWEST_SCORED_STEPS, LEAST_COVER, MOST_OF_PERSISTENCE = 3 * HORIZON_STEPS, 0.7, 
 HABITUAL_KINDS = {"home", "boiler", "ev"}
 KIND_BY_QUANTITY = {"load_kw": "home", "draw_kw": "boiler", "plugged": "ev"}
 
+OFFER = "flexibility/"  # An offer's topic is this and its asset.
+
+AssetKey = tuple[str, str]  # a site and one of its assets
 Offers = dict[str, PackedOutlook]  # of one site, by asset
 
 
@@ -50,50 +53,85 @@ class Sites(Members):
     ) -> None:
         super().__init__(names, durations_s, most_kw)
         self.learner = CorrelationLearner()
+        self._voted: tuple[int, set[str]] = -1, set()  # `changes` at the last vote, and its result
 
     def totals(self, now_s: float) -> Totals:
         forecasts: dict[str, list[PackedOutlook]] = defaultdict(list)
-        offers: dict[int, list[tuple[Offers, Records]]] = defaultdict(list)
-        votes: Counter[str] = Counter()  # Series are summed by name, so most sites decide.
         totals = Totals(self._durations_s)
         for member in self.by_name.values():
-            own: dict[int, Offers] = defaultdict(dict)
+            offers = []
             for kind, outlook in member.current(now_s):
                 family, _, name = kind.partition("/")
                 if family == "forecast":
                     forecasts[name.replace("/", ".")].append(outlook)
                 else:
-                    own[outlook.steps_passed(now_s)][name] = outlook
-            for late, assets in _drop_excluded(own):
-                offers[late].append((assets, member.records))
-            for name, is_habitual in _follows_habits(member.outlooks).items():
-                votes[name] += 1 if is_habitual else -1
-            if own:
-                totals.offering[next(iter(own[min(own)].values())).quality] += 1
-        habitual = set(+votes)
+                    offers.append(outlook)
+            if offers:
+                totals.offering[max(offers, key=lambda each: each.start_s).quality] += 1
+        habitual = self._habitual()
         for series in sorted(forecasts, key=lambda name: -len(forecasts[name]))[:MOST_SERIES]:
             total = _sum_forecasts(forecasts[series], self._correlation(series, habitual), now_s)
             total.is_learnt = self.learner.correlations.get(series, Correlation()).is_learnt
             totals.series[series] = total
-        for late, sites in offers.items():
-            for first in range(0, len(sites), BATCH):
-                batch = self._assets(sites[first : first + BATCH], habitual)
-                baseline_kw = batch.baseline_kw.sum(axis=0, dtype=float)
-                totals.baseline_kw += shift_repeating(baseline_kw, late)
-                totals.offer_terms += shift_with_zeros(offer_terms(batch, self._durations_s), late)
+        for late, _, batch in self.batches(now_s):
+            baseline_kw = batch.baseline_kw.sum(axis=0, dtype=float)
+            totals.baseline_kw += shift_repeating(baseline_kw, late)
+            totals.offer_terms += shift_with_zeros(offer_terms(batch, self._durations_s), late)
         return totals
+
+    def batches(
+        self, now_s: float, *, followers_only: bool = False
+    ) -> Iterator[tuple[int, list[AssetKey], Assets]]:
+        """Yield the usable offers in batches, each with its age in steps and its assets' names."""
+        by_age: dict[int, list[tuple[str, Offers]]] = defaultdict(list)
+        for site, member in self.by_name.items():
+            own: dict[int, Offers] = defaultdict(dict)
+            for kind, outlook in member.current(now_s):
+                if kind.startswith(OFFER) and (outlook.follows_signal or not followers_only):
+                    own[outlook.steps_passed(now_s)][kind.removeprefix(OFFER)] = outlook
+            for late, offers in _drop_excluded(own):
+                by_age[late].append((site, offers))
+        for late, sites in by_age.items():
+            for first in range(0, len(sites), BATCH):
+                batch = sites[first : first + BATCH]
+                keys = [(site, asset) for site, offers in batch for asset in offers]
+                records = [(offers, self.by_name[site].records) for site, offers in batch]
+                yield late, keys, self._assets(records, self._habitual())
+
+    def offer(self, site: str, asset: str) -> PackedOutlook | None:
+        member = self.by_name.get(site)
+        return member.outlooks.get(OFFER + asset) if member else None
+
+    def excluded_by(self, site: str, asset: str) -> list[str]:
+        """Return the site's other assets that cannot be taken together with this one."""
+        if not (own := self.offer(site, asset)):
+            return []
+        outlooks = self.by_name[site].outlooks.items()
+        offers = ((k.removeprefix(OFFER), each) for k, each in outlooks if k.startswith(OFFER))
+        return [each[0] for each in offers if _exclude_each_other((asset, own), each)]
+
+    def _habitual(self) -> set[str]:
+        """Return the assets that follow people. Series are summed by name, so most sites decide."""
+        if self._voted[0] != self.changes:
+            votes: Counter[str] = Counter()
+            for member in self.by_name.values():
+                for name, is_habitual in _follows_habits(member.outlooks).items():
+                    votes[name] += 1 if is_habitual else -1
+            self._voted = self.changes, set(+votes)
+        return self._voted[1]
 
     def _read(
         self, name: str, member: Member, kind: str, payload: bytes, now_s: float
     ) -> PackedOutlook | None:
         if kind.startswith("forecast/"):
-            return incoming.read_forecast(payload, kind, now_s, self._most_kw)
-        if kind.startswith("flexibility/"):
-            return incoming.read_offer(payload, now_s, self._most_kw)
+            return incoming.read_forecast(payload, kind, now_s, self.most_kw)
+        if kind.startswith(OFFER):
+            return incoming.read_offer(payload, now_s, self.most_kw)
         if kind == "status":
             status = incoming.decode(payload, incoming.Status)
             problems = (f"{each.subject}: {each.message}" for each in status.problems)
             member.state, member.problem = status.state, next(problems, "")[:200]
+            member.opted_out = status.opted_out or None
         elif kind == "score":
             member.badly_forecast = _find_poor_score(payload)
             member.records = read_records(payload)

@@ -1,13 +1,20 @@
 """The pool at one moment: what is printed, and what is published."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import asdict
 
 from agent import __version__
+from agent.aggregator.blocks import BlockCache
 from agent.aggregator.members import Member, Members
 from agent.aggregator.pools import Pools
 from agent.aggregator.totals import flexibility_payload, forecast_payloads
-from agent.common.contract.pool import Counts, PoolFlexibility, PoolForecast, PoolStatus
+from agent.common.contract.pool import (
+    Counts,
+    OrderStatus,
+    PoolFlexibility,
+    PoolForecast,
+    PoolStatus,
+)
 from agent.common.contract.site import Problem, topic
 
 # The worst comes first.
@@ -26,10 +33,19 @@ class Summary(Counts, kw_only=True):
     attention: list[Concern]
     forecast: dict[str, PoolForecast]
     flexibility: PoolFlexibility
+    orders: list[OrderStatus] = field(default_factory=list)
 
 
-def summarise(name: str, members: Members, problems: list[Problem], now_s: float) -> Summary:
+def summarise(
+    name: str,
+    members: Members,
+    problems: list[Problem],
+    now_s: float,
+    blocks: BlockCache | None = None,
+) -> Summary:
     totals = members.totals(now_s)
+    flexibility = flexibility_payload(totals, now_s)
+    flexibility.blocks = blocks.current(totals, now_s) if blocks else []
     attention = [
         Concern(member_name, *found)
         for member_name, member in members.by_name.items()
@@ -51,7 +67,7 @@ def summarise(name: str, members: Members, problems: list[Problem], now_s: float
         problems=problems,
         attention=attention,
         forecast=forecast_payloads(totals, now_s),
-        flexibility=flexibility_payload(totals, now_s),
+        flexibility=flexibility,
     )
 
 

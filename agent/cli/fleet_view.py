@@ -1,14 +1,17 @@
 """Shows a pool's summary in the terminal."""
 
 import sys
+from collections import Counter
 from datetime import timedelta
 
 import click
 
+from agent.aggregator.records import DIRECTIONS
 from agent.aggregator.summary import Summary
 from agent.analyst.report.formatting import plural
+from agent.cli.order_view import headline
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
-from agent.common.contract.pool import Counts, PoolShift
+from agent.common.contract.pool import Block, Counts, PoolShift
 from forecasting.core.time import HOUR_S, STEP_S
 
 MOST_ROWS = 6
@@ -23,7 +26,9 @@ def refresh(summary: Summary) -> None:
     else:
         time = summary.flexibility.issued.astimezone()
         problems = [f"{each.message}; {each.remedy}" for each in summary.problems]
-        click.echo(". ".join([f"{time:%Y-%m-%d %H:%M:%S} {_counts(summary)}", *problems]))
+        states = Counter(each.state for each in summary.orders if not each.final)
+        orders = [f"{plural(count, 'order')} {state}" for state, count in states.items()]
+        click.echo(". ".join([f"{time:%Y-%m-%d %H:%M:%S} {_counts(summary)}", *problems, *orders]))
 
 
 def show(summary: Summary) -> None:
@@ -45,6 +50,26 @@ def show(summary: Summary) -> None:
                 powers = f" {shift.firm_kw[1]:.1f} ({shift.power_kw[1]:.1f})"
                 parts += [(f" {direction}", COLOURS[direction]), powers.ljust(22)]
             screen.line(*parts)
+    _blocks(screen, offer.blocks)
+    if summary.orders:
+        screen.heading("Orders")
+    for order in summary.orders[:MOST_ROWS]:
+        screen.line(*headline(order), indent=2)
+    if (more := len(summary.orders) - MOST_ROWS) > 0:
+        screen.line((f"and {more} more; --json lists them", "dim"), indent=2)
+
+
+def _blocks(screen: Screen, blocks: list[Block]) -> None:
+    if not any(each.firm_kw for each in blocks):
+        return
+    starts = sorted({each.start for each in blocks})[:MOST_ROWS]
+    powers_kw = {(each.direction, each.start): each.firm_kw for each in blocks}
+    screen.heading("Blocks: kW in every quarter hour")
+    times = "".join(f"{start.astimezone():%a %H:%M}".rjust(11) for start in starts)
+    screen.line(("from".rjust(MARGIN - 1) + times, "dim"))
+    for direction in DIRECTIONS:
+        cells = (f"{powers_kw.get((direction, start), 0):11.1f}" for start in starts)
+        screen.line((direction.rjust(MARGIN - 1), COLOURS[direction]), *cells)
 
 
 def _counts(summary: Summary) -> str:

@@ -46,3 +46,14 @@ def encode_messages(sites):
         for site, payloads in sites.items()
         for kind, each in payloads.items()
     ]
+
+
+def follower(now_s, hold_s=6 * 3600, **keys):
+    """A load that draws a sure 2 kW of its 3 kW, and follows the signal."""
+    shifts = {"reduce": shift(hold_s, 2.0, 2.0), "increase": shift(hold_s, 1.0, 1.0)}
+    return offer(now_s, 2.0, **shifts, follows_signal=True) | outlook(now_s, 86400) | keys
+
+
+def order(start_s, end_s, power_kw, name="o", direction="reduce", **keys):
+    times = {"start": stamp(start_s), "end": stamp(end_s)}
+    return {"id": name, "direction": direction, **times, "power_kw": power_kw} | keys

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 from contextlib import closing, suppress
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -100,6 +101,35 @@ def test_the_access_list_confines_a_gateway_to_its_own_topics(tmp_path, mosquitt
         eventually(lambda: len(pool.messages) >= 2 and neighbour.messages)
     assert [m.topic[12:] for m in pool.messages] == ["a/score", "b/status"]
     assert [m.topic[12:] for m in neighbour.messages] == ["b/status"]
+
+
+def test_the_access_list_gives_the_pool_a_trader_and_a_relay_each_its_own_part(tmp_path, mosquitto):
+    port, relay_name = free_port(), "home-17.boiler"
+    may_send = {
+        "home-17": ["home-17/signal/car", "home-17/signal/boiler"],
+        "b": ["b/signal/boiler"],
+        relay_name: [],
+        "trader": ["pool/all/input/order"],
+        "pool": ["home-17/input/activation", "pool/all/order/a", "pool/all/flexibility"],
+    }
+    topics = [name for names in may_send.values() for name in names]
+    with (
+        mosquitto_on(tmp_path, port, logins(tmp_path, *may_send)),
+        Subscriber(port, login=("pool", "s3cret"), checked=False) as pool,
+        Subscriber(port, login=("trader", "s3cret"), checked=False) as trader,
+        Subscriber(port, login=(relay_name, "s3cret"), checked=False) as relay,
+    ):
+        for user, name in [*product(may_send, topics), ("home-17", "home-17/signal/boiler")]:
+            session = Session(Broker("127.0.0.1", port, None, user, "s3cret"), user)
+            with closing(session), suppress(UserError):
+                session.publish(f"flexcast/v1/{name}", user.encode(), retain=False)
+        eventually(
+            lambda: all(len(s.messages) >= n for s, n in ((pool, 8), (trader, 3), (relay, 2)))
+        )
+    allowed = {(user, name) for user, names in may_send.items() for name in names}
+    assert {(m.payload.decode(), m.topic[12:]) for m in pool.messages} == allowed
+    assert {m.topic[12:17] for m in trader.messages} == {"pool/"}
+    assert [m.topic[12:] for m in relay.messages] == 2 * ["home-17/signal/boiler"]
 
 
 def test_a_gateway_whose_status_never_comes_back_says_so(tmp_path, mosquitto, monkeypatch):

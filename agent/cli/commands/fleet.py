@@ -1,20 +1,26 @@
-"""`flexcast fleet` watches many sites and publishes their sum."""
+"""`flexcast fleet` watches many sites, publishes their sum, and can take orders for it."""
 
+import math
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
 from agent.aggregator.group import read_group
+from agent.aggregator.market import STEP_KW, Market
 from agent.aggregator.members import Members
+from agent.aggregator.orders.link import open_orders
 from agent.aggregator.pools import Pools
 from agent.aggregator.service import Service
 from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
 from agent.aggregator.summary import Summary
 from agent.cli.common import FILE, duration_s, json_option, print_json, stop_on_signal
+from agent.cli.pool_options import broker_options, zone_or_local
 from agent.common.contract.names import check_name
 from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.common.terminal import say
+from agent.gateway.config.place import find_calendar
 from forecasting.core.time import DAY_S, STEP_S
 
 MOST_DURATIONS = 8
@@ -27,23 +33,23 @@ def _durations(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...
     return found or list(DURATIONS_S)
 
 
+def _block(ctx: click.Context, param: click.Parameter, text: str) -> int:
+    length_s = duration_s(ctx, param, text)
+    if not length_s or length_s % STEP_S or DAY_S % length_s:
+        raise click.BadParameter("give whole quarter hours that divide a day, such as 30m or 4h")
+    return length_s
+
+
 def _usual_folder() -> Path:
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
     return Path(os.environ.get("STATE_DIRECTORY") or Path(state, "flexcast"))
 
 
 @click.command("fleet")
-@click.option(
-    "--broker",
-    "urls",
-    metavar="URL",
-    required=True,
-    multiple=True,
-    help="mqtt://host:port or mqtts://host:port. Repeat it for each node of a cluster.",
-)
-@click.option("--name", default="all", show_default=True, help="The pool's name in its topics.")
+@broker_options
 @click.option("--once", is_flag=True, help="Sum the retained messages, and end.")
 @click.option("--no-publish", is_flag=True, help="Only look: publish and save nothing.")
+@click.option("--dispatch", is_flag=True, help="Take orders, and send the sites their activations.")
 @click.option("--sites", "group", type=FILE, metavar="FILE", help="Only these: one id a line.")
 @click.option(
     "--pool", "pools", metavar="NAME", multiple=True, help="Sum this pool, not sites. Repeatable."
@@ -57,6 +63,25 @@ def _usual_folder() -> Path:
     help="Of the firm power. Repeatable.  [default: 15m, 1h, 2h, 4h]",
 )
 @click.option(
+    "--block",
+    "block_s",
+    metavar="TIME",
+    default="4h",
+    show_default=True,
+    callback=_block,
+    help="The length of the market's blocks, from local midnight.",
+)
+@click.option(
+    "--block-step-kw",
+    "step_kw",
+    type=click.FloatRange(0.001, 1e6),
+    default=STEP_KW,
+    show_default=True,
+    help="A block's power is rounded down to a multiple of this.",
+)
+@click.option("--timezone", metavar="ZONE", help="The market's.  [default: this machine's]")
+@click.option("--holidays", metavar="REGION", help="For the markets' baselines, such as GB-ENG.")
+@click.option(
     "--max-kw",
     type=click.IntRange(1, 100_000),
     default=int(MOST_KW),
@@ -68,22 +93,22 @@ def _usual_folder() -> Path:
     type=FILE,
     metavar="FOLDER",
     default=_usual_folder,
-    help="For what it learns.  [default: $STATE_DIRECTORY, else ~/.local/state/flexcast]",
+    help="For all that it keeps.  [default: $STATE_DIRECTORY, else ~/.local/state/flexcast]",
 )
-@click.option("--username", help="For the broker.")
-@click.option("--password-file", metavar="FILE", help="Holds the password.")
-@click.option("--ca-file", metavar="FILE", help="The broker's authority.  [default: the system's]")
-@click.option("--cert-file", metavar="FILE", help="A client certificate.")
-@click.option("--key-file", metavar="FILE", help="Its key.")
 @json_option
 def command(
     urls: tuple[str, ...],
     name: str,
     once: bool,
     no_publish: bool,
+    dispatch: bool,
     group: Path | None,
     pools: tuple[str, ...],
     durations_s: list[int],
+    block_s: int,
+    step_kw: float,
+    timezone: str | None,
+    holidays: str | None,
     max_kw: int,
     data_dir: Path,
     as_json: bool,
@@ -96,13 +121,17 @@ def command(
         raise click.UsageError("--pool and --sites do not go together")
     if name in pools:
         raise click.UsageError(f"the pool {name} cannot sum itself: give it another --name")
+    if dispatch and (once or no_publish or pools):
+        raise click.UsageError("--dispatch does not go with --once, --no-publish or --pool")
+    if math.isnan(step_kw):
+        raise click.UsageError("--block-step-kw is not a number")
+    market = Market(find_calendar(zone_or_local(timezone), holidays), block_s, step_kw)
     brokers = build_brokers(MqttSettings(list(urls), **login), Path())
     members: Members
     if pools:
         members = Pools(sorted(set(pools)), durations_s, max_kw)
     else:
         members = Sites(read_group(group) if group else (), durations_s, max_kw)
-    service = Service(name, members, brokers, data_dir, publishes=not no_publish)
 
     def show(summary: Summary) -> None:
         if not as_json:
@@ -113,7 +142,14 @@ def command(
             say(f"{problem.message}; {problem.remedy}")
         return print_json(summary)
 
-    if once:
-        show(service.once())
-    else:
-        service.run(stop_on_signal(), show, say)
+    with ExitStack() as stack:
+        orders = None
+        if dispatch and isinstance(members, Sites):
+            orders = stack.enter_context(open_orders(name, members, market, data_dir))
+        service = Service(
+            name, members, brokers, data_dir, market, orders, publishes=not no_publish
+        )
+        if once:
+            show(service.once())
+        else:
+            service.run(stop_on_signal(), show, say)

@@ -8,7 +8,14 @@ from msgspec import Struct
 
 from agent.common.contract import site
 from agent.common.contract.inputs import INPUTS
-from agent.common.contract.pool import PoolFlexibility, PoolForecast, PoolStatus
+from agent.common.contract.pool import (
+    Order,
+    OrderCancellation,
+    OrderStatus,
+    PoolFlexibility,
+    PoolForecast,
+    PoolStatus,
+)
 
 
 class S2Message(Struct):
@@ -87,5 +94,18 @@ CHANNELS = {
     ),
     "pool-flexibility": Channel(
         "flexibility", (PoolFlexibility,), "What the pool can move.", is_pool=True
+    ),
+    "pool-input-order": Channel(
+        "input/order",
+        (Order, OrderCancellation),
+        "The pool is to move a power, or that is called off.",
+        retained=None,
+        is_pool=True,
+    ),
+    "pool-order": Channel(
+        "order/{id}",
+        (OrderStatus,),
+        "How an order stands. An empty message removes it.",
+        is_pool=True,
     ),
 }

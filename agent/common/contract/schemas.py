@@ -38,6 +38,7 @@ BINDING_VERSION = "0.2.0"
 PARAMETERS = {
     "site": "The site's id: letters, digits, - and _, and never `pool`.",
     "pool": "The pool's name.",
+    "id": "The order's id: letters, digits, - and _.",
     "asset": "An asset's name, or `home` for the inflexible load.",
     "quantity": "Such as `power_kw`: its last word is the unit.",
     "message": "`power_forecast`, `system_description`, `usage_forecast` or `leakage_behaviour`.",

@@ -86,10 +86,14 @@ class Session:
 
     def publish(self, topic: str, payload: bytes, *, retain: bool) -> None:
         """Send a message at QoS 1, and return once the broker has acknowledged it."""
-        sent = self._client.publish(topic, payload, qos=1, retain=retain)
-        if sent.rc:
-            raise self._lost()
-        self._wait(sent.is_published, REPLY_TIMEOUT_S)
+        self.publish_all([(topic, payload)], retain=retain)
+
+    def publish_all(self, messages: Sequence[tuple[str, bytes]], *, retain: bool) -> None:
+        """Send topics and payloads as `publish` does, but without a wait between them."""
+        for sent in [self._client.publish(*each, qos=1, retain=retain) for each in messages]:
+            if sent.rc:
+                raise self._lost()
+            self._wait(sent.is_published, REPLY_TIMEOUT_S)
 
     def publish_now_or_never(self, take: Callable[[], Mapping[str, bytes]]) -> None:
         """Send messages that must not arrive late. `take` gives their payloads by topic.

@@ -1,0 +1,1 @@
+"""Orders: a trader asks for a power, the pool activates its sites, and settles what they moved."""
