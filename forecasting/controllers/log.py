@@ -106,6 +106,13 @@ class ControlLog:
         for days in self.earlier, self.today:
             days.values[:3, np.abs(days.values[5] / RESOLUTIONS[5] - level) <= tolerance] = np.nan
 
+    def forget_levels(self, above: float, up_to: float) -> None:
+        """Drop the levels in this range."""
+        column = Entry._fields.index("level")
+        for days in self.earlier, self.today:
+            levels = days.values[column] / RESOLUTIONS[column]
+            days.values[column, (above < levels) & (levels <= up_to)] = np.nan
+
     def _cut(self, start_s: int, end_s: int) -> Floats:
         steps = (end_s - start_s) // STEP_S
         if start_s >= self.today.start_s:

@@ -5,6 +5,7 @@ against legionella. Both are found in one log, in which the level is the sensed 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ SAME_SETPOINT_K = 3.0  # Stops that differ by less are the estimate's noise.
 PLAINLY_COLD_K = 4.0  # This far below its band, no error explains why a heater rests.
 FLAT_OUT_SHARE = 0.8  # A heat pump's power varies, so from here on it may be giving its all.
 RECENT_STOPS = 7
+SETBACK_K, FEWEST_STRAY_HOURS = 8.0, 3
 UNKNOWN = np.full(2, np.nan)
 
 
@@ -39,12 +41,25 @@ class Hotter:
     setpoint_c: float
 
 
+class Extras(NamedTuple):
+    """What a tank does beside its usual programme."""
+
+    hotter: Hotter | None = None
+    minimum_c: float | None = None  # what it keeps outside its hours, if those cut no supply
+
+
+class Programmes(NamedTuple):
+    usual: Programme
+    hotter: Programme | None
+    minimum: Programme | None
+
+
 class TankControl:
     def __init__(self, tank: Tank) -> None:
         self.thermostat = ThermostatLearner(tank)
         self.finder = ControllerFinder((OnCall, SwitchedOff, PvSurplus, PastDays))
         self._tank = tank
-        self._hotter: tuple[tuple[Choice, int], Hotter | None] | None = None
+        self._extras: tuple[Choice, int, Extras] | None = None  # with what they were found for
 
     def begin_step(self, calendar: Calendar, start_s: int) -> None:
         """Tell the thermostat's learner whether the heater is fed in the step that it sees next."""
@@ -91,13 +106,24 @@ class TankControl:
 
     def describe(self, calendar: Calendar) -> tuple[str, str]:
         """Return how it is run, in a word and in a sentence."""
-        choice, hotter = self.choice(calendar), self.hotter(calendar)
+        choice, (hotter, minimum_c) = self.choice(calendar), self.extras(calendar)
         names = choice.name.replace(OnCall.name, "thermostat").split("+")
         words = choice.describe("heats")
         if hotter:
             names += hotter.choice.name.split("+")
             words += hotter.choice.describe(f"; and to {hotter.setpoint_c:.0f} °C")
+        if minimum_c is not None:
+            words += f"; and to {minimum_c:.0f} °C at any time"
         return "+".join(dict.fromkeys(names)), words
+
+    def forecast_trust(self, calendar: Calendar) -> float:
+        """Return how far a forecast from the heater's own past should replace a simulation.
+
+        That forecast knows no rule. So it serves a plain thermostat, and else as far as the rule
+        is in doubt: wholly once that is as likely wrong as right.
+        """
+        choice = self.choice(calendar)
+        return 1.0 if isinstance(choice.rules[0], OnCall) else min(2 * (1 - choice.certainty), 1.0)
 
     def programmes(
         self,
@@ -106,20 +132,25 @@ class TankControl:
         prices: Floats,
         surplus_kw: Floats,
         power_kw: float | None,
-    ) -> list[Programme]:
-        """Return the usual programme and any hotter one. `power_kw` is what was just read."""
-        full_kw = self._tank.heater_kw
-        outlook = self.finder.outlook(calendar, full_kw, start_s, prices, surplus_kw)
-        found = [Programme(self.thermostat.setpoint_c, self._share(outlook.power_kw()))]
-        if hotter := self.hotter(calendar):
-            outlook = self.finder.outlook_of(hotter.choice, calendar, start_s, prices, surplus_kw)
-            found.append(Programme(hotter.setpoint_c, self._share(outlook.power_kw())))
+    ) -> Programmes:
+        """Return its programmes from `start_s` on. `power_kw` is what was just read."""
+
+        def programme(choice: Choice, setpoint_c: float) -> Programme:
+            outlook = self.finder.outlook_of(choice, calendar, start_s, prices, surplus_kw)
+            return Programme(setpoint_c, self._share(outlook.power_kw()))
+
+        found, minimum_c = self.extras(calendar)
+        usual = programme(self.choice(calendar), self.thermostat.setpoint_c)
+        hotter = programme(found.choice, found.setpoint_c) if found else None
         if power_kw is not None and self.thermostat.runs_at(power_kw):
             # A heater that runs is fed, whatever was expected.
-            share = min(power_kw / self.thermostat.full_kw, 1.0)
-            for each in found:
-                each.supply[:, 0] = share * ((each.supply[:, 0] > 0) | (each is found[0]))
-        return found
+            usual.supply[:, 0] = min(power_kw / self.thermostat.full_kw, 1.0)
+            if hotter:
+                hotter.supply[:, 0] = usual.supply[:, 0] * (hotter.supply[:, 0] > 0)
+        always = np.broadcast_to(1.0, surplus_kw.shape)
+        return Programmes(
+            usual, hotter, None if minimum_c is None else Programme(minimum_c, always)
+        )
 
     def past_supplies(self, calendar: Calendar, start_s: int, steps: int) -> Floats:
         """Return the share of full power that past steps had, in all and for a hotter programme."""
@@ -128,24 +159,25 @@ class TankControl:
         columns = self.finder.log.read(first_s, first_s + count * STEP_S)
         power_kw, _, highest_kw, prices, surplus_kw = columns[:5]
         signals = Signals(calendar.local_steps(first_s, count, STEP_S), prices, surplus_kw)
-        hotter = self.hotter(calendar)
+        hotter = self.extras(calendar).hotter
         hotter_kw = hotter.choice.rules[0].power_kw(signals) if hotter else np.zeros(count)
-        asked_kw = np.maximum(self.choice(calendar).rules[0].power_kw(signals), hotter_kw)
+        usual = self.finder.usual(calendar, self._tank.heater_kw).rules[0]
+        asked_kw = np.maximum(usual.power_kw(signals), hotter_kw)
         # Where the log shows what it was fed, that overrules the rules.
         is_known = highest_kw - power_kw > 0.5 * self._tank.heater_kw
         asked_kw = np.where(is_known, power_kw, np.fmax(asked_kw, power_kw))
         supplies = self._share(np.array([asked_kw, np.minimum(hotter_kw, asked_kw)]))
         return supplies[:, STEPS_PER_DAY:-STEPS_PER_DAY]
 
-    def hotter(self, calendar: Calendar) -> Hotter | None:
-        if self.choice(calendar).is_off:
-            return None
-        full_kw = self._tank.heater_kw
-        key = self.finder.usual(calendar, full_kw), round(self.thermostat.setpoint_c)
-        if not self._hotter or self._hotter[0][0] is not key[0] or self._hotter[0][1] != key[1]:
-            past = self.finder.past(calendar, full_kw, self.finder.fitted_until_s)
-            self._hotter = key, find_hotter(past, key[1])
-        return self._hotter[1]
+    def extras(self, calendar: Calendar) -> Extras:
+        choice, setpoint_c = self.choice(calendar), round(self.thermostat.setpoint_c)
+        if choice.is_off:
+            return Extras()
+        if not self._extras or self._extras[0] is not choice or self._extras[1] != setpoint_c:
+            past = self.finder.past(calendar, self._tank.heater_kw, self.finder.fitted_until_s)
+            found = find_hotter(past, setpoint_c), find_minimum(past, choice.rules[0], setpoint_c)
+            self._extras = choice, setpoint_c, Extras(*found)
+        return self._extras[2]
 
     def _started_at(self, start_s: int) -> bool:
         before_kw, then_kw = self.finder.log.read(start_s - STEP_S, start_s + STEP_S)[0]
@@ -163,6 +195,8 @@ class TankControl:
         if found_c < before_c - SAME_SETPOINT_K:
             # Since it was turned down, the tank has seemed cold while its heater rested.
             self.finder.forget(self.finder.log.end_s - 2 * DAY_S, keep_power=True)
+            # Its runs up to the old setpoint would pass for a hotter programme.
+            self.finder.log.forget_levels(found_c + SAME_SETPOINT_K, before_c + SAME_SETPOINT_K)
         self.thermostat.setpoint_c = found_c
 
     def _log_barred_hours(self, calendar: Calendar, start_s: int) -> None:
@@ -199,6 +233,25 @@ def present_setpoint(stops_c: Floats, before_c: float, *, is_on_call: bool) -> f
             before_c = float(stops_c[-1])
     alike_c = np.sort(stops_c[np.abs(stops_c - before_c) < SAME_SETPOINT_K])
     return float(alike_c[len(alike_c) // 2]) if len(alike_c) else before_c
+
+
+def find_minimum(past: Past, rule: Rule, setpoint_c: float) -> float | None:
+    """Return the temperature up to which the heater also runs outside its hours, if it does.
+
+    Such runs start whenever the tank gets cold, and end far below the setpoint. Those of a time
+    switch that has not been found yet all start at the same time of day.
+    """
+    names = {part.name for part in rule.parts}
+    if FixedHours.name not in names or CheapestHours.name in names:
+        return None
+    runs = past.power_kw > IDLE_SHARE * past.full_kw
+    firsts, ends = np.flatnonzero(np.diff(runs, prepend=False, append=False)).reshape(-1, 2).T
+    fed = np.append(0, ((rule.power_kw(past) > 0) | (past.surplus_kw > 0)).cumsum())
+    is_stray = (fed[ends] == fed[firsts]) & (past.level[ends - 1] < setpoint_c - SETBACK_K)
+    hours = past.local_steps[firsts[is_stray]] * STEP_S // HOUR_S % 24
+    if len(set(hours.tolist())) < FEWEST_STRAY_HOURS:
+        return None
+    return float(np.sort(past.level[ends[is_stray] - 1])[len(hours) // 2])
 
 
 def find_hotter(past: Past, setpoint_c: float) -> Hotter | None:

@@ -19,7 +19,6 @@ from forecasting.flexibility.tank_holds import Course, longest_boosts, longest_p
 # With fewer past days than this, made-up days of heavy use fill the number.
 FEWEST_DAYS = 20
 LIMIT_TOLERANCE_K = 1.5  # The cut-out at `max_c` and the probes may disagree by this much.
-NEIGHBOURS = 0
 LEAD_STEPS = 4  # The forecast takes over this early, or the rise to the first peak would stay flat.
 
 
@@ -40,12 +39,12 @@ def boiler_offer(
     levels: Levels,
     rival: Forecast | None,
     plan: Plan = NO_PLAN,
-    usual_kw: Floats | None = None,
+    usual: tuple[Floats, float] | None = None,
 ) -> Offer:
     """Return the offer for all but the last OVERHANG_STEPS of the draw forecast.
 
-    `rival` is the power that a shared compressor needs for the rooms. `usual_kw` is a forecast of
-    the heater's own power, which knows neither the state nor the plan.
+    `rival` is the power that a shared compressor needs for the rooms. `usual` is a forecast of the
+    heater's own power, which knows neither the state nor the plan, and the trust in it up to 1.
     """
     tank, reach = state.tank, len(draw.mean)
     steps = reach - OVERHANG_STEPS
@@ -60,9 +59,7 @@ def boiler_offer(
 
     def shift(level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats) -> Shift:
         longest, starts = longest * TICKS_PER_STEP, np.arange(steps) * TICKS_PER_STEP
-        return promise(
-            longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan, NEIGHBOURS
-        )
+        return promise(longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan)
 
     pauses = longest_pauses(state, _one_day_longer(course), steps)
     supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)
@@ -75,8 +72,10 @@ def boiler_offer(
     increase = shift(levels.increase, boosts, spare_kw, baseline_kw)
 
     planned, more_kw = Forecast.of_paths(by_step_kw, weights), np.zeros(reach)
-    if usual_kw is not None:
-        share = forecast_share(power_kw, weights, reach) * ~plan.affected_steps(reach)
+    if usual is not None:
+        usual_kw, trust = usual
+        share = trust * forecast_share(power_kw, weights, reach) * ~plan.affected_steps(reach)
+        share *= supply.any(axis=0) & ~heater.hotter_supply.any(axis=0)
         share[0] = 0  # The present step has begun at the power that was just read.
         more_kw = share * (usual_kw - planned.mean)
     content_kwh = tank.content_kwh(float(state.layers.mean()))

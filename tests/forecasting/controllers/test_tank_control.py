@@ -57,7 +57,7 @@ def test_a_time_switch_is_not_taken_for_a_high_thermostat():
 def test_a_turned_setpoint_is_followed_within_two_days(turned_c):
     control = run(7, setpoint=lambda time_s: 60 if time_s < 5 * DAY_S else turned_c)
     assert control.thermostat.setpoint_c == pytest.approx(turned_c, abs=1.5)
-    assert control.choice(UTC).name == "on_call"
+    assert control.describe(UTC)[0] == "thermostat"
 
 
 def test_a_weekly_legionella_run_is_foreseen():
@@ -65,7 +65,7 @@ def test_a_weekly_legionella_run_is_foreseen():
         return 70 if time_s // DAY_S % 7 == 6 and 2 <= hour(time_s) < 4 else 60
 
     control = run(20, setpoint)
-    usual, hotter = programmes(control)
+    usual, hotter, _ = programmes(control)
     assert control.describe(UTC)[0] == "thermostat+weekly"
     assert control.describe(UTC)[1].endswith("on Sundays from 02:00")
     assert (usual.setpoint_c, hotter.setpoint_c) == pytest.approx((60, 70), abs=1.5)
@@ -83,10 +83,19 @@ def test_a_diverter_heats_beyond_the_setpoint_of_its_top_up():
         fed=lambda time_s: 1 if tops_up(time_s) else np.clip(sun_kw(time_s) / 3, 0, 1),
         surplus=sun_kw,
     )
-    usual, hotter = programmes(control)
+    usual, hotter, _ = programmes(control)
     assert control.describe(UTC)[0] == "surplus+timer"
     assert usual.setpoint_c == pytest.approx(50, abs=2)
     assert hotter.setpoint_c > 64
+
+
+def test_a_setback_is_told_from_a_cut_in_the_supply():
+    def is_day(time_s):
+        return 11 <= hour(time_s) < 15
+
+    set_back = run(7, setpoint=lambda time_s: 60 if is_day(time_s) else 30)
+    assert set_back.extras(UTC).minimum_c == pytest.approx(30, abs=6)
+    assert run(7, fed=is_day).extras(UTC).minimum_c is None
 
 
 def test_a_heater_that_is_switched_off_is_fed_again_once_it_has_heated():

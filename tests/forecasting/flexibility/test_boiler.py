@@ -163,8 +163,8 @@ def test_prices_rank_the_windows():
 def test_the_baseline_follows_the_state_first_and_the_heaters_forecast_afterwards():
     usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
     plain, found = (
-        boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), Levels.at(0.95), None, usual_kw=each)
-        for each in (None, usual_kw)
+        boiler_offer(*tank_at(20.0, 3.0), baths(VARIED), Levels.at(0.95), None, usual=each)
+        for each in (None, (usual_kw, 1.0))
     )
     assert found.baseline_kw[:8] == pytest.approx(3.0)
     assert found.baseline_kw[140:] == pytest.approx(usual_kw[140:192], abs=0.02)

@@ -227,16 +227,14 @@ class Boiler(Asset):
         programmes = control.programmes(calendar, start_s, situation.prices, surplus_kw, power_kw)
         learner = self._thermostat
         running = learner.running if power_kw is None else learner.runs_at(power_kw)
-        supply = np.max([each.supply for each in programmes], axis=0)
-        thermostat = Thermostat(state, *learner.setting, running, programmes)
-        hotter_supply = (
-            programmes[1].supply if programmes[1:] else np.broadcast_to(0.0, supply.shape)
-        )
+        thermostat = Thermostat(state, *learner.setting, running, list(filter(None, programmes)))
+        usual, hotter, _ = programmes
+        hotter_supply = hotter.supply if hotter else np.broadcast_to(0.0, draw.paths.shape)
+        supply = np.maximum(usual.supply, hotter_supply)
         heater = Heater(thermostat, supply, hotter_supply, self._boost_supply(supply))
-        # Only a plain thermostat's days are alike enough for a forecast of its power to help.
-        usual_kw = power.mean if mode.name == "thermostat" else None
+        forecast = power.mean, control.forecast_trust(calendar)
         offer = boiler_offer(
-            state, heater, draw, situation.levels, situation.rival, situation.plan, usual_kw
+            state, heater, draw, situation.levels, situation.rival, situation.plan, forecast
         )
         return forecasts | {"power_kw": offer.planned or power}, replace(offer, mode=mode)
 
@@ -276,7 +274,9 @@ class Boiler(Asset):
 
     def _boost_supply(self, supply: Floats) -> Floats:
         """Return the share of full power that a boost can get. None revives a dead heater."""
-        overrides = self.settings.boost_overrides and not self._control.choice(self.calendar).is_off
+        control, calendar = self._control, self.calendar
+        overrides = self.settings.boost_overrides or control.extras(calendar).minimum_c is not None
+        overrides &= not control.choice(calendar).is_off
         return np.broadcast_to(1.0, supply.shape) if overrides else supply
 
     def _celsius(self, gauges: Floats) -> Floats:
