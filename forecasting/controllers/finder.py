@@ -101,9 +101,13 @@ class ControllerFinder:
         last_s = self.log.end_s - STEP_S
         return last_s - last_s % (YOUNG_REFIT_S if is_young else DAY_S)
 
-    def forget(self, since_s: int, *, keep_power: bool = False) -> None:
-        """Drop misleading steps from the log, such as those that a late notice names."""
-        self.log.forget(since_s, keep_power=keep_power)
+    def forget(self, since_s: int) -> None:
+        """Drop the steps that a late notice shows to have been disturbed."""
+        self.log.forget(since_s)
+        self.refit()
+
+    def refit(self) -> None:
+        """Have the rules fitted anew, after a change to the past of the log."""
         self._fitted = self._checked = None
 
     def past(self, calendar: Calendar, full_kw: float, end_s: int | None = None) -> Past:

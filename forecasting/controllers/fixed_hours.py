@@ -49,10 +49,11 @@ class FixedHours(Override):
 
     def describe(self) -> str:
         workdays, weekends = (" and ".join(_periods(each)) for each in self.shares)
+        negation = "" if self.on_kw else "not "
         if workdays == weekends:
-            return workdays
+            return negation + workdays
         named = (workdays, "on workdays"), (weekends, "at weekends")
-        return ", ".join(f"{periods} {days}" for periods, days in named if periods)
+        return negation + ", ".join(f"{periods} {days}" for periods, days in named if periods)
 
     @property
     def parameters(self) -> int:

@@ -92,26 +92,21 @@ class ControlLog:
         """Return the columns of `Entry` x the steps between two times."""
         return np.asarray(self._cut(start_s, end_s) / RESOLUTIONS)
 
-    def forget(self, since_s: int, *, keep_power: bool = False) -> None:
-        """Drop what the device did since then, or only that it could have done otherwise."""
+    def forget(self, since_s: int) -> None:
+        """Drop what the device did since then, but keep the prices and the surplus."""
         for days in self.earlier, self.today:
-            powers = days.values[:3, max((since_s - days.start_s) // STEP_S, 0) :]
-            if keep_power:
-                powers[1:] = powers[0]
-            else:
-                powers[:] = np.nan
+            days.values[:3, max((since_s - days.start_s) // STEP_S, 0) :] = np.nan
 
-    def forget_level(self, level: float, tolerance: float) -> None:
-        """Drop what the device did in the steps that ended near this level."""
-        for days in self.earlier, self.today:
-            days.values[:3, np.abs(days.values[5] / RESOLUTIONS[5] - level) <= tolerance] = np.nan
+    def lower_limit(self, rests_above: float, unknown: tuple[float, float]) -> None:
+        """Correct the log for a device that turns out to stop at a lower level than was thought.
 
-    def forget_levels(self, above: float, up_to: float) -> None:
-        """Drop the levels in this range."""
+        It had no choice where it rested above `rests_above`. Levels within `unknown` are dropped.
+        """
         column = Entry._fields.index("level")
         for days in self.earlier, self.today:
-            levels = days.values[column] / RESOLUTIONS[column]
-            days.values[column, (above < levels) & (levels <= up_to)] = np.nan
+            levels, (power, _, highest) = days.values[column] / RESOLUTIONS[column], days.values[:3]
+            np.copyto(highest, power, where=levels > rests_above)
+            days.values[column, (unknown[0] < levels) & (levels <= unknown[1])] = np.nan
 
     def _cut(self, start_s: int, end_s: int) -> Floats:
         steps = (end_s - start_s) // STEP_S

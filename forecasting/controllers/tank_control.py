@@ -175,7 +175,8 @@ class TankControl:
             return Extras()
         if not self._extras or self._extras[0] is not choice or self._extras[1] != setpoint_c:
             past = self.finder.past(calendar, self._tank.heater_kw, self.finder.fitted_until_s)
-            found = find_hotter(past, setpoint_c), find_minimum(past, choice.rules[0], setpoint_c)
+            rule = choice.rules[0]
+            found = find_hotter(past, rule, setpoint_c), find_minimum(past, rule, setpoint_c)
             self._extras = choice, setpoint_c, Extras(*found)
         return self._extras[2]
 
@@ -188,15 +189,19 @@ class TankControl:
 
     def _learn_setpoint(self, calendar: Calendar) -> None:
         full_kw, before_c = self._tank.heater_kw, self.thermostat.setpoint_c
-        rule = self.finder.usual(calendar, full_kw).rules[0]
-        stops_c = thermostat_stops(self.finder.past(calendar, full_kw), rule, before_c)
-        stops_c = stops_c[stops_c > self._tank.comfort_c - SAME_SETPOINT_K]
+        past, rule = (
+            self.finder.past(calendar, full_kw),
+            self.finder.usual(calendar, full_kw).rules[0],
+        )
+        stops_c = thermostat_stops(past, rule, before_c, self._tank.comfort_c - SAME_SETPOINT_K)
         found_c = present_setpoint(stops_c, before_c, is_on_call=isinstance(rule, OnCall))
         if found_c < before_c - SAME_SETPOINT_K:
-            # Since it was turned down, the tank has seemed cold while its heater rested.
-            self.finder.forget(self.finder.log.end_s - 2 * DAY_S, keep_power=True)
-            # Its runs up to the old setpoint would pass for a hotter programme.
-            self.finder.log.forget_levels(found_c + SAME_SETPOINT_K, before_c + SAME_SETPOINT_K)
+            # The tank has seemed cold while its heater rested, and its runs up to the old
+            # setpoint would pass for a hotter programme.
+            cold_c = found_c - self.thermostat.setting[1] - PLAINLY_COLD_K
+            old_c = found_c + SAME_SETPOINT_K, before_c + SAME_SETPOINT_K
+            self.finder.log.lower_limit(cold_c, old_c)
+            self.finder.refit()
         self.thermostat.setpoint_c = found_c
 
     def _log_barred_hours(self, calendar: Calendar, start_s: int) -> None:
@@ -208,16 +213,23 @@ class TankControl:
         self.thermostat.barred_hours = []
 
 
-def thermostat_stops(past: Past, rule: Rule, setpoint_c: float) -> Floats:
-    """Return the temperatures at which the heater stopped although it was fed, oldest first."""
+def thermostat_stops(past: Past, rule: Rule, setpoint_c: float, lowest_c: float) -> Floats:
+    """Return the temperatures at which the thermostat seems to have stopped it, oldest first."""
     runs = past.power_kw > IDLE_SHARE * past.full_kw
-    is_fed = (rule.power_kw(past) > 0.5 * past.full_kw) & (past.weights > 0)
-    stops = runs[1:-1] & ~runs[2:] & is_fed[:-2] & is_fed[1:-1] & is_fed[2:]
-    levels_c = past.level[1:-1]
+    ends = runs[:-1] & ~runs[1:] & (past.weights[1:] > 0) & (past.level[:-1] > lowest_c)
+    stops = np.flatnonzero(ends[1:]) + 1
     # In sunshine it may have stopped for a cloud, or at the end of a hotter programme.
-    is_sunny = (past.surplus_kw[:-2] > 0) | (past.surplus_kw[1:-1] > 0)
-    is_solar = (levels_c > setpoint_c + SAME_SETPOINT_K) | isinstance(rule.parts[0], PvSurplus)
-    return np.asarray(levels_c[stops & ~(is_sunny & is_solar) & np.isfinite(levels_c)])
+    is_sunny = (past.surplus_kw[stops - 1] > 0) | (past.surplus_kw[stops] > 0)
+    is_hotter = past.level[stops] > setpoint_c + SAME_SETPOINT_K
+    stops = stops[~(is_sunny & (is_hotter | isinstance(rule.parts[0], PvSurplus)))]
+    is_fed = rule.power_kw(past) > 0.5 * past.full_kw
+    counts = is_fed[stops - 1] & is_fed[stops] & is_fed[stops + 1]
+    # A wrong setpoint leads to a wrong rule. So whatever that says, three stops at one
+    # temperature count, if they came at three times of day.
+    last = stops[-3:]
+    if len(set((past.local_steps[last] % STEPS_PER_DAY).tolist())) == 3:
+        counts[-3:] |= np.ptp(past.level[last]) < SAME_SETPOINT_K / 3
+    return np.asarray(past.level[stops[counts]])
 
 
 def present_setpoint(stops_c: Floats, before_c: float, *, is_on_call: bool) -> float:
@@ -254,7 +266,7 @@ def find_minimum(past: Past, rule: Rule, setpoint_c: float) -> float | None:
     return float(np.sort(past.level[ends[is_stray] - 1])[len(hours) // 2])
 
 
-def find_hotter(past: Past, setpoint_c: float) -> Hotter | None:
+def find_hotter(past: Past, usual: Rule, setpoint_c: float) -> Hotter | None:
     """Return the rule behind the runs that went beyond the usual setpoint, if there is one."""
     runs = past.power_kw > IDLE_SHARE * past.full_kw
     numbers = (runs & ~np.roll(runs, 1)).cumsum() * runs
@@ -275,4 +287,9 @@ def find_hotter(past: Past, setpoint_c: float) -> Hotter | None:
     )
     finder = ControllerFinder((SwitchedOff, PvSurplus), (FixedHours, CheapestHours, WeeklyRun))
     choice = finder.rank(past)
+    if isinstance(choice.rules[0], PvSurplus) and isinstance(usual, FixedHours):
+        # A diverter may stand aside while its timer tops the tank up.
+        aside = replace(usual, base=choice.rules[0], on_kw=0.0)
+        if aside.cost(past) < choice.rules[0].cost(past):
+            choice = replace(choice, rules=(aside,), chances=(1.0,))
     return None if choice.is_off else Hotter(choice, hotter_c)

@@ -60,6 +60,12 @@ def test_a_turned_setpoint_is_followed_within_two_days(turned_c):
     assert control.describe(UTC)[0] == "thermostat"
 
 
+def test_a_configured_setpoint_that_is_far_too_high_is_corrected():
+    control = run(4, setpoint=lambda _: 46)
+    assert control.thermostat.setpoint_c == pytest.approx(46, abs=1.5)
+    assert control.describe(UTC)[0] == "thermostat"
+
+
 def test_a_weekly_legionella_run_is_foreseen():
     def setpoint(time_s):
         return 70 if time_s // DAY_S % 7 == 6 and 2 <= hour(time_s) < 4 else 60
