@@ -35,9 +35,8 @@ class CheapestHours(Override):
         return best and replace(best, on_kw=running_kw(past, best.active(past)))
 
     def active(self, signals: Signals) -> Floats:
-        return 1.0 * (
-            (price_ranks(signals, self.day_start) < self.steps) & np.isfinite(signals.prices)
-        )
+        is_cheap = price_ranks(signals, self.day_start) < self.steps
+        return np.where(np.isfinite(signals.prices), is_cheap, 0.0)
 
     def describe(self) -> str:
         return f"in each day's {self.steps * STEP_H:g} cheapest hours"
@@ -64,7 +63,7 @@ class BelowPrice(Override):
         return replace(best, on_kw=running_kw(past, best.active(past)))
 
     def active(self, signals: Signals) -> Floats:
-        return 1.0 * (signals.prices <= self.limit)
+        return (signals.prices <= self.limit).astype(float)
 
     def describe(self) -> str:
         return f"at prices of up to {self.limit:.3g}"

@@ -117,9 +117,9 @@ class ControllerFinder:
         columns = self.log.read(start_s, end_s)
         is_known = np.isfinite(columns[:3]).all(axis=0)
         power_kw, lowest_kw, highest_kw = np.where(is_known, columns[:3], 0.0)
-        ages = np.arange(len(is_known))[::-1] / STEPS_PER_DAY
+        ages = np.arange(len(power_kw))[::-1] / STEPS_PER_DAY
         return Past(
-            local_steps=calendar.local_steps(start_s, len(is_known), STEP_S),
+            local_steps=calendar.local_steps(start_s, len(power_kw), STEP_S),
             prices=columns[3],
             surplus_kw=columns[4],
             power_kw=power_kw,

@@ -30,7 +30,8 @@ class FixedHours(Override):
             return None
 
         def hours(counted: Floats, assumed: Floats | float = -UNSEEN_COST) -> Floats:
-            on = _best_periods(np.bincount(slots, gains * counted, STEPS_PER_DAY) + assumed)
+            by_slot = np.bincount(slots, gains * counted, STEPS_PER_DAY).astype(float)
+            on = _best_periods(np.add(by_slot, assumed))
             return _with_edges(on, past, base_kw, past.weights * counted)
 
         every_day = hours(np.ones(len(slots)))
@@ -45,7 +46,7 @@ class FixedHours(Override):
 
     def active(self, signals: Signals) -> Floats:
         slots, is_weekend = _slots(signals.local_steps)
-        return self.shares[is_weekend.astype(int), slots]
+        return np.asarray(self.shares[is_weekend.astype(int), slots])
 
     def describe(self) -> str:
         workdays, weekends = (" and ".join(_periods(each)) for each in self.shares)
@@ -72,7 +73,7 @@ def clock_time(steps: float) -> str:
 def _slots(local_steps: Ints) -> tuple[Ints, Floats]:
     """Return each step's place in its day, and 1 if that day is of a weekend."""
     days, slots = np.divmod(local_steps, STEPS_PER_DAY)
-    return slots, 1.0 * (plain_weekday(days) >= SATURDAY)
+    return slots, (plain_weekday(days) >= SATURDAY).astype(float)
 
 
 def _best_periods(gains: Floats) -> Floats:

@@ -97,6 +97,11 @@ class ControlLog:
         for days in self.earlier, self.today:
             days.values[:3, max((since_s - days.start_s) // STEP_S, 0) :] = np.nan
 
+    def forget_level(self, level: float, tolerance: float) -> None:
+        """Drop what the device did in the steps that ended near this level."""
+        for days in self.earlier, self.today:
+            days.values[:3, np.abs(days.values[5] / RESOLUTIONS[5] - level) <= tolerance] = np.nan
+
     def lower_limit(self, rests_above: float, unknown: tuple[float, float]) -> None:
         """Correct the log for a device that turns out to stop at a lower level than was thought.
 

@@ -51,8 +51,8 @@ class Past(Signals):
         It is tried at the power with which the device usually exceeds them, since a timer need
         not ask for full power.
         """
-        exceeds = 1.0 * (self.power_kw > np.maximum(base_kw, 0) + 0.1 * self.full_kw)
-        return self.errors(base_kw) - self.errors(running_kw(self, exceeds))
+        exceeds = (self.power_kw > np.maximum(base_kw, 0) + 0.1 * self.full_kw).astype(float)
+        return np.subtract(self.errors(base_kw), self.errors(running_kw(self, exceeds)))
 
 
 class Rule(ABC):

@@ -28,7 +28,7 @@ from forecasting.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY
 SAME_SETPOINT_K = 3.0  # Stops that differ by less are the estimate's noise.
 PLAINLY_COLD_K = 4.0  # This far below its band, no error explains why a heater rests.
 FLAT_OUT_SHARE = 0.8  # A heat pump's power varies, so from here on it may be giving its all.
-RECENT_STOPS = 7
+RECENT_STOPS, SAME_TIME_STEPS = 7, 3
 SETBACK_K, FEWEST_STRAY_HOURS = 8.0, 3
 UNKNOWN = np.full(2, np.nan)
 
@@ -222,6 +222,11 @@ def thermostat_stops(past: Past, rule: Rule, setpoint_c: float, lowest_c: float)
     is_sunny = (past.surplus_kw[stops - 1] > 0) | (past.surplus_kw[stops] > 0)
     is_hotter = past.level[stops] > setpoint_c + SAME_SETPOINT_K
     stops = stops[~(is_sunny & (is_hotter | isinstance(rule.parts[0], PvSurplus)))]
+    if isinstance(rule, OnCall):
+        # A thermostat that is always fed stops at any time, and a legionella run at its own.
+        high = stops[past.level[stops] > setpoint_c + SAME_SETPOINT_K]
+        apart = (np.diff(past.local_steps[high]) + SAME_TIME_STEPS) % STEPS_PER_DAY
+        stops = stops[~np.isin(stops, high[1:][apart <= 2 * SAME_TIME_STEPS])]
     is_fed = rule.power_kw(past) > 0.5 * past.full_kw
     counts = is_fed[stops - 1] & is_fed[stops] & is_fed[stops + 1]
     # A wrong setpoint leads to a wrong rule. So whatever that says, three stops at one

@@ -67,7 +67,7 @@ class _Call:
         self, programme: Programme, bands_k: Floats, sensed_c: Floats, running: bool
     ) -> None:
         self.setpoint_c, self.supply = programme
-        self._is_fed = self.supply.any(axis=0).tolist()
+        self._is_fed: list[bool] = (self.supply.max(axis=0) > 0).tolist()
         self._start_c = self.setpoint_c - np.maximum(bands_k, 0.5)
         is_fed = self.supply[:, 0] > 0
         self.on: Flags = is_fed & running

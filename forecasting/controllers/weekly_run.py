@@ -38,7 +38,7 @@ class WeeklyRun(Override):
         return cls(base, past.full_kw, (peak - before) % WEEK_STEPS, before + after)
 
     def active(self, signals: Signals) -> Floats:
-        return 1.0 * ((signals.local_steps - self.first) % WEEK_STEPS < self.steps)
+        return ((signals.local_steps - self.first) % WEEK_STEPS < self.steps).astype(float)
 
     def describe(self) -> str:
         day, slot = divmod(self.first, STEPS_PER_DAY)

@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     longest_s: Floats  # by step
     movable_kw: Floats  # by tick; NaN in a gap or an activation
     aftermath_s: int
+    off_from: float = np.inf  # a step
 
 
 class Promises:
@@ -98,15 +99,18 @@ class Audit:
         longest_s = evidence.longest_s[starts]
         watched_s = hold_s + min(evidence.aftermath_s, WATCHED_AFTER_S)
         is_seen = np.isfinite(_mean_over(movable_kw, starts, watched_s)) & ~np.isnan(longest_s)
-        holds = _count((hold_s > 0) & is_seen, hold_s <= longest_s, hold_s / HOUR_S)
+        of_holds = (hold_s > 0) & is_seen, hold_s <= longest_s, hold_s / HOUR_S
 
         there_kw = _mean_over(movable_kw, starts, hold_s[-1])
         is_sold = (firm_kw > 0) & (hold_s[-1] > 0) & np.isfinite(there_kw)
         is_there = there_kw >= firm_kw - METER_ERROR_KW
-        firm = _count(is_sold, is_there, firm_kw * hold_s[-1] / HOUR_S)
+        of_firm = is_sold, is_there, firm_kw * hold_s[-1] / HOUR_S
+        holds, firm = _count(*of_holds), _count(*of_firm)
 
-        self.hold.learn(*holds, 1 - confidence)
-        self.firm.learn(*firm, 1 - confidence)
+        # What fails because the device was switched off is on record, but no caution prevents it.
+        is_on = starts + hold_s[-1] / STEP_S < evidence.off_from
+        for steering, (is_tried, is_kept, sizes) in (self.hold, of_holds), (self.firm, of_firm):
+            steering.learn(*_count(is_tried & is_on, is_kept, sizes), 1 - confidence)
         tried = (((hold_s[-1] > 0) & is_seen[-1]) | is_sold[-1]).sum()
         kept = [n for each, failed, _ in (holds, firm) for n in (each[-1], each[-1] - failed[-1])]
         self._add(end_s // WEEK_S, [int(each) for each in (tried, *kept)])

@@ -31,6 +31,7 @@ class Possible(NamedTuple):
     # nothing ends it before a gap or the end of the past, and NaN if the asset cannot tell.
     longest_s: Floats
     movable_kw: Floats  # the power that was there to move in the step
+    off_from: float = np.inf  # the step from which on its owner has switched it off
 
 
 class Hindsight(NamedTuple):

@@ -159,7 +159,11 @@ class Auditor:
         for (direction, sign), possible in zip(SIGNS.items(), hindsight, strict=True):
             movable_kw = np.maximum(possible.movable_kw[:, None] - sign * above_mean_kw, 0).ravel()
             evidence = Evidence(
-                past.start_s, possible.longest_s, movable_kw, self.asset.aftermath_s
+                past.start_s,
+                possible.longest_s,
+                movable_kw,
+                self.asset.aftermath_s,
+                possible.off_from,
             )
             self._audits[direction].review(self._promises[direction], evidence, self._confidence)
 

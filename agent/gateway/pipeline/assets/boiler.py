@@ -26,7 +26,7 @@ from forecasting.assets.tank.dynamics import heat_above_heater, snapshot, tank_f
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.controllers.tank_control import TankControl
-from forecasting.controllers.thermostat import Thermostat
+from forecasting.controllers.thermostat import RUNNING_SHARE, Thermostat
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
@@ -231,7 +231,9 @@ class Boiler(Asset):
         usual, hotter, _ = programmes
         hotter_supply = hotter.supply if hotter else np.broadcast_to(0.0, draw.paths.shape)
         supply = np.maximum(usual.supply, hotter_supply)
-        heater = Heater(thermostat, supply, hotter_supply, self._boost_supply(supply))
+        is_off = control.choice(calendar).is_off  # No boost overrides that.
+        boost_supply = supply if is_off else self._boost_supply(supply)
+        heater = Heater(thermostat, supply, hotter_supply, boost_supply)
         forecast = power.mean, control.forecast_trust(calendar)
         offer = boiler_offer(
             state, heater, draw, situation.levels, situation.rival, situation.plan, forecast
@@ -249,9 +251,17 @@ class Boiler(Asset):
         # The trace has the state at each step's end, which is the next one's start.
         starts = (np.append(np.nan, past[name][:-1]) for name in ("mean_c", "usable_kwh"))
         course = Course(past["draw_kw"], past["power_kw"], supply, hotter_supply, *starts)
+        is_off = self._control.choice(self.calendar).is_off
+        ran = np.flatnonzero(past["power_kw"] > RUNNING_SHARE * self._tank.heater_kw)
+        rests_from = int(ran.max(initial=-1)) + 1
         boost_supply = self._boost_supply(supply)
+        if is_off:
+            boost_supply = np.where(np.arange(past.steps) < rests_from, boost_supply, 0.0)
         found = Hindsight.of_power(past["power_kw"], 0, state.tank.heater_kw * boost_supply)
-        return found.with_holds(*holds_in_hindsight(state, course, boost_supply))
+        found = found.with_holds(*holds_in_hindsight(state, course, boost_supply))
+        if not is_off:
+            return found
+        return Hindsight(*(each._replace(off_from=rests_from) for each in found))
 
     def learnt(self) -> dict[str, float]:
         return (
@@ -273,10 +283,9 @@ class Boiler(Asset):
         }
 
     def _boost_supply(self, supply: Floats) -> Floats:
-        """Return the share of full power that a boost can get. None revives a dead heater."""
+        """Return the share of full power that a boost can get."""
         control, calendar = self._control, self.calendar
         overrides = self.settings.boost_overrides or control.extras(calendar).minimum_c is not None
-        overrides &= not control.choice(calendar).is_off
         return np.broadcast_to(1.0, supply.shape) if overrides else supply
 
     def _celsius(self, gauges: Floats) -> Floats:
