@@ -9,7 +9,7 @@ from forecasting.controllers.cheapest_hours import BelowPrice, CheapestHours
 from forecasting.controllers.fixed_hours import FixedHours
 from forecasting.controllers.log import ControlLog
 from forecasting.controllers.past_days import PastDays
-from forecasting.controllers.rule import BaseRule, Override, Past, Rule, Signals
+from forecasting.controllers.rule import PARAMETER_COST, BaseRule, Override, Past, Rule, Signals
 from forecasting.controllers.switched_off import SwitchedOff, is_switched_off, long_rests
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.calendar import Calendar
@@ -246,6 +246,10 @@ def _rivals(past: Past, scored: list[tuple[float, Rule]]) -> list[tuple[float, R
     for cost, rule in scored:
         if cost > scored[0][0] - COST_SCALE * np.log(LEAST_ODDS):
             break
+        # A more complex rule that explains no more only differs where nothing was ever seen.
+        extra = rule.parameters - scored[0][1].parameters
+        if extra > 0 and cost - scored[0][0] > PARAMETER_COST * (extra - 1):
+            continue
         gaps_kw = (np.abs(rule.power_kw(past) - other.power_kw(past)).mean() for _, other in kept)
         if all(gap_kw > SAME_SHARE * past.full_kw for gap_kw in gaps_kw):
             kept.append((cost, rule))

@@ -88,6 +88,15 @@ def test_without_a_log_the_first_rule_is_assumed_but_not_believed():
     assert (choice.name, choice.chances, choice.certainty) == ("on_call", (1.0,), 0.0)
 
 
+def test_hours_in_which_a_device_never_needs_to_run_are_not_doubted():
+    finder = finder_of([], 0)
+    for step in range(10 * 96):
+        power_kw = FULL_KW * (7 <= HOUR[step] < 21)
+        finder.log.add(START_S + 900 * step, Entry(power_kw, 0, power_kw))
+    choice = finder.choice(CALENDAR, FULL_KW)
+    assert (choice.name, choice.chances) == ("on_call", (1.0,))
+
+
 def test_a_restored_log_is_the_same():
     log, restored = finder_of(DIVERTED, 300).log, finder_of([], 0).log
     restored.earlier.restore(json.loads(json.dumps(log.earlier.state())))
