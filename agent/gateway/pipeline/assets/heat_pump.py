@@ -123,11 +123,13 @@ class HeatPump(Asset):
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
+        # A rest is no sign of a bar while the rooms are warmer than usual.
+        needs_heat = self._is_heating and (indoor_c is None or indoor_c <= self._indoors.mean)
         self._control.learn(
             start_s,
             np.nan if influence else rooms_kw,
             1.0 if water else self._compressor.run_share(rooms_kw, last_kw),
-            self._is_heating * (CYCLING_REST if self._compressor.cycles else MODULATING_REST),
+            needs_heat * (CYCLING_REST if self._compressor.cycles else MODULATING_REST),
             around.price,
             around.surplus_kw,
         )
