@@ -123,8 +123,9 @@ class HeatPump(Asset):
             return {}
         rooms_kw = max(power_kw, 0.0) * (1 - (water or 0.0))
         last_kw = quarter.ends.get(self.series("power_kw"), power_kw)
-        # A rest is no sign of a bar while the rooms are warmer than usual.
+        # A rest is no sign of a bar while the rooms are warmer than usual, or it is mild outside.
         needs_heat = self._is_heating and (indoor_c is None or indoor_c <= self._indoors.mean)
+        needs_heat &= outdoor_c is None or outdoor_c < COLD_C
         self._control.learn(
             start_s,
             np.nan if influence else rooms_kw,
