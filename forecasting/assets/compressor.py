@@ -22,6 +22,8 @@ class Compressor:
         self.full = FullPower()
         self._was_running, self._switched_s, self._until_s = False, 0, 0
         self.least_kw = 0.0  # a running estimate of a low quantile of its power while it runs
+        # Whether it ran at the latest reading, and since when, if it was seen to switch.
+        self.seen: tuple[bool | None, float] = None, -np.inf
 
     def learn(
         self,
@@ -79,6 +81,11 @@ class Compressor:
         running = self._was_running if power_kw is None else power_kw > RUNNING_KW
         is_unchanged = running == self._was_running and now_s - self._until_s <= 2 * STEP_S
         return running, self._switched_s if is_unchanged else now_s
+
+    def observe(self, time_s: float, power_kw: float) -> None:
+        """Take in a single reading, which dates a switch more exactly than the steps do."""
+        runs, (ran, switched_s) = power_kw > RUNNING_KW, self.seen
+        self.seen = runs, switched_s if ran in (runs, None) else time_s
 
     def blocked_s(self, times_s: Ints) -> Floats:
         """Return for how long it was blocked in the day before each time."""

@@ -48,7 +48,7 @@ def boiler_offer(
     """
     tank, reach = state.tank, len(draw.mean)
     steps = reach - OVERHANG_STEPS
-    draw_kw, weights = _draw_scenarios(tank, draw)
+    draw_kw, weights = draw_scenarios(tank, draw)
     parts = TankPhysics(state, draw_kw), heater.controller, TankLimits(state, heater.boost_supply)
     power_kw, measures = simulate(*parts, state.layers, reach, plan)
     by_step_kw = power_kw.reshape(len(weights), -1, TICKS_PER_STEP).mean(axis=2)
@@ -111,7 +111,7 @@ def _storage(
     )
 
 
-def _draw_scenarios(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
+def draw_scenarios(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     """Return the scenarios of the draw in kW, and their weights."""
     paths, weights = draw.paths.copy(), draw.path_weights.copy()
     if weights.any():

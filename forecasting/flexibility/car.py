@@ -174,6 +174,12 @@ def longest_in_hindsight(
     return pauses[0], boosts[0], rate_kw[0]
 
 
+def pauses_from_now(car: Car, there: Flags, catch_up_kw: Floats) -> Floats:
+    """Return for how many steps the present stay's charging can wait, in each scenario."""
+    leaves, left_kwh = next_false(there)[:, :1], _left_kwh(car, len(there))[:, None]
+    return _longest_pauses(leaves, left_kwh, catch_up_kw)[:, 0]
+
+
 def _similar_days(
     car: Car, plugged: Forecast, power: Forecast, *, is_disturbed: bool
 ) -> tuple[Flags, Floats]:

@@ -17,7 +17,7 @@ NOTICEABLE_KWH = 0.02  # in a step
 # The share of the hot water that the rising cold front spoils, per root of the way that it rises.
 FRONT_LOSS = 0.063
 OVERSHOOT_K = 2.0  # Any thermostat may overshoot by this much.
-BLOCK_ROWS = 14  # So many scenarios are worked out at a time, to keep the arrays small.
+BLOCK_STEPS = 5376  # So many steps are worked out at a time, to keep the arrays small.
 FED_SHARE = 0.5  # With less of its power than this, a heater is barred from a boost.
 
 
@@ -40,8 +40,9 @@ def longest_pauses(state: Snapshot, course: Course, steps: int) -> Floats:
     else lifts the cold water beneath to comfort in time for every later draw. It is infinite if
     the course ends first.
     """
-    firsts, columns = range(0, len(course.draw_kw), BLOCK_ROWS), vars(course).values()
-    blocks = (Course(*(each[first : first + BLOCK_ROWS] for each in columns)) for first in firsts)
+    rows = max(BLOCK_STEPS // course.draw_kw.shape[1], 1)
+    firsts, columns = range(0, len(course.draw_kw), rows), vars(course).values()
+    blocks = (Course(*(each[first : first + rows] for each in columns)) for first in firsts)
     return np.vstack([_longest_pauses(state, block, steps) for block in blocks])
 
 

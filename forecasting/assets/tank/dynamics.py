@@ -9,11 +9,14 @@ from forecasting.assets.tank import physics
 from forecasting.assets.tank.estimator import Estimator
 from forecasting.assets.tank.physics import HEIGHTS, LAYERS, Tank
 from forecasting.core.arrays import Floats, Ints
+from forecasting.core.model import PATHS
 from forecasting.core.random import uniform
 from forecasting.core.time import HOUR_S, STEP_S, TICK_H, TICKS_PER_STEP
 
 LOSS_UNCERTAINTY = 0.15  # as a share of the learnt standing loss
 FRESH_S = 120  # An estimate up to this old needs no correction by the latest probes.
+STALE_S = 1800  # An older one says less than the probes alone.
+PROBE_ERROR_K, USUAL_DRAW = 0.5, 0.05  # The draw is a share of the tank.
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def snapshot(
     plate, particles, heater = estimator.tank, estimator.particles, estimator.heater
     traits = {name: trait.mean for name, trait in particles.traits.items()}
     layers = particles.layers[:, particles.sample(count)]
-    if now_s - estimator.end_s > 1800:
+    if now_s - estimator.end_s > STALE_S:
         layers = physics.plausible_layers(plate, probes, uniform(0, 1, count)[0])
     elif now_s - estimator.end_s > FRESH_S:
         sense, spread = physics.probe_weights(plate)
@@ -63,13 +66,34 @@ def snapshot(
     )
 
 
+def paused_snapshot(estimator: Estimator, now_s: float, probes: Floats, hours: Ints) -> Snapshot:
+    """Return the states of a tank that is not heated, with what was drawn since its estimate.
+
+    A cold front that passes a probe is a small draw, where `snapshot` would cool half the tank.
+    """
+    fall = estimator.particles.last - probes
+    if now_s - estimator.end_s > STALE_S or not np.isfinite(fall).all():
+        return snapshot(estimator, now_s, probes, hours, PATHS)
+    state = snapshot(estimator, estimator.end_s, probes, hours, PATHS)
+    if fall.max() < PROBE_ERROR_K:
+        return state
+    sense, spread = physics.probe_weights(estimator.tank)
+    moves = physics.displacements()[np.abs(physics.MIXINGS - state.mixing).argmin()]
+    warm = state.layers - state.tank.cold_c
+    misses = (sense - sense @ moves) @ warm - fall[:, None]  # volumes x probes x states
+    costs = (misses**2).sum(axis=1) / PROBE_ERROR_K**2 + physics.VOLUMES[:, None] / USUAL_DRAW
+    best, states = costs.argmin(axis=0), np.arange(warm.shape[1])
+    warm = np.einsum("sij,js->is", moves[best], warm) + spread @ misses[best, :, states].T
+    return replace(state, layers=np.sort(warm, axis=0) + state.tank.cold_c)
+
+
 def heat_above_heater(estimator: Estimator) -> tuple[float | None, float | None]:
     """Return what `TankPhysics.measure` would of the last quarter hour's end, or None in a gap."""
     if estimator.end_s != estimator.closed_s:
         return None, None
     particles = estimator.particles
     tank = replace(estimator.tank, cold_c=particles.traits["cold_c"].mean)
-    mean_c, usable_kwh = _measure(tank, particles.layers[_heater_layer(estimator) :])
+    mean_c, usable_kwh = measure(tank, particles.layers[_heater_layer(estimator) :])
     return float(mean_c @ particles.weights), float(usable_kwh @ particles.weights)
 
 
@@ -80,7 +104,8 @@ def _heater_layer(estimator: Estimator) -> int:
     return round(traits["heater_layer"].mean * (1 - wrapped))
 
 
-def _measure(tank: Tank, above: Floats) -> tuple[Floats, Floats]:
+def measure(tank: Tank, above: Floats) -> tuple[Floats, Floats]:
+    """Return the mean temperature of these layers, and the kWh in those that are hot enough."""
     usable_k = (above - tank.cold_c).sum(axis=0, where=above >= tank.comfort_c)
     return above.mean(axis=0), usable_k * (tank.kwh_per_k / LAYERS)
 
@@ -129,7 +154,7 @@ class TankPhysics(Physics):
 
     def measure(self, state: Floats) -> tuple[Floats, Floats]:
         """Return the mean temperature above the heater, and the kWh there that are hot enough."""
-        return _measure(self._tank, state[self._snapshot.heater_layer :])
+        return measure(self._tank, state[self._snapshot.heater_layer :])
 
 
 @dataclass

@@ -12,8 +12,9 @@ from agent.gateway.pipeline.activation.account import Account, Booking
 from agent.gateway.pipeline.activation.ledger import Ledger
 from agent.gateway.pipeline.assets.base import RunningActivation
 from agent.gateway.pipeline.outlook import STALE_AFTER_S
+from forecasting.flexibility.guard import ASKED_EVERY_S, Hold
 
-LEASE_S, RENEW_S = 180, 60  # A lease outlasts one lost renewal.
+LEASE_S, RENEW_S = 180, ASKED_EVERY_S  # A lease outlasts one lost renewal.
 EARLY_S = 2  # Readings that come about once a minute then each renew the lease.
 BLIND_S = 300  # For so long the guard goes by a reading that should have been replaced.
 FIRST_READINGS_S = 600  # After a start, an activation waits this long for a slow device.
@@ -24,6 +25,7 @@ LARGEST_BYTES, FITTING_ID = 255, 64
 class _Lease(NamedTuple):
     booking: Booking
     issued_s: float
+    since_s: float  # From then on the relay has been told the same, without a break.
 
 
 class _Reading(NamedTuple):
@@ -57,8 +59,11 @@ class Signaller:
                 return None
             if not self._has_all(self._readings) and now_s < self._first_s + FIRST_READINGS_S:
                 return None
-            if not (reason := self._release_reason(booking, now_s)):
-                return self._renew(booking, now_s)
+            activation = self._activation(booking, now_s)
+            if not activation.hold.held_s and self._asset.must_wait(activation):
+                break
+            if not (reason := self._release_reason(activation)):
+                return self._renew(booking, now_s, now_s - activation.hold.held_s)
             self._ledger.release(booking, now_s, reason)
             released = booking
         over = released or (lease.booking if lease else self._just_over(now_s))
@@ -83,13 +88,21 @@ class Signaller:
         over = booking or (self._lease.booking if self._lease else None)
         return self._normal(over, now_s) if over else None
 
-    def _release_reason(self, booking: Booking, now_s: float) -> ReleaseReason | None:
-        present = self._present(now_s)
-        if not self._has_all(present):
+    def _activation(self, booking: Booking, now_s: float) -> RunningActivation:
+        since_s = now_s
+        if self._lease and self._lease.booking.sign == booking.sign:
+            since_s = self._lease.since_s
+        elif booking.start_s < self._first_s:  # It began before a restart.
+            since_s = booking.start_s
+        is_promised = now_s < booking.start_s + booking.hold_s
+        hold = Hold(now_s, booking.sign, now_s - since_s, booking.end_s - now_s, is_promised)
+        terms = booking.direction, *booking.period, booking.target_kw
+        return RunningActivation(now_s, self._present(now_s), *terms, hold)
+
+    def _release_reason(self, activation: RunningActivation) -> ReleaseReason | None:
+        if not self._has_all(activation.present):
             return "stale"
-        return self._asset.release_reason(
-            RunningActivation(now_s, present, booking.direction, *booking.period, booking.target_kw)
-        )
+        return self._asset.release_reason(activation)
 
     def _present(self, now_s: float) -> dict[str, float]:
         return {name: each.value for name, each in self._readings.items() if now_s <= each.stale_s}
@@ -105,8 +118,8 @@ class Signaller:
         recent = (each for each in over if now_s - LEASE_S <= each.end_s <= now_s)
         return max(recent, key=lambda each: each.end_s, default=None)
 
-    def _renew(self, booking: Booking, now_s: float) -> Signal:
-        self._lease, end_s = _Lease(booking, now_s), booking.end_s
+    def _renew(self, booking: Booking, now_s: float, since_s: float) -> Signal:
+        self._lease, end_s = _Lease(booking, now_s, since_s), booking.end_s
         # A relay should not drop for a moment between two activations that ask the same of it.
         if (following := self._account.running(end_s)) and following.sign == booking.sign:
             end_s = following.end_s

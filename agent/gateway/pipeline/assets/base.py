@@ -16,6 +16,7 @@ from forecasting.core.arrays import Floats, State
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Forecast, Kind
 from forecasting.core.time import DAY_S, STEP_S
+from forecasting.flexibility.guard import Hold
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
@@ -115,6 +116,7 @@ class RunningActivation:
     start_s: int
     end_s: int
     target_kw: float | None  # the power that it is set to, if the notice gave one
+    hold: Hold
 
 
 class AssetSettings(Struct, frozen=True, kw_only=True):
@@ -212,6 +214,10 @@ class Asset:
         All that it `needs` is present. It may answer `stale` for want of another reading.
         """
         return None
+
+    def must_wait(self, activation: RunningActivation) -> bool:
+        """Return whether it is too soon to switch it, so that the first lease has to wait."""
+        return False
 
     def longest_rebound_s(self, duration_s: int) -> int:
         """Return how long a rebound can last after an activation of this length."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -16,6 +16,7 @@ from agent.gateway.pipeline.assets.base import (
     FlexibleSettings,
     Influence,
     Quantity,
+    RunningActivation,
     SeriesPrior,
     Situation,
     Surroundings,
@@ -38,6 +39,7 @@ from forecasting.flexibility.battery import (
     empty_offer,
     simulate_battery,
 )
+from forecasting.flexibility.guard import battery_is_spent
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
 from forecasting.flexibility.plan import NO_PLAN
@@ -139,6 +141,11 @@ class Battery(Asset):
         if power_kw > (cells.charge_kw if direction == "increase" else cells.discharge_kw):
             return None
         return power_kw if direction == "increase" else -power_kw
+
+    def release_reason(self, activation: RunningActivation) -> Literal["comfort"] | None:
+        soc, target_kw = activation.present["soc_pct"] / 100, activation.target_kw
+        is_spent = battery_is_spent(activation.hold, self._battery(), soc, target_kw)
+        return "comfort" if is_spent else None
 
     def controller_state(self) -> State:
         limits = self._finder.state()

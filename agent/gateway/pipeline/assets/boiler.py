@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -15,6 +15,7 @@ from agent.gateway.pipeline.assets.base import (
     FlexibleSettings,
     Influence,
     Quantity,
+    RunningActivation,
     SeriesPrior,
     Situation,
     Surroundings,
@@ -22,15 +23,28 @@ from agent.gateway.pipeline.assets.base import (
 )
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin, Quarters
-from forecasting.assets.tank.dynamics import heat_above_heater, snapshot, tank_facts
+from forecasting.assets.tank.dynamics import (
+    heat_above_heater,
+    paused_snapshot,
+    snapshot,
+    tank_facts,
+)
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.controllers.tank_control import TankControl
 from forecasting.controllers.thermostat import RUNNING_SHARE, Thermostat
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
-from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.flexibility.boiler import Heater, boiler_offer, empty_offer
+from forecasting.core.time import (
+    HORIZON_STEPS,
+    HOUR_S,
+    STEP_S,
+    STEPS_PER_DAY,
+    TICK_S,
+    TICKS_PER_STEP,
+)
+from forecasting.flexibility.boiler import Heater, boiler_offer, draw_scenarios, empty_offer
+from forecasting.flexibility.guard import TankGuard, tank_is_cold, tank_is_full
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
 from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, holds_in_hindsight
@@ -138,6 +152,7 @@ class Boiler(Asset):
         self._thermostat = self._control.thermostat
         self._estimator = Estimator(tank, self._thermostat)
         self._ticks_c = np.empty((0, len(self._gauges)))  # the last quarter hour's gauges
+        self._guard: TankGuard | None = None  # from the first offer on
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
@@ -202,6 +217,21 @@ class Boiler(Asset):
             has_heated = (thermostat.runs_at(power_kw) and not runs) or None
         return Condition(is_warm, rests), Condition(is_safe, has_heated)
 
+    def release_reason(self, activation: RunningActivation) -> Literal["comfort"] | None:
+        hold, estimator, guard = activation.hold, self._estimator, self._guard
+        probes = self._celsius(np.array([activation.present[gauge] for gauge in self._gauges]))
+        if hold.sign > 0 and self._tank.sensor_heights:
+            return "comfort" if tank_is_full(self._tank, probes.max()) else None
+        if hold.sign < 0 and guard and not guard.is_due(hold, estimator.closed_s, probes):
+            return None
+        hours = self._hours(int(hold.now_s - hold.now_s % STEP_S), STEPS_PER_DAY)
+        if hold.sign > 0:  # A mean says little of the hottest water.
+            top_c = snapshot(estimator, hold.now_s, probes, hours, PATHS).layers[-1].mean()
+            return "comfort" if tank_is_full(self._tank, top_c) else None
+        state = paused_snapshot(estimator, hold.now_s, probes, hours)
+        terms = hold, state, self._thermostat.setting[1], 1 - self.confidence
+        return "comfort" if tank_is_cold(state) or (guard and guard.must_heat(*terms)) else None
+
     def controller_state(self) -> State:
         return self._thermostat.state() | {"logged_s": self._control.finder.log.end_s}
 
@@ -235,6 +265,9 @@ class Boiler(Asset):
         boost_supply = supply if is_off else self._boost_supply(supply)
         heater = Heater(thermostat, supply, hotter_supply, boost_supply)
         forecast = power.mean, control.forecast_trust(calendar)
+        if self.settings.follows_signal:
+            draws = draw_scenarios(state.tank, draw)
+            self._guard = TankGuard(start_s, *draws, supply, hotter_supply)
         offer = boiler_offer(
             state, heater, draw, situation.levels, situation.rival, situation.plan, forecast
         )

@@ -1,7 +1,7 @@
 """A car at its wallbox."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -13,6 +13,7 @@ from agent.gateway.pipeline.assets.base import (
     FlexibleSettings,
     Influence,
     Quantity,
+    RunningActivation,
     SeriesPrior,
     Situation,
     Surroundings,
@@ -33,6 +34,7 @@ from forecasting.flexibility.car import (
     longest_in_hindsight,
     planned_power,
 )
+from forecasting.flexibility.guard import CarGuard
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
 from forecasting.flexibility.plan import overlay_plan
@@ -61,6 +63,7 @@ class Ev(Asset):
         self.load_sign = -settings.behind_meter
         self._stays, self._idle, self._control = StayHistory(), IdleTime(), CarControl()
         self._last_kw, self._seen_s = 0.0, 0
+        self._guard: CarGuard | None = None  # from the first offer on
 
     @property
     def needs(self) -> list[tuple[str, ...]]:
@@ -108,6 +111,12 @@ class Ev(Asset):
     def target_kw(self, direction: Direction, power_kw: float) -> float | None:
         return power_kw if power_kw <= (self.settings.max_kw or HIGHEST_KW) else None
 
+    def release_reason(self, activation: RunningActivation) -> Literal["comfort"] | None:
+        if activation.present["plugged"] < 0.5:
+            return "comfort"
+        hold, guard, risk = activation.hold, self._guard, 1 - self.confidence
+        return "comfort" if hold.sign < 0 and guard and guard.must_charge(hold, risk) else None
+
     def controller_state(self) -> State:
         return {"past_kwh": self._stays.past_kwh, "logged_s": self._control.log.end_s}
 
@@ -138,7 +147,7 @@ class Ev(Asset):
             self._idle.longest_steps,
             self._charging(situation),
         )
-        offer = None
+        offer = stays = None
         if now_kw < CHARGING_KW and self._idle.steps > car.longest_idle_steps:
             # The longer it has taken nothing, the less likely it is to charge again soon.
             power = power.scaled(0.5 * car.longest_idle_steps / self._idle.steps)
@@ -148,6 +157,8 @@ class Ev(Asset):
             offer = car_offer(car, stays, plugged, HORIZON_STEPS, situation.levels, plan)
             if car.charging and not car.charging.is_at_once:
                 power = stays.forecast(power)
+        if self.settings.follows_signal:
+            self._guard = CarGuard(situation.start_s, car, stays)
         if plan:
             free_kw, there = np.maximum(power.paths, 0), plugged.paths > 0.5
             rate_kw = min(self._stays.rate_kw or max_kw, max_kw)

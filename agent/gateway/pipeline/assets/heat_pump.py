@@ -1,7 +1,8 @@
 """A heat pump that heats rooms. A tank that it also heats is a boiler of its own."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -13,6 +14,7 @@ from agent.gateway.pipeline.assets.base import (
     FlexibleSettings,
     Influence,
     Quantity,
+    RunningActivation,
     SeriesPrior,
     Situation,
     Surroundings,
@@ -31,10 +33,11 @@ from forecasting.controllers.heat_pump_control import (
     HeatPumpControl,
     Schedule,
 )
-from forecasting.core.arrays import Floats, Ints, State, next_false
+from forecasting.core.arrays import Flags, Floats, Ints, State, next_false
 from forecasting.core.hourly_profile import HourlyProfile
 from forecasting.core.model import OUTDOOR, Forecast
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
+from forecasting.flexibility.guard import UNINFORMED_HOLD_S, RoomsNow, pump_must_return
 from forecasting.flexibility.heat_pump import (
     AFTERMATH_STEPS,
     Limit,
@@ -56,7 +59,6 @@ USUAL_OUTDOOR_C = 5.0
 HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
 COLD_C = 10.0  # Below this daily mean, no house goes for days without heat of its own accord.
 BAND_K = 1.0
-CONFIGURED_HOLD_S = 1800
 LONGEST_REBOUND_S = 12 * HOUR_S
 
 Celsius = Annotated[float, Meta(ge=5, le=35)]
@@ -100,6 +102,11 @@ class HeatPump(Asset):
         self._control = HeatPumpControl()
         self._outdoor_c: float | None = None  # the mean of about a day
         self._indoor_seen_s = 0
+        self._fed: tuple[int, Flags] = 0, np.empty(0, bool)  # from the last offer's start
+
+    def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        if (power_kw := readings.get(self.series("power_kw"))) is not None:
+            self._compressor.observe(time_s, power_kw)
 
     def derive(
         self,
@@ -162,6 +169,27 @@ class HeatPump(Asset):
         )
         return Condition(above), Condition(below)
 
+    def must_wait(self, activation: RunningActivation) -> bool:
+        """Return whether the compressor has yet to finish its least run, or its least pause."""
+        runs, switched_s = self._compressor.seen
+        least_s = self.settings.min_run_s if runs else self.settings.min_pause_s
+        return runs == (activation.hold.sign < 0) and activation.now_s < switched_s + least_s
+
+    def release_reason(self, activation: RunningActivation) -> Literal["comfort", "stale"] | None:
+        hold, settings, start_s = activation.hold, self.settings, activation.start_s
+        if hold.now_s - self._indoor_seen_s < DAY_S and "indoor_c" not in activation.present:
+            return "stale"
+        rooms = self._rooms_now(activation)
+        allowed_s = self._longest_hold_s(is_measured=rooms is not None) - hold.held_s
+        if hold.sign < 0:
+            # The steps of this pause are taken out, since it is counted by the second.
+            times_s = np.array([int(hold.now_s), start_s - start_s % STEP_S + DAY_S])
+            blocked_s, own_s = self._compressor.blocked_s(times_s)
+            used_s = blocked_s - own_s + hold.now_s - start_s
+            allowed_s = min(allowed_s, settings.daily_block_s - used_s)
+        least_s = settings.min_pause_s if hold.sign < 0 else settings.min_run_s
+        return "comfort" if pump_must_return(hold, rooms, least_s, allowed_s) else None
+
     def longest_rebound_s(self, duration_s: int) -> int:
         """Return a fixed bound: cooler rooms lose less, so a pause is never quite made up for."""
         return min(2 * HOUR_S + 3 * duration_s, LONGEST_REBOUND_S)
@@ -187,6 +215,7 @@ class HeatPump(Asset):
         words = self._control.describe(self.calendar, choice, self._compressor.full.seen_kw)
         mode, schedule = ControlMode(*words, choice.certainty), self._schedule(situation, choice)
         power, cycling_kw = scheduled_power(power, schedule, self._full_kw)
+        self._fed = start_s, (schedule.states != BARRED).mean(axis=0) >= 0.5
         has_sensor = start_s - self._indoor_seen_s < DAY_S
         if present is None or (has_sensor and "indoor_c" not in present):
             empty = Offer.empty(power.mean[:HORIZON_STEPS])
@@ -309,6 +338,29 @@ class HeatPump(Asset):
             np.full_like(usual_c, settings.max_c) if settings.max_c else usual_c + BAND_K,
         )
 
+    def _rooms_now(self, activation: RunningActivation) -> RoomsNow | None:
+        """Return the rooms, or None if they are not measured or have no band yet."""
+        now_s, present = int(activation.now_s), activation.present
+        if (indoor_c := present.get("indoor_c")) is None:
+            return None
+        usual_c = self._indoors.at(self.calendar, now_s, AFTERMATH_STEPS + 1)[0]
+        lowest_c, highest_c = self._band(usual_c)
+        fed_from_s, is_fed = self._fed
+        is_fed = np.append(is_fed[max(now_s - fed_from_s, 0) // STEP_S :], [True] * len(usual_c))
+        # While it is barred it cannot reheat, and the rooms cool as they usually do.
+        ahead_k = indoor_c + np.nan_to_num(usual_c - usual_c[0]) - lowest_c
+        barred_k = through_bars(ahead_k, is_fed[: len(usual_c)])[0]
+        margins_k = [np.min([barred_k, indoor_c - lowest_c[1]]), highest_c[:2].min() - indoor_c]
+        # In summer it may be cooling them, so either edge counts.
+        margin_k = margins_k[activation.hold.sign > 0] if self._is_heating else np.min(margins_k)
+        outdoor_c = present.get("outdoor_c", self._recent_outdoor_c)
+        terms = indoor_c, outdoor_c, float(margin_k), self._full_kw + self._unseen_kw
+        return None if np.isnan(margin_k) else RoomsNow(self._building, *terms)
+
+    def _longest_hold_s(self, *, is_measured: bool) -> int:
+        hold_s: int | None = self.settings.max_hold_s
+        return (DAY_S if is_measured else UNINFORMED_HOLD_S) if hold_s is None else hold_s
+
     def _limits(
         self, situation: Situation, times_s: Ints, *, is_measured: bool
     ) -> tuple[Limit, Limit]:
@@ -320,9 +372,7 @@ class HeatPump(Asset):
         may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
         may_run = is_heating & (running | (since_s >= settings.min_pause_s))
         may_run &= self._compressor.full.seen_kw > RUNNING_KW  # It may never have been switched on.
-        hold_s = settings.max_hold_s
-        if hold_s is None:
-            hold_s = DAY_S if is_measured else CONFIGURED_HOLD_S
+        hold_s = self._longest_hold_s(is_measured=is_measured)
         if not is_measured and "indoor_c" in present:  # the building is not learnt yet
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K
             may_run &= present["indoor_c"] < (settings.max_c or np.inf) - BAND_K
