@@ -70,10 +70,10 @@ class Trial(ABC):
             for tick, row in enumerate(np.array(list(self.log.values())).T.tolist())
         )
         yield from replay(
-            Site("site", Calendar(), assets), rows, TICK_S, EVERY_S, self._price_inputs()
+            Site("site", Calendar(), assets), rows, TICK_S, EVERY_S, self.price_inputs()
         )
 
-    def _price_inputs(self) -> Iterator[Input]:
+    def price_inputs(self) -> Iterator[Input]:
         """Yield each day's hourly prices at 13:00 of the day before."""
         days = [] if self.prices is None else self.prices[:: PER_DAY // 24].reshape(-1, 24).tolist()
         for day, prices in enumerate(days):
@@ -101,12 +101,12 @@ class Trial(ABC):
         self._inputs, states, powers = inputs, [], []
         for tick in range(min(map(len, inputs.values()))):
             states.append([getattr(self.device, name) for name in state])
-            powers.append(self.device.step(self._conditions(tick), commands(tick)))
+            powers.append(self.device.step(self.conditions(tick), commands(tick)))
         columns = zip(state, zip(*states, strict=True), strict=True)
         self._states = {name: np.array(column).T for name, column in columns}
         return np.array(powers, dtype=float)
 
-    def _conditions(self, tick: Ints | int) -> Conditions:
+    def conditions(self, tick: Ints | int) -> Conditions:
         inputs = {name: values[tick] for name, values in self._inputs.items()}
         return Conditions(tick * TICK_S, TICK_H, **inputs)
 
@@ -145,7 +145,7 @@ class TankTrial(Trial):
         """Count until the tank is at its limit, or a tap runs cold that would have run warm."""
         tank, ticks = self._rewind(starts), np.zeros_like(starts)
         for tick in range(PER_DAY):
-            tank.step(now := self._conditions(starts + tick), sign)
+            tank.step(now := self.conditions(starts + tick), sign)
             top_c, usual_c = tank.water_c[-1], self._states["water_c"][-1, starts + tick + 1]
             is_warm = top_c >= np.minimum(Tank.TAP_C, usual_c)
             ticks += (ticks == tick) & (top_c <= Tank.MAX_C) & (is_warm | (now.draw_kw == 0))
@@ -211,11 +211,11 @@ class HouseTrial(Trial):
         if has_band:
             band = {"comfort_c": self.LOWEST_C, "max_c": self.HIGHEST_C}
             self.assets["it"] |= band | {"max_kw": max_kw}
-            self._edges = {-1: 0 * air_c + self.LOWEST_C, 1: 0 * air_c + self.HIGHEST_C}
+            self.edges_c = {-1: 0 * air_c + self.LOWEST_C, 1: 0 * air_c + self.HIGHEST_C}
         else:  # The band reaches 1 K from what the last two weeks had at that time of day.
             by_day = air_c.reshape(days, PER_DAY)
             usual = [by_day[max(day - 14, 0) : day + 1].mean(axis=0) for day in range(days)]
-            self._edges = {sign: np.concatenate(usual) + sign for sign in (-1, 1)}
+            self.edges_c = {sign: np.concatenate(usual) + sign for sign in (-1, 1)}
 
     def longest(self, sign: int, starts: Ints) -> Ints:
         """Bisect for the longest hold that adds no noticeable discomfort, then or afterwards."""
@@ -235,8 +235,10 @@ class HouseTrial(Trial):
         """Return the kelvin hours outside the band so far, by tick and then by start."""
         house, beyond = self._rewind(starts), []
         for tick in range(most + self.AFTERMATH):
-            house.step(self._conditions(starts + tick), sign * (tick < holds))
-            beyond.append(np.maximum(sign * (house.sensed_c - self._edges[sign][starts + tick]), 0))
+            house.step(self.conditions(starts + tick), sign * (tick < holds))
+            beyond.append(
+                np.maximum(sign * (house.sensed_c - self.edges_c[sign][starts + tick]), 0)
+            )
         return np.asarray(np.cumsum(beyond, axis=0) * TICK_H)
 
 
@@ -320,7 +322,7 @@ class CarTrial(Trial):
                     car.max_kw,
                     last,
                 )
-                power_kw[tick] = car.step(self._conditions(tick))
+                power_kw[tick] = car.step(self.conditions(tick))
             self._unmet_kwh[first:last] = car.wanted_kwh
         self._log_power(power_kw)
         self.log["it.plugged"] = (self._leaves > np.arange(count)).astype(float)
@@ -338,7 +340,7 @@ class CarTrial(Trial):
             car, middle = self._rewind(starts), (low + high) // 2
             for tick in range(min(int(staying.max()), 2 * PER_DAY)):
                 is_barred = (tick < middle) | (tick >= staying)
-                car.step(self._conditions(starts + tick), -1 * is_barred)
+                car.step(self.conditions(starts + tick), -1 * is_barred)
             fine = car.wanted_kwh <= self._unmet_kwh[starts] + self.NOTICEABLE_KWH
             low, high = np.where(fine, middle, low), np.where(fine, high, middle)
         return low
