@@ -22,6 +22,8 @@ MISSED_START, LONGEST_WAIT = 3.0, 2.5
 UNEXPLAINED = MISSED_START / 2  # for each start
 RUNNING_SHARE = 0.15  # of the rated power
 BAND_UNCERTAINTY_K = 1.0
+# Until this many starts have shown the band, it may be any usual one, from 1 to 9 K.
+FEWEST_STARTS, UNKNOWN_BAND_K = 10, 4.0
 
 
 class Programme(NamedTuple):
@@ -44,10 +46,11 @@ class Thermostat:
         band_k: float,
         running: bool,
         programmes: Sequence[Programme],
+        band_error_k: float = BAND_UNCERTAINTY_K,
     ) -> None:
         self._snapshot, self._layer = snapshot, max(sensor_layer, snapshot.heater_layer)
         sensed_c = snapshot.layers[self._layer]
-        bands_k = band_k + BAND_UNCERTAINTY_K * (2 * uniform(1, 2, len(sensed_c))[1] - 1)
+        bands_k = band_k + band_error_k * (2 * uniform(1, 2, len(sensed_c))[1] - 1)
         self._calls = [_Call(each, bands_k, sensed_c, running) for each in programmes]
 
     def power(self, state: Floats, now: Moment) -> Floats:
@@ -106,11 +109,19 @@ class ThermostatLearner:
     @property
     def setting(self) -> tuple[int, float]:
         """Return the layer that it senses, and its band in kelvin."""
-        # Where no setting foresees the starts, something other than the thermostat makes them.
-        is_explained = self._misses.min() <= UNEXPLAINED * self._starts
-        costs = self._misses + PRIOR_PENALTY if is_explained else PRIOR_PENALTY
+        costs = self._misses + PRIOR_PENALTY if self._is_explained else PRIOR_PENALTY
         layer, band = divmod(int(costs.argmin()), len(BANDS_K))
         return layer, float(BANDS_K[band])
+
+    @property
+    def band_error_k(self) -> float:
+        is_known = self._is_explained and self._starts >= FEWEST_STARTS
+        return BAND_UNCERTAINTY_K if is_known else UNKNOWN_BAND_K
+
+    @property
+    def _is_explained(self) -> bool:
+        """Return whether any setting foresees the starts, or else something other makes them."""
+        return bool(self._misses.min() <= UNEXPLAINED * self._starts)
 
     def runs_at(self, power_kw: float) -> bool:
         return power_kw > RUNNING_SHARE * self._tank.heater_kw

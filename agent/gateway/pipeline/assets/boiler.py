@@ -257,7 +257,8 @@ class Boiler(Asset):
         programmes = control.programmes(calendar, start_s, situation.prices, surplus_kw, power_kw)
         learner = self._thermostat
         running = learner.running if power_kw is None else learner.runs_at(power_kw)
-        thermostat = Thermostat(state, *learner.setting, running, list(filter(None, programmes)))
+        active = list(filter(None, programmes))
+        thermostat = Thermostat(state, *learner.setting, running, active, learner.band_error_k)
         usual, hotter, _ = programmes
         hotter_supply = hotter.supply if hotter else np.broadcast_to(0.0, draw.paths.shape)
         supply = np.maximum(usual.supply, hotter_supply)
