@@ -1,7 +1,6 @@
 """Reads TOML that people write (profiles, the site's configuration) into typed values."""
 
 import codecs
-import difflib
 import math
 import re
 import tomllib
@@ -126,6 +125,8 @@ def prefix_errors(where: object) -> Iterator[None]:
 
 
 def suggest(given: str, choices: Iterable[str]) -> str:
+    import difflib  # Only a mistake needs it.
+
     names = sorted(choices)
     folded = {name.lower(): name for name in names}
     close = difflib.get_close_matches(given.lower(), folded, n=1)

@@ -1,6 +1,7 @@
 """`flexcast run` starts the agent."""
 
 import logging
+import sys
 from pathlib import Path
 
 import click
@@ -22,6 +23,8 @@ class _OneLine(logging.Formatter):
 def command(config_path: Path) -> None:
     """Run the agent until it is stopped."""
     stopping = stop_on_signal()
+    if sys.version_info >= (3, 12):
+        logging.logAsyncioTasks = False  # Asking for the task would load asyncio.
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     log = logging.getLogger("flexcast")

@@ -1,24 +1,11 @@
 """paho's client, with its memory bounded to fit a small gateway."""
 
-import importlib.util
-import sys
-from types import ModuleType
-
+from paho.mqtt.client import Client, MQTTMessage, MQTTv311
 from paho.mqtt.enums import MQTTErrorCode
 
 # This exceeds the largest input plus the longest topic, so a message that is cut is still refused.
 LARGEST_PACKET_BYTES = 384 * 1024
 PIECE_BYTES = 64 * 1024
-
-# paho imports urllib.request, which takes megabytes, but uses it only together with PySocks.
-_placeholder = ModuleType("urllib.request")
-if not importlib.util.find_spec("socks"):
-    sys.modules.setdefault("urllib.request", _placeholder)
-try:
-    from paho.mqtt.client import Client, MQTTMessage, MQTTv311
-finally:
-    if sys.modules.get("urllib.request") is _placeholder:
-        del sys.modules["urllib.request"]
 
 __all__ = ["BoundedClient", "MQTTMessage", "MQTTv311"]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Container
 from datetime import date, tzinfo
-from difflib import get_close_matches
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -17,6 +16,8 @@ def find_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
+        from difflib import get_close_matches  # Only a mistake needs it.
+
         zones = {zone.lower(): zone for zone in available_timezones()}
         city = [zone for key, zone in zones.items() if key.endswith("/" + name.lower())]
         close = city or [zones[key] for key in get_close_matches(name.lower(), zones, n=1)]

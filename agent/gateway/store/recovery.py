@@ -1,7 +1,6 @@
 """Opens the store. One that is damaged or gone is rebuilt from the backup."""
 
 import sqlite3
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from itertools import count
@@ -43,6 +42,8 @@ def open_store(
 @contextmanager
 def open_copy(folder: Path) -> Iterator[Store]:
     """Open a temporary copy of the store, which a running agent cannot change meanwhile."""
+    import tempfile  # The agent itself does without it, and without the compressors it brings.
+
     path = folder / FILE_NAME
     with explain_errors(folder):
         if not path.exists():

@@ -1,7 +1,6 @@
 """The database's layout. Migrations are only ever appended; a released one never changes."""
 
 import sqlite3
-import subprocess
 import sys
 from contextlib import closing, suppress
 from pathlib import Path
@@ -77,6 +76,8 @@ def migrate(path: Path) -> None:
 
 def migrate_in_child(path: Path) -> None:
     """Migrate in a child process, to keep sqlite-utils out of memory. A failure is silent."""
+    import subprocess  # Most starts do without it.
+
     with suppress(OSError):
         command = [sys.executable, "-m", __name__, str(path.absolute())]
         subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, check=False)
