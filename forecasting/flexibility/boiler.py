@@ -61,7 +61,8 @@ def boiler_offer(
         longest, starts = longest * TICKS_PER_STEP, np.arange(steps) * TICKS_PER_STEP
         return promise(longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan)
 
-    pauses = longest_pauses(state, _one_day_longer(course), steps)
+    # The last day is repeated, as a pause may be felt a day after its end.
+    pauses = longest_pauses(state, course, steps, repeated_steps=STEPS_PER_DAY)
     supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)
     reduce = shift(levels.reduce, pauses, power_kw, supply_kw - baseline_kw)
 
@@ -130,11 +131,6 @@ def draw_scenarios(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
         bath_kw = share * tank.content_kwh(tank.setpoint_c) * HOUR_S / STEP_S
         paths[row, number * half_day // len(made_up) :: half_day] = bath_kw
     return paths, weights / weights.sum()
-
-
-def _one_day_longer(course: Course) -> Course:
-    """Return the course with its last day repeated, as a pause may be felt a day after its end."""
-    return Course(*(np.hstack([each, each[:, -STEPS_PER_DAY:]]) for each in vars(course).values()))
 
 
 def forecast_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:

@@ -4,6 +4,7 @@ Offers ask this of scenarios, and the audit of what really happened. Simulating 
 every start would take a hundred times as long as these balances of energy do.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,17 +33,23 @@ class Course:
     mean_c: Floats  # at each step's start
     usable_kwh: Floats  # at each step's start, in the layers that are warm enough to use
 
+    def blocks(self, repeated_steps: int) -> Iterator["Course"]:
+        """Yield a few scenarios at a time, each with so many of its last steps repeated."""
+        count, steps = self.draw_kw.shape
+        size, end = max(BLOCK_STEPS // (steps + repeated_steps), 1), max(steps - repeated_steps, 0)
+        for first in range(0, count, size):
+            rows = (each[first : first + size] for each in vars(self).values())
+            yield Course(*(np.hstack([each, each[:, end:]]) for each in rows))
 
-def longest_pauses(state: Snapshot, course: Course, steps: int) -> Floats:
+
+def longest_pauses(state: Snapshot, course: Course, steps: int, repeated_steps: int = 0) -> Floats:
     """Return for how many steps the heater can pause, as scenarios x the first `steps` starts.
 
     A pause is harmless if the heater makes up for it before the hot water at the top is gone, or
     else lifts the cold water beneath to comfort in time for every later draw. It is infinite if
     the course ends first.
     """
-    rows = max(BLOCK_STEPS // course.draw_kw.shape[1], 1)
-    firsts, columns = range(0, len(course.draw_kw), rows), vars(course).values()
-    blocks = (Course(*(each[first : first + rows] for each in columns)) for first in firsts)
+    blocks = course.blocks(repeated_steps)
     return np.vstack([_longest_pauses(state, block, steps) for block in blocks])
 
 

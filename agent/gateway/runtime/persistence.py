@@ -45,7 +45,7 @@ class StateSaver:
         self._store, self._pipeline, self._pulse = store, pipeline, pulse
         self._backup = Backup(store.path.parent, pulse)
         self._unsaved = unsaved or Unsaved()
-        self._saved: dict[str, tuple[str, bytes]] = {}
+        self._saved: dict[str, int] = {}  # A hash of each row is kept, as a copy would be large.
         self._started_s = self._saved_open_s = pipeline.open_s
         self._tidied_s = 0
 
@@ -74,16 +74,20 @@ class StateSaver:
             self.trainer.history_changed(min(corrections))
             corrections.clear()
         open_s, is_stored, self.store_error = self._pipeline.open_s, False, None
-        parts = rows_of(self._pipeline)
-        changed: States = {name: row for name, row in parts.items() if self._saved.get(name) != row}
+        hashes: dict[str, int] = {}
+        changed: States = {}
+        for name, row in rows_of(self._pipeline):
+            hashes[name] = hash(row)
+            if hashes[name] != self._saved.get(name):
+                changed[name] = row
         try:
             if not self._saved:
                 # The first save deletes the rows of an older layout, and of removed assets.
-                changed |= dict.fromkeys(row_names(self._store) - parts.keys())
+                changed |= dict.fromkeys(row_names(self._store) - hashes.keys())
             if open_s - self._saved_open_s > DAY_S:  # The date may be wrong.
                 self._store.keep_states_before_leap()
             self.backup_error = self._unsaved.write(self._store, self._backup, changed, messages)
-            self._saved, self._saved_open_s, is_stored = parts, open_s, True
+            self._saved, self._saved_open_s, is_stored = hashes, open_s, True
             self.trainer.train(self._store)  # This usually settles a late notice at once.
             self._save_daily(open_s)
         except STORE_ERRORS as error:

@@ -37,17 +37,17 @@ ASSET_PARTS = {
 Saved = tuple[str, Any]  # the version, and the state with its identity
 
 
-def rows_of(pipeline: Pipeline) -> dict[str, tuple[str, bytes]]:
-    """Return the version and the JSON of each row that holds parts, by its name."""
-    rows = {}
+def rows_of(pipeline: Pipeline) -> Iterator[tuple[str, tuple[str, bytes]]]:
+    """Yield the name, version and JSON of each row of parts, one at a time to save memory."""
     shared: dict[str, dict[str, Saved]] = {row: {} for row in SHARED_ROWS}
     for name, part in pipeline.parts().items():
         version, text = str(part.version), encode(_record(part.state(), part.identity))
         if row := next((row for row, ends in SHARED_ROWS.items() if name.endswith(ends)), None):
             shared[row][name] = version, msgspec.Raw(text)
         else:
-            rows[PREFIX + name] = version, text
-    return rows | {row: ("1", encode(parts)) for row, parts in shared.items()}
+            yield PREFIX + name, (version, text)
+    for row, parts in shared.items():
+        yield row, ("1", encode(parts))
 
 
 def row_names(store: Store) -> set[str]:

@@ -110,7 +110,11 @@ def spoilt(version, record, number):
 
 def test_each_damaged_part_costs_only_itself(folder):
     first = start(folder)
-    rows, whole, fresh = rows_of(first), saved_parts(first), saved_parts(Pipeline(SITE, END_S))
+    rows, whole, fresh = (
+        dict(rows_of(first)),
+        saved_parts(first),
+        saved_parts(Pipeline(SITE, END_S)),
+    )
     shared = {name: row for row in SHARED_ROWS for name in json.loads(rows[row][1])}
     with closing(Store(folder)) as store:
         store._db.execute("PRAGMA synchronous = OFF")
@@ -152,9 +156,9 @@ def test_an_acknowledged_offer_rewrites_no_other_recent_baseline():
     pipeline = Pipeline(SITE, END_S)
     baselines = pipeline.ledger.accounts["pump"].baselines
     for number in range(1, 25):
-        before = rows_of(pipeline)
+        before = dict(rows_of(pipeline))
         baselines.add(Baseline(END_S + 900 * number, np.ones(192), [], "good"), ())
-        changed = {row for row, _ in rows_of(pipeline).items() - before.items()}
+        changed = {row for row, _ in dict(rows_of(pipeline)).items() - before.items()}
         assert changed - {"part pump baselines"} == {f"part pump baselines {number % 10}"}
 
 
