@@ -13,7 +13,7 @@ from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import HOUR_S, STEP_H, STEP_S, STEPS_PER_DAY
 from forecasting.flexibility.car import FEWEST_DAYS, Car, Stays, pauses_from_now
 from forecasting.flexibility.scenarios import stratified_uniform
-from forecasting.flexibility.tank_holds import FED_SHARE, OVERSHOOT_K, Course, longest_pauses
+from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, longest_pauses
 
 ASKED_EVERY_S = 60
 UNINFORMED_HOLD_S = 1800  # for an asset of which too little is known to judge a hold
@@ -23,6 +23,7 @@ MOST_RISK = 2.0
 NEAR_SHIFTS = (-4, -2, 0, 2, 4)
 # This share of the scenarios, so many for each past day, has its draws at any other hour.
 ANY_HOUR_SHARE, ANY_HOUR_SHIFTS = 0.1, 2
+ALWAYS_FED = 0.9  # of full power, as the mean of the scenarios
 PROBE_MOVED_K = 0.5  # A smaller change is noise or standing loss, and waits for the quarter hour.
 
 
@@ -68,29 +69,38 @@ class TankGuard:
         """Return whether one more hour of pause would add more than `risk` of a cold tap.
 
         The hours' risks add up, so it is also true once a cold tap is too likely in any case.
+        Only that ends a promised hold, which is judged by the very days that the offer was.
         """
         step = _step(self._start_s, hold.now_s)
-        if self._weights @ self._supply[:, step] < risk:
-            return False  # Its controller would not heat now, so letting go would gain nothing.
-        course, weights = self._course(step, state, band_k)
+        # Letting go gains nothing while its controller bars it. That is only inferred, though, so
+        # a likely cold tap still gives the heater its chance.
+        is_barred = bool(self._weights @ self._supply[:, step] < risk)
+        firsts, weights = np.full(len(self._weights), step), self._weights
+        if not hold.is_promised:
+            firsts, weights = _shifted_days(step, weights)
+        course = self._course(step, firsts, state, band_k, as_if_fed=is_barred)
         longest_s = longest_pauses(state, course, 1)[:, 0] * STEP_S
         too_late = weights @ (longest_s < hold.ahead_s)
         added = weights @ (longest_s < min(HOUR_S, hold.left_s)) - too_late
+        if is_barred:
+            return bool(too_late + added > 0.5)
         return bool(too_late > MOST_RISK * risk or (added > risk and not hold.is_promised))
 
-    def _course(self, step: int, state: Snapshot, band_k: float) -> tuple[Course, Floats]:
-        """Return the scenarios from this step on if the heater were let go, and their weights."""
+    def _course(
+        self, step: int, firsts: Ints, state: Snapshot, band_k: float, *, as_if_fed: bool
+    ) -> Course:
+        """Return the scenarios if the heater were let go. `firsts` is where their draws begin."""
         tank, days = state.tank, len(self._weights)
         heat_kw, steps = tank.heater_kw * tank.cop, STEPS_PER_DAY
-        if self._supply[:, step : step + steps].min() >= FED_SHARE:
+        fed = np.ones_like(self._supply) if as_if_fed else self._supply
+        if (self._weights @ fed[:, step : step + steps]).min() >= ALWAYS_FED:
             # A heater that is always fed has made up for any pause once it has heated a tankful.
             refill_s = HOUR_S * (1 + tank.content_kwh(tank.setpoint_c) / heat_kw)
             steps = min(round(refill_s / STEP_S), steps)
-        firsts, weights = _shifted_days(step, self._weights)
         rows, ahead = np.resize(np.arange(days), len(firsts)), np.arange(steps)
         draw_kw = self._draw_kw[rows[:, None], firsts[:, None] + ahead].astype(float)
         supply, hotter_supply = (
-            each[rows, step : step + steps] for each in (self._supply, self._hotter_supply)
+            each[rows, step : step + steps].astype(float) for each in (fed, self._hotter_supply)
         )
         states = (stratified_uniform(len(rows)) * state.layers.shape[1]).astype(int)
         # The thermostat would take what it can get until the tank is back in its band.
@@ -102,7 +112,7 @@ class TankGuard:
             np.broadcast_to(each[states, None], draw_kw.shape)
             for each in measure(tank, state.layers[state.heater_layer :])
         )
-        return Course(draw_kw, power_kw, supply, hotter_supply, *present), weights
+        return Course(draw_kw, power_kw, supply, hotter_supply, *present)
 
 
 def tank_is_cold(state: Snapshot) -> bool:

@@ -152,6 +152,8 @@ def _least_ahead(values: Floats, counts: Flags) -> Floats:
 
 def _search(rising: Floats, limits: Floats) -> Ints:
     """Return how many values of the same row are within each limit."""
+    if limits.shape[1] == 1:  # The guard has many rows and one start.
+        return np.asarray((rising <= limits).sum(axis=1, keepdims=True))
     return np.array(
         [row.searchsorted(own, "right") for row, own in zip(rising, limits, strict=True)]
     )
