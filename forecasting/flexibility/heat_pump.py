@@ -114,12 +114,15 @@ def heat_pump_offer(
         return pad_scenarios(rows[:, :reach], power.path_weights)[0]
 
     power_kw, shares, errors = pad_scenarios(power.centred_paths()[:, :reach], power.path_weights)
-    power_kw, cycling_kw = np.maximum(power_kw * (1 + errors[:, None]), 0), padded(cycling_kw)
+    cycling_kw = padded(cycling_kw)
     cycling_kw = np.maximum(cycling_kw, pump.least_kw) * (cycling_kw > pump.least_kw / 2)
     states, may_boost = padded(pump.schedule.states), padded(pump.may_boost)
-    if pump.now_kw is not None:
-        goes_on = _present_goes_on(states)
-        power_kw[goes_on] = cycling_kw[goes_on] = max(pump.now_kw, 0)
+    goes_on = _present_goes_on(states) & (pump.now_kw is not None)
+    # The errors only widen a new home's scenarios. They must not move the mean of those that no
+    # longer have the power just read, since activations are settled against it.
+    mean_error = (shares * errors) @ ~goes_on / np.maximum(shares @ ~goes_on, 1e-9)
+    power_kw = np.maximum(power_kw * (1 + errors[:, None] - mean_error), 0)
+    power_kw[goes_on] = cycling_kw[goes_on] = max(pump.now_kw or 0, 0)
     unusual_kw = None
     if pump.schedule.sampled_kw is not None:
         usual_kw = pump.usual_kw[:reach]
