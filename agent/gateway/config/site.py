@@ -8,7 +8,7 @@ from agent.gateway.config.file import ConfigFile
 from agent.gateway.config.place import find_calendar
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import AssetSettings
-from agent.gateway.pipeline.description import Site, guesses
+from agent.gateway.pipeline.description import Site, series_priors
 from drivers.settings import convert, prefix_errors, suggest
 from forecasting.core.model import Model
 from forecasting.reference.registry import LIGHT, NAMES, find_model
@@ -37,7 +37,7 @@ def _models(table: dict[str, object], site: Site) -> dict[str, type[Model]]:
             names |= {f"{key}.{quantity}": name for quantity, name in value.items()}
         else:
             names[key] = value
-    known, choices = list(guesses(site.build_assets())) if names else [], ", ".join(LIGHT)
+    known, choices = list(series_priors(site.build_assets())) if names else [], ", ".join(LIGHT)
     for series, name in names.items():
         if series not in known:
             raise ConfigError(

@@ -42,9 +42,9 @@ class Site:
         ]
 
 
-def guesses(assets: list[Asset]) -> dict[str, SeriesPrior]:
+def series_priors(assets: list[Asset]) -> dict[str, SeriesPrior]:
     """Return the prior of every series that is forecast."""
-    found = {each.series(name): guess for each in assets for name, guess in each.forecasts.items()}
+    found = {each.series(name): prior for each in assets for name, prior in each.forecasts.items()}
     if any(isinstance(each, Grid) for each in assets):
         found[HOME_LOAD] = SeriesPrior(USUAL_HOME_KW, lowest=-math.inf, follows_prices=True)
     return found

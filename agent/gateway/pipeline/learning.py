@@ -32,25 +32,25 @@ def stored_input(series: str, name: str) -> str:
 
 
 class Learning:
-    def __init__(self, site: Site, guesses: Mapping[str, SeriesPrior], inputs: Inputs) -> None:
+    def __init__(self, site: Site, priors: Mapping[str, SeriesPrior], inputs: Inputs) -> None:
         self.models: dict[str, Model] = {}
-        self.scorecards = {series: Scorecard(STEP_S) for series in guesses}
+        self.scorecards = {series: Scorecard(STEP_S) for series in priors}
         # The runtime stores these values with quarter hours that are already closed.
         self.corrections: dict[int, dict[str, float]] = {}
         # These models need training again, each from the time up to which it is still valid.
         self.outdated: dict[str, int] = {}
-        self._site, self._guesses, self._inputs = site, guesses, inputs
+        self._site, self._priors, self._inputs = site, priors, inputs
         self.market: str | None = None
         self._markets: dict[str, str | None] = {}  # Each model has seen one market.
-        for series in guesses:
+        for series in priors:
             self.adopt(series, self.fresh(series))
 
     def fresh(self, series: str) -> Model:
         """Return an untrained model. Only the default one takes prices before any have come."""
-        guess, kind = self._guesses[series], self._site.models.get(series, DEFAULT_MODEL)
-        is_priced = guess.follows_prices and (self.market is not None or kind is DEFAULT_MODEL)
-        limits, inputs = (guess.lowest, guess.highest), (*guess.inputs, *[PRICE] * is_priced)
-        return kind(Subject(STEP_S, self._site.calendar, guess.usual, *limits, guess.kind, inputs))
+        prior, kind = self._priors[series], self._site.models.get(series, DEFAULT_MODEL)
+        is_priced = prior.follows_prices and (self.market is not None or kind is DEFAULT_MODEL)
+        limits, inputs = (prior.lowest, prior.highest), (*prior.inputs, *[PRICE] * is_priced)
+        return kind(Subject(STEP_S, self._site.calendar, prior.usual, *limits, prior.kind, inputs))
 
     def adopt(self, series: str, model: Model) -> None:
         """Make a model from `fresh` the series' own, once it has been trained."""
@@ -161,14 +161,14 @@ class Learning:
         """Restore the state. This replaces the models, so it comes before theirs."""
         if state["market"]:
             self.market = state["market"]
-            for series in self._guesses:
+            for series in self._priors:
                 self.adopt(series, self.fresh(series))
         self.corrections = {int(key): marks for key, marks in state["corrections"].items()}
         self.outdated = {s: time_s for s, time_s in state["outdated"].items() if s in self.models}
 
     def _sources(self, series: str) -> dict[str, str]:
         market = self._markets[series]
-        return {**self._guesses[series].inputs} | ({PRICE: f"prices.{market}"} if market else {})
+        return {**self._priors[series].inputs} | ({PRICE: f"prices.{market}"} if market else {})
 
     def _model_inputs(
         self, series: str, now_s: float, start_s: int, steps: int
@@ -189,16 +189,16 @@ class Learning:
         Gaps at the same hour every day would leave offers without scenarios, and the forecast's
         mean would make that hour look certain.
         """
-        forecast, guess = (
+        forecast, prior = (
             self.models[series].forecast(start_s, steps, inputs),
-            self._guesses[series],
+            self._priors[series],
         )
         mass = forecast.path_weights[skipped_days:].cumsum()
         if not mass[-1]:
             return np.full(steps, np.nan)
         row = np.searchsorted(mass, mass[-1] * uniform(start_s // DAY_S, 1, 1)[0, 0])
         path: Floats = forecast.paths[skipped_days + row]
-        return np.clip(path, guess.lowest, guess.highest).round(4)
+        return np.clip(path, prior.lowest, prior.highest).round(4)
 
 
 def _score_parts(card: Scorecard) -> tuple[Part, Part]:
@@ -215,7 +215,7 @@ def _score_parts(card: Scorecard) -> tuple[Part, Part]:
 
 
 def _stored(series: str, name: str, market: str | None) -> str:
-    """Prices are kept once for the site, and by market."""
+    """Return the stored name of a model's input. Prices are stored once for each market."""
     return stored_input("prices", market or "") if name == PRICE else stored_input(series, name)
 
 

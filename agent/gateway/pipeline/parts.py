@@ -65,7 +65,7 @@ class Part:
 
 
 def _is_like(saved: Any, fresh: Any) -> bool:
-    """Return whether the shapes agree. What starts empty may come to hold any numbers."""
+    """Return whether the shapes agree. An empty container matches any saved numbers."""
     if fresh is None:
         return _is_numeric(saved)
     if not isinstance(fresh, dict | list):
@@ -89,7 +89,7 @@ def _is_numeric(saved: Any) -> bool:
     return not isinstance(saved, str)
 
 
-class Losses:
+class DiscardedParts:
     """Remembers for a week which saved parts did not fit, so that somebody sees it."""
 
     def __init__(self) -> None:

@@ -12,12 +12,12 @@ from agent.gateway.pipeline.activation.signals import Signaller
 from agent.gateway.pipeline.assets.base import Asset, Influence
 from agent.gateway.pipeline.assets.grid import Grid
 from agent.gateway.pipeline.auditor import Auditor
-from agent.gateway.pipeline.description import HOME_LOAD, Site, guesses
+from agent.gateway.pipeline.description import HOME_LOAD, Site, series_priors
 from agent.gateway.pipeline.inputs import Inputs
 from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
-from agent.gateway.pipeline.parts import Losses, Part
+from agent.gateway.pipeline.parts import DiscardedParts, Part
 from agent.gateway.pipeline.quarters import Bin, Quarter, Revisions
 from agent.gateway.pipeline.surroundings import surroundings
 from forecasting.core.time import STEP_S
@@ -33,7 +33,7 @@ class Pipeline:
         self._grid = next((asset for asset in self._assets if isinstance(asset, Grid)), None)
         self._intake = Intake(self._assets, start_s)
         self.inputs = Inputs([name for name, each in site.assets.items() if each.kind == "pv"])
-        self.learning = Learning(site, guesses(self._assets), self.inputs)
+        self.learning = Learning(site, series_priors(self._assets), self.inputs)
         self.models = self.learning.models
         self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
         self._revisions = Revisions()
@@ -43,7 +43,7 @@ class Pipeline:
             for name, account in self.ledger.accounts.items()
             if account.asset.settings.follows_signal
         }
-        self.losses = Losses()
+        self.discarded_parts = DiscardedParts()
         self._learning_filter = LearningFilter(self._assets, self.ledger, self.learning)
         self._auditors = {
             name: Auditor(account.asset, turn)
@@ -156,7 +156,7 @@ class Pipeline:
 
     def problems(self, now_s: float) -> list[Problem]:
         """Return the problems of unusable readings and of saved state that was lost."""
-        return self._intake.problems(now_s) + self.losses.problems(now_s)
+        return self._intake.problems(now_s) + self.discarded_parts.problems(now_s)
 
     def learnt(self) -> dict[str, dict[str, float]]:
         """Return the figures that each asset has learnt about itself."""
@@ -174,7 +174,7 @@ class Pipeline:
             **self.ledger.parts(),
             "inputs": self.inputs.part(),
             "revisions": self._revisions.part(),
-            "losses": Part.of(self.losses, dict[str, float]),
+            "losses": Part.of(self.discarded_parts, dict[str, float]),
         } | {
             f"{asset.name} {name}": replace(part, identity=asset.identity)
             for asset in self._assets

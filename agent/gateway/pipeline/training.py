@@ -45,7 +45,10 @@ class _Job:
 
 
 class Trainer:
-    """Every closed quarter hour must be in the data that a method is given."""
+    """Retrains outdated models on stored history, a piece at a time.
+
+    Every closed quarter hour must be in the data that a method is given.
+    """
 
     def __init__(self, pipeline: Pipeline, on_misfit: Callable[[str, Exception], None]) -> None:
         self.saved_until_s = 0  # Every model's saved state reaches at least this far.

@@ -82,7 +82,7 @@ def restore_parts(store: Store, pipeline: Pipeline, now_s: float) -> None:
 
 def note_loss(pipeline: Pipeline, name: str, cause: Exception, now_s: float) -> None:
     log.warning("store: the saved state of %s does not fit: %.200r", name, cause)
-    pipeline.losses.add(name, now_s)
+    pipeline.discarded_parts.add(name, now_s)
 
 
 def _record(state: Any, identity: str = "") -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Baseline(NamedTuple):
         return int(self.issued_s - self.issued_s % STEP_S)
 
     def can_settle(self, start_s: int, end_s: int) -> bool:
-        """Return whether it reaches an activation, and has neither measured nor planned it."""
+        """Return whether it covers an activation, and was made without knowing of it."""
         is_planned = any(a < end_s and start_s < b for a, b in self.planned or ())
         return self.issued_s < start_s < self.start_s + HORIZON_STEPS * STEP_S and not is_planned
 

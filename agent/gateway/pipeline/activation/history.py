@@ -22,7 +22,10 @@ class QuarterRecord(Struct, array_like=True, gc=False):
 
 
 class AssetHistory:
-    """An activation may start and end inside a quarter hour, whose energy is then cut there."""
+    """Records an asset's recent energy and condition, since a notice may come late.
+
+    An activation may start and end inside a quarter hour, whose energy is then cut there.
+    """
 
     def __init__(self) -> None:
         self.quarters: dict[int, QuarterRecord] = {}

@@ -132,7 +132,7 @@ class Ledger:
             self.acknowledge(asset, offer)
 
     def acknowledge(self, asset: str, offer: Flexibility) -> bool:
-        """Let an offer's baseline count. Return False if it did already, or is unknown."""
+        """Mark an offer as received, and return whether that is news. Its baseline now counts."""
         account, sent = self.accounts[asset], (offer.issued, offer.baseline_kw)
         for number, baseline in enumerate(account.unacknowledged):
             if (moment(baseline.issued_s), baseline.power_kw.tolist()) == sent:

@@ -53,7 +53,7 @@ def start(folder):
 
 
 def losses(pipeline, now_s=END_S):
-    problems = pipeline.losses.problems(now_s)
+    problems = pipeline.discarded_parts.problems(now_s)
     return [name for each in problems for name in each.message.partition(": ")[2].split(", ")]
 
 
