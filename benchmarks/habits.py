@@ -1,6 +1,7 @@
-"""Random weather and habits for many simulated homes, in ticks from the start of their logs."""
+"""Random or measured weather and habits for simulated homes, in ticks from their logs' start."""
 
 import csv
+import math
 from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,17 +12,24 @@ from numpy.random import Generator
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, TICK_H, TICK_S
 
-PER_DAY = DAY_S // TICK_S
+PER_DAY, WEEK_S = DAY_S // TICK_S, 7 * DAY_S
 START_S = 1_799_020_800  # This is a Monday's midnight in January, in UTC.
 # When neighbours share their habits this strongly, the errors of their draw forecasts are as
 # correlated as those of measured homes.
 USUAL_SHARING = 0.3
+TUNED_WATER_DAYS = 70  # The offers were developed on this many first days of the water files.
+SHOWER_KW = 14
 
 Stay = tuple[int, int, float]  # The ticks at which a car comes and leaves, and the kWh it wants.
 
 
 def hour_of_day(days: int) -> Floats:
     return np.arange(days * PER_DAY, dtype=float) % PER_DAY * TICK_H
+
+
+def period(days: int, from_h: float, hours: float) -> Floats:
+    """Return 1 for the ticks of a period that recurs each day."""
+    return np.where((hour_of_day(days) - from_h + TICK_H / 2) % 24 < hours, 1.0, 0.0)
 
 
 def slow_noise(random: Generator, days: int, hours: float) -> Floats:
@@ -78,6 +86,43 @@ def draws_kwh(random: Generator, shared: Generator, sharing: float, days: int) -
     return draw_kwh.ravel()
 
 
+def measured_draws_kwh(folder: Path, number: int, days: int) -> Floats:
+    """Return each tick's hot-water use in a stretch of a measured home. A gap counts as no use.
+
+    The files are hourly, so each hour's heat is drawn in one run at a random time within it.
+    """
+    random = np.random.default_rng([7, number])
+    paths = sorted(folder.glob("*.csv"))[1::2]  # The forecast's priors were fitted on the others.
+    with paths[random.integers(len(paths))].open(encoding="utf-8") as file:
+        rows = [(_wall_clock_s(row["time"]), row["draw_kw"]) for row in csv.DictReader(file)]
+    spare_s = rows[-1][0] - rows[0][0] - (TUNED_WATER_DAYS + days) * DAY_S
+    weeks = (rows[0][0] + TUNED_WATER_DAYS * DAY_S) // WEEK_S + 1
+    zero_s = (weeks + random.integers(spare_s // WEEK_S)) * WEEK_S
+    draw_kwh, per_hour = np.zeros(days * PER_DAY), PER_DAY // 24
+    for time_s, cell in rows:
+        if 0 <= time_s - zero_s < days * DAY_S and (kwh := float(cell or 0)) > 0:
+            ticks = min(math.ceil(kwh / (SHOWER_KW * TICK_H)), per_hour)
+            first = (time_s - zero_s) // TICK_S + random.integers(per_hour - ticks + 1)
+            draw_kwh[first : first + ticks] += kwh / ticks
+    return draw_kwh
+
+
+def measured_winter_c(folder: Path, number: int, days: int) -> Floats:
+    """Return the outdoor temperatures of a measured year's last weeks. Tuning used its first."""
+    paths = sorted(folder.glob("*.csv"))
+    with paths[number % len(paths)].open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["outdoor_c"]]
+    times_s = [_wall_clock_s(row["time"]) for row in rows]
+    zero_s = (times_s[-1] // DAY_S - days - number % 21) * DAY_S
+    wanted_s = zero_s + TICK_S * np.arange(days * PER_DAY)
+    return np.asarray(np.interp(wanted_s, times_s, [float(row["outdoor_c"]) for row in rows]))
+
+
+def _wall_clock_s(stamp: str) -> int:
+    """Return a stamp's local time in seconds from START_S, since the simulated homes keep UTC."""
+    return int(datetime.fromisoformat(stamp).replace(tzinfo=UTC).timestamp()) - START_S
+
+
 def commuter(number: int, days: int, late_h: float = 0.0) -> list[Stay]:
     """Return the stays at home of a made-up commuter's car, `late_h` after the usual hours."""
     random, stays = np.random.default_rng([3, number]), []
@@ -100,12 +145,11 @@ def drivers(path: Path, days: int) -> list[list[Stay]]:
     found = defaultdict(list)
     with path.open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
-            times = (datetime.fromisoformat(row[key]) for key in ("plug_in", "plug_out"))
-            first, last = (each.replace(tzinfo=UTC).timestamp() - START_S for each in times)
+            first, last = _wall_clock_s(row["plug_in"]), _wall_clock_s(row["plug_out"])
             found[row["user"]].append((first, last, float(row["energy_kwh"])))
     result = []
     for stays in found.values():
-        zero_s = (max(stays)[0] - days * DAY_S) // (7 * DAY_S) * 7 * DAY_S
-        ticks = [(int(a - zero_s) // TICK_S, int(b - zero_s) // TICK_S, kwh) for a, b, kwh in stays]
+        zero_s = (max(stays)[0] - days * DAY_S) // WEEK_S * WEEK_S
+        ticks = [((a - zero_s) // TICK_S, (b - zero_s) // TICK_S, kwh) for a, b, kwh in stays]
         result.append([stay for stay in sorted(ticks) if stay[0] >= 0])
     return result

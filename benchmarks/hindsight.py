@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
+from functools import partial
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.random import Generator
 
 from agent.common.contract.site import Message, moment
 from agent.demo.controllers import (
@@ -24,8 +26,10 @@ from agent.demo.devices import (
     Battery,
     Car,
     Conditions,
+    Controller,
     Device,
     House,
+    Number,
     Tank,
 )
 from agent.gateway.pipeline.assets import KINDS
@@ -33,7 +37,7 @@ from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.replay import Input, replay
 from benchmarks import habits
 from benchmarks.habits import PER_DAY, START_S, Stay, hour_of_day, slow_noise
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S, TICK_H, TICK_S
 
@@ -46,16 +50,19 @@ class Trial(ABC):
     assets: dict[str, dict[str, object]]
     log: dict[str, Floats]
     device: Device
+    start_s = START_S
     prices: Floats | None = None  # by tick
+    may_boost: Floats | None = None  # by tick, where a boost cannot override what bars the device
 
     @abstractmethod
-    def longest(self, sign: int, starts: Ints) -> Ints:
+    def longest(self, sign: int, starts: Ints, most: int = PER_DAY) -> Ints:
         """Return for how many ticks it could have reduced (-1) or increased (1) from each start."""
 
     def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         """Return the mean power that an activation moves, against the device left alone."""
         usual_kw = float(self.log["it.power_kw"][start : start + ticks].mean())
-        return usual_kw if sign < 0 else self.device.max_kw - usual_kw
+        fed = 1 if self.may_boost is None else float(self.may_boost[start : start + ticks].mean())
+        return usual_kw if sign < 0 else fed * self.device.max_kw - usual_kw
 
     def messages(self, asset: str = "it", **settings: object) -> Iterator[Message]:
         """Yield what an agent publishes for the log, with that name and settings for the asset."""
@@ -83,10 +90,10 @@ class Trial(ABC):
             payload = msgspec.json.encode({"issued": moment(sent_s), "segments": [segment]})
             yield Input(sent_s, "prices", payload)
 
-    def _add_pv(self, pv_kw: Floats) -> Floats:
-        """Give the home a grid meter, PV and a steady load, and return its surplus."""
+    def _add_pv(self, pv_kw: Floats, load_kw: Floats | float = 0.3) -> Floats:
+        """Give the home a grid meter, PV and a load, and return its surplus."""
         self.assets |= {"grid": {"kind": "grid"}, "pv": {"kind": "pv"}}
-        self.log |= {"pv.power_kw": pv_kw, "grid.power_kw": 0.3 - pv_kw}
+        self.log |= {"pv.power_kw": pv_kw, "grid.power_kw": load_kw - pv_kw}
         return -self.log["grid.power_kw"]
 
     def _log_power(self, power_kw: Floats) -> None:
@@ -106,6 +113,13 @@ class Trial(ABC):
         self._states = {name: np.array(column).T for name, column in columns}
         return np.array(powers, dtype=float)
 
+    def _fed_ticks(self, starts: Ints, most: int) -> Ints:
+        """Return for how many ticks from each start a boost gets power."""
+        if self.may_boost is None:
+            return np.full_like(starts, most)
+        bars = np.append(np.flatnonzero(self.may_boost == 0), 2**30)
+        return np.asarray(np.minimum(bars[bars.searchsorted(starts)] - starts, most))
+
     def conditions(self, tick: Ints | int) -> Conditions:
         inputs = {name: values[tick] for name, values in self._inputs.items()}
         return Conditions(tick * TICK_S, TICK_H, **inputs)
@@ -117,39 +131,130 @@ class Trial(ABC):
         return device
 
 
+def _bisect(starts: Ints, most: Ints | int, is_fine: Callable[[Ints, Ints], Flags]) -> Ints:
+    """Return the longest hold from each start, up to `most` ticks, for which `is_fine` is true."""
+    low = np.zeros_like(starts)
+    high = low + most + 1
+    tried = high - 1  # Many starts allow the longest hold, and are settled in the first round.
+    while (left := np.flatnonzero(high - low > 1)).size:
+        fine = is_fine(starts[left], tried[left])
+        low[left[fine]], high[left[~fine]] = tried[left[fine]], tried[left[~fine]]
+        tried = (low + high) // 2
+    return low
+
+
 class TankTrial(Trial):
-    """A household and its water heater. Neighbours share busy days, late mornings and trips."""
+    """A household and its water heater. Neighbours share busy days, late mornings and trips.
 
-    PROBES, COOLING_H = (0.15, 0.5, 0.85), 160
+    Under "timer" it is fed only at night, which no boost overrides. Under "surplus" a diverter
+    gives it spare solar power, and a timer tops it up. Under "price" it heats in the cheapest
+    hours. A "cylinder" has a heat pump with two periods a day, and a hotter run each week.
+    """
 
-    def __init__(self, number: int, days: int, town: int, sharing: float) -> None:
+    RUNS = ("thermostat", "timer", "surplus", "price", "cylinder")
+    PROBES = (0.15, 0.5, 0.85)
+    COOLING_H, NOTICEABLE_KWH = 160, 0.05
+    device: Tank
+
+    def __init__(
+        self,
+        number: int,
+        days: int,
+        town: int = 0,
+        sharing: float = habits.USUAL_SHARING,
+        *,
+        run: str = "thermostat",
+        draw_kwh: Floats | None = None,
+        heights: tuple[float, ...] = PROBES,
+    ) -> None:
         random, shared = np.random.default_rng([4, town, number]), np.random.default_rng([5, town])
-        volume_l, heater_kw = int(random.choice([150, 200, 300])), float(random.choice([2, 3]))
+        volume_l, heater_kw = 10 * int(random.integers(16, 30)), round(random.uniform(1.8, 3.3), 1)
         busy = np.exp(0.2 * sharing * slow_noise(shared, days, 24))
-        draw_kwh = busy * habits.draws_kwh(random, shared, sharing, days) * volume_l / 200
-        controller = thermostat(setpoint(Tank.SETPOINT_C), random.uniform(4, 8))
-        loss = 1000 * volume_l * WATER_KWH_PER_LITRE_K / self.COOLING_H
-        self.device = Tank(controller, heater_kw, volume_l=volume_l, loss_w_per_k=loss)
-        power_kw = self._record(["water_c", "power_kw"], draw_kw=np.minimum(draw_kwh, 2) / TICK_H)
+        if draw_kwh is None:
+            draw_kwh = busy * habits.draws_kwh(random, shared, sharing, days) * volume_l / 200
+        # The tank has no `mixing_layers`, since with them it would not conserve energy.
+        self.device = tank = Tank(
+            thermostat(setpoint(Tank.SETPOINT_C), random.uniform(4, 8)),
+            heater_kw,
+            volume_l=volume_l,
+            loss_w_per_k=1000 * volume_l * WATER_KWH_PER_LITRE_K / self.COOLING_H,
+        )
         awake = (hour_of_day(days) > 6.5) & (hour_of_day(days) < 23)
         load_kw = busy * (0.15 + awake * (0.15 + 1.5 * (slow_noise(random, days, 0.6) > 1.3)))
-        self.log = {"grid.power_kw": load_kw + power_kw, "it.power_kw": power_kw}
+        self.log = {"grid.power_kw": load_kw}
+        self.assets = {"grid": {"kind": "grid"}, "it": {"kind": "boiler"}}
+        inputs = self._control(run, random, days) | {"draw_kw": np.minimum(draw_kwh, 2) / TICK_H}
+        self._log_power(self._record(["water_c", "power_kw", "drawn_kwh"], **inputs))
+        self.true_draw_kw = np.append(self._states.pop("drawn_kwh")[1:], tank.drawn_kwh) / TICK_H
+        self._aftermath = PER_DAY // 6 if run == "thermostat" else PER_DAY
         water_c = self._states["water_c"]
-        for probe, height in enumerate(self.PROBES, 1):
+        for probe, height in enumerate(heights, 1):
             self.log[f"it.tank_{probe}_c"] = water_c[int(height * len(water_c))].round(1)
-        plate = {"volume_l": volume_l, "heater_kw": heater_kw, "sensor_heights": self.PROBES}
-        limits = {"setpoint_c": Tank.SETPOINT_C, "max_c": Tank.MAX_C}
-        self.assets = {"grid": {"kind": "grid"}, "it": {"kind": "boiler", **plate, **limits}}
+        self.assets["it"] |= {
+            "volume_l": volume_l,
+            "heater_kw": tank.max_kw,
+            "sensor_heights": heights,
+            "setpoint_c": tank.SETPOINT_C,
+            "max_c": tank.MAX_C,
+            "boost_overrides": self.may_boost is None,
+        }
 
-    def longest(self, sign: int, starts: Ints) -> Ints:
-        """Count until the tank is at its limit, or a tap runs cold that would have run warm."""
+    def _control(self, run: str, random: Generator, days: int) -> dict[str, Floats]:
+        """Set the tank up to be run in that way, and return the inputs that this needs."""
+        tank, hours = self.device, hour_of_day(days)
+        if run == "timer":
+            self.may_boost = habits.period(days, random.integers(42, 48) / 2, random.integers(6, 9))
+            return {"allowed": self.may_boost}
+        if run == "price":
+            self.prices = habits.prices(random, days)
+            return {"allowed": habits.is_cheap(self.prices, int(random.integers(5, 9)))}
+        if run == "surplus":
+            pv_kw = random.uniform(2.5, 5) * habits.sunshine(random, days)
+            tops_up = habits.period(days, random.integers(32, 38) / 2, 2)
+            tank.controller = _divert(tank.controller, tops_up, random.uniform(66, 72))
+            return {"surplus_kw": self._add_pv(pv_kw, self.log["grid.power_kw"])}
+        if run == "cylinder":
+            tank.SETPOINT_C, tank.MAX_C, tank.max_kw = 52, 68, round(tank.max_kw / 2.5, 1)
+            tank.cop, self.assets["it"]["cop"] = lambda water_c: 4.6 - 0.04 * water_c, 3.0
+            morning, afternoon = (random.integers(*span) / 2 for span in ((7, 11), (26, 33)))
+            allowed = habits.period(days, morning, 2.5) + habits.period(days, afternoon, 3)
+            weekday = np.arange(len(hours)) // PER_DAY % 7 == random.integers(7)
+            wanted_c = tank.SETPOINT_C + 12 * weekday * habits.period(days, afternoon, 3)
+            tank.controller = thermostat(lambda local_s: wanted_c[local_s // TICK_S], 5)
+            return {"allowed": allowed}
+        return {}
+
+    def longest(self, sign: int, starts: Ints, most: int = PER_DAY) -> Ints:
+        """Count until the tank is at its limit, or until a tap would run colder, then or later."""
+        if sign < 0:
+            return _bisect(starts, most, self._goes_unnoticed)
         tank, ticks = self._rewind(starts), np.zeros_like(starts)
-        for tick in range(PER_DAY):
-            tank.step(now := self.conditions(starts + tick), sign)
-            top_c, usual_c = tank.water_c[-1], self._states["water_c"][-1, starts + tick + 1]
-            is_warm = top_c >= np.minimum(Tank.TAP_C, usual_c)
-            ticks += (ticks == tick) & (top_c <= Tank.MAX_C) & (is_warm | (now.draw_kw == 0))
-        return ticks
+        for tick in range(most):
+            tank.step(self.conditions(starts + tick), INCREASE)
+            ticks += (ticks == tick) & (tank.water_c[-1] <= tank.MAX_C)
+            if (ticks <= tick).all():
+                break
+        return np.minimum(ticks, self._fed_ticks(starts, most))
+
+    def _goes_unnoticed(self, starts: Ints, holds: Ints) -> Flags:
+        """Return whether the taps lack no more heat after each pause than they did without it."""
+        tank, lacking_kwh = self._rewind(starts), np.zeros(len(starts))
+        for tick in range(int(holds.max()) + self._aftermath):
+            tank.step(now := self.conditions(starts + tick), -1 * (tick < holds))
+            usual_c = np.minimum(self._states["water_c"][-1, starts + tick + 1], tank.TAP_C)
+            share = np.maximum(usual_c - tank.water_c[-1], 0) / (tank.TAP_C - tank.cold_c)
+            lacking_kwh += share * now.draw_kw * TICK_H * (tick < holds + self._aftermath)
+        return lacking_kwh <= self.NOTICEABLE_KWH
+
+
+def _divert(usual: Controller, tops_up: Floats, until_c: float) -> Controller:
+    """Take the surplus while below `until_c`, and follow `usual` in the ticks of `tops_up`."""
+
+    def control(tank: Tank, now: Conditions) -> Number:
+        spare_kw = follow_surplus(tank, now) * (tank.sensed_c < until_c)
+        return np.maximum(spare_kw, usual(tank, now) * tops_up[now.local_s // TICK_S])
+
+    return control
 
 
 class HouseTrial(Trial):
@@ -200,6 +305,7 @@ class HouseTrial(Trial):
             controller = boost_on_surplus(controller, max_kw, self.SETPOINT_C + 1.5)
         elif run == "off":
             inputs["allowed"][len(hours) * 3 // 5 :][: 4 * PER_DAY] = 0
+        self.may_boost = inputs["allowed"]
         sizes = {"loss_kw_per_k": loss, "air_h": air_h, "walls_h": walls_h}
         self.device = House(controller, max_kw, has_floor_heating=has_floor, **sizes)
         state = ["sensed_c", "emitter_c", "walls_c", "power_kw"]
@@ -217,35 +323,31 @@ class HouseTrial(Trial):
             usual = [by_day[max(day - 14, 0) : day + 1].mean(axis=0) for day in range(days)]
             self.edges_c = {sign: np.concatenate(usual) + sign for sign in (-1, 1)}
 
-    def longest(self, sign: int, starts: Ints) -> Ints:
+    def longest(self, sign: int, starts: Ints, most: int = PER_DAY) -> Ints:
         """Bisect for the longest hold that adds no noticeable discomfort, then or afterwards."""
-        low = np.zeros_like(starts)
-        high = low + (PER_DAY if sign > 0 else self.DAILY_BLOCK) + 1
-        allowed = self._discomfort(sign, starts, low, int(high[0])) + self.NOTICEABLE_K_H
-        while (high - low > 1).any():
-            middle = (low + high) // 2
-            beyond = self._discomfort(sign, starts, middle, int(middle.max()))
-            ends = middle + self.AFTERMATH - 1, np.arange(len(starts))
-            fine = beyond[ends] <= allowed[ends]
-            low, high = np.where(fine, middle, low), np.where(fine, high, middle)
-        barred = np.append(np.flatnonzero(self._inputs["allowed"] == 0), 2**30)
-        return low if sign < 0 else np.minimum(low, barred[barred.searchsorted(starts)] - starts)
+        limit = self._fed_ticks(starts, most) if sign > 0 else min(most, self.DAILY_BLOCK)
+        return _bisect(starts, limit, partial(self._goes_unnoticed, sign))
 
-    def _discomfort(self, sign: int, starts: Ints, holds: Ints, most: int) -> Floats:
-        """Return the kelvin hours outside the band so far, by tick and then by start."""
-        house, beyond = self._rewind(starts), []
-        for tick in range(most + self.AFTERMATH):
+    def _goes_unnoticed(self, sign: int, starts: Ints, holds: Ints) -> Flags:
+        """Return whether each hold adds few enough kelvin hours outside the band."""
+        house, added_k_h = self._rewind(starts), np.zeros(len(starts))
+        for tick in range(int(holds.max()) + self.AFTERMATH):
             house.step(self.conditions(starts + tick), sign * (tick < holds))
-            beyond.append(
-                np.maximum(sign * (house.sensed_c - self.edges_c[sign][starts + tick]), 0)
-            )
-        return np.asarray(np.cumsum(beyond, axis=0) * TICK_H)
+            airs_c = np.array([house.sensed_c, self._states["sensed_c"][starts + tick + 1]])
+            beyond_k, usual_k = np.maximum(sign * (airs_c - self.edges_c[sign][starts + tick]), 0)
+            added_k_h += (beyond_k - usual_k) * TICK_H * (tick < holds + self.AFTERMATH)
+        return added_k_h <= self.NOTICEABLE_K_H
 
 
 class BatteryTrial(Trial):
-    """A battery beside PV. The agent is told neither its wear nor its floor."""
+    """A battery beside PV. The agent is told neither its wear nor its floor.
 
-    def __init__(self, number: int, days: int, sun: Floats | None = None) -> None:
+    Under "timer" it also charges from the grid each night, and under "price" in the cheapest hours.
+    """
+
+    RUNS = ("self-consumption", "timer", "price")
+
+    def __init__(self, number: int, days: int, sun: Floats | None = None, run: str = "") -> None:
         random, hours = np.random.default_rng([2, number]), hour_of_day(days)
         rated_kwh = round(random.uniform(5, 14), 1)
         self.device = Battery(
@@ -261,6 +363,13 @@ class BatteryTrial(Trial):
         load_kw *= np.exp(0.2 * slow_noise(random, days, 30) + random.normal(0, 0.1, len(hours)))
         peak_kw = rated_kwh * random.uniform(0.3, 0.8)
         pv_kw = peak_kw * (habits.sunshine(random, days) if sun is None else sun)
+        if run == "timer":
+            night = habits.period(days, random.integers(0, 5) / 2, random.integers(3, 6))
+            self.device.controller = _charge_from_grid(night, random.uniform(0.55, 0.9))
+        elif run == "price":
+            self.prices = habits.prices(random, days)
+            cheap = habits.is_cheap(self.prices, int(random.integers(2, 5)))
+            self.device.controller = _charge_from_grid(cheap, 1.0)
         power_kw = self._record(["soc"], surplus_kw=pv_kw - load_kw)
         self.log = {
             "grid.power_kw": load_kw + power_kw - pv_kw,
@@ -274,16 +383,28 @@ class BatteryTrial(Trial):
             "it": {"kind": "battery", "capacity_kwh": rated_kwh, "max_kw": self.device.max_kw},
         }
 
-    def longest(self, sign: int, starts: Ints) -> Ints:
+    def longest(self, sign: int, starts: Ints, most: int = PER_DAY) -> Ints:
         """Count for as long as the battery keeps up its full power."""
         battery, ticks = self._rewind(starts), np.zeros_like(starts)
-        for tick in range(PER_DAY):
+        for tick in range(most):
             power_kw = battery.step(Conditions(0, TICK_H), sign)
             ticks += (ticks == tick) & (sign * power_kw >= 0.98 * battery.max_kw)
         return ticks
 
     def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         return super().moved_kw(sign, start, ticks) + (sign < 0) * self.device.max_kw
+
+
+def _charge_from_grid(charges: Floats, level: float) -> Controller:
+    """Charge to `level` and keep it in the ticks of `charges`, and follow the surplus otherwise."""
+
+    def control(battery: Battery, now: Conditions) -> Number:
+        usual_kw = follow_surplus(battery, now)
+        if not charges[now.local_s // TICK_S]:
+            return usual_kw
+        return np.maximum(usual_kw, battery.max_kw * (battery.soc < level))
+
+    return control
 
 
 class CarTrial(Trial):
@@ -327,23 +448,22 @@ class CarTrial(Trial):
         self._log_power(power_kw)
         self.log["it.plugged"] = (self._leaves > np.arange(count)).astype(float)
 
-    def longest(self, sign: int, starts: Ints) -> Ints:
+    def longest(self, sign: int, starts: Ints, most: int = PER_DAY) -> Ints:
         """Count a pause while the car can still catch up, and a boost while it takes full power."""
-        staying = self._leaves[starts] - starts
-        low, high = np.zeros_like(starts), np.minimum(staying, PER_DAY) + 1
-        if sign > 0:
-            car = self._rewind(starts)
-            for _ in range(PER_DAY):
-                low += car.step(Conditions(0, TICK_H), INCREASE) >= 0.9 * car.max_kw
-            return np.asarray(np.minimum(low, staying))
-        while (high - low > 1).any():
-            car, middle = self._rewind(starts), (low + high) // 2
-            for tick in range(min(int(staying.max()), 2 * PER_DAY)):
-                is_barred = (tick < middle) | (tick >= staying)
-                car.step(self.conditions(starts + tick), -1 * is_barred)
-            fine = car.wanted_kwh <= self._unmet_kwh[starts] + self.NOTICEABLE_KWH
-            low, high = np.where(fine, middle, low), np.where(fine, high, middle)
-        return low
+        limit = np.minimum(self._leaves[starts] - starts, most)
+        if sign < 0:
+            return _bisect(starts, limit, self._catches_up)
+        car, ticks = self._rewind(starts), np.zeros_like(starts)
+        for _ in range(most):
+            ticks += car.step(Conditions(0, TICK_H), INCREASE) >= 0.9 * car.max_kw
+        return np.asarray(np.minimum(ticks, limit))
+
+    def _catches_up(self, starts: Ints, holds: Ints) -> Flags:
+        """Return whether the car leaves as full after each pause as it did without it."""
+        car, staying = self._rewind(starts), self._leaves[starts] - starts
+        for tick in range(min(int(staying.max()), 2 * PER_DAY)):
+            car.step(self.conditions(starts + tick), -1 * ((tick < holds) | (tick >= staying)))
+        return np.asarray(car.wanted_kwh <= self._unmet_kwh[starts] + self.NOTICEABLE_KWH)
 
     def moved_kw(self, sign: int, start: int, ticks: int) -> float:
         usual_kw = super().moved_kw(-1, start, ticks)

@@ -9,7 +9,7 @@ import pytest
 from agent.common.errors import UserError
 from agent.gateway.pipeline.pipeline import Pipeline
 from benchmarks.hindsight import BatteryTrial, HouseTrial
-from benchmarks.offers import published, tally
+from benchmarks.offers import offers_of, published, tally
 from tests.support.parts import restore_all, states_of
 from tests.support.sites import BOILER, GRID, MONDAY, site
 
@@ -207,7 +207,7 @@ def test_a_car_that_is_gone_or_full_offers_nothing_tonight(tmp_path, now):
 @pytest.mark.parametrize("build", [lambda: HouseTrial(14, 34), lambda: BatteryTrial(20, 34)])
 def test_offers_are_kept_in_homes_with_other_physics(build):
     home = build()
-    offers = published(home, 0.95)
+    offers = offers_of(published(home, 0.95), "it")
     for sign in (-1, 1):
         _, kept, size, *_ = (top / bottom for top, bottom in tally(home, offers, sign, 22))
         assert kept > 0.88
