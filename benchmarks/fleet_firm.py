@@ -22,7 +22,6 @@ from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S, TICK_S, TICKS_PER_STEP
 
 DAYS, WARMUP_DAYS, LAST_DAYS = 35, 14, 4
-FEW = 12
 WAYS = {"reduce": -1, "increase": 1}
 
 
@@ -32,7 +31,8 @@ class Household:
     def __init__(self, name: str, home: Trial, published: list[Post]) -> None:
         self.name, self.home, self.published = name, home, published
         starts = TICKS_PER_STEP * np.arange((DAYS - 2) * DAY_S // STEP_S)
-        self._longest = {sign: home.longest(sign, starts) for sign in WAYS.values()}
+        most = max(DURATIONS_S) // TICK_S
+        self._longest = {sign: home.longest(sign, starts, most) for sign in WAYS.values()}
         self._delivered: dict[tuple[int, int], Floats] = {}
 
     def delivered_kw(self, sign: int, duration_s: int) -> Floats:
@@ -117,10 +117,11 @@ def main() -> None:
     pools = {a: [household(options, a, n) for n in range(count)] for a, count in counts.items()}
     figures = ("expected", "delivered", "firm", "sites'", "kept", "sites'", "larger")
     print(f"{'':23}{'hours':>5}{'offers':>8}", *(f"{name:>9}" for name in figures))
-    everyone = [home for homes in pools.values() for home in homes]
-    for title, homes in (("all", everyone), *pools.items(), ("boiler", pools["boiler"][:FEW])):
-        if homes:
-            report(title, homes)
+    pools = {asset: homes for asset, homes in pools.items() if homes}
+    if len(pools) > 1:
+        pools["all"] = [home for homes in pools.values() for home in homes]
+    for title, homes in pools.items():
+        report(title, homes)
 
 
 if __name__ == "__main__":
