@@ -6,11 +6,11 @@ from contextlib import suppress
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
+from drivers.counter_wrap import Unwrapper
 from drivers.errors import DeviceError
 from drivers.onewire import temperature_c
 from drivers.reader import read_device
 from drivers.topics import PathNotFound, TopicPoint
-from drivers.wrap import Unwrapper
 
 
 def report(millidegrees, verdict="YES", scratchpad="20 03 4b 46 7f ff 10 10 a9"):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import msgspec
 
 from forecasting.core.arrays import State
+from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S
 
 COARSE_STEPS_KWH = (1.0, 0.1, 0.01)
@@ -19,6 +20,8 @@ BATCH_S = 3900.0  # some counters are brought up to date only once an hour
 BATCH_KW = 25.0
 LARGE_BATCH_KWH = 6.0  # believed only when it is read a second time
 FREQUENT_S = 300.0  # readings further apart cannot tell such a counter from a short use
+RESET_WITHIN_S = 4500  # A device's clock drifts, and may ignore summer time.
+LARGEST_PERIOD_KWH = 5000.0  # Above this, a counter is not one of a day, a week or a month.
 
 Reading = tuple[float, float]  # time, kWh
 
@@ -30,7 +33,7 @@ class Span(NamedTuple):
 
 
 @dataclass(slots=True)
-class Counter:
+class EnergyCounter:
     max_kw: float
     last: Reading | None = None
     suspect: Reading | None = None  # the first reading at an unexplained level
@@ -43,6 +46,7 @@ class Counter:
     changed_s: float = 0.0
     booked_s: float = 0.0  # until when its spans have been given
     interval_s: float = 0.0
+    last_rise: Span | None = None  # It is not saved.
 
     @property
     def lookback_s(self) -> float:
@@ -60,13 +64,21 @@ class Counter:
     def _may_batch(self) -> bool:
         return not self.is_smooth and self.interval_s <= FREQUENT_S
 
-    def read(self, time_s: float, kwh: float, longest_gap_s: float) -> list[Span] | None:
+    def may_have_reset(self, time_s: float, calendar: Calendar) -> bool:
+        """Return whether a local midnight lies near the time since the last reading."""
+        return self._spans_time_of_day(-calendar.offset_s(time_s), time_s)
+
+    def read(
+        self, time_s: float, kwh: float, longest_gap_s: float, calendar: Calendar
+    ) -> list[Span] | None:
         """Return the power that a reading has made known, or None if the reading is rejected."""
         before = self.last
         if before is None:
             return self._adopt(time_s, kwh)
         if -JITTER_KWH <= kwh - before[1] < 0:
             kwh = before[1]
+        if kwh < before[1] and self._is_reset(before, time_s, kwh, calendar):
+            return self._reset(before, time_s, kwh, longest_gap_s)
         if not self._follows(before, time_s, kwh):
             return self._confirm_jump(time_s, kwh)
         if time_s - before[0] > longest_gap_s:
@@ -84,10 +96,11 @@ class Counter:
         return Span(from_s, self.booked_s, 0.0)
 
     def state(self) -> State:
-        return {key: value for key, value in asdict(self).items() if key != "max_kw"}
+        unsaved = ("max_kw", "last_rise")
+        return {key: value for key, value in asdict(self).items() if key not in unsaved}
 
     def restore(self, state: State) -> None:
-        saved = msgspec.convert(state | {"max_kw": self.max_kw}, Counter)
+        saved = msgspec.convert(state | {"max_kw": self.max_kw}, EnergyCounter)
         for key in state:
             setattr(self, key, getattr(saved, key))
 
@@ -101,9 +114,41 @@ class Counter:
         self.changed_s = self.booked_s = time_s
         if time_s <= before[0]:
             return []
+        self.last_rise = Span(from_s, time_s, rise_kwh * HOUR_S / (time_s - from_s))
         slow_kw = slow_kwh * HOUR_S / (time_s - from_s)
         fast_kw = (rise_kwh - slow_kwh) * HOUR_S / (time_s - before[0])
         return [Span(from_s, before[0], slow_kw), Span(before[0], time_s, slow_kw + fast_kw)]
+
+    def _spans_time_of_day(self, at_s: float, time_s: float) -> bool:
+        if not self.last or self.last[1] > LARGEST_PERIOD_KWH:
+            return False
+        from_s = self.last[0] - RESET_WITHIN_S
+        return from_s + (at_s - from_s) % DAY_S <= time_s + RESET_WITHIN_S
+
+    def _is_reset(self, before: Reading, time_s: float, kwh: float, calendar: Calendar) -> bool:
+        """Return whether a fall starts a new day, week or month.
+
+        A glitch reads 0 too, so 0 is believed only at the time of day of an earlier new start.
+        """
+        is_small = _is_possible((before[0], 0.0), time_s, kwh, min(BATCH_KW, self.max_kw))
+        if not is_small or kwh > before[1] / 2:
+            return False
+        is_repeated = self.left and time_s - self.left[0] > DAY_S / 2
+        if self.left and is_repeated and self._spans_time_of_day(self.left[0], time_s):
+            return True
+        return kwh > 0 and self.may_have_reset(time_s, calendar)
+
+    def _reset(self, before: Reading, time_s: float, kwh: float, longest_s: float) -> list[Span]:
+        """Go on from a reset. It hides the last energy before it, so the last power is kept."""
+        from_s, rise = self.booked_s, self.last_rise
+        self.left = (before[0], 0.0)  # The counter will not return to its old level.
+        self._adopt(time_s, kwh)
+        if not 0 < time_s - before[0] <= 2 * longest_s:
+            return []
+        power_kw = kwh * HOUR_S / (time_s - from_s)
+        if rise and before[0] - rise.to_s < rise.to_s - rise.from_s:
+            power_kw = max(power_kw, rise.power_kw)
+        return [Span(from_s, time_s, power_kw)]
 
     def _follows(self, before: Reading, time_s: float, kwh: float) -> bool:
         rise_kwh = kwh - before[1]

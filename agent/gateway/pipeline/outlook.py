@@ -59,6 +59,8 @@ class OutlookBuilder:
             messages.append(self._forecast(now_s, HOME_LOAD, demand, grid, NO_PLAN))
         for asset in self.assets:
             own = {name: forecasts[asset.series(name)] for name in asset.forecasts}
+            if asset is grid and not self.intake.is_balanced:
+                demand = own["power_kw"]  # The parts do not add up to it.
             excludes = self.site.sharing_compressor(asset.name)
             rival = forecasts[f"{excludes[0]}.power_kw"] if excludes else None
             present = self._present(asset, now_s)
@@ -105,19 +107,13 @@ class OutlookBuilder:
         return [*messages, Message(topic(self.site.id, "score"), score)]
 
     def visible(self, now_s: float) -> set[str]:
-        return {a.name for a in self.assets if now_s - self._seen_s(a) <= STALE_AFTER_S}
+        seen_s = {asset.name: self.intake.seen_s(asset, now_s) for asset in self.assets}
+        return {name for name, at_s in seen_s.items() if now_s - at_s <= STALE_AFTER_S}
 
     def _levels(self, asset: Asset, forecast: Forecast) -> Levels:
         confidence = attainable(asset.confidence, forecast.path_weights)
         auditor = self.auditors.get(asset.name)
         return auditor.levels(confidence) if auditor else Levels.at(confidence)
-
-    def _seen_s(self, asset: Asset) -> float:
-        latest = self.intake.latest
-        return min(
-            max(latest.get(asset.series(name), (-math.inf,))[0] for name in group)
-            for group in asset.needs
-        )
 
     def _present(self, asset: Asset, now_s: float) -> dict[str, float] | None:
         if asset.name not in self.visible(now_s):
@@ -130,7 +126,7 @@ class OutlookBuilder:
         }
 
     def _quality(self, series: str, asset: Asset, now_s: float) -> Quality:
-        seen_s = self._seen_s(asset)
+        seen_s = self.intake.seen_s(asset, now_s)
         if now_s - (seen_s if math.isfinite(seen_s) else self.intake.started_s) > STALE_AFTER_S:
             return "stale"
         days = self.learning.models[series].history_days

@@ -18,12 +18,14 @@ from agent.gateway.pipeline.intake import Intake
 from agent.gateway.pipeline.learning import Learning
 from agent.gateway.pipeline.outlook import STALE_AFTER_S, OutlookBuilder
 from agent.gateway.pipeline.parts import DiscardedParts, Part
-from agent.gateway.pipeline.quarters import Bin, Quarter, Revisions
+from agent.gateway.pipeline.quarters import Bin, Previews, Quarter, Revisions
 from agent.gateway.pipeline.surroundings import surroundings
-from forecasting.core.time import STEP_S
+from forecasting.core.time import DAY_S, STEP_S
 from forecasting.flexibility.offer import ControlMode
 
 __all__ = ["HOME_LOAD", "STALE_AFTER_S", "Pipeline", "Quarter"]
+
+PREVIEW_AFTER_S = 300  # The other series wait this long for a slow counter.
 
 
 class Pipeline:
@@ -36,7 +38,7 @@ class Pipeline:
         self.learning = Learning(site, series_priors(self._assets), self.inputs)
         self.models = self.learning.models
         self._revisable = frozenset(a.series(name) for a in self._assets for name in a.revisable)
-        self._revisions = Revisions()
+        self._revisions, self._previews = Revisions(), Previews()
         self.ledger = Ledger(site, self._assets)
         self.signallers = {
             name: Signaller(account, self.ledger)
@@ -124,12 +126,13 @@ class Pipeline:
         """Close and learn the quarter hours that have ended. Return them, and any revised.
 
         One stays open for the next step of an asset that has only counters. When `patient`, it
-        also waits for a counter that could stand in for a missing power.
+        also waits for a counter that could stand in for a missing power. What is known meanwhile
+        is returned as a first revision.
         """
         closed = []
         while self.open_s + STEP_S <= now_s:
             if self._intake.awaits_counter(now_s, patient=patient):
-                break
+                return closed + self._preview(now_s)
             closed += self._close_and_revise(now_s)
         return closed
 
@@ -154,6 +157,10 @@ class Pipeline:
         """Return the assets whose readings are recent enough to make offers on."""
         return self._outlook.visible(now_s)
 
+    def is_asleep(self, asset: str, now_s: float) -> bool:
+        """Return whether an asset may be silent now, like an inverter at night."""
+        return self._intake.is_asleep(asset, now_s)
+
     def problems(self, now_s: float) -> list[Problem]:
         """Return the problems of unusable readings and of saved state that was lost."""
         return self._intake.problems(now_s) + self.discarded_parts.problems(now_s)
@@ -175,6 +182,7 @@ class Pipeline:
             "inputs": self.inputs.part(),
             "revisions": self._revisions.part(),
             "losses": Part.of(self.discarded_parts, dict[str, float]),
+            "previews": Part.of(self._previews),
         } | {
             f"{asset.name} {name}": replace(part, identity=asset.identity)
             for asset in self._assets
@@ -184,6 +192,18 @@ class Pipeline:
     def _parts_of(self, asset: Asset) -> dict[str, Part]:
         auditor = self._auditors.get(asset.name)
         return asset.parts() | (auditor.parts() if auditor else {})
+
+    def _preview(self, now_s: float) -> list[Quarter]:
+        """Return the waiting quarter hours that are due and have another asset's power to tell."""
+        previews, first_s = [], max(self.open_s, self._previews.until_s, int(now_s) - DAY_S)
+        last_s = int(now_s) - STEP_S - PREVIEW_AFTER_S
+        for start_s in range(first_s - first_s % STEP_S, last_s + 1, STEP_S):
+            values = {s: _rounded(value) for s, value in self._intake.preview(start_s).items()}
+            if any(values[asset.series("power_kw")] is not None for asset in self._assets):
+                values |= dict.fromkeys([*sorted(self._revisable), *[HOME_LOAD] * bool(self._grid)])
+                previews.append(Quarter(start_s, values, provisional=frozenset(values)))
+                self._previews.until_s = start_s + STEP_S
+        return previews
 
     def _close_and_revise(self, now_s: float) -> list[Quarter]:
         self._intake.quarters.skip_empty(int(now_s - now_s % STEP_S) - STEP_S)
@@ -198,7 +218,7 @@ class Pipeline:
 
     def _close(self) -> Quarter:
         start_s = self.open_s
-        closed, values = self._intake.close()
+        closed, values, has_load = self._intake.close()
         influences = self._learning_filter.before_closing(start_s)
         around = surroundings(self.site, self._assets, self.inputs, start_s, values)
         for asset in self._assets:
@@ -208,7 +228,9 @@ class Pipeline:
                 account.record(start_s, closed, _rounded(power_kw), disturbed=bool(influence))
             values |= {asset.series(name): value for name, value in derived.items()}
         estimates, disturbed = {}, self._learning_filter.series(filter(influences.get, influences))
-        if self._grid:
+        if self._grid and not has_load:
+            values[HOME_LOAD] = None
+        elif self._grid:
             load_kw, measured = self._home_load(self._grid, start_s, values, influences)
             values[HOME_LOAD] = load_kw if measured else None
             if load_kw is not None and not measured:
@@ -217,7 +239,8 @@ class Pipeline:
         self._trace(start_s, closed, {s: v for s, v in values.items() if s not in disturbed})
         settled = {series: v for series, v in values.items() if series not in self._revisable}
         estimates |= self.learning.learn(start_s, settled, estimates, disturbed)
-        return Quarter(start_s, values, estimates, provisional=self._revisable)
+        revision = int(start_s < self._previews.until_s)
+        return Quarter(start_s, values, estimates, revision, self._revisable)
 
     def _trace(self, start_s: int, closed: Bin, undisturbed: Mapping[str, float | None]) -> None:
         """Give the audit a quarter hour of each asset whose power is known and undisturbed."""

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from agent.gateway.pipeline.assets.base import STANDBY_ERROR_KW, Asset, Quantity
-from agent.gateway.pipeline.counter import BATCH_S, CONFIRMATIONS, HOUSEHOLD_KW, Counter
+from agent.gateway.pipeline.counter import BATCH_S, CONFIRMATIONS, HOUSEHOLD_KW, EnergyCounter
 from forecasting.core.arrays import State
 from forecasting.core.time import HOUR_S, STEP_S
 
@@ -43,6 +43,8 @@ SLEW_LIMITS = {
     "indoor_c": SlewLimit(5, 1 / 120, 1 / 120),
     "soc_pct": SlewLimit(15, 3 / 60, 3 / 60),
 }
+# A battery that restarts reports a charge of 0, so a fall to exactly that gets less room.
+EMPTY_SLEW = SlewLimit(2, 0, 1 / 60)
 SAVED_FIELDS = (
     *("value", "before", "time_s", "changed_s"),
     *("changes", "finest_step", "longest_still_s", "ceiling"),
@@ -68,6 +70,7 @@ class SeriesCheck:
     stuck: Fault | None = None  # until it changes
     ceiling: float = HOUSEHOLD_KW
     above_ceiling: int = 0
+    too_large: float | None = None  # the last value that was refused as such
 
     @classmethod
     def of(cls, name: str, quantity: Quantity) -> "SeriesCheck":
@@ -110,6 +113,7 @@ class SeriesCheck:
     def out_of_range(self, value: float) -> Fault:
         if self.lowest == -STANDBY_ERROR_KW and -self.highest <= value < 0:
             return NEGATIVE
+        self.too_large = value
         return Fault(
             f"is outside {self.lowest:g} to {self.highest:g}",
             "check the sensor and its wiring; flexcast check tests the word order",
@@ -120,6 +124,9 @@ class SeriesCheck:
             change, elapsed_s = value - self.value, time_s - self.time_s
             if self.is_probe and value in (0, POWER_ON_C) and not abs(change) <= NEAR_K:
                 return RESET
+            is_emptied = value == 0 and slew is SLEW_LIMITS["soc_pct"]
+            if is_emptied and -change > EMPTY_SLEW.jump + EMPTY_SLEW.fall * elapsed_s:
+                return JUMPED
             if abs(change) > slew.jump and not abs(value - self.before) <= slew.jump / 4:
                 rate = slew.rise if change > 0 else slew.fall
                 return JUMPED if abs(change) > slew.jump + rate * elapsed_s else None
@@ -135,6 +142,7 @@ SHORTEST_S = 1800
 REMEDY = "check the sensor, and restart its device"
 FROZEN = Fault("is stuck: it used to change all the time", REMEDY)
 AGAINST_HEAT = Fault("is stuck: it has not moved although the tank was heated", REMEDY)
+NOT_COOLING = Fault("is stuck: a warm tank must cool, and no probe has moved", REMEDY)
 AGAINST_PROBES = Fault("is stuck: the other probes have moved past it", REMEDY)
 AGAINST_COUNTER = Fault("is stuck: the counter shows another power", REMEDY)
 AGAINST_POWER = Fault("is stuck: it does not count the power that flows", REMEDY)
@@ -156,16 +164,18 @@ INVERSION_K = 8.0  # warm water rises, so a lower probe is never this much warme
 COLD_C = 25.0  # a probe below the heater may sit in mains water all day
 # How long a probe must stand still, and by how much the heat put in would have warmed the tank.
 FINE_PROBE, COARSE_PROBE = (2 * HOUR_S, 10.0), (6 * HOUR_S, 60.0)
+# Even a well-insulated tank this warm loses a kelvin in ten hours.
+WARM_C, FINE_COOLING_S, COARSE_COOLING_S = 38.0, 6 * HOUR_S, 24 * HOUR_S
 
 
 class StuckDetector:
     """Finds values that stand still although the rest of their asset says that they cannot.
 
-    Standing still proves nothing by itself: heaters idle or run at one power, and tanks stay warm.
+    Standing still proves nothing by itself: heaters idle, or run at one power.
     """
 
     def __init__(
-        self, asset: Asset, checks: Mapping[str, SeriesCheck], counters: Mapping[str, Counter]
+        self, asset: Asset, checks: Mapping[str, SeriesCheck], counters: Mapping[str, EnergyCounter]
     ) -> None:
         self._asset = asset
         self._checks = checks
@@ -185,7 +195,7 @@ class StuckDetector:
         for name, counter in self._counters.items():
             self._tally(name, counter.changed_s < start_s, flow_kwh * self._asset.counters[name])
         found = self._power_against_counters() | self._counters_against_power()
-        return self._frozen() | self._stuck_probes() | found
+        return self._frozen() | self._not_cooling() | self._stuck_probes() | found
 
     def state(self) -> State:
         return dict(self._kwh_while_still)
@@ -210,11 +220,18 @@ class StuckDetector:
                 found[name] = FROZEN
         return found
 
+    def _not_cooling(self) -> dict[str, Fault]:
+        probes = [self._checks[name] for name in self._probes]
+        warm = [each for each in probes if each.value >= WARM_C]
+        least_s = FINE_COOLING_S if any(map(_is_fine_probe, warm)) else COARSE_COOLING_S
+        is_stuck = warm and all(each.still_s >= least_s for each in probes)
+        return dict.fromkeys(self._probes, NOT_COOLING) if is_stuck else {}
+
     def _stuck_probes(self) -> dict[str, Fault]:
         found, checks, settings = {}, self._checks, self._asset.settings
         for name in self._probes:
             check = checks[name]
-            is_fine = (check.finest_step < FINE_K or check.value % 0.5) and check.value > COLD_C
+            is_fine = _is_fine_probe(check) and check.value > COLD_C
             least_s, least_k = FINE_PROBE if is_fine else COARSE_PROBE
             # A coarse probe may rest in one layer for days, while the others take the heat.
             witnesses = [name] if is_fine else self._probes
@@ -270,3 +287,7 @@ class StuckDetector:
             elif counter.has_risen:  # Neither moves, so either may be the stuck one.
                 found |= {name: AGAINST_POWER, "power_kw": AGAINST_COUNTER}
         return found
+
+
+def _is_fine_probe(check: SeriesCheck) -> bool:
+    return check.finest_step < FINE_K or check.value % 0.5 > 0

@@ -19,9 +19,16 @@ class Bin:
         total, seconds = self.sums.get(series, (0.0, 0.0))
         return total / seconds if seconds >= self.length_s / 2 else None
 
+    def drop(self, series: str) -> None:
+        self.sums.pop(series, None)
+        self.ends.pop(series, None)
+
 
 class Quarters:
-    """A value holds until the next reading of its series, or until its hold runs out."""
+    """Sums readings into time-weighted means, one bin for each step.
+
+    A value holds until the next reading of its series, or until its hold runs out.
+    """
 
     def __init__(self, start_s: float, step_s: int = STEP_S) -> None:
         self._step_s = step_s
@@ -70,10 +77,15 @@ class Quarters:
             self._extend(series, until_s)
         self.open_s = max(self.open_s, min([until_s, *self._bins]))
 
-    def close(self) -> Bin:
+    def peek(self, start_s: int) -> Bin:
+        """Return what is known of a step that has ended, and leave it open."""
         for series in list(self._held):
-            self._extend(series, self.open_s + self._step_s)
-        closed = self._bins.pop(self.open_s, Bin(length_s=self._step_s))
+            self._extend(series, start_s + self._step_s)
+        return self._bins.get(start_s) or Bin(length_s=self._step_s)
+
+    def close(self) -> Bin:
+        closed = self.peek(self.open_s)
+        self._bins.pop(self.open_s, None)
         self.open_s += self._step_s
         return closed
 
@@ -122,6 +134,19 @@ class Quarter:
     @property
     def final(self) -> bool:
         return not self.provisional
+
+
+class Previews:
+    """Remembers which quarter hours were sent before they closed, so that each is then revised."""
+
+    def __init__(self) -> None:
+        self.until_s = 0
+
+    def state(self) -> State:
+        return {"until_s": self.until_s}
+
+    def restore(self, state: State) -> None:
+        self.until_s = int(state["until_s"])
 
 
 class Revisions:

@@ -137,7 +137,7 @@ class Agent:
         self._inbox.holds_notices &= not is_ready or bool(clock_problem)
         self.is_busy = is_training or (self._inbox.has_notices and not clock_problem)
 
-        problems = self.devices.problems(now) + (
+        problems = self.devices.problems(now, partial(pipeline.is_asleep, now_s=wall_s)) + (
             [clock_problem] if clock_problem else pipeline.problems(wall_s)
         )
         problems += self._recorder.problems(now)

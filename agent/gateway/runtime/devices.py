@@ -14,10 +14,10 @@ from agent.gateway.config.wiring import series_values
 from agent.gateway.control.channel import ReadReply, ReadRequest
 from agent.gateway.control.report import DeviceReport
 from agent.gateway.runtime.feeds import NO_MESSAGE, Subscription
+from drivers.counter_wrap import Unwrapper
 from drivers.device import FeedLink, Health, Reading, Values, silence_s
 from drivers.poller import Poll, Poller
 from drivers.settings import convert
-from drivers.wrap import Unwrapper
 
 MOST_WAITING_POLLS = 1000
 FASTEST_WRAP_KW = 50.0
@@ -90,11 +90,17 @@ class Devices:
     def all_tried(self) -> bool:
         return all(health.answered or health.fault for health in self._health.values())
 
-    def problems(self, now: float) -> list[Problem]:
+    def problems(self, now: float, is_asleep: Callable[[str], bool]) -> list[Problem]:
+        """Return the devices that are down, unless every asset that they serve is asleep."""
+
+        def sleeps(device: str) -> bool:
+            assets = {w.series.partition(".")[0] for w in self._wires if w.device == device}
+            return bool(assets) and all(map(is_asleep, assets))
+
         return [
             Problem(name, *(_fault(health) or self._silence(name)))
             for name, health in self._health.items()
-            if health.state(now) == "down"
+            if health.state(now) == "down" and not sleeps(name)
         ]
 
     def reports(self, now: float, wall_s: float) -> dict[str, DeviceReport]:

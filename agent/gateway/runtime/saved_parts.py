@@ -21,7 +21,15 @@ SHARED_ROWS = {
     ),
     "parts of each quarter": (
         *("revisions", " scores", " watch", " trail", " tank", " thermostat"),
-        *(" building", " compressor", " indoors", " seen", " recent trace"),
+        *(
+            " building",
+            " compressor",
+            " indoors",
+            " seen",
+            " recent trace",
+            " evidence",
+            "previews",
+        ),
     ),
 }
 # Release 0.1.0 saved many parts in each of these rows, all of version 1.

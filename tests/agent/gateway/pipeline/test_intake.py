@@ -79,6 +79,33 @@ def test_a_counter_that_reads_zero_for_hours_is_a_gap_and_a_problem(log):
     assert (found.first_told("run backwards"), found.at_end) == (32, [])
 
 
+@pytest.mark.parametrize("before_kwh", [30, 200, 900], ids=["daily", "weekly", "monthly"])
+@pytest.mark.parametrize("reset", [1375, 1380, 1440])  # Vienna's midnight is at minute 1380
+def test_a_reset_at_midnight_loses_no_power(log, before_kwh, reset):
+    def row(minute):
+        kwh = before_kwh + minute / 30 if minute < reset else (minute - reset) / 30
+        return {"pump.energy_kwh": round(kwh, 3)}
+
+    found = log([PUMP], 1500, row)
+    assert found["pump.power_kw"] == pytest.approx([2] * 100, abs=0.02)
+    assert found.problems == {}
+
+
+def test_a_counter_that_rests_at_0_after_its_daily_reset_is_learnt(log):
+    def row(minute):  # It resets at 03:00 by the home's clock, and runs from 07:00 to 09:00.
+        return {"pump.energy_kwh": round(min(max((minute - 120) % 1440 - 240, 0), 120) * 0.033, 3)}
+
+    found = log([PUMP], 2100, row)
+    assert found["pump.power_kw"][96:128] == pytest.approx([0] * 24 + [1.98] * 8)
+    assert max(found.refused)[0] < 1440
+
+
+def test_a_glitch_at_midnight_is_no_reset(log):
+    found = log([PUMP], 1440, lambda n: {"pump.energy_kwh": (n != 1380) * (120 + n / 30)})
+    assert found["pump.power_kw"] == pytest.approx([2] * 96)
+    assert min(found["pump.energy_kwh"]) > 120
+
+
 def test_the_return_from_a_nightly_dip_is_not_booked(log):
     def row(minute):
         return {"pump.energy_kwh": 8200 + minute // 5 / 12 - 9 * (60 <= minute < 100)}
@@ -198,15 +225,18 @@ def test_a_sensor_that_fails_is_named_but_one_never_fitted_is_not(log):
 
 
 HONEST = {
-    "an idle heater in a well-insulated tank": (BOILER, lambda n: tank(0, 55.5, 58.1)),
+    "an idle heater in a well-insulated tank": (
+        BOILER,
+        lambda n: tank(0, round(55.5 - n / 600, 1), round(58.1 - n / 600, 1)),
+    ),
     "a resistive heater": (
         BOILER,
         lambda n: (
             tank(1.0, 20 + n % 480 / 12, 30 + n % 480 / 12) | {"boiler.energy_kwh": 50 + n / 60}
         ),
     ),
-    "a draw": (BOILER, lambda n: tank(0, 55 if n < 100 else 15, 60 if n < 101 else 38)),
-    "a tank that is really at 85": (BOILER, lambda n: tank(0, 70, min(80 + n / 10, 85))),
+    "a draw": (BOILER, lambda n: tank(0, 55 if n < 100 else 15, 60 if n < 101 else 38 - n // 600)),
+    "a tank that is really at 85": (BOILER, lambda n: tank(0, 70 - n / 100, min(80 + n / 10, 85))),
     "an empty house": (GRID, lambda n: {"grid.power_kw": lively(n) if n < 60 else 0.087}),
     "a standby draw with a coarse counter": (
         PUMP,

@@ -1,0 +1,1 @@
+"""Checks each quarter hour's readings against each other and against physics."""
