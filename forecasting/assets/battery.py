@@ -87,12 +87,15 @@ class BatteryEstimator:
 
     def __init__(self, rated: Battery) -> None:
         self.rated = rated
-        # The weights are the efficiency of charging, the cost of discharging, and a day's loss.
-        prior = np.array([rated.one_way, 1 / rated.one_way, 0.0])
-        self._fit = RecursiveLeastSquares(prior, STIFFNESS)
+        self.forget_wear()
         self._soc: float | None = None
         self._rested_h: float | None = None  # since it last discharged
         self.floor = 0.0
+
+    def forget_wear(self) -> None:
+        # The weights are the efficiency of charging, the cost of discharging, and a day's loss.
+        prior = np.array([self.rated.one_way, 1 / self.rated.one_way, 0.0])
+        self._fit = RecursiveLeastSquares(prior, STIFFNESS)
 
     def learn(self, power_kw: float | None, soc: float | None, *, disturbed: bool = False) -> None:
         """Learn from a step's mean power and the state of charge at its end. None marks a gap."""

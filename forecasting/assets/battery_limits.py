@@ -81,12 +81,12 @@ class FinalTaper:
     """
 
     def __init__(self, charge_kw: float) -> None:
-        self._charge_kw = charge_kw
+        self.charge_kw = charge_kw
         self.share = self._least_today = USUAL_FINAL_TAPER
 
     def observe(self, power_kw: float, soc: float) -> None:
         if power_kw > IDLE_KW:
-            longest = (1 - soc + SOC_GRAIN) * self._charge_kw / power_kw
+            longest = (1 - soc + SOC_GRAIN) * self.charge_kw / power_kw
             self._least_today = min(self._least_today, round(longest, 4))
 
     def close_day(self) -> None:

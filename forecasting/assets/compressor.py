@@ -35,19 +35,25 @@ class Compressor:
         *,
         disturbed: bool = False,
         paused: bool = False,
+        blocked: bool | None = None,
+        has_other_power: bool = False,
     ) -> None:
         """Learn from a step's mean and last power for the rooms.
 
         A step that an activation or its rebound has `disturbed` says nothing of its usual running.
+        `blocked` is None unless the device reports it. A backup heater or a defrost is other power.
         """
         ran = mean_kw > RUNNING_KW or heats_water
         self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
-        if paused or (not ran and self.running.at(calendar, start_s)[0][0] >= NEARLY_ALWAYS):
+        if blocked is None:
+            blocked = self.running.at(calendar, start_s)[0][0] >= NEARLY_ALWAYS
+        if paused or (blocked and not ran):
             self._blocked_s.append(start_s)
         if not disturbed:
             self.running.learn(calendar, start_s, ran)
-        self.full.learn(start_s, mean_kw, None if heats_water else last_kw)
-        if last_kw > RUNNING_KW and not heats_water and not disturbed:
+        is_own = not (heats_water or has_other_power)
+        self.full.learn(start_s, mean_kw * (not has_other_power), last_kw if is_own else None)
+        if last_kw > RUNNING_KW and is_own and not disturbed:
             least_kw = self.least_kw or last_kw
             self.least_kw = least_kw * (1 + QUANTILE_RATE * (LOW_QUANTILE - (last_kw < least_kw)))
         self._until_s = start_s + STEP_S

@@ -22,7 +22,7 @@ class FullPower:
         self._latest_kw: list[float] = []
 
     def learn(self, start_s: int, mean_kw: float, last_kw: float | None) -> None:
-        """Learn from a step's mean and last power. The last is None while it heats a tank."""
+        """Learn from a step's mean and last power. The last is None if it is not for the rooms."""
         day = str(start_s // DAY_S)
         peak_kw, held_kw, *flats_kw = self._days.get(day, [0.0, 0.0])
         latest_kw = [] if last_kw is None else [*self._latest_kw, round(last_kw, 3)]

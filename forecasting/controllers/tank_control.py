@@ -17,6 +17,7 @@ from forecasting.controllers.log import Entry
 from forecasting.controllers.on_call import OnCall
 from forecasting.controllers.past_days import PastDays
 from forecasting.controllers.pv_surplus import PvSurplus
+from forecasting.controllers.reported_run import ReportedRuns
 from forecasting.controllers.rule import Past, Rule, Signals
 from forecasting.controllers.switched_off import IDLE_SHARE, SwitchedOff
 from forecasting.controllers.thermostat import Programme, ThermostatLearner
@@ -58,6 +59,7 @@ class TankControl:
     def __init__(self, tank: Tank) -> None:
         self.thermostat = ThermostatLearner(tank)
         self.finder = ControllerFinder((OnCall, SwitchedOff, PvSurplus, PastDays))
+        self.runs = ReportedRuns()
         self._tank = tank
         self._extras: tuple[Choice, int, Extras] | None = None  # with what they were found for
 
@@ -79,6 +81,7 @@ class TankControl:
         last_kw: float,
         price: float,
         surplus_kw: float,
+        is_blocked: bool = False,
     ) -> None:
         """Log a step from its power in each tick, or NaN, and that at its very end."""
         full_kw, thermostat = self._tank.heater_kw, self.thermostat
@@ -86,7 +89,7 @@ class TankControl:
         powers_kw, level_c = np.clip(powers_kw, 0, full_kw), np.nan
         ran = self.finder.log.read(start_s - STEP_S, start_s)[0, 0] > IDLE_SHARE * full_kw
         runs = np.array([ran, *(np.append(powers_kw, last_kw) > IDLE_SHARE * full_kw)])
-        calls = runs[:-2] & runs[1:-1] & runs[2:]
+        calls = runs[:-2] & runs[1:-1] & runs[2:] | is_blocked
         if len(layers) == len(powers_kw):
             sensed_c = layers[:, :, max(layer, LAYERS // 4)]
             calls |= sensed_c.max(axis=1) < thermostat.setpoint_c - band_k - PLAINLY_COLD_K
@@ -178,7 +181,16 @@ class TankControl:
             rule = choice.rules[0]
             found = find_hotter(past, rule, setpoint_c), find_minimum(past, rule, setpoint_c)
             self._extras = choice, setpoint_c, Extras(*found)
-        return self._extras[2]
+        extras = self._extras[2]
+        return extras._replace(hotter=self._with_reported_run(calendar, extras.hotter))
+
+    def _with_reported_run(self, calendar: Calendar, found: Hotter | None) -> Hotter | None:
+        """Return the hotter programme, with the next runs against legionella added to it."""
+        end_s, base = self.finder.log.end_s, found.choice.rules[0] if found else SwitchedOff()
+        step = (end_s + calendar.offset_s(end_s)) // STEP_S
+        if not (rule := self.runs.rule(step, base, self._tank.heater_kw)):
+            return found
+        return Hotter(Choice((rule,), (1.0,), 1.0), found.setpoint_c if found else self.runs.peak_c)
 
     def _started_at(self, start_s: int) -> bool:
         before_kw, then_kw = self.finder.log.read(start_s - STEP_S, start_s + STEP_S)[0]

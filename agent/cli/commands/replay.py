@@ -126,6 +126,12 @@ def _note_absent(site: Site, present: set[str]) -> None:
         for group in asset.needs:
             if not present.intersection(map(asset.series, group)):
                 say(f"note: the log lacks {asset.series(group[0])}, so {asset.name} will be stale")
+        for key, quantities in asset.reported_settings.items():
+            if not present.intersection(map(asset.series, quantities)):
+                raise UserError(
+                    f"assets.{asset.name}.{key} is missing, and the log does not give it",
+                    f"set it, or add a column {asset.series(quantities[0])}",
+                )
 
 
 def _rows(table: Table) -> Iterator[Row]:

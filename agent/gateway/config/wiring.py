@@ -65,6 +65,12 @@ def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
                 own = devices.get(asset.settings.device or "")
                 remedy = _remedy(group[0], own.profile if own else None)
                 raise ConfigError(f"assets.{asset.name} gets no {group[0]}", remedy)
+        for key, quantities in asset.reported_settings.items():
+            if not any(quantity in sources for quantity in quantities):
+                raise ConfigError(
+                    f"assets.{asset.name}.{key} is missing, and its device does not tell it",
+                    "take it from the rating plate",
+                )
         for quantity, (device, point) in sources.items():
             split = (mode, mode_from) if quantity == "power_kw" else (None, None)
             wires.append(Wire(device, point, asset.series(quantity), *split))

@@ -73,7 +73,11 @@ def discovery(outlook: SiteOutlook, measured: Iterable[str], *, finals_only: boo
 
 def _measurement(site: str, series: str, finals_only: bool) -> Json:
     quantity = series.partition(".")[2]
-    classes = STORED if quantity == "stored_kwh" else CLASSES.get(quantity.rpartition("_")[2])
+    classes = (
+        STORED
+        if quantity in ("stored_kwh", "capacity_kwh")
+        else CLASSES.get(quantity.rpartition("_")[2])
+    )
     value = f"{{{{ value_json['values'].get('{series}') }}}}"
     # A revision is of an earlier quarter hour, and would turn counters back. An empty result
     # leaves a numeric sensor as it is.

@@ -57,6 +57,7 @@ class Intake:
         self._stuck: dict[str, StuckDetector] = {}
         self._calendar = assets[0].calendar
         self._review = SiteReview(assets)
+        self._left_to_devices = [asset for asset in assets if asset.reported_settings]
         for asset in assets:
             checks = {name: SeriesCheck.of(name, each) for name, each in asset.reads.items()}
             counters = {name: EnergyCounter(asset.reads[name].counts_kw) for name in asset.counters}
@@ -128,7 +129,7 @@ class Intake:
             for series, (since_s, fault) in self._failing.items()
             if now_s - since_s >= (STILL_FOR_S if fault is COUNTER_AT_ZERO else FAILING_AFTER_S)
         }
-        problems = []
+        problems = self._unknown_settings(now_s)
         for name, fault, _ in self._review.doubts:
             problems.append(Problem(name, f"{name}.power_kw {fault.message}", fault.remedy))
             lasting.pop(f"{name}.power_kw", None)
@@ -204,6 +205,13 @@ class Intake:
             **{f"{n} watch": Part.of(each, dict[str, float]) for n, each in self._stuck.items()},
             **self._review.parts(),
         }
+
+    def _unknown_settings(self, now_s: float) -> list[Problem]:
+        return [
+            Problem(asset.name, f"its device has not told its {key}", f"set {key} for this asset")
+            for asset in (self._left_to_devices if now_s - self.started_s >= STEP_S else ())
+            for key in asset.unknown_settings
+        ]
 
     def _drop_stuck(self, start_s: int, sums: Bin) -> None:
         """Drop what is stuck. If none of its asset's readings has moved since, all are frozen."""

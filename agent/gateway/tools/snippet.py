@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from drivers.device import SerialLink, Values
+from drivers.device import SerialLink
 from drivers.profile import Kind
 from drivers.recognition import Match
 from drivers.scan import ScanResult, describe
@@ -12,8 +12,6 @@ from drivers.scan import ScanResult, describe
 STABLE_NAMES = Path("/dev/serial/by-id")
 NAMES: dict[Kind, str] = {"heat_pump": "pump", "other": "device"}
 FROM_METER = 'points.power_kw = "METER.power_kw"'
-HIGHEST_RESERVE_PCT = 90  # that a battery's settings allow
-HELD_KW = 0.1  # A lower limit means that the battery is held, full or empty just now.
 
 Settings = dict[str, str | int]
 
@@ -100,9 +98,10 @@ def _assets(device: str, match: Match, taken: set[str]) -> Iterator[list[str]]:
     if "pv_power_kw" in has:
         yield table("pv")
     if "battery_power_kw" in has:
-        ratings = _battery_ratings(values)
-        lines = table("battery", *(f"{key} = {value}".rstrip() for key, value in ratings.items()))
-        yield lines if all(ratings.values()) else comment_out(lines)
+        # What the device tells is left to it. A limit of 0 only means that it is held or full.
+        unknown = ["capacity_kwh ="] * (not values.get("capacity_kwh"))
+        unknown += ["max_kw ="] * (not has & {"max_charge_kw", "max_discharge_kw"})
+        yield comment_out(table("battery", *unknown)) if unknown else table("battery")
     probes = sum(name.startswith("tank_") for name in has)
     if probes or kind == "heater":
         count = max(probes, 1)
@@ -115,17 +114,6 @@ def _assets(device: str, match: Match, taken: set[str]) -> Iterator[list[str]]:
         if kind == "probes" or needs_meter:
             more.append(FROM_METER)
         yield comment_out(table("boiler", *more))
-
-
-def _battery_ratings(values: Values) -> dict[str, str]:
-    """Return a battery's settings as the device tells them, with "" for those to fill in."""
-    limits = (values.get("max_charge_kw"), values.get("max_discharge_kw"))
-    max_kw = min((kw for kw in limits if kw is not None and kw >= HELD_KW), default=None)
-    needed = {"capacity_kwh": values.get("capacity_kwh"), "max_kw": max_kw}
-    ratings = {key: f"{round(value, 2):g}" if value else "" for key, value in needed.items()}
-    if (reserve_pct := values.get("reserve_pct")) is not None:
-        ratings["reserve_pct"] = f"{min(reserve_pct, HIGHEST_RESERVE_PCT):g}"
-    return ratings
 
 
 def _claim_name(stem: str, taken: set[str]) -> str:

@@ -82,9 +82,12 @@ class Efficiency:
         factor = np.clip(self._fit.weights() @ self._row(bottom_c), 0.4, 2.0)
         return float(factor * self._typical(bottom_c))
 
-    def heat_kw(self, power_kw: float, bottom_c: float) -> float:
+    def heat_kw(self, power_kw: float, bottom_c: float, backup_kw: float | None = None) -> float:
+        """Return the heat for a power. An element's part in it is guessed unless it is given."""
         compressor_kw = power_kw
-        if power_kw > BACKUP_FACTOR * self._tank.heater_kw:
+        if backup_kw and backup_kw <= 1.1 * power_kw:  # Otherwise it has a supply of its own.
+            compressor_kw = max(power_kw - backup_kw, 0.0)
+        elif power_kw > BACKUP_FACTOR * self._tank.heater_kw:
             compressor_kw = self._tank.heater_kw
         return compressor_kw * self.cop(bottom_c) + power_kw - compressor_kw
 

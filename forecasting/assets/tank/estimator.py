@@ -34,6 +34,10 @@ class Readings:
     probes: Floats  # ticks x probes, read near each tick's end; NaN if not
     circulating: bool = False
     disturbed: bool = False  # An activation or its rebound hides what the thermostat would do.
+    # These are as the device reports them.
+    has_backup: bool = False
+    backup_kw: float | None = None
+    defrosts: bool = False
 
 
 class HeaterObserver(Protocol):
@@ -162,7 +166,10 @@ class Estimator:
         before = particles.layers @ particles.weights
         bottom_c = float(before[: LAYERS // 2].mean())
         idle = power_kw < 0.04 * self.tank.heater_kw  # its electronics, which heat nothing
-        heat_kwh = 0.0 if idle else self.efficiency.heat_kw(power_kw, bottom_c) * TICK_H
+        backup_kw = readings.backup_kw
+        if readings.has_backup and not backup_kw:
+            backup_kw = max(power_kw - self.tank.heater_kw, 0.0)
+        heat_kwh = 0.0 if idle else self.efficiency.heat_kw(power_kw, bottom_c, backup_kw) * TICK_H
         expected_kwh = (0.8 * self._usual_kw[readings.hour] + 0.2 * self._usual_kw.mean()) * TICK_H
         switched_on = self.heater.runs_at(power_kw) and not self.heater.running
         switched_on &= not readings.disturbed
@@ -176,7 +183,7 @@ class Estimator:
             self.heater.learn(power_kw, before, after)
         tapped = drawn_kwh > 0.008 * self.tank.content_kwh(self.tank.setpoint_c)
         self.loss.learn(number * TICK_H, probes, not idle or tapped or readings.circulating)
-        if self.efficiency.is_heat_pump and not idle:
+        if self.efficiency.is_heat_pump and not (idle or readings.has_backup or readings.defrosts):
             self._measure_cop(probes, power_kw, bottom_c)
         else:
             self._anchor = None

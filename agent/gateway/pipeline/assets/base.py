@@ -173,6 +173,16 @@ class Asset:
         """Return the groups of readings without which it is stale. One of each group will do."""
         return [("power_kw", next(iter(self.counters)))]
 
+    @property
+    def reported_settings(self) -> dict[str, tuple[str, ...]]:
+        """Return the settings that are left to its device, each with the readings that give it."""
+        return {}
+
+    @property
+    def unknown_settings(self) -> list[str]:
+        """Return those of them that the device has not told yet. Nothing is offered until then."""
+        return []
+
     def surplus_sign(self, other: "Asset") -> int:
         """Return the sign with which another asset's power enters the surplus that this one sees.
 

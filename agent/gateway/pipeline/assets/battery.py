@@ -25,6 +25,13 @@ from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets import battery
 from forecasting.assets.battery_limits import FinalTaper
+from forecasting.assets.battery_ratings import (
+    HELD_KW,
+    HIGHEST_RESERVE_PCT,
+    POWER_LIMITS,
+    RATINGS,
+    ReportedRatings,
+)
 from forecasting.controllers.battery_finder import BatteryFinder, has_timer
 from forecasting.controllers.charge_levels import FollowLevels
 from forecasting.controllers.log import Entry
@@ -47,21 +54,36 @@ from forecasting.flexibility.scenarios import pad_scenarios
 
 READING_ERROR_PCT, USUAL_RESERVE_PCT = 1, 5.0
 PRESENT_FADES_H = 0.25  # What sets a home's present load apart is mostly one appliance's run.
+LARGEST_KWH, LARGEST_REPORTED_KW = 1000.0, 100.0
+# Within this of its ceiling or its floor, a low limit of power is the cells' own and will pass.
+NEAR_END_PCT = 15
+UNRATED = battery.Battery(0.01, 5.0, 5.0, 0.0, 0.9)  # Nothing is learnt or offered from it.
 UNMETERED = ControlMode("history", "has no grid meter to follow, so its past days are taken")
 
 
 class BatterySettings(FlexibleSettings, frozen=True, kw_only=True):
-    capacity_kwh: Annotated[float, Meta(ge=0.1, le=1000)]
-    max_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)]
-    reserve_pct: Annotated[float, Meta(ge=0, le=90)] | None = None
+    capacity_kwh: Annotated[float, Meta(ge=0.1, le=LARGEST_KWH)] | None = None
+    max_kw: Annotated[float, Meta(ge=0.1, le=LARGEST_KW)] | None = None
+    reserve_pct: Annotated[float, Meta(ge=0, le=HIGHEST_RESERVE_PCT)] | None = None
     efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.9
 
-    def rated(self) -> battery.Battery:
-        """Return the rating plate. All that is learnt starts from it, and stays within it."""
-        reserve_pct = USUAL_RESERVE_PCT if self.reserve_pct is None else self.reserve_pct
-        reserve_kwh = self.capacity_kwh * reserve_pct / 100
-        powers_kw = self.max_kw, self.max_kw
-        return battery.Battery(self.capacity_kwh, *powers_kw, reserve_kwh, self.efficiency)
+    def rated(self, reported: ReportedRatings) -> battery.Battery | None:
+        """Return the rating plate, once it is known. All that is learnt stays within it.
+
+        What is configured wins over what is reported.
+        """
+        capacity_kwh = self.capacity_kwh or reported.values.get("capacity_kwh")
+        powers_kw = (self.max_kw, self.max_kw) if self.max_kw else reported.powers_kw
+        if not (capacity_kwh and powers_kw):
+            return None
+        reserve_pct = self.reserve_pct
+        if reserve_pct is None:
+            reserve_pct = reported.values.get("reserve_pct", USUAL_RESERVE_PCT)
+        reserve_kwh = capacity_kwh * reserve_pct / 100
+        ceiling = reported.values.get("ceiling_pct", 100) / 100
+        return battery.Battery(
+            capacity_kwh, *powers_kw, reserve_kwh, self.efficiency, ceiling=ceiling
+        )
 
 
 class Battery(Asset):
@@ -72,15 +94,21 @@ class Battery(Asset):
 
     def __init__(self, name: str, settings: BatterySettings) -> None:
         super().__init__(name, settings)
-        limit_kw = settings.max_kw
+        limit_kw = settings.max_kw or LARGEST_REPORTED_KW
         self.reads = {
             "power_kw": Quantity(-3 * limit_kw, 3 * limit_kw),
             "soc_pct": Quantity(0, 100),
+            "capacity_kwh": Quantity(0, LARGEST_KWH),
+            **dict.fromkeys(POWER_LIMITS, Quantity(0, LARGEST_KW)),
+            **dict.fromkeys(("reserve_pct", "ceiling_pct"), Quantity(0, 100)),
         }
+        self._rating_series = {self.series(name): name for name in RATINGS}
+        self._reported = ReportedRatings()
+        self.rated = settings.rated(self._reported)
         self._read_series = self.series("power_kw"), self.series("soc_pct")
         self.forecasts = {"power_kw": SeriesPrior(0.0, -limit_kw, limit_kw)}
         self.load_sign = -settings.behind_meter
-        self._estimator = battery.BatteryEstimator(settings.rated())
+        self._estimator = battery.BatteryEstimator(self.rated or UNRATED)
         self._finder = BatteryFinder(self._estimator.rated)
         self._taper = FinalTaper(limit_kw)
         self._bands = BandCalibration()
@@ -91,9 +119,24 @@ class Battery(Asset):
     def needs(self) -> list[tuple[str, ...]]:
         return [("power_kw",), ("soc_pct",)]
 
+    @property
+    def reported_settings(self) -> dict[str, tuple[str, ...]]:
+        sources = {"capacity_kwh": ("capacity_kwh",), "max_kw": POWER_LIMITS}
+        return {key: each for key, each in sources.items() if not getattr(self.settings, key)}
+
+    @property
+    def unknown_settings(self) -> list[str]:
+        known = {"capacity_kwh": self._reported.values.get("capacity_kwh")}
+        known["max_kw"] = (self._reported.powers_kw or [None])[0]
+        return [key for key in self.reported_settings if not known[key]]
+
     def observe(self, time_s: float, readings: Mapping[str, float | None], hold_s: float) -> None:
+        for series in self._rating_series.keys() & readings.keys():
+            value = readings[series]
+            if value is not None and self._reported.take(self._rating_series[series], value):
+                self._apply_ratings()
         power_kw, soc_pct = (readings.get(series) for series in self._read_series)
-        if power_kw is not None and soc_pct is not None:
+        if power_kw is not None and soc_pct is not None and self.rated:
             self._taper.observe(power_kw, soc_pct / 100)
 
     def derive(
@@ -104,6 +147,8 @@ class Battery(Asset):
         influence: Influence,
         around: Surroundings,
     ) -> dict[str, float | None]:
+        if not self.rated:
+            return {}
         if start_s != self._next_s:
             self._estimator.learn(None, None)
         if start_s % DAY_S == 0:
@@ -133,12 +178,14 @@ class Battery(Asset):
         # Standby loss takes an idle battery below its reserve anyway.
         is_drained = soc_pct < 100 * rated.reserve_kwh / rated.capacity_kwh - READING_ERROR_PCT
         is_drained &= (power_kw or 0.0) < -battery.IDLE_KW
-        is_full = soc_pct >= 100 * (self._finder.limits.ceiling or 1) - READING_ERROR_PCT
+        is_full = soc_pct >= 100 * self._finder.limits.apply(rated).ceiling - READING_ERROR_PCT
         return Condition(not is_drained, is_full or None), Condition(True, is_empty or None)
 
     def target_kw(self, direction: Direction, power_kw: float) -> float | None:
         cells = self._finder.limits.apply(self._estimator.rated)
-        if power_kw > (cells.charge_kw if direction == "increase" else cells.discharge_kw):
+        if not self.rated or power_kw > (
+            cells.charge_kw if direction == "increase" else cells.discharge_kw
+        ):
             return None
         return power_kw if direction == "increase" else -power_kw
 
@@ -160,6 +207,8 @@ class Battery(Asset):
         own, cells = situation.forecasts["power_kw"], self._battery()
         demand = situation.demand if self.load_sign else None
         mode = self._mode() if demand else UNMETERED
+        if not self.rated:
+            return situation.forecasts, replace(Offer.empty(own.mean[:HORIZON_STEPS]), mode=mode)
         if situation.present is None:
             offer = empty_offer(cells, own.mean[:HORIZON_STEPS])
             return situation.forecasts, replace(offer, mode=mode)
@@ -182,9 +231,7 @@ class Battery(Asset):
             scenarios = self._simulate(situation, cells, rows, shares, errors_kw)
         else:
             scenarios = scenarios.pick(rows)
-        offer = battery_offer(
-            cells, scenarios, shares, HORIZON_STEPS, situation.levels, situation.plan
-        )
+        offer = self._offer(situation, cells, scenarios, shares)
         if mode.name == "off":
             offer = Offer.empty(baseline_kw, offer.storage)
         if np.count_nonzero(weights) >= FEWEST_PATHS:
@@ -192,7 +239,7 @@ class Battery(Asset):
         else:  # Its own model's bands allow for all that so few days leave out.
             wide = own.shift_to(power.mean).overlay(power, is_planned)
             power = replace(power, quantiles=wide.quantiles, totals=wide.totals)
-        power = power.clip(-self.settings.max_kw, self.settings.max_kw)
+        power = power.clip(-self._max_kw, self._max_kw)
         return {"power_kw": power}, replace(offer, baseline_kw=baseline_kw, mode=mode)
 
     def trace(self, quarter: Bin) -> dict[str, float | None]:
@@ -205,6 +252,8 @@ class Battery(Asset):
         return battery_hindsight(cells, content_kwh, past["power_kw"], past["pv_kw"])
 
     def learnt(self) -> dict[str, float]:
+        if not self.rated:
+            return {}
         cells, limits = self._battery(), self._finder.limits
         powers_kw = {name: kw for name, kw in self._finder.state().items() if name.endswith("_kw")}
         shares = {"ceiling_pct": limits.ceiling, "taper_pct": limits.taper}
@@ -228,14 +277,63 @@ class Battery(Asset):
         self._next_s = state["next_s"]
 
     def parts(self) -> dict[str, Part]:
-        return super().parts() | {
-            "limits": Part.of(self._finder, dict[str, float]),
-            "final taper": Part.of(self._taper),
-            "log": Part.of(self._finder.log.earlier),
-            "log today": Part.of(self._finder.log.today),
-            "bands": Part.of(self._bands),
-            "band samples": Part.of(self._bands.samples),
-        }
+        ratings = Part(self, self._reported.state, self._restore_ratings, dict[str, float])
+        # The ratings come first, because a new capacity discards what was learnt.
+        return (
+            {"ratings": ratings}
+            | super().parts()
+            | {
+                "limits": Part.of(self._finder, dict[str, float]),
+                "final taper": Part.of(self._taper),
+                "log": Part.of(self._finder.log.earlier),
+                "log today": Part.of(self._finder.log.today),
+                "bands": Part.of(self._bands),
+                "band samples": Part.of(self._bands.samples),
+            }
+        )
+
+    @property
+    def _max_kw(self) -> float:
+        return self._estimator.rated.max_kw
+
+    def _restore_ratings(self, state: State) -> None:
+        self._reported.restore(state)
+        self._apply_ratings()
+
+    def _apply_ratings(self) -> None:
+        before, self.rated = self._estimator.rated, self.settings.rated(self._reported)
+        if not self.rated:
+            return
+        self._estimator.rated = self._finder.rated = self.rated
+        if self.rated.capacity_kwh != before.capacity_kwh:
+            self._estimator.forget_wear()
+        self._taper.charge_kw = self.rated.charge_kw
+
+    def _offer(
+        self, situation: Situation, cells: battery.Battery, scenarios: Scenarios, shares: Floats
+    ) -> Offer:
+        """Return the offer within the limits of power that the inverter sets just now."""
+        present = situation.present or {}
+        charge_kw, discharge_kw = cells.charge_kw, cells.discharge_kw
+        if not self.settings.max_kw:
+            if present["soc_pct"] < 100 * cells.ceiling - NEAR_END_PCT:
+                charge_kw = min(charge_kw, present.get("max_charge_kw", charge_kw))
+            if present["soc_pct"] > 100 * self._floor() + NEAR_END_PCT:
+                discharge_kw = min(discharge_kw, present.get("max_discharge_kw", discharge_kw))
+        cells = replace(
+            cells,
+            charge_kw=charge_kw if charge_kw >= HELD_KW else cells.charge_kw,
+            discharge_kw=discharge_kw if discharge_kw >= HELD_KW else cells.discharge_kw,
+        )
+        offer = battery_offer(
+            cells, scenarios, shares, HORIZON_STEPS, situation.levels, situation.plan
+        )
+        nothing = Offer.empty(offer.baseline_kw).reduce
+        return replace(
+            offer,
+            reduce=offer.reduce if discharge_kw >= HELD_KW else nothing,
+            increase=offer.increase if charge_kw >= HELD_KW else nothing,
+        )
 
     def _floor(self) -> float:
         """Return the share of its capacity at which its own controller stops discharging."""
@@ -247,14 +345,15 @@ class Battery(Asset):
         """Return the battery within the limits that an activation has to keep."""
         cells = self._finder.limits.apply(self._estimator.battery())
         cells = replace(cells, final_taper=self._taper.share)
-        usual = self._finder.usual(self.calendar, self.settings.max_kw)
+        usual = self._finder.usual(self.calendar, self._max_kw)
         # A timer's lowest level is a habit, unless the owner has named no other reserve.
-        if self.settings.reserve_pct is not None and has_timer(usual):
+        is_named = self.settings.reserve_pct is not None or "reserve_pct" in self._reported.values
+        if is_named and has_timer(usual):
             return cells
         return replace(cells, reserve_kwh=self._floor() * cells.capacity_kwh)
 
     def _mode(self) -> ControlMode:
-        choice = self._finder.choice(self.calendar, self.settings.max_kw)
+        choice = self._finder.choice(self.calendar, self._max_kw)
         return ControlMode(choice.name, choice.describe("charges"), choice.certainty)
 
     def _simulate(
@@ -276,7 +375,7 @@ class Battery(Asset):
             if arrays and math.isfinite(cells.inverter_kw):
                 pv_kw = np.sum([each.centred_paths()[rows] for each in arrays], axis=0)
                 pv_kw = self._finder.with_clear_days(start_s, pv_kw)
-            terms = self.calendar, self.settings.max_kw, start_s, situation.prices
+            terms = self.calendar, self._max_kw, start_s, situation.prices
             outlook = self._finder.outlook(*terms, surplus_kw + errors_kw[:, None])
             asked_kw = outlook.power_kw()
         else:  # Only its own past days are left to follow.

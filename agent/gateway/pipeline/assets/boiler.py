@@ -21,6 +21,7 @@ from agent.gateway.pipeline.assets.base import (
     Surroundings,
     load_quantities,
 )
+from agent.gateway.pipeline.assets.heating_reports import BLOCK_STEPS, REPORTS, Reports
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin, Quarters
 from forecasting.assets.tank.dynamics import (
@@ -138,7 +139,7 @@ class Boiler(Asset):
         self._gauges = probes or ["stored_kwh"]
         gauge = Quantity(0, 110) if probes else Quantity(0, tank.content_kwh(110))
         self.reads = load_quantities(3 * tank.heater_kw + BACKUP_ELEMENT_KW * (tank.cop > 1))
-        self.reads |= dict.fromkeys(self._gauges, gauge) | {"circulation": Quantity(0, 1)}
+        self.reads |= dict.fromkeys(self._gauges, gauge) | {"circulation": Quantity(0, 1)} | REPORTS
         usual_kw = DAILY_SHARE * tank.content_kwh(tank.setpoint_c) / 24
         self.forecasts = {
             "draw_kw": SeriesPrior(usual_kw, kind="hot-water"),
@@ -179,13 +180,25 @@ class Boiler(Asset):
         hour = int(self._hours(start_s, 1)[0])
         self._ticks_c = self._celsius(gauges)
         self._control.begin_step(self.calendar, start_s)
+        reports = Reports.of(self, quarter)
+        # The thermostat has no say in a run against legionella.
+        disturbed = bool(influence or reports.legionella)
+        if reports.legionella and np.isfinite(self._ticks_c).any():
+            self._control.runs.learn(around.local_step, float(np.nanmax(self._ticks_c)))
+        other_power = reports.has_backup, reports.backup_kw, bool(reports.defrost)
         pipes_kw = self._estimator.update(
-            Readings(start_s, hour, powers, self._ticks_c, bool(pump), bool(influence))
+            Readings(start_s, hour, powers, self._ticks_c, bool(pump), disturbed, *other_power)
         )
         last_kw = quarter.ends.get(self.series("power_kw"), powers[-1])
-        own_kw = np.full_like(powers, np.nan) if influence else powers
+        own_kw = np.full_like(powers, np.nan) if disturbed else powers
         self._control.end_step(
-            self.calendar, start_s, own_kw, last_kw, around.price, around.surplus_kw
+            self.calendar,
+            start_s,
+            own_kw,
+            last_kw,
+            around.price,
+            around.surplus_kw,
+            reports.is_blocked,
         )
         derived = self.revised()[start_s]
         if pump is not None:
@@ -255,6 +268,9 @@ class Boiler(Asset):
         if surplus_kw is None:
             surplus_kw = np.broadcast_to(np.nan, draw.paths.shape)
         programmes = control.programmes(calendar, start_s, situation.prices, surplus_kw, power_kw)
+        if present.get("blocked") and not self._thermostat.runs_at(power_kw or 0.0):
+            for programme in filter(None, programmes[:2]):
+                programme.supply[:, :BLOCK_STEPS] = 0
         learner = self._thermostat
         running = learner.running if power_kw is None else learner.runs_at(power_kw)
         active = list(filter(None, programmes))
@@ -314,6 +330,7 @@ class Boiler(Asset):
             "thermostat": Part.of(self._thermostat),
             "earlier days": Part.of(self._control.finder.log.earlier),
             "today": Part.of(self._control.finder.log.today),
+            "legionella": Part.of(self._control.runs),
         }
 
     def _boost_supply(self, supply: Floats) -> Floats:

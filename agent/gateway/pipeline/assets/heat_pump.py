@@ -20,6 +20,7 @@ from agent.gateway.pipeline.assets.base import (
     Surroundings,
     load_quantities,
 )
+from agent.gateway.pipeline.assets.heating_reports import BLOCK_STEPS, REPORTS, Reports
 from agent.gateway.pipeline.parts import Part
 from agent.gateway.pipeline.quarters import Bin
 from forecasting.assets.building import Building
@@ -92,6 +93,7 @@ class HeatPump(Asset):
             "outdoor_c": Quantity(-60, 60),
             "indoor_c": Quantity(-10, 50),
             "hot_water": Quantity(0, 1),
+            **REPORTS,
         }
         weather = {OUTDOOR: "weather.outdoor_c"}
         self.forecasts = {
@@ -118,6 +120,8 @@ class HeatPump(Asset):
     ) -> dict[str, float | None]:
         outdoor_c, water = (quarter.mean(self.series(name)) for name in ("outdoor_c", "hot_water"))
         indoor_c = quarter.ends.get(self.series("indoor_c"))
+        reports = Reports.of(self, quarter)
+        water = reports.legionella if water is None else water
         if outdoor_c is not None:
             before_c = outdoor_c if self._outdoor_c is None else self._outdoor_c
             self._outdoor_c = before_c + (outdoor_c - before_c) * STEP_S / DAY_S
@@ -133,11 +137,12 @@ class HeatPump(Asset):
         # A rest is no sign of a bar while the rooms are warmer than usual, or it is mild outside.
         needs_heat = self._is_heating and (indoor_c is None or indoor_c <= self._indoors.mean)
         needs_heat &= outdoor_c is None or outdoor_c < COLD_C
+        rest_weight = CYCLING_REST if self._compressor.cycles else MODULATING_REST
         self._control.learn(
             start_s,
             np.nan if influence else rooms_kw,
             1.0 if water else self._compressor.run_share(rooms_kw, last_kw),
-            needs_heat * (CYCLING_REST if self._compressor.cycles else MODULATING_REST),
+            1.0 if reports.is_blocked else needs_heat * rest_weight,
             around.price,
             around.surplus_kw,
         )
@@ -150,10 +155,13 @@ class HeatPump(Asset):
             bool(water),
             disturbed=disturbed,
             paused=paused,
+            blocked=None if reports.blocked is None else reports.is_blocked,
+            has_other_power=reports.has_backup or reports.defrost >= 0.5,
         )
-        if indoor_c is not None and self._is_heating:
+        # An element gives far less heat for its power, and a defrost gives none.
+        if indoor_c is not None and self._is_heating and not reports.has_backup:
             outdoor_c = self._recent_outdoor_c if outdoor_c is None else outdoor_c
-            self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw)
+            self._building.learn(start_s, indoor_c, outdoor_c, rooms_kw * (1 - reports.defrost))
         return {}
 
     def conditions(
@@ -221,9 +229,11 @@ class HeatPump(Asset):
             empty = Offer.empty(power.mean[:HORIZON_STEPS])
             return {"power_kw": power}, replace(empty, basis="configured", mode=mode)
         rooms = self._rooms(situation, present.get("indoor_c"), times_s)
-        may_boost = schedule.is_fed | self._overrides(choice)
+        is_blocked = bool(present.get("blocked")) and not is_running
+        is_free = np.arange(schedule.is_fed.shape[-1]) >= BLOCK_STEPS * is_blocked
+        may_boost = schedule.is_fed & is_free | self._overrides(choice)
         limits = self._limits(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
-        is_own = not present.get("hot_water") and not plan.is_disturbed
+        is_own = not (plan.is_disturbed or any(map(present.get, ("hot_water", "defrost"))))
         now_kw = present.get("power_kw") if is_own else None
         powers_kw = self._full_kw, self._compressor.least_kw, self._unseen_kw, now_kw
         usual_kw = situation.forecasts["power_kw"].mean
@@ -368,10 +378,12 @@ class HeatPump(Asset):
         settings, present = self.settings, situation.present or {}
         running, switched_s = self._compressor.last_switch(situation.now_s, present.get("power_kw"))
         since_s = np.maximum(times_s, situation.now_s) - switched_s
-        is_heating = self._is_heating and present.get("heat_kw", 0.0) > -1
+        is_cooling = present.get("heat_kw", 0.0) <= -1 and not present.get("defrost")
+        is_heating = self._is_heating and not is_cooling
         may_pause = is_heating & ((not running) | (since_s >= settings.min_run_s))
         may_run = is_heating & (running | (since_s >= settings.min_pause_s))
         may_run &= self._compressor.full.seen_kw > RUNNING_KW  # It may never have been switched on.
+        may_pause[0] &= not present.get("defrost")  # Ice would stay on the evaporator.
         hold_s = self._longest_hold_s(is_measured=is_measured)
         if not is_measured and "indoor_c" in present:  # the building is not learnt yet
             may_pause &= present["indoor_c"] > (settings.comfort_c or -np.inf) + BAND_K

@@ -66,7 +66,9 @@ class SiteReview:
         if name in self._daylight:
             return self._daylight[name].may_sleep(time_s, last_kw, asset.calendar)
         if name in self._sleep and (charge := latest.get(asset.series("soc_pct"))):
-            return self._sleep[name].may_sleep(last_kw, charge[1], asset.settings.reserve_pct or 0)
+            rated = self._batteries[name].rated
+            reserve_pct = 100 * rated.reserve_kwh / rated.capacity_kwh if rated else 0.0
+            return self._sleep[name].may_sleep(last_kw, charge[1], reserve_pct)
         return False
 
     def review(self, measured: Measured, latest: Latest) -> bool:
@@ -83,8 +85,8 @@ class SiteReview:
                 array.learn(start_s, power_kw)
         for name, cells in self._batteries.items():
             soc_pct = measured.ends.get(cells.series("soc_pct"))
-            if capacity_kwh := cells.settings.capacity_kwh:
-                self._charge[name].learn(powers_kw[name], soc_pct, capacity_kwh)
+            if cells.rated:
+                self._charge[name].learn(powers_kw[name], soc_pct, cells.rated.capacity_kwh)
         if self._can_balance(measured) and (flows := self._flows(measured)):
             self._one_way.learn(flows, shows_standby=measured.shows_standby)
             self._negative.learn(flows)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from agent.gateway.pipeline.pipeline import Pipeline
+from tests.support.parts import restore_all, states_of
 from tests.support.sites import GRID, MONDAY, site
 
 PLATE = '[assets.it]\nkind = "battery"\ncapacity_kwh = 10\nmax_kw = 4\nefficiency = 1\n'
@@ -89,3 +90,47 @@ def test_a_new_sites_baseline_starts_from_the_power_just_read(tmp_path, power_kw
     row = {"it.power_kw": power_kw, "it.soc_pct": 50, "grid.power_kw": 0.0, "pv.power_kw": 3.5}
     pipeline.observe(MONDAY, row, 900)
     assert offer_of(pipeline).baseline_kw[0] == pytest.approx(power_kw, abs=0.01)
+
+
+UNRATED = '[assets.it]\nkind = "battery"\nefficiency = 1\n'
+TOLD = {"capacity_kwh": 8, "max_charge_kw": 2, "max_discharge_kw": 3}
+TOLD |= {"reserve_pct": 25, "ceiling_pct": 90}
+
+
+def told(pipeline, soc_pct=50, **values):
+    row = {"power_kw": 0.0, "soc_pct": soc_pct} | values
+    pipeline.observe(pipeline.open_s, {f"it.{name}": each for name, each in row.items()}, 900)
+    return offer_of(pipeline)
+
+
+def test_nothing_is_offered_until_the_device_has_told_its_ratings(tmp_path):
+    pipeline = Pipeline(site(tmp_path, UNRATED), MONDAY)
+    offer = told(pipeline, capacity_kwh=8, max_charge_kw=0, max_discharge_kw=0)
+    assert (offer.storage, {*offer.reduce.hold_s, *offer.increase.hold_s}) == (None, {0})
+    assert [each.remedy for each in pipeline.problems(MONDAY + 900)] == [
+        "set max_kw for this asset"
+    ]
+    offer = told(pipeline, **TOLD)
+    assert (offer.storage.capacity_kwh, offer.storage.min_kwh) == (7.2, 2)
+    assert offer.increase.power_kw[0] == pytest.approx(2, abs=0.3)
+    assert pipeline.problems(MONDAY + 900) == []
+
+
+def test_told_ratings_outlast_a_restart_and_a_full_batterys_limit_of_0(tmp_path):
+    before, after = (Pipeline(site(tmp_path, UNRATED), MONDAY) for _ in range(2))
+    offer = told(before, 88, **TOLD)
+    restore_all(after.parts(), states_of(before.parts()))
+    assert told(after, 88, max_charge_kw=0) == offer
+
+
+def test_a_battery_that_is_held_offers_only_the_other_way(tmp_path):
+    pipeline = Pipeline(site(tmp_path, UNRATED), MONDAY)
+    assert told(pipeline, **TOLD).reduce.hold_s[0] > 0
+    offer = told(pipeline, max_discharge_kw=0)
+    assert max(offer.reduce.hold_s) == 0 < offer.increase.hold_s[0]
+
+
+def test_configured_ratings_win_over_told_ones(tmp_path):
+    pipeline = Pipeline(site(tmp_path, PLATE + "reserve_pct = 10\n"), MONDAY)
+    storage = told(pipeline, **TOLD | {"ceiling_pct": 100}).storage
+    assert (storage.capacity_kwh, storage.max_power_kw, storage.min_kwh) == (10, 4, 1)

@@ -1,15 +1,20 @@
 import logging
 from collections import Counter
+from functools import partial
 
 import pytest
 
 from agent.common import clock
+from agent.common.errors import ConfigError
+from agent.gateway.config.file import read_config
+from agent.gateway.config.setup import load_setup
 from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.runtime.devices import Devices
 from agent.gateway.runtime.rate_limit import RepeatFilter
 from agent.gateway.runtime.schedule import SPREAD_S, ForecastSchedule, delay_s
 from agent.gateway.runtime.timekeeping import is_misdated
 from tests.support.controlled import notice
-from tests.support.sites import MONDAY, PUMP, site
+from tests.support.sites import MONDAY, PUMP, site, write_config
 
 
 @pytest.mark.parametrize(
@@ -55,3 +60,35 @@ def test_offers_go_out_at_the_start_at_the_sites_own_second_and_on_a_notice(tmp_
         issued += [second] * bool(schedule.due(pipeline, second, MONDAY + second))
     assert delay_s("home-17") == 6
     assert issued == [100, 906, 1000, 1806]
+
+
+INVERTER = '[devices.inverter]\nprofile = "sma-hybrid"\nhost = "127.0.0.1"\n'
+ON_INVERTER = '[assets.{0}]\nkind = "{0}"\ndevice = "inverter"\n'
+
+
+@pytest.mark.parametrize(
+    ("kinds", "last_kw", "hour", "is_problem"),
+    [
+        (["pv"], 0.01, 20, False),
+        (["pv"], 0.01, 11, True),
+        (["pv"], 3.0, 15, True),
+        (["pv"], None, 20, True),  # It has never answered.
+        (["pv", "grid"], 0.01, 20, True),
+    ],
+)
+def test_a_silent_inverter_is_no_problem_while_it_sleeps(
+    tmp_path, kinds, last_kw, hour, is_problem
+):
+    config = write_config(tmp_path, INVERTER, *map(ON_INVERTER.format, kinds))
+    setup, wall_s = load_setup(read_config(config)), MONDAY + 3600 * hour
+    pipeline = Pipeline(setup.site, wall_s - 600)
+    pipeline.observe(wall_s - 600, {"pv.power_kw": last_kw}, 60)
+    is_asleep = partial(pipeline.is_asleep, now_s=wall_s)
+    problems = Devices(setup, pipeline.observe).problems(clock.monotonic() + 600, is_asleep)
+    assert [each.subject for each in problems] == ["inverter"] * is_problem
+
+
+def test_a_battery_needs_the_ratings_that_its_device_does_not_tell(tmp_path):
+    config = write_config(tmp_path, INVERTER, ON_INVERTER.format("battery"))
+    with pytest.raises(ConfigError, match="capacity_kwh is missing, and its device does not tell"):
+        load_setup(read_config(config))

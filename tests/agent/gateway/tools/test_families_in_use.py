@@ -57,8 +57,8 @@ def test_what_scan_proposes_passes_check_and_advises_a_meter_where_needed(tmp_pa
     assert ("fit a meter" in text) == ("fit a meter" in str(found)) == needs_meter
     if "capacity_kwh" in FAMILIES[name].values:
         battery = setup.site.assets["battery"]
-        assert battery.capacity_kwh == FAMILIES[name].values["capacity_kwh"]
-        assert (battery.max_kw, battery.reserve_pct) == (4, 20)
+        assert (battery.capacity_kwh, battery.max_kw, battery.reserve_pct) == (None, None, None)
+        assert {"battery.capacity_kwh", "battery.max_charge_kw"} <= {w.series for w in setup.wires}
 
 
 @pytest.mark.parametrize("power", [{}, {3679: [0]}], ids=["refusing", "answering 0"])
