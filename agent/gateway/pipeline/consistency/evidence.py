@@ -15,7 +15,7 @@ class Doubt(NamedTuple):
     quantities: tuple[str, ...] = ()
 
 
-class Evidence(msgspec.Struct):
+class Evidence(msgspec.Struct, forbid_unknown_fields=True):
     """A check whose fields are all that it remembers. Their names are stored."""
 
     def part(self, identity: str = "") -> Part:
