@@ -215,7 +215,7 @@ class Intake:
 
     def _drop_stuck(self, start_s: int, sums: Bin) -> None:
         """Drop what is stuck. If none of its asset's readings has moved since, all are frozen."""
-        for asset in self._assets:
+        for asset in self._assets if any(each.stuck for each in self._checks.values()) else ():
             checks = {series: self._checks[series] for series in map(asset.series, asset.reads)}
             stuck = [s for s, each in checks.items() if each.stuck and each.changed_s < start_s]
             if not stuck:

@@ -221,7 +221,8 @@ class StuckDetector:
         return found
 
     def _not_cooling(self) -> dict[str, Fault]:
-        probes = [self._checks[name] for name in self._probes]
+        if not (probes := [self._checks[name] for name in self._probes]):
+            return {}
         warm = [each for each in probes if each.value >= WARM_C]
         least_s = FINE_COOLING_S if any(map(_is_fine_probe, warm)) else COARSE_COOLING_S
         is_stuck = warm and all(each.still_s >= least_s for each in probes)

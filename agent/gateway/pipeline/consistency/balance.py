@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from agent.gateway.pipeline.consistency.evidence import Doubt, Evidence
 from agent.gateway.pipeline.plausibility import Fault
@@ -62,21 +61,11 @@ class Flows:
     batteries: dict[str, float]
     loads: dict[str, float]
 
-    @cached_property
-    def others_kw(self) -> list[float]:
-        return [*self.arrays.values(), *self.batteries.values(), *self.loads.values()]
-
-    @cached_property
-    def load_kw(self) -> float:
-        return self.grid_kw + sum(self.others_kw)
-
-    @cached_property
-    def error_kw(self) -> float:
-        return ERROR_KW + ERROR_SHARE * sum(map(abs, self.others_kw))
-
-    @property
-    def pv_kw(self) -> float:
-        return sum(self.arrays.values())
+    def __post_init__(self) -> None:
+        others_kw = [*self.arrays.values(), *self.batteries.values(), *self.loads.values()]
+        self.load_kw = self.grid_kw + sum(others_kw)
+        self.error_kw = ERROR_KW + ERROR_SHARE * sum(map(abs, others_kw))
+        self.pv_kw = sum(self.arrays.values())
 
     @property
     def has_busy_battery(self) -> bool:

@@ -45,6 +45,12 @@ class SiteReview:
         self._sleep = {name: battery.BatterySleep() for name in self._batteries}
         self._one_way, self._negative = OneWayMeter(), NegativeLoad()
         self._sun = {n: SunInLoad() for n in self._daylight if self._assets[n].load_sign}
+        # The signs of the arrays, the batteries and the other assets behind the meter.
+        self._signs: tuple[dict[str, int], ...] = {}, {}, {}
+        for asset in assets:
+            if asset.load_sign and asset.name != self._grid:
+                group = {"pv": 0, "battery": 1}.get(asset.settings.kind, 2)
+                self._signs[group][asset.name] = asset.load_sign
         self._doubts: list[Doubt] | None = None
 
     @property
@@ -87,25 +93,29 @@ class SiteReview:
             soc_pct = measured.ends.get(cells.series("soc_pct"))
             if cells.rated:
                 self._charge[name].learn(powers_kw[name], soc_pct, cells.rated.capacity_kwh)
-        if self._can_balance(measured) and (flows := self._flows(measured)):
+        if (flows := self._flows(measured)) and self._can_balance(measured):
             self._one_way.learn(flows, shows_standby=measured.shows_standby)
             self._negative.learn(flows)
             for name, sun in self._sun.items():
                 sun.learn(flows, name)
-        return self.withhold(measured)
+        return self._withhold(measured, flows)
 
-    def withhold(self, measured: Measured) -> bool:
+    def withhold(self, measured: Measured) -> None:
+        """Replace the powers that are in doubt by None, and learn nothing."""
+        self._withhold(measured, self._flows(measured))
+
+    def _withhold(self, measured: Measured, flows: Flows | None) -> bool:
         """Replace the powers that are in doubt by None. Return whether the load can be known."""
         wrong = {each.asset for each in self.doubts if "power_kw" in each.quantities}
         has_load = True
-        if flows := self._flows(measured):
+        if flows:
             sunlit = [
                 n for n, sun in self._sun.items() if sun.slope and flows.arrays[n] > FLOWING_KW
             ]
             has_no_sign = sunlit and any(each.fault is NO_SIGN for each in self.doubts)
             if has_no_sign or self._one_way.hides_flow(flows):
                 wrong.add(self._grid)
-            is_spoilt = self._has_sources(measured) and self._negative.spoils_load(flows)
+            is_spoilt = self._negative.spoils_load(flows) and self._has_sources(measured)
             has_load = not (sunlit or is_spoilt)
         measured.powers_kw.update(dict.fromkeys(wrong))
         return has_load and not any(self._assets[name].load_sign for name in wrong)
@@ -163,22 +173,22 @@ class SiteReview:
         """Return whether all that can supply the home is known well enough for a balance."""
         return all(
             measured.powers_kw[name] is not None and name not in measured.coarse
-            for name in (self._grid, *self._daylight, *self._batteries)
-            if self._assets[name].load_sign
+            for name in (self._grid, *self._signs[0], *self._signs[1])
         )
 
     def _can_balance(self, measured: Measured) -> bool:
         has_units = not any(each.is_found for each in self._watts.values())
-        return bool(self._grid) and has_units and self._has_sources(measured)
+        return has_units and self._has_sources(measured)
 
     def _flows(self, measured: Measured) -> Flows | None:
         """Return the flows. A power that is not known well is left in the home's load."""
         if (grid_kw := measured.powers_kw.get(self._grid)) is None:
             return None
-        flows = Flows(measured.start_s, self._grid, grid_kw, {}, {}, {})
-        groups = {"pv": flows.arrays, "battery": flows.batteries}
-        for name, asset in self._assets.items():
-            if asset.load_sign and name != self._grid:
-                power_kw = 0.0 if name in measured.coarse else measured.powers_kw[name] or 0.0
-                groups.get(asset.settings.kind, flows.loads)[name] = asset.load_sign * power_kw
-        return flows
+        arrays, batteries, loads = (
+            {
+                name: 0.0 if name in measured.coarse else sign * (measured.powers_kw[name] or 0.0)
+                for name, sign in signs.items()
+            }
+            for signs in self._signs
+        )
+        return Flows(measured.start_s, self._grid, grid_kw, arrays, batteries, loads)
