@@ -129,7 +129,7 @@ class Pipeline:
         also waits for a counter that could stand in for a missing power. What is known meanwhile
         is returned as a first revision.
         """
-        closed = []
+        closed: list[Quarter] = []
         while self.open_s + STEP_S <= now_s:
             if self._intake.awaits_counter(now_s, patient=patient):
                 return closed + self._preview(now_s)
@@ -195,7 +195,8 @@ class Pipeline:
 
     def _preview(self, now_s: float) -> list[Quarter]:
         """Return the waiting quarter hours that are due and have another asset's power to tell."""
-        previews, first_s = [], max(self.open_s, self._previews.until_s, int(now_s) - DAY_S)
+        previews, seen_s = [], max(self._previews.until_s, self._previews.passed_s)
+        first_s = max(self.open_s, seen_s, int(now_s) - DAY_S)
         last_s = int(now_s) - STEP_S - PREVIEW_AFTER_S
         for start_s in range(first_s - first_s % STEP_S, last_s + 1, STEP_S):
             values = {s: _rounded(value) for s, value in self._intake.preview(start_s).items()}
@@ -203,6 +204,7 @@ class Pipeline:
                 values |= dict.fromkeys([*sorted(self._revisable), *[HOME_LOAD] * bool(self._grid)])
                 previews.append(Quarter(start_s, values, provisional=frozenset(values)))
                 self._previews.until_s = start_s + STEP_S
+            self._previews.passed_s = start_s + STEP_S
         return previews
 
     def _close_and_revise(self, now_s: float) -> list[Quarter]:

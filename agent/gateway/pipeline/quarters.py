@@ -141,6 +141,7 @@ class Previews:
 
     def __init__(self) -> None:
         self.until_s = 0
+        self.passed_s = 0  # Those before this were looked at, even if they had nothing to send.
 
     def state(self) -> State:
         return {"until_s": self.until_s}

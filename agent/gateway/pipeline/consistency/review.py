@@ -14,7 +14,7 @@ from agent.gateway.pipeline.consistency.balance import (
     OneWayMeter,
     SunInLoad,
 )
-from agent.gateway.pipeline.consistency.evidence import Doubt
+from agent.gateway.pipeline.consistency.evidence import Doubt, Evidence
 from agent.gateway.pipeline.consistency.watts import IN_WATTS, Watts
 from agent.gateway.pipeline.parts import Part
 
@@ -125,7 +125,7 @@ class SiteReview:
         layout = " ".join(f"{name} {a.load_sign}" for name, a in sorted(self._assets.items()))
         balance = {"one-way": self._one_way, "negative load": self._negative} if self._grid else {}
         balance |= {f"{name} sun": each for name, each in self._sun.items() if self._grid}
-        own = {"unit": self._watts, "daylight": self._daylight}
+        own: dict[str, Mapping[str, Evidence]] = {"unit": self._watts, "daylight": self._daylight}
         own |= {"charge": self._charge, "sleep": self._sleep}
         return {f"{name} evidence": each.part(layout) for name, each in balance.items()} | {
             f"{name} {word} evidence": each.part(self._assets[name].identity)
