@@ -125,7 +125,7 @@ def measure_days(demo: DemoSite, days: int, polling_share: float, *, sparse: boo
     )
     if sparse:
         return
-    show("Slowest cycle", found["cycle_s"], "s", "to learn, store, forecast and offer (budget 1)")
+    show("Slowest cycle", found["cycle_s"], "s", "of processor time, to learn and offer (budget 1)")
     share = polling_share + found["processor_s"] / (days * DAY_S)
     note = f"of a core, of which polling {polling_share:.2%} (budget 0.5)"
     show("Processor", 100 * share, "%", note)

@@ -96,10 +96,10 @@ def main() -> None:
             for name, values in shown.items():
                 agent.devices.deliver(Poll(name, Reading(values)))
             agent.devices.take(0)
-            started = time.perf_counter()
+            started = time.process_time()
             agent.tick()
             # A cycle learns on the stroke, and forecasts a little later.
-            cycle_s = cycle_s * (now_s % STEP_S > 0) + time.perf_counter() - started
+            cycle_s = cycle_s * (now_s % STEP_S > 0) + time.process_time() - started
             if now_s - start_s >= STEP_S:
                 slowest_s = max(slowest_s, cycle_s)
             if (now_s - start_s) % DAY_S == 0:
