@@ -84,9 +84,14 @@ class ControlLog:
             skipped = int(gaps.sum()) // STEPS_PER_DAY * STEPS_PER_DAY
             self.earlier.start_s = first_s + skipped * STEP_S
             self.earlier.values = kept[:, skipped:].astype(np.float32)
-        values = self.today.cut(day_s, (start_s - day_s) // STEP_S + 1)
-        values[:, -1:] = np.clip(np.array(entry)[:, None] * RESOLUTIONS, -LARGEST, LARGEST).round()
-        self.today.start_s, self.today.values = day_s, values.astype(np.float32)
+        # Usually the entry follows the last one. Otherwise the day is cut or padded to reach it.
+        before = self.today.values
+        if day_s != self.today.start_s or start_s != self.end_s:
+            before = self.today.cut(day_s, (start_s - day_s) // STEP_S)
+        column = np.rint(np.array(entry, float)[:, None] * RESOLUTIONS)
+        column = np.minimum(np.maximum(column, -LARGEST), LARGEST)
+        self.today.start_s = day_s
+        self.today.values = np.concatenate([before, column], axis=1, dtype=np.float32)
 
     def read(self, start_s: int, end_s: int) -> Floats:
         """Return the columns of `Entry` x the steps between two times."""

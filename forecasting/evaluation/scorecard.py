@@ -1,5 +1,6 @@
 """Scores the running agent's forecasts as measurements arrive, against repeating the last day."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,15 +47,15 @@ class Scorecard:
     def record_value(self, start_s: int, value: float) -> None:
         """Score the pending forecasts against one measured step, which is NaN for a gap."""
         per_day, number = len(self._last_day), start_s // self._step_s
-        skipped = min(max(start_s - self._end_s, 0) // self._step_s, per_day)
-        self._last_day[np.arange(number - skipped, number) % per_day] = np.nan
+        if skipped := min(max(start_s - self._end_s, 0) // self._step_s, per_day):
+            self._last_day[np.arange(number - skipped, number) % per_day] = np.nan
         self._last_day[number % per_day], self._end_s = value, start_s + self._step_s
         self._sums *= 0.5 ** (self._step_s / HALF_LIFE_S) if value == value else 1.0
         for issued_s, rows in list(self._pending.items()):
             ahead = (start_s - issued_s) // self._step_s
             if ahead >= rows.shape[1]:
                 del self._pending[issued_s]
-            elif ahead >= 0 and np.isfinite(value + rows[3, ahead]):
+            elif ahead >= 0 and math.isfinite(value + rows[3, ahead]):
                 mean, low, high, plain = rows[:, ahead].tolist()
                 error, inside = mean - value, low <= value <= high
                 self._sums += 1, error**2, abs(error), error, inside, (plain - value) ** 2

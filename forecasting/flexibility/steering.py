@@ -47,8 +47,7 @@ class Caution(NamedTuple):
     def read(self, spread: Floats, grain: float) -> Floats:
         """Return the promises. `spread` holds the quantiles, then the median, x starts."""
         values = spread[self.quantile]
-        cuts = np.round((self.cut * spread[-1] + self.shrink * values) / grain) * grain
-        return np.asarray(np.maximum(values - cuts, 0))
+        return _lowered(values, self.cut * spread[-1] + self.shrink * values, grain)
 
 
 CHOICES = [Caution(place, *cut) for place in range(len(RISK_MULTIPLES)) for cut in CUTS.tolist()]
@@ -56,7 +55,13 @@ CHOICES = [Caution(place, *cut) for place in range(len(RISK_MULTIPLES)) for cut 
 
 def every_choice(spread: Floats, grain: float) -> Floats:
     """Return what each caution would have promised, as choices x starts."""
-    return np.array([each.read(spread, grain) for each in CHOICES])
+    values = np.repeat(spread[:-1], len(CUTS), axis=0)
+    cut, shrink = np.tile(CUTS.T, len(RISK_MULTIPLES))[:, :, None]
+    return _lowered(values, cut * spread[-1] + shrink * values, grain)
+
+
+def _lowered(values: Floats, cuts: Floats, grain: float) -> Floats:
+    return np.asarray(np.maximum(values - np.round(cuts / grain) * grain, 0))
 
 
 class Steering:

@@ -106,11 +106,14 @@ class History:
         return float(np.isfinite(self._values).sum() / self._per_day)
 
     def write(self, start_s: int, values: Floats) -> None:
+        if len(values) == 1:  # The agent writes one at a time, which is far quicker without arrays.
+            step = (start_s + self._calendar.offset_s(start_s)) // self._step_s
+            self._extend_to(step // self._per_day)
+            if step >= self._first_step:
+                self._values[step - self._first_step] = values[0]
+            return
         steps = self._calendar.local_steps(start_s, len(values), self._step_s)
-        last_day = int(steps.max()) // self._per_day
-        if last_day > self._last_day:
-            self._values = self._days_until(last_day, KEPT_DAYS)
-            self._last_day = last_day
+        self._extend_to(int(steps.max()) // self._per_day)
         at = steps - self._first_step
         self._values[at[at >= 0]] = values[at >= 0]
 
@@ -140,6 +143,10 @@ class History:
     @property
     def _first_step(self) -> int:
         return (self._last_day + 1 - KEPT_DAYS) * self._per_day
+
+    def _extend_to(self, day: int) -> None:
+        if day > self._last_day:
+            self._values, self._last_day = self._days_until(day, KEPT_DAYS), day
 
     def _days_until(self, last_day: int, days: int) -> Floats:
         first = (last_day + 1 - days) * self._per_day - self._first_step

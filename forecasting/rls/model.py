@@ -115,11 +115,11 @@ class RlsModel:
     def learn(self, start_s: int, values: Floats, inputs: Inputs = NO_INPUTS) -> None:
         step_s = self._subject.step_s
         absent = np.full(len(values), np.nan)
-        if self._price and np.isfinite(inputs.get(self._price, absent)).any():
+        if self._price and self._price in inputs and np.isfinite(inputs[self._price]).any():
             self._keep_prices()
         beside = (inputs.get(name, absent) for name in (*self._inputs, SPREAD))
         rows = drop_extremes(np.array([values, *beside]))
-        if self._end_s is not None:
+        if self._end_s is not None and self._end_s != start_s:
             missed = (start_s - self._end_s) // step_s
             # A training round that is due early in a gap still has values to learn from.
             gap = min(max(missed, 0), TRAIN_HORIZON_S // step_s)
@@ -181,11 +181,10 @@ class RlsModel:
         every = max(1, TRAIN_EVERY_S // step_s)
         while rows.size:
             count = min(rows.shape[1], every - start_s // step_s % every)
-            *series, spread = rows[:, :count]
-            for history, row in zip((self._history, *self._inputs.values()), series, strict=True):
-                history.write(start_s, row)
-            if (spread > 0).any():
-                self._spread_until_s = start_s + (int(np.flatnonzero(spread > 0)[-1]) + 1) * step_s
+            for number, history in enumerate((self._history, *self._inputs.values())):
+                history.write(start_s, rows[number, :count])
+            if len(spread := (rows[-1, :count] > 0).nonzero()[0]):
+                self._spread_until_s = start_s + (int(spread[-1]) + 1) * step_s
             start_s, rows = start_s + count * step_s, rows[:, count:]
             self._end_s = start_s
             if start_s // step_s % every == 0:

@@ -11,6 +11,7 @@ from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 
 KNOT_EVERY_S = 10
 KNOTS_KEPT_S = HOUR_S
+TICK_EDGES_S = np.arange(0.0, STEP_S + 1, TICK_S)
 SAVED_ERROR = 1.8  # in kW x seconds, which is half a watt hour, and in seconds
 
 
@@ -53,7 +54,8 @@ class AssetHistory:
             self._take_cuts()
 
     def forget_before(self, time_s: float) -> None:
-        self.quarters = {s: each for s, each in self.quarters.items() if s + STEP_S > time_s}
+        while self.quarters and (oldest_s := min(self.quarters)) + STEP_S <= time_s:
+            del self.quarters[oldest_s]
         self._cuts = {s: each for s, each in self._cuts.items() if s >= time_s}
 
     def energy_kwh(self, start_s: int, from_s: int, to_s: int) -> float | None:
@@ -72,8 +74,9 @@ class AssetHistory:
         """Return the power in each tick of the quarter hour just closed, or else its mean."""
         if start_s not in self._knots:
             return np.full(TICKS_PER_STEP, mean_kw)
-        (offsets, *sums), edges = _used(self._knots[start_s]).T, range(0, STEP_S + 1, TICK_S)
-        total, seconds = (np.diff(np.interp(edges, offsets, each)) for each in sums)
+        offsets, *sums = _used(self._knots[start_s]).T
+        at_edges = (np.interp(TICK_EDGES_S, offsets, each) for each in sums)
+        total, seconds = (each[1:] - each[:-1] for each in at_edges)
         return np.asarray((total + (TICK_S - seconds) * mean_kw) / TICK_S)
 
     def parts(self) -> tuple[Part, Part]:
@@ -112,7 +115,7 @@ class AssetHistory:
 
 def _used(knots: Floats) -> Floats:
     """Return the rows that have been written, after one for the start of the quarter hour."""
-    return np.vstack([np.zeros(3), knots[knots[:, 0] > 0]])
+    return np.concatenate([np.zeros((1, 3)), knots.compress(knots[:, 0] > 0, axis=0)])
 
 
 def _simplify(knots: Floats) -> Floats:
