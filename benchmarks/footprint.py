@@ -5,6 +5,7 @@ runs, and then through simulated days (`benchmarks.hurried`). It reads /proc, so
 """
 
 import argparse
+import getpass
 import json
 import platform
 import re
@@ -38,6 +39,15 @@ LIBRARIES = (
 
 def show(name: str, value: float, unit: str, note: str) -> None:
     print(f"{name:24}{value:7.2f} {unit:4} {note}", flush=True)
+
+
+def tls_listener(folder: Path, port: int) -> str:
+    """Make a self-signed certificate, and return Mosquitto's settings for a port that uses it."""
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt"
+    request += " -subj /CN=broker -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(request.split(), cwd=folder, check=True, capture_output=True)
+    files = f"certfile {folder}/tls.crt\nkeyfile {folder}/tls.key\n"
+    return f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\n{files}"
 
 
 def store_a_year(demo: DemoSite) -> None:
@@ -139,17 +149,22 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=1, help="to simulate; 365 takes hours")
     parser.add_argument("--sparse", action="store_true", help="forecast daily; shows memory only")
     parser.add_argument("--two-brokers", action="store_true", help="add the household's own")
+    parser.add_argument("--tls", action="store_true", help="to the first broker; needs Mosquitto")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:  # /tmp may not be on a disk
         folder, port = Path(name), free_port()
-        url = f"mqtt://127.0.0.1:{port}"
+        url, tls_port = f"mqtt://127.0.0.1:{port}", free_port()
+        more_settings = tls_listener(folder, tls_port) if options.tls else ""
         (own_folder := folder / "household").mkdir()
         with (
-            local_broker(folder, port, find_mosquitto()),
+            local_broker(folder, port, find_mosquitto(), more_settings),
             local_broker(own_folder, own_port := free_port(), find_mosquitto()),
             serve_site(folder, url, "Europe/Vienna", habits.load_kw, habits.draw_kw) as demo,
         ):
             text = demo.config.read_text() + options.two_brokers * LOCAL_MQTT.format(own_port)
+            if options.tls:
+                secure = f'"mqtts://127.0.0.1:{tls_port}"\nca_file = "tls.crt"'
+                text = text.replace(f'"{url}"', secure)
             demo.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
             assets = ", ".join(demo.setup.site.assets)
             print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")

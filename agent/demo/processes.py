@@ -54,11 +54,13 @@ def agent_command(config: Path) -> list[str]:
 
 
 @contextmanager
-def local_broker(folder: Path, port: int, mosquitto: str | None) -> Iterator[None]:
+def local_broker(
+    folder: Path, port: int, mosquitto: str | None, more_settings: str = ""
+) -> Iterator[None]:
     """Run a broker on loopback during the block: Mosquitto if its path is given, else amqtt."""
     if mosquitto:
         settings = folder / "mosquitto.conf"
-        settings.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+        settings.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n{more_settings}")
         command = [mosquitto, "-c", str(settings)]
     elif importlib.util.find_spec("amqtt"):
         script = Path(__file__).with_name("amqtt_broker.py")
