@@ -154,10 +154,10 @@ class Battery(Device):
     def _advance(self, wanted_kw: Number, now: Conditions) -> Number:
         full_kw = self.capacity_kwh / now.hours
         room_kw = (1 - self.soc) * min(self.max_kw / (1 - self.taper_from), full_kw)
-        stock_kw = (1 - 0.08 * self.discarded_parts) * (self.soc - self.floor) * full_kw
+        stock_kw = (1 - 0.08 * self.losses) * (self.soc - self.floor) * full_kw
         power_kw = clip(wanted_kw, -clip(stock_kw, 0, self.max_kw), clip(room_kw, 0, self.max_kw))
         lost_kw = 0.015 + 0.025 * abs(power_kw) + 0.04 * power_kw**2 / self.max_kw
-        self.soc = clip(self.soc + (power_kw - self.discarded_parts * lost_kw) / full_kw, 0, 1)
+        self.soc = clip(self.soc + (power_kw - self.losses * lost_kw) / full_kw, 0, 1)
         return power_kw
 
 
