@@ -30,11 +30,16 @@ LOWEST_AIM = 0.25  # also a share of the stated risk
 FEEDBACK = 2.0  # The aim falls by this multiple of what published promises have failed beyond it.
 # After this many days in a row within the risk, a choice's failures beyond it halve daily.
 FORGIVEN_AFTER_DAYS = 7
+# A spell, such as a holiday or a cold snap, is a run of days on which even the least scenario fails
+# in more than this share of its promises. It is over after so many days on which it does not.
+SPELL_SHARE, SPELL_OVER_DAYS = 0.2, 2
+RARE_SPELL_DAYS = 28  # A spell that comes sooner after another is part of how the home lives.
 
 # The share of the risk that each choice is assumed to run without a record. It only sets the order
 # in which choices are first trusted.
 _NOMINAL = AIM * np.outer(np.maximum(RISK_MULTIPLES, 0.3), np.exp(-CUTS @ (5, 3))).ravel()
 _IS_BOLD = np.repeat(RISK_MULTIPLES > 1, len(CUTS))
+_LEAST = (len(RISK_MULTIPLES) - 1) * len(CUTS)  # the choice of the least scenario, uncut
 
 
 class Caution(NamedTuple):
@@ -69,6 +74,8 @@ class Steering:
 
     def __init__(self) -> None:
         self._sums = np.zeros((5, len(CHOICES) + 1))
+        self._before_spell: Floats | None = None  # the sums, while a rare spell lasts
+        self._calm_days = RARE_SPELL_DAYS
 
     @property
     def days(self) -> float:
@@ -79,6 +86,7 @@ class Steering:
         """Learn from one day: each choice's promises, failures, and the size of those kept."""
         if not tried.any():
             return
+        self._follow_spell(failed[_LEAST] > SPELL_SHARE * max(tried[_LEAST], FULL_DAY))
         self._sums[:4] *= 0.5 ** (1 / HALF_LIFE_DAYS)
         self._sums[:4] += np.minimum(tried / FULL_DAY, 1), tried, failed, kept_size
         good_days = self._sums[4] = (self._sums[4] + (tried > 0)) * (failed <= risk * tried)
@@ -103,7 +111,22 @@ class Steering:
         return CHOICES[int(merit.argmax())]
 
     def state(self) -> State:
-        return {"sums": self._sums.tolist()}
+        before = [] if self._before_spell is None else self._before_spell.tolist()
+        return {"sums": self._sums.tolist(), "before_spell": before, "calm_days": self._calm_days}
 
     def restore(self, state: State) -> None:
         self._sums = np.array(state["sums"], dtype=float).reshape(self._sums.shape)
+        before = np.array(state["before_spell"], dtype=float)
+        self._before_spell = before.reshape(self._sums.shape) if before.size else None
+        self._calm_days = int(state["calm_days"])
+
+    def _follow_spell(self, is_spell: bool) -> None:
+        """Take a rare spell out of the sums once it is over, or it would silence the home.
+
+        While it lasts it counts in full. So does one in the first days, which may be the rule.
+        """
+        if is_spell and self._calm_days >= RARE_SPELL_DAYS and self.days >= PRIOR_DAYS:
+            self._before_spell = self._sums.copy()
+        self._calm_days = 0 if is_spell else self._calm_days + 1
+        if self._before_spell is not None and self._calm_days >= SPELL_OVER_DAYS:
+            self._sums, self._before_spell = self._before_spell, None

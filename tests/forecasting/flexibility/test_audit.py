@@ -1,5 +1,7 @@
 """The audit and its steering, on plain arrays whose truth is known."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -69,6 +71,23 @@ def test_a_holiday_is_forgiven_within_two_weeks():
     _, _, _, firm_kw = live(62, lambda day, error: (1 + 0.05 * error) * (not 30 <= day < 44))
     assert firm_kw[36:44].mean() < 0.5 * firm_kw[20:30].mean()
     assert firm_kw[58:].mean() > 0.8 * firm_kw[20:30].mean()
+
+
+def test_one_spell_is_set_aside_once_it_is_over_but_a_second_one_is_not():
+    spells = {20, 21, 22, 35, 36, 37}
+    *_, firm_kw = live(44, lambda day, error: 1 + 0.05 * error - 0.7 * (day in spells))
+    usual_kw = firm_kw[10:20].mean()
+    assert firm_kw[23] < 0.5 * usual_kw
+    assert firm_kw[25:35].mean() > 0.9 * usual_kw
+    assert firm_kw[38:].mean() < 0.5 * usual_kw
+
+
+def test_a_restart_within_a_spell_loses_nothing():
+    audit, *_ = live(12, lambda day, _: np.full(96, 1.0 if day < 10 else 0.3))
+    restored = Audit()
+    restored.restore(json.loads(json.dumps(audit.state())))
+    assert restored.state() == audit.state()
+    assert restored.state()["firm"]["before_spell"]
 
 
 def test_the_record_counts_what_was_published_and_passes_over_gaps():
