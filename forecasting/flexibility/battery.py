@@ -78,7 +78,9 @@ def battery_offer(
             TICK_S,
             plan,
         )
-        return restrict(replace(promised, rebound_kwh=promised.rebound_kwh * rebound_share))
+        return restrict(
+            promised.map(lambda each: replace(each, rebound_kwh=each.rebound_kwh * rebound_share))
+        )
 
     discharge_kw = shares @ np.maximum(-power_kw[:, :steps], 0)
     return Offer(

@@ -83,8 +83,8 @@ def boiler_offer(
     usage_kw = (draw.mean + state.pipes_kw)[:steps]
     return Offer(
         baseline_kw=(planned.mean + more_kw)[:steps],
-        reduce=add_power(reduce, more_kw),
-        increase=add_power(increase, -more_kw),
+        reduce=reduce.map(lambda each: add_power(each, more_kw)),
+        increase=increase.map(lambda each: add_power(each, -more_kw)),
         storage=_storage(tank, content_kwh, state.loss_kw_per_k, usage_kw, state.heater_layer),
         planned=replace(planned, mean=planned.mean + more_kw),
     )

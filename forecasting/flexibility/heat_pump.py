@@ -15,7 +15,7 @@ from forecasting.core.arrays import Flags, Floats, Ints, next_false
 from forecasting.core.model import Forecast
 from forecasting.core.time import STEP_H, STEP_S
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage
-from forecasting.flexibility.plan import NO_PLAN, Plan, recovery_steps
+from forecasting.flexibility.plan import Plan, recovery_steps
 from forecasting.flexibility.scenarios import (
     Levels,
     pad_scenarios,
@@ -24,15 +24,11 @@ from forecasting.flexibility.scenarios import (
     stratified_uniform,
 )
 from forecasting.flexibility.simulation import simulate
-from forecasting.flexibility.steering import Caution
 
 PRESENT_FADES_H = 6.0  # how long the rooms remember their present temperature
 PRESENT_LASTS_H = 1 / 3  # The power just read goes on for about a compressor's shortest run.
 LEAST_SPREAD_K = 0.1
 REBOUND_PACE_H = 2.0
-# A pump that modulates by the weather fails its firm power when that turns unforeseen. Those days
-# are among the scenarios afterwards, so a deeper cut by the audit would count them twice.
-DEEPEST_FIRM_CUT = 0.1
 AFTERMATH_STEPS = 16  # A pause may be felt for this long after its end.
 # People notice this many kelvin hours outside the band. The last excess lingers after a hold.
 NOTICEABLE_K_H, LINGERS_H = 0.1, 0.5
@@ -153,19 +149,11 @@ def heat_pump_offer(
             longest = np.minimum(longest, comfortable)
         longest = longest * (longest * STEP_S >= limit.shortest_s)
         terms, level = (shares @ undoing_kw, starts, shares), levels.of(sign)
-        held = promise(longest, moved_kw, *terms, level, STEP_S, plan)
         sharp_kw = cycling_kw if sign < 0 else np.maximum(available_kw - peaking_kw, 0)
-        holds = np.tile(held.hold_s / STEP_S, (len(shares), 1))
-        level = level._replace(hold=Caution())
-        if pump.modulates and pump.schedule.sampled_kw is None:
-            cut, shrink = (min(by, DEEPEST_FIRM_CUT) for by in (level.firm.cut, level.firm.shrink))
-            level = level._replace(firm=level.firm._replace(cut=cut, shrink=shrink))
-        sharp = promise(holds, np.minimum(sharp_kw, moved_kw), *terms, level, STEP_S, NO_PLAN)
-        held = replace(held, firm_kw=sharp.firm_kw, firm_spread_kw=sharp.firm_spread_kw)
+        sure_kw = np.minimum(sharp_kw, moved_kw)
+        held = promise(longest, moved_kw, *terms, level, STEP_S, plan, sure_kw=sure_kw)
         held = restrict(held, limit.allowed & is_free)
-        # A hold that is too short keeps its spread, since a bolder one might be long enough.
-        long_enough = restrict(held, held.hold_s >= limit.shortest_s)
-        return replace(long_enough, hold_spread_s=held.hold_spread_s)
+        return held.map(lambda each: _at_least(each, limit.shortest_s))
 
     return Offer(
         baseline_kw=baseline_kw,
@@ -203,6 +191,11 @@ def longest_in_hindsight(
     unnoticed = beyond_k.cumsum(axis=1) * STEP_H + beyond_k * LINGERS_H <= NOTICEABLE_K_H
     longest = np.logical_and.accumulate(unnoticed, axis=1).sum(axis=1)
     return np.where(longest < OVERHANG_STEPS, longest, np.inf)
+
+
+def _at_least(shift: Shift, shortest_s: float) -> Shift:
+    """Return the shift without shorter holds. Their spread stays, as bolder ones might do."""
+    return replace(restrict(shift, shift.hold_s >= shortest_s), hold_spread_s=shift.hold_spread_s)
 
 
 def _present_goes_on(states: Ints) -> Flags:

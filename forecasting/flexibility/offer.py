@@ -1,6 +1,7 @@
 """What an asset of any kind offers, and the best windows in which to take it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ WINDOWS_EACH_WAY = 3
 # Nobody buys a trickle, nor power that may not be there.
 SHORTEST_WINDOW_S, LONGEST_WINDOW_S = 1800, DAY_S // 2
 SMALLEST_WINDOW_KWH, SMALLEST_WINDOW_KW, SMALLEST_FIRM_KW = 0.2, 0.25, 0.1
+# A window may end after one of these times, since a long hold thins out the hours that matter.
+SHORTER_HOLDS_S = (HOUR_S, 2 * HOUR_S, 4 * HOUR_S, 8 * HOUR_S)
 
 Direction = Literal["reduce", "increase"]
 
@@ -31,6 +34,11 @@ class Shift:
     # The scenarios' quantiles that the steering chooses from, and last their median, x steps.
     hold_spread_s: Floats | None = None
     firm_spread_kw: Floats | None = None
+    shorter: tuple["Shift", ...] = ()  # the same starts, with holds cut to SHORTER_HOLDS_S
+
+    def map(self, change: Callable[["Shift"], "Shift"]) -> "Shift":
+        """Return the shift with the same change made to it and to its shorter versions."""
+        return replace(change(self), shorter=tuple(map(change, self.shorter)))
 
 
 @dataclass(frozen=True)
@@ -91,7 +99,7 @@ class Window:
 def windows(offer: Offer, step_s: int, prices: Floats | None = None) -> list[Window]:
     """Return the best few windows, of which none overlaps another of its direction.
 
-    All of them can be taken within the asset's daily limit.
+    Each is a step's hold or its first hours, and all fit the asset's daily limit together.
     Those of known value come first, the most valuable leading. The rest follow in order of time.
     """
     found = _best("reduce", offer.reduce, step_s, prices, offer.daily_pause_s)
@@ -106,7 +114,8 @@ def _best(
     prices: Floats | None,
     daily_s: Floats | None = None,
 ) -> list[Window]:
-    starts = step_s * np.arange(len(shift.hold_s))
+    starts = np.tile(step_s * np.arange(len(shift.hold_s)), 1 + len(shift.shorter))
+    shift = _end_to_end(shift, *shift.shorter)
     ends = starts + shift.hold_s
     recovered = ends + shift.recovery_s
     energy = shift.power_kw * shift.hold_s / HOUR_S
@@ -121,8 +130,8 @@ def _best(
     free = (shift.hold_s >= SHORTEST_WINDOW_S) & (shift.hold_s <= LONGEST_WINDOW_S)
     free &= (shift.power_kw >= SMALLEST_WINDOW_KW) & (shift.firm_kw >= SMALLEST_FIRM_KW)
     free &= (energy >= SMALLEST_WINDOW_KWH) & ~(value < 0)
-    left_s = np.full(len(starts), np.inf) if daily_s is None else daily_s
-    free[0] = False  # that step has already begun
+    left_s = np.full(len(starts), np.inf) if daily_s is None else daily_s[starts // step_s]
+    free &= starts > 0  # The first step has already begun.
     chosen: list[Window] = []
     while free.any() and len(chosen) < WINDOWS_EACH_WAY:
         paying = free & (value > 0)
@@ -145,6 +154,12 @@ def _best(
         left_s = np.where(shares_a_day, np.minimum(left_s, left_s[at]) - shift.hold_s[at], left_s)
         free &= shift.hold_s <= left_s
     return chosen
+
+
+def _end_to_end(*shifts: Shift) -> Shift:
+    """Return one shift that lists the activations of all of these."""
+    rows = [(s.hold_s, s.power_kw, s.firm_kw, s.rebound_kwh, s.recovery_s) for s in shifts]
+    return Shift(*np.hstack(rows))
 
 
 def integrate(values: Floats, step_s: int, starts: Floats | Ints, ends: Floats) -> Floats:

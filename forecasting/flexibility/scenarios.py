@@ -1,13 +1,14 @@
 """Turns what each scenario would allow into what can be promised with a given confidence."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from forecasting.core.arrays import Flags, Floats, Ints, weighted_quantiles
 from forecasting.core.time import HOUR_S
-from forecasting.flexibility.offer import LONGEST_HOLD_S, Shift
+from forecasting.flexibility.offer import LONGEST_HOLD_S, SHORTER_HOLDS_S, Shift
 from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.steering import RISK_MULTIPLES, Caution
 
@@ -78,11 +79,13 @@ def promise(
     tick_s: int,
     plan: Plan,
     neighbours: int = 0,
+    sure_kw: Floats | None = None,
 ) -> Shift:
     """Return one direction of an offer. Time runs in ticks, and the weights add up to 1.
 
     `longest` is scenarios x starts: how many ticks an activation could last.
     `moved_kw` is scenarios x ticks: by how much it would differ from the baseline.
+    `sure_kw` is the part of that from which the firm power is read, if not all of it.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
     A hold is cut so that it is undone before the next activation in the `plan`.
     `neighbours` starts on either side also count as scenarios, beyond the first hours: what
@@ -99,40 +102,57 @@ def promise(
     possible = spread(np.vstack([longest[:, each] for each in near]), weights, level.confidence)
     possible = np.floor(np.clip(possible, 0, LONGEST_HOLD_S // tick_s))
     holds = level.hold.read(possible, 1).astype(int)
-    summed = np.zeros((len(moved_kw), moved_kw.shape[1] + 1))
-    np.cumsum(moved_kw, axis=1, out=summed[:, 1:])
+    summed = _running_sums(moved_kw)
+    sure_summed = None if sure_kw is None else _running_sums(sure_kw)
     undone = np.concatenate([[0], np.cumsum(np.maximum(rebound_kw, 0))]) * hours
 
-    def outcome(holds: Ints) -> tuple[Floats, Ints]:
-        """Return each scenario's mean power, and the tick by which the mean is made up for."""
-        moved = np.vstack(
-            [summed[:, starts[each] + holds] - summed[:, starts[each]] for each in near]
+    def mean_kw(sums: Floats, holds: Ints) -> Floats:
+        """Return each scenario's mean power over the holds."""
+        moved = np.vstack([sums[:, starts[each] + holds] - sums[:, starts[each]] for each in near])
+        return moved / np.maximum(holds, 1)
+
+    def recovered(holds: Ints, moved_kw: Floats) -> Ints:
+        """Return the tick by which the scenarios' mean is made up for."""
+        ends, moved_kwh = starts + holds, np.maximum(shares @ moved_kw, 0) * holds * hours
+        ticks = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
+        return np.asarray(np.maximum(ticks, ends))
+
+    def shift(holds: Ints) -> Shift:
+        moved_kw = mean_kw(summed, holds)
+        sure_kw = moved_kw if sure_summed is None else mean_kw(sure_summed, holds)
+        power_kw, most_kw = np.maximum(shares @ moved_kw, 0), np.maximum(shares @ sure_kw, 0)
+        firm_kw = np.clip(spread(sure_kw, weights, level.confidence), 0, most_kw)
+        return Shift(
+            hold_s=holds * float(tick_s),
+            power_kw=power_kw,
+            firm_kw=level.firm.read(firm_kw, FIRM_GRAIN_KW),
+            rebound_kwh=power_kw * holds * hours,
+            recovery_s=(recovered(holds, moved_kw) - starts - holds) * float(tick_s),
+            firm_spread_kw=firm_kw,
         )
-        ends, moved_kwh = starts + holds, np.maximum(shares @ moved, 0) * hours
-        recovered = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
-        return moved / np.maximum(holds, 1), np.maximum(recovered, ends)
 
     if plan.spans:
         until, fitting = plan.free_until(starts, tick_s), np.zeros_like(holds)
         for bit in reversed(range(int(holds.max()).bit_length())):
             tried = np.minimum(fitting + 2**bit, holds)
-            fitting = np.where(outcome(tried)[1] <= until, tried, fitting)
+            fitting = np.where(recovered(tried, mean_kw(summed, tried)) <= until, tried, fitting)
         holds, possible = (
             fitting,
             np.where(fitting < holds, np.minimum(possible, fitting), possible),
         )
-    mean_kw, recovered = outcome(holds)
-    power_kw = np.maximum(shares @ mean_kw, 0)
-    firm_kw = np.clip(spread(mean_kw, weights, level.confidence), 0, power_kw)
-    return Shift(
-        hold_s=holds * float(tick_s),
-        power_kw=power_kw,
-        firm_kw=level.firm.read(firm_kw, FIRM_GRAIN_KW),
-        rebound_kwh=power_kw * holds * hours,
-        recovery_s=(recovered - starts - holds) * float(tick_s),
-        hold_spread_s=possible * tick_s,
-        firm_spread_kw=firm_kw,
+    shorter = tuple(
+        replace(shift(np.minimum(holds, most_s // tick_s)), firm_spread_kw=None)
+        for most_s in SHORTER_HOLDS_S
+        if most_s < holds.max() * tick_s
     )
+    return replace(shift(holds), hold_spread_s=possible * tick_s, shorter=shorter)
+
+
+def _running_sums(values: Floats) -> Floats:
+    """Return each row's sum before each place, and last its total."""
+    sums = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=sums[:, 1:])
+    return sums
 
 
 def stratified_uniform(count: int, stride: float = 0.6180339887) -> Floats:
@@ -157,4 +177,5 @@ def restrict(shift: Shift, allowed: Flags | bool = True) -> Shift:
     """Return the shift without the steps that are not allowed, or would move next to nothing."""
     # A step without a hold keeps its spread, since a bolder choice might have offered it.
     kept = allowed & ((shift.power_kw >= SMALLEST_KW) | (shift.hold_s == 0))
-    return Shift(**{name: each * kept for name, each in vars(shift).items() if each is not None})
+    arrays = {name: each * kept for name, each in vars(shift).items() if type(each) is np.ndarray}
+    return Shift(**arrays, shorter=tuple(restrict(each, kept) for each in shift.shorter))

@@ -115,7 +115,8 @@ class Auditor:
         for direction, audit in self._audits.items():
             if quality == "prior" or (quality != "good" and audit.firm.days < PROBATION_DAYS):
                 shift = getattr(offer, direction)
-                offer = replace(offer, **{direction: replace(shift, firm_kw=0 * shift.firm_kw)})
+                shift = shift.map(lambda each: replace(each, firm_kw=0 * each.firm_kw))
+                offer = replace(offer, **{direction: shift})
         return offer
 
     def sample(self, start_s: int, offer: Offer, confidence: float) -> None:

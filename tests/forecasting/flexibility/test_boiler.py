@@ -141,21 +141,36 @@ def test_powers_are_possible_and_windows_are_offers():
         assert (shift.firm_kw <= shift.power_kw).all()
         assert (shift.power_kw <= 3 + 1e-9).all()
     chosen = windows(found, 900)
-    assert {window.direction for window in chosen} == {"increase"}  # Its pauses are trickles.
+    assert {window.direction for window in chosen} == {"reduce", "increase"}
     for window in chosen:
         hold_s = getattr(found, window.direction).hold_s[window.start_s // 900]
         assert 0 < window.end_s - window.start_s <= hold_s
         assert window.recovered_s >= window.end_s
 
 
+def test_a_window_is_the_part_of_a_long_pause_in_which_the_heater_would_run():
+    found = offer(baths(4))
+    first = next(window for window in windows(found, 900) if window.direction == "reduce")
+    start, end = first.start_s // 900, first.end_s // 900
+    assert found.reduce.hold_s[start] > 12 * 3600
+    assert 26 <= start < end <= 38
+    assert first.power_kw == pytest.approx(found.baseline_kw[start:end].mean())
+    assert 1.5 < first.firm_kw <= first.power_kw
+    assert first.rebound_kwh == pytest.approx(first.shift_kwh)
+
+
 def test_prices_rank_the_windows():
     found, prices = offer(baths(3)), np.full(STEPS, 0.3)
     prices[60:66] = -0.1
-    best, *rest = windows(found, 900, prices)
-    assert best.direction == "increase"
-    assert 60 * 900 <= best.start_s < best.end_s <= 66 * 900
-    assert best.value == pytest.approx(0.4 * best.shift_kwh, rel=0.1)
-    assert all((window.value or 0) <= best.value for window in rest)
+    ranked = windows(found, 900, prices)
+    boost, pause = sorted(ranked[:2], key=lambda window: window.direction)
+    assert (boost.direction, pause.direction) == ("increase", "reduce")
+    assert 60 * 900 <= boost.start_s < boost.end_s <= 66 * 900
+    assert 60 * 900 <= pause.end_s < pause.recovered_s <= 66 * 900
+    for best in boost, pause:
+        assert best.value == pytest.approx(0.4 * best.shift_kwh, rel=0.1)
+    values = [window.value or 0 for window in ranked]
+    assert values == sorted(values, reverse=True)
     flat = windows(found, 900, np.full(STEPS, 0.3))
     assert [w.start_s for w in flat] == [w.start_s for w in windows(found, 900)]
 

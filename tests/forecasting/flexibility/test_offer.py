@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from forecasting.flexibility.offer import Offer, Shift, windows
+from forecasting.flexibility.plan import NO_PLAN
+from forecasting.flexibility.scenarios import Level, promise, restrict
+from forecasting.flexibility.steering import Caution
 
 STEPS, HOUR, DAY = 192, 3600, 86400
 
@@ -42,3 +45,25 @@ def test_the_windows_of_any_24_hours_fit_the_daily_limit_together(seed):
 def test_the_daily_limit_is_there_again_a_day_later():
     chosen = windows(pauses(7200, 1.0, 1.0, np.full(STEPS, 7200.0)), 900)
     assert [window.start_s for window in chosen] == [900, 900 + 7200 + DAY]
+
+
+def promised(steps, level):
+    """Return a shift in which each of 30 scenarios could hold for so many steps."""
+    moved_kw, shares = np.random.default_rng(0).gamma(4, 0.5, (30, 288)), np.full(30, 1 / 30)
+    longest, starts = np.full((30, STEPS), steps), np.arange(STEPS)
+    return promise(longest, moved_kw, np.ones(288), starts, shares, level, 900, NO_PLAN)
+
+
+def test_a_shorter_hold_is_promised_as_if_it_were_the_whole_one():
+    level = Level(0.95, firm=Caution(4, 0.1, 0.4))
+    shorter = promised(20, level).shorter
+    for short, steps in zip(shorter, (4, 8, 16), strict=True):
+        for name in "hold_s", "power_kw", "firm_kw", "rebound_kwh", "recovery_s":
+            assert getattr(short, name) == pytest.approx(getattr(promised(steps, level), name))
+
+
+def test_a_start_that_is_not_allowed_has_no_shorter_window_either():
+    reduce = restrict(promised(96, Level(0.95)), np.arange(STEPS) == 40)
+    nothing = Offer.empty(np.zeros(STEPS))
+    (window,) = windows(Offer(nothing.baseline_kw, reduce, nothing.increase, None), 900)
+    assert window.start_s == 40 * 900
