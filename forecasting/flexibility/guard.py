@@ -141,7 +141,8 @@ class RoomsNow:
             return 0.0
         lift_k = self.indoor_c - self.outdoor_c  # This would hold them where they are.
         if sign > 0:
-            lift_k = self.full_kw * relative_cop(self.outdoor_c) / self.building.kw_per_k - lift_k
+            heat_kw = self.full_kw * float(relative_cop(self.outdoor_c))
+            lift_k = heat_kw / self.building.kw_per_k - lift_k
         return float(max(lift_k, 0) * self.building.response(1)[0] * seconds / STEP_S)
 
 
@@ -196,7 +197,8 @@ class CarGuard:
         rows = there[:, step]
         if rows.sum() < FEWEST_DAYS:
             return None
-        longest = pauses_from_now(self._car, there[rows, step:], catch_up_kw[rows, step:])
+        most_kw = catch_up_kw[rows, step:].astype(float)
+        longest = pauses_from_now(self._car, there[rows, step:], most_kw)
         return float(np.average(longest < 1, weights=shares[rows]))
 
 
