@@ -22,12 +22,16 @@ NOTABLE_CHANGE = 0.02
 
 
 def find_blocks(
-    sites: Sites, market: Market, now_s: float, reservations: list[Reservation] | None = None
+    sites: Sites,
+    market: Market,
+    now_s: float,
+    reservations: list[Reservation] | None = None,
+    steps: int = HORIZON_STEPS,
 ) -> list[Block]:
-    """Return the blocks that begin after this quarter hour and end within the offers."""
+    """Return the blocks that begin after this quarter hour and end within so many steps."""
     start_s = int(now_s - now_s % STEP_S)
-    periods = list(pairwise(each for each in market.edges(start_s, HORIZON_STEPS) if each))
-    edges_s = start_s + STEP_S * np.arange(HORIZON_STEPS + 1.0)
+    periods = list(pairwise(each for each in market.edges(start_s, steps) if each))
+    edges_s = start_s + STEP_S * np.arange(steps + 1.0)
 
     def blocks(direction: Direction) -> list[Block]:
         found = gather(sites, direction, edges_s, now_s, reservations)
