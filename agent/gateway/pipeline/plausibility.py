@@ -194,8 +194,12 @@ class StuckDetector:
             self._tally(name, self._checks[name].changed_s < start_s, flow_kwh)
         for name, counter in self._counters.items():
             self._tally(name, counter.changed_s < start_s, flow_kwh * self._asset.counters[name])
-        found = self._power_against_counters() | self._counters_against_power()
-        return self._frozen() | self._not_cooling() | self._stuck_probes() | found
+        found = self._frozen()
+        if self._probes:
+            found |= self._not_cooling() | self._stuck_probes()
+        if any(counter.last for counter in self._counters.values()):
+            found |= self._power_against_counters() | self._counters_against_power()
+        return found
 
     def state(self) -> State:
         return dict(self._kwh_while_still)
@@ -208,9 +212,8 @@ class StuckDetector:
 
     def _frozen(self) -> dict[str, Fault]:
         found = {}
-        for name, check in self._checks.items():
-            hours = LONGEST_STILL_H.get((self._asset.settings.kind, name))
-            if hours is None:
+        for (kind, name), hours in LONGEST_STILL_H.items():
+            if kind != self._asset.settings.kind or (check := self._checks[name]).still_s < HOUR_S:
                 continue
             if check.is_power and (abs(check.value) <= STANDBY_KW or self._power_confirmed):
                 continue
@@ -221,8 +224,7 @@ class StuckDetector:
         return found
 
     def _not_cooling(self) -> dict[str, Fault]:
-        if not (probes := [self._checks[name] for name in self._probes]):
-            return {}
+        probes = [self._checks[name] for name in self._probes]
         warm = [each for each in probes if each.value >= WARM_C]
         least_s = FINE_COOLING_S if any(map(_is_fine_probe, warm)) else COARSE_COOLING_S
         is_stuck = warm and all(each.still_s >= least_s for each in probes)

@@ -112,8 +112,9 @@ class Quarters:
             return
         self.add_span(series, from_s, to_s, value)
         first_s = int(from_s - from_s % self._step_s)
-        for start_s in range(first_s, int(to_s) - self._step_s + 1, self._step_s):
-            self._bin(start_s).ends[series] = value
+        while first_s + self._step_s <= to_s:
+            self._bin(first_s).ends[series] = value
+            first_s += self._step_s
         self._held[series] = (value, to_s, valid_s)
 
 
