@@ -80,7 +80,9 @@ class LiveHome(ABC):
         """Run the device for a tick, and show the agent its power."""
         log, tick = self.trial.log, self.tick
         power_kw = float(self.device.step(self._conditions(), self.command))
-        others = {name: log[name][tick] for name in ("grid.power_kw", "pv.power_kw") if name in log}
+        others: dict[str, float] = {
+            name: log[name][tick] for name in ("grid.power_kw", "pv.power_kw") if name in log
+        }
         if others:
             others["grid.power_kw"] += power_kw - log["it.power_kw"][tick]
         self._observe({"power_kw": power_kw}, others)
@@ -136,7 +138,7 @@ class LiveTank(LiveHome):
             return trial
         del trial.assets["grid"], trial.log["grid.power_kw"]  # Its forecast would only cost time.
         if self.run == "timer":
-            self.inputs["allowed"] = 1.0 * ((habits.hour_of_day(days) - 22) % 24 < 8)
+            self.inputs["allowed"] = ((habits.hour_of_day(days) - 22) % 24 < 8).astype(float)
         elif self.run == "price":
             trial.prices, self.inputs["allowed"] = self.prices, habits.is_cheap(self.prices, 8)
         return trial

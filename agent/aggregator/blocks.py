@@ -41,10 +41,11 @@ def find_blocks(
         return [
             Block(
                 direction,
-                *(moment(edges_s[each]) for each in period),
+                moment(edges_s[first]),
+                moment(edges_s[end]),
                 market.rounded_kw((1 - RESERVE) * power_kw),
             )
-            for period, power_kw in zip(periods, powers_kw, strict=True)
+            for (first, end), power_kw in zip(periods, powers_kw, strict=True)
         ]
 
     return [each for direction in SIGNS for each in blocks(direction)]

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from forecasting.core.arrays import Flags, Floats, Ints
-from forecasting.core.time import HOUR_S, STEP_S
+from forecasting.core.time import STEP_S
+from forecasting.pool.firm import RUN_S
 from forecasting.pool.turns import (
     COMMON,
     HOLD,
     IS_STORAGE,
     POWER,
     RUNNING,
+    SINGLE,
     Resources,
     Turns,
     firm_kw,
@@ -24,7 +26,7 @@ SEARCH_ROUNDS = 6
 SAMPLE, BACK_OFF = 500, 0.97  # A large pool's power is sought on a sample, then proven on all.
 MOST_CUTS, TRIM_ROUNDS = 16, 4
 LAST_SHARE = 0.2  # Nobody is called to make up for a step of which less than this is left.
-LONGEST_RELEASE_S = 2 * HOUR_S
+LONGEST_RELEASE_S, RELEASE_POWER = 4 * RUN_S, 1.5
 SLACK_KW = 1e-4
 
 
@@ -32,11 +34,11 @@ class Splitter:
     def __init__(self, resources: Resources) -> None:
         self._resources = own = resources
         lengths_s, left_s = np.diff(own.edges_s), own.edges_s[1:] - own.starts_s
-        share = np.maximum(left_s / lengths_s, 0).astype(np.float32)
+        share = np.maximum(left_s / lengths_s, 0).astype(SINGLE)
         moved_kw = own.sign * (own.by_start[RUNNING] - own.baseline_kw)
         figures = [*own.by_start, *own.traits[..., None]]
         # These are the terms of a turn's first step, for a start in each step.
-        self._first = held_terms(moved_kw, figures, share, (left_s / 2).astype(np.float32))
+        self._first = held_terms(moved_kw, figures, share, (left_s / 2).astype(SINGLE))
         least_kw = np.maximum(LEAST_OF_COMMON * self._first[COMMON], LEAST_KW * share)
         self._is_useful = (own.by_start[HOLD] >= left_s) & (self._first[POWER] > least_kw)
         self._is_open = share > LAST_SHARE
@@ -172,20 +174,22 @@ class Splitter:
 def staggered(turns: Turns) -> Turns:
     """Return the turns, with those that last to the end lengthened so that their rebound is level.
 
-    Each is let go once those before it have had their energy back, out of a steady power and what
-    those who still wait are saving. No turn outlasts its hold.
+    Whoever waits comes to owe more, so they are let go quickly at first and then more slowly.
+    No turn outlasts its hold.
     """
-    last_s, lengths_s = turns.edges_s[-1], np.diff(turns.edges_s)
+    last_s, duration_s = turns.edges_s[-1], turns.edges_s[-1] - turns.edges_s[0]
     slack_s = np.maximum(turns.start_s + turns.figures[HOLD] - last_s, 0)
-    owed_kws = np.maximum(turns.terms()[POWER] @ lengths_s, 1)
+    owed_kws = np.maximum(turns.terms()[POWER] @ np.diff(turns.edges_s), 1)
     # Only paused loads come back at full power. The others are spread just enough for a ramp.
     is_sharp = (turns.sign < 0) & (turns.figures[IS_STORAGE] == 0)
-    duration_s, end_s = last_s - turns.edges_s[0], turns.end_s.copy()
-    for group, longest_s in ((is_sharp, LONGEST_RELEASE_S), (~is_sharp, STEP_S)):
-        rows = np.flatnonzero(group & (turns.end_s >= last_s))
-        rows = rows[np.argsort(slack_s[rows], kind="stable")]
-        owed = owed_kws[rows]
-        waiting_kw = (owed / (last_s - turns.start_s[rows]))[::-1].cumsum()[::-1]
-        steady_kw = owed.sum() / min(duration_s, longest_s)
-        end_s[rows] += np.minimum((owed.cumsum() - owed) / (steady_kw + waiting_kw), slack_s[rows])
+    ramp_s, end_s = min(duration_s, STEP_S), turns.end_s.copy()
+    # After a pause that is shorter than a heater's run, a long wait adds more than it spreads.
+    sharp_s = LONGEST_RELEASE_S if duration_s >= RUN_S else duration_s
+    for group, spread_s in ((is_sharp, sharp_s), (~is_sharp, ramp_s)):
+        if len(rows := np.flatnonzero(group & (turns.end_s >= last_s))):
+            rows = rows[np.argsort(slack_s[rows], kind="stable")]
+            before = (owed_kws[rows].cumsum() - owed_kws[rows]) / owed_kws[rows].sum()
+            # If the holds are short, a wider spread would only gather the releases at their ends.
+            longest_s = min(spread_s, np.quantile(slack_s[rows], 0.9))
+            end_s[rows] += np.minimum(longest_s * before**RELEASE_POWER, slack_s[rows])
     return replace(turns, end_s=np.floor(end_s))

@@ -6,6 +6,7 @@ that energy back, which the others must make up for. Times are seconds from any 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ SPAN, OWN_LOWEST, OWN_HIGHEST, RISK, SHORTFALL, CORRELATION, IS_STORAGE = range(
 COUNT, POWER, WIDTH, FLOOR, COMMON, OWN_SQUARED = range(6)
 # An asset that is let go runs at once, for RUN_S at most. The mean of many fades about this fast.
 PAYBACK_S = RUN_S / 2
+SINGLE: Any = np.float32  # This precision halves the memory that a large pool's tables take.
 FEEDS_IN_KW, NO_REBOUND_KW = 0.5, 0.02
 STEP_VARIANCE = 1 / (1 + STEP_S / RUN_S)  # of what is either on or off, relative to one moment's
 
@@ -112,7 +114,7 @@ class Resources:
         starts_s = np.maximum(edges_s[:-1], now_s)
         at = ((starts_s - offer_start_s) // STEP_S).astype(int)
         is_open = (at >= 0) & (at < hold_s.shape[1]) & (starts_s < edges_s[1:])
-        by_start = np.array(rows, np.float32)[..., at * is_open]
+        by_start = np.array(rows, SINGLE)[..., at * is_open]
         by_start[HOLD] *= is_open
         # A battery's own controller follows the home, and seldom goes to either end of its range.
         is_storage = lowest_kw < -FEEDS_IN_KW
@@ -127,9 +129,7 @@ class Resources:
         )
         baseline_kw = _means(assets.baseline_kw, edges_s - offer_start_s)
         pairs = np.array(assets.exclusive_pairs, int).reshape(-1, 2)
-        return cls(
-            sign, edges_s, starts_s, baseline_kw, by_start, np.array(traits, np.float32), pairs
-        )
+        return cls(sign, edges_s, starts_s, baseline_kw, by_start, np.array(traits, SINGLE), pairs)
 
     @classmethod
     def joined(cls, parts: Sequence["Resources"]) -> "Resources":
@@ -179,7 +179,7 @@ def held_terms(
     broken = figures[RISK] * elapsed_s / np.maximum(figures[HOLD], 1) + figures[SHORTFALL]
     lost_kw = broken * np.maximum(power_kw, 0)
     least = LEAST_VARIANCE * (figures[TIMING] * power_kw) ** 2
-    terms = np.zeros((OWN_SQUARED + 1, *power_kw.shape), np.float32)
+    terms = np.zeros((OWN_SQUARED + 1, *power_kw.shape), SINGLE)
     terms[COUNT], terms[POWER], terms[WIDTH] = share, power_kw - lost_kw, share * figures[SPAN]
     terms[COMMON] = np.sqrt(figures[CORRELATION] * variance + lost_kw**2)
     terms[OWN_SQUARED] = np.maximum((1 - figures[CORRELATION]) * variance, least)
@@ -201,4 +201,4 @@ def _means(values: Floats, edges_s: Floats) -> Floats:
     first = (edges_s[:-1] // STEP_S).astype(int)
     share = np.minimum(((first + 1) * STEP_S - edges_s[:-1]) / np.diff(edges_s), 1)
     early, late = (values[:, (first + more).clip(0, values.shape[1] - 1)] for more in (0, 1))
-    return np.asarray(late + share.astype(np.float32) * (early - late))
+    return np.asarray(late + share.astype(SINGLE) * (early - late))

@@ -35,6 +35,7 @@ TURNS_PER_EXTRA_TRY = 1000  # The receipts of a large order take longer to come 
 REPLAN_S, RETRY_S = 2, 60  # after a loss, and while an order stays short of its power
 SETTLE_S, FINAL_S = HOUR_S, DAY_S + 2 * HOUR_S  # after the last turn; a rebound lasts a day at most
 RESETTLE_S = 10
+LONGEST_REST_S = 2 * HOUR_S
 SHORT_SHARE = 0.999
 NO_RECEIPT, OFFLINE = "no receipt", "offline"
 
@@ -177,14 +178,14 @@ class Dispatcher:
         """Return when assets are taken, with those that they exclude.
 
         An offer that was made without knowing of a turn does not hold next to it either, since
-        the asset needs as long again to recover.
+        the asset needs time to recover.
         """
         found: list[Reservation] = []
         for turn in self._open_turns():
             if turn.takes_place:
                 offer = self.sites.offer(*turn.key)
                 is_known = offer and (turn.id in offer.activations or offer.issued_s >= turn.end_s)
-                rest_s = 0 if is_known else turn.end_s - turn.start_s
+                rest_s = 0 if is_known else min(turn.end_s - turn.start_s, LONGEST_REST_S)
                 found += self._reserve(turn, turn.start_s - rest_s, turn.end_s + rest_s)
         return found
 

@@ -90,14 +90,14 @@ class OrderState(Struct, eq=False):
         """Add planned turns, and return them. Their ids fit a small relay, and are never reused."""
         mark = zlib.crc32(f"{pool} {self.status.id} {self.received_s}".encode())
         prefix, issued_s = f"{self.status.id[:44]}-{mark:08x}", int(now_s)
-        times = np.array([turns.start_s, turns.end_s, turns.end_s], int).T.tolist()
+        times = np.array([turns.start_s, turns.end_s], int).T.tolist()
         frozen = (
             each.astype(float).round(4).tolist() for each in (turns.baseline_kw, turns.figures.T)
         )
         rows = enumerate(zip(keys, times, *frozen, strict=True), len(self.turns) + 1)
         new = [
-            Turn(f"{prefix}-{number}", *key, start_s, end_s, planned_s, issued_s, baseline, figures)
-            for number, (key, (start_s, end_s, planned_s), baseline, figures) in rows
+            Turn(f"{prefix}-{number}", site, asset, start_s, end_s, end_s, issued_s, base, figures)
+            for number, ((site, asset), (start_s, end_s), base, figures) in rows
         ]
         self.turns += new
         return new

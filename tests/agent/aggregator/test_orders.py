@@ -220,8 +220,8 @@ def test_it_takes_what_the_confidence_needs_and_staggers_the_release(bench):
     status = pool.place(order(START, START + HOUR, 60))
     assert status["state"] == "accepted" and 30 < status["assets"] <= 34
     ends = sorted(each["end"] - START - HOUR for each in pool.turns())
-    assert ends[0] == 0 and 0.8 * HOUR < ends[-1] <= HOUR
-    assert max(later - earlier for earlier, later in pairwise(ends)) < 300
+    assert ends[0] == 0 and 3 * HOUR < ends[-1] <= 4 * HOUR
+    assert max(later - earlier for earlier, later in pairwise(ends)) < 900
 
 
 def test_too_much_is_refused_with_a_power_that_is_then_accepted(bench):
