@@ -123,10 +123,10 @@ def promise(
         power_kw, most_kw = np.maximum(shares @ moved_kw, 0), np.maximum(shares @ sure_kw, 0)
         firm_kw = np.clip(spread(sure_kw, weights, level.confidence), 0, most_kw)
         return Shift(
-            hold_s=holds * float(tick_s),
+            hold_s=holds.astype(float) * tick_s,
             power_kw=power_kw,
             firm_kw=level.firm.read(firm_kw, FIRM_GRAIN_KW),
-            rebound_kwh=power_kw * holds * hours,
+            rebound_kwh=np.asarray(power_kw * holds * hours),
             recovery_s=(recovered(holds, moved_kw) - starts - holds) * float(tick_s),
             firm_spread_kw=firm_kw,
         )
