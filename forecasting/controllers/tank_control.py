@@ -22,7 +22,7 @@ from forecasting.controllers.rule import Past, Rule, Signals
 from forecasting.controllers.switched_off import IDLE_SHARE, SwitchedOff
 from forecasting.controllers.thermostat import Programme, ThermostatLearner
 from forecasting.controllers.weekly_run import WeeklyRun
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Flags, Floats
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY
 
@@ -166,6 +166,9 @@ class TankControl:
         hotter_kw = hotter.choice.rules[0].power_kw(signals) if hotter else np.zeros(count)
         usual = self.finder.usual(calendar, self._tank.heater_kw).rules[0]
         asked_kw = np.maximum(usual.power_kw(signals), hotter_kw)
+        if isinstance(usual, FixedHours) and isinstance(usual.base, SwitchedOff):
+            past = self.finder.past(calendar, self._tank.heater_kw)
+            asked_kw = np.maximum(asked_kw, usual.on_kw * likely_hours(past, usual, signals))
         # Where the log shows what it was fed, that overrules the rules.
         is_known = highest_kw - power_kw > 0.5 * self._tank.heater_kw
         asked_kw = np.where(is_known, power_kw, np.fmax(asked_kw, power_kw))
@@ -223,6 +226,22 @@ class TankControl:
         for number, is_fed in enumerate(~np.isin(hours, self.thermostat.barred_hours)):
             self.finder.log.add(first_s + number * STEP_S, Entry(full_kw * is_fed, 0.0, full_kw))
         self.thermostat.barred_hours = []
+
+
+def likely_hours(past: Past, timer: FixedHours, signals: Signals) -> Flags:
+    """Return the steps after a timer's known hours in which it is more likely on than off.
+
+    A tank is mostly hot before its timer ends. That end lies anywhere between the latest time of
+    day at which the heater ran, and the first at which the tank was cold and had to wait.
+    """
+    waited = past.highest_kw - past.power_kw > 0.5 * past.full_kw
+    by_slot = np.bincount(past.local_steps % STEPS_PER_DAY, waited, STEPS_PER_DAY)
+    is_on = timer.active(signals) > 0
+    is_seen = is_on | (by_slot[signals.local_steps % STEPS_PER_DAY] > 0)
+    steps = np.arange(len(is_on))
+    before = np.maximum.accumulate(steps * is_seen)
+    after = np.minimum.accumulate(np.where(is_seen, steps, len(steps))[::-1])[::-1]
+    return np.asarray(is_on[before] & (steps - before < after - steps))
 
 
 def thermostat_stops(past: Past, rule: Rule, setpoint_c: float, lowest_c: float) -> Floats:

@@ -21,6 +21,7 @@ KEEP_PER_START = 0.98
 MISSED_START, LONGEST_WAIT = 3.0, 2.5
 UNEXPLAINED = MISSED_START / 2  # for each start
 RUNNING_SHARE = 0.15  # of the rated power
+MOST_SHARE = 1.3  # of the rated power; more than this is a backup element
 BAND_UNCERTAINTY_K = 1.0
 # Until this many starts have shown the band, it may be any usual one, from 1 to 9 K.
 FEWEST_STARTS, UNKNOWN_BAND_K = 10, 4.0
@@ -89,6 +90,16 @@ class _Call:
         return False
 
 
+def steady_kw(power_kw: Floats, rated_kw: float) -> float:
+    """Return the heater's usual power in the steps that lie inside a run, or 0 without any.
+
+    The power that is learnt tick by tick dips after each run, whose last tick is only a part.
+    """
+    runs = (power_kw > RUNNING_SHARE * rated_kw) & (power_kw < MOST_SHARE * rated_kw)
+    inside_kw = np.sort(power_kw[1:-1][runs[:-2] & runs[1:-1] & runs[2:]])
+    return float(inside_kw[len(inside_kw) // 2]) if len(inside_kw) else 0.0
+
+
 class ThermostatLearner:
     """Learns from every tick, and keeps what `take_ticks` says of the quarter hour."""
 
@@ -130,7 +141,7 @@ class ThermostatLearner:
         """Learn from one tick's power, and the layers at its start and end."""
         running = self.runs_at(power_kw)
         self._ticks.append((before, after))
-        if running and self.running and 0.5 < power_kw / self._tank.heater_kw < 1.3:
+        if running and self.running and 0.5 < power_kw / self._tank.heater_kw < MOST_SHARE:
             rate = 0.1 if power_kw > self.full_kw else 0.01 * self.is_fed
             self.full_kw += rate * (power_kw - self.full_kw)
         if running and not self.running:

@@ -33,7 +33,7 @@ from forecasting.assets.tank.dynamics import (
 from forecasting.assets.tank.estimator import SETTLES_S, Estimator, Readings
 from forecasting.assets.tank.physics import Tank
 from forecasting.controllers.tank_control import TankControl
-from forecasting.controllers.thermostat import RUNNING_SHARE, Thermostat
+from forecasting.controllers.thermostat import RUNNING_SHARE, Thermostat, steady_kw
 from forecasting.core.arrays import Floats, Ints, State, to_plain
 from forecasting.core.model import PATHS, Forecast
 from forecasting.core.time import (
@@ -307,7 +307,8 @@ class Boiler(Asset):
         boost_supply = self._boost_supply(supply)
         if is_off:
             boost_supply = np.where(np.arange(past.steps) < rests_from, boost_supply, 0.0)
-        found = Hindsight.of_power(past["power_kw"], 0, state.tank.heater_kw * boost_supply)
+        full_kw = max(state.tank.heater_kw, steady_kw(past["power_kw"], self._tank.heater_kw))
+        found = Hindsight.of_power(past["power_kw"], 0, full_kw * boost_supply)
         found = found.with_holds(*holds_in_hindsight(state, course, boost_supply))
         if not is_off:
             return found
