@@ -7,7 +7,9 @@ from agent.demo import controllers
 from agent.demo.devices import Conditions
 from agent.demo.devices import Tank as SimulatedTank
 from forecasting.assets.tank.physics import LAYERS, Tank
+from forecasting.controllers.log import Entry
 from forecasting.controllers.tank_control import TankControl
+from forecasting.controllers.thermostat import steady_kw
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S
 from tests.support.sites import MONDAY
@@ -51,6 +53,23 @@ def test_a_time_switch_is_not_taken_for_a_high_thermostat():
     control = run(7, fed=lambda time_s: (hour(time_s) - 22) % 24 < 8)
     assert control.describe(UTC) == ("timer", "heats from 22:00 to 06:00")
     assert control.thermostat.setting[0] < LAYERS // 2
+
+
+def test_hindsight_puts_a_timers_end_between_its_last_run_and_its_first_wait():
+    control, hours = TankControl(TANK), np.arange(7 * 96) / 4 % 24
+    for step, at in enumerate(hours):
+        power_kw, is_cold = 3.0 * (1 <= at < 3), at >= 7 or at < 1
+        entry = Entry(power_kw, 0.0, max(power_kw, 3.0 * is_cold))
+        control.finder.log.add(MONDAY + step * STEP_S, entry)
+    assert control.describe(UTC)[1] == "heats from 01:00 to 03:00"
+    supply, _ = control.past_supplies(UTC, MONDAY + 4 * DAY_S, 96)
+    assert hours[:96][supply > 0].tolist() == np.arange(1, 5, 0.25).tolist()
+
+
+def test_the_steady_power_leaves_out_the_ends_of_runs_and_a_backup_element():
+    power_kw = np.array([0, 1, 2.9, 2.9, 0.5, 0, 2, 0, 9, 9, 9, 9, 9, np.nan])
+    assert steady_kw(power_kw, 3.0) == 2.9
+    assert steady_kw(power_kw[4:], 3.0) == 0
 
 
 @pytest.mark.parametrize("turned_c", [50, 68])
