@@ -12,7 +12,6 @@ from forecasting.flexibility.offer import LONGEST_HOLD_S, SHORTER_HOLDS_S, Shift
 from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.steering import RISK_MULTIPLES, Caution
 
-SHARP_STARTS = 12  # Every so many starts, one more neighbour on either side counts.
 ENOUGH_SCENARIOS = 20
 SMALLEST_KW = 0.05
 FIRM_GRAIN_KW = 0.001
@@ -55,13 +54,13 @@ def attainable(confidence: float, weights: Floats) -> float:
 def spread(samples: Floats, weights: Floats, confidence: float) -> Floats:
     """Return each column's lower bounds at the steering's risks, and last its median.
 
-    The rows of `samples` are one or more versions of the days that have these weights. Only the
-    days count as distinct, and the fewer they are, the further out in their tail they are read.
+    The rows of `samples` are the days that have these weights. The fewer they are, the further
+    out in their tail they are read.
     """
     count, risk = _distinct(weights), 1 - confidence
     risks = np.minimum(RISK_MULTIPLES * risk, risk + BOLDEST)
     levels = np.append(np.maximum((risks * (count + 1) - 0.5) / count, 1e-9), 0.5)
-    return weighted_quantiles(samples.T, np.resize(weights, len(samples)), levels).T
+    return weighted_quantiles(samples.T, weights, levels).T
 
 
 def _distinct(weights: Floats) -> float:
@@ -78,7 +77,6 @@ def promise(
     level: Level,
     tick_s: int,
     plan: Plan,
-    neighbours: int = 0,
     sure_kw: Floats | None = None,
 ) -> Shift:
     """Return one direction of an offer. Time runs in ticks, and the weights add up to 1.
@@ -88,18 +86,12 @@ def promise(
     `sure_kw` is the part of that from which the firm power is read, if not all of it.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
     A hold is cut so that it is undone before the next activation in the `plan`.
-    `neighbours` starts on either side also count as scenarios, beyond the first hours: what
-    happened at 07:00 might as well happen at 07:15. The tails then rest on more than a few days.
 
     The audit steers what this returns. So every limit on a hold belongs in `longest`, and the
     result is narrowed only by `restrict`.
     """
     hours = tick_s / HOUR_S
-    numbers = np.arange(len(starts))
-    reach = np.minimum(numbers // SHARP_STARTS, len(starts) - 1 - numbers)
-    near = [numbers + np.clip(by, -reach, reach) for by in range(-neighbours, neighbours + 1)]
-    shares = np.tile(weights, len(near)) / len(near)
-    possible = spread(np.vstack([longest[:, each] for each in near]), weights, level.confidence)
+    possible = spread(longest, weights, level.confidence)
     possible = np.floor(np.clip(possible, 0, LONGEST_HOLD_S // tick_s))
     holds = level.hold.read(possible, 1).astype(int)
     summed = _running_sums(moved_kw)
@@ -108,19 +100,18 @@ def promise(
 
     def mean_kw(sums: Floats, holds: Ints) -> Floats:
         """Return each scenario's mean power over the holds."""
-        moved = np.vstack([sums[:, starts[each] + holds] - sums[:, starts[each]] for each in near])
-        return moved / np.maximum(holds, 1)
+        return (sums[:, starts + holds] - sums[:, starts]) / np.maximum(holds, 1)
 
     def recovered(holds: Ints, moved_kw: Floats) -> Ints:
         """Return the tick by which the scenarios' mean is made up for."""
-        ends, moved_kwh = starts + holds, np.maximum(shares @ moved_kw, 0) * holds * hours
+        ends, moved_kwh = starts + holds, np.maximum(weights @ moved_kw, 0) * holds * hours
         ticks = np.minimum(np.searchsorted(undone, undone[ends] + moved_kwh), len(rebound_kw))
         return np.asarray(np.maximum(ticks, ends))
 
     def shift(holds: Ints) -> Shift:
         moved_kw = mean_kw(summed, holds)
         sure_kw = moved_kw if sure_summed is None else mean_kw(sure_summed, holds)
-        power_kw, most_kw = np.maximum(shares @ moved_kw, 0), np.maximum(shares @ sure_kw, 0)
+        power_kw, most_kw = np.maximum(weights @ moved_kw, 0), np.maximum(weights @ sure_kw, 0)
         firm_kw = np.clip(spread(sure_kw, weights, level.confidence), 0, most_kw)
         return Shift(
             hold_s=holds.astype(float) * tick_s,

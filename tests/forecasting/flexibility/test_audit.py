@@ -13,12 +13,12 @@ from forecasting.flexibility.scenarios import Level, attainable, promise
 STEPS = np.arange(48)  # A day's promises start in its first half, so that all end within it.
 
 
-def promised(longest, moved_kw, level, neighbours=0):
+def promised(longest, moved_kw, level):
     """A shift from each scenario's longest hold in steps and its power, alike for all starts."""
     count = len(longest)
     holds, powers = np.tile(longest, (48, 1)).T, np.tile(moved_kw, (160, 1)).T
     shares = np.full(count, 1 / count)
-    return promise(holds, powers, np.ones(160), STEPS, shares, level, 900, NO_PLAN, neighbours)
+    return promise(holds, powers, np.ones(160), STEPS, shares, level, 900, NO_PLAN)
 
 
 def live(days, truth, seed=0):
@@ -102,11 +102,11 @@ def test_the_record_counts_what_was_published_and_passes_over_gaps():
 
 
 @pytest.mark.parametrize("days", [20, 56])
-def test_neighbours_that_are_copies_count_as_one_day(days):
+def test_few_days_are_read_far_enough_out_to_keep_the_confidence(days):
     rng, level, kept = np.random.default_rng(0), Level(0.95), []
     for _ in range(400):
         power_kw = rng.random(days)  # A new day's power is above x with the chance 1 - x.
-        kept.append(1 - promised(np.full(days, 4), power_kw, level, neighbours=2).firm_kw[30])
+        kept.append(1 - promised(np.full(days, 4), power_kw, level).firm_kw[30])
     assert np.mean(kept) == pytest.approx(0.95, abs=0.007)
 
 
