@@ -210,7 +210,10 @@ def test_one_inverter_feeds_three_assets_and_a_reversed_clamp_only_its_grid(tmp_
     assert seen[0] == {
         **{"grid.power_kw": 1.2, "grid.import_kwh": 4.0, "grid.export_kwh": 9.0},
         **{"pv.power_kw": 1.0, "pv.energy_kwh": None},
-        **{"battery.power_kw": -2.5, "battery.soc_pct": 61.5},
+        **{"battery.power_kw": -2.5, "battery.soc_pct": 61.5, "battery.capacity_kwh": 9.7},
+        **{
+            f"battery.{each}": None for each in ("max_charge_kw", "max_discharge_kw", "reserve_pct")
+        },
     }
 
 
