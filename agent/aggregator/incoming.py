@@ -61,7 +61,7 @@ _OfferScore: Any = _subset(site.OfferScore, "tried", {"hold_kept": None, "firm_k
 _ByAsset = Annotated[
     dict[str, dict[site.Direction, _OfferScore | None] | None], Meta(max_length=64)
 ]
-OfferScores = _subset(site.Score, "", {"offers": {}}, offers=_ByAsset)
+OfferScores: Any = _subset(site.Score, "", {"offers": {}}, offers=_ByAsset)
 Forecast = _subset(
     site.Forecast,
     f"{_OUTLOOK} mean quantiles",

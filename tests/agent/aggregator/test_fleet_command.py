@@ -1,10 +1,12 @@
 """`flexcast fleet` against real brokers."""
 
+import json
 import signal
 import time
 
 import pytest
 from click.testing import CliRunner
+from paho.mqtt.publish import single
 
 from agent.cli import cli
 from agent.demo.processes import running
@@ -15,7 +17,17 @@ from benchmarks.fleet_cluster import trial
 from benchmarks.fleet_scale import send
 from tests.support.commands import FLEXCAST, PATIENCE_S, eventually, strict_json
 from tests.support.mosquitto import mosquitto_on
-from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, encode_messages, forecast, offer
+from tests.support.pool import (
+    LOAD,
+    OFFLINE,
+    ONLINE,
+    curve,
+    encode_messages,
+    follower,
+    forecast,
+    offer,
+    order,
+)
 from tests.support.ports import free_port
 from tests.support.subscriber import Subscriber
 from tests.system.test_security import certify, logins
@@ -95,6 +107,23 @@ def test_it_follows_the_sites_outlasts_its_broker_and_says_goodbye(mosquitto, tm
     assert "Traceback" not in log.read_text()
 
 
+def test_an_order_that_waited_for_the_pool_reaches_many_sites_of_a_list(mosquitto, tmp_path):
+    port, now_s, names = free_port(), time.time(), [f"s{number}" for number in range(60)]
+    (tmp_path / "list").write_text("\n".join(names))
+    command = [FLEXCAST, "fleet", "--broker", f"mqtt://127.0.0.1:{port}", "--dispatch"]
+    command += ["--sites", str(tmp_path / "list")]
+    with mosquitto_on(tmp_path, port), Subscriber(port, checked=False) as wire:
+        retain(port, {name: {"flexibility/it": follower(now_s)} for name in [*names, "other"]})
+        with running(command, tmp_path / "log"):
+            wire.wait("pool/all/flexibility")
+        wanted = json.dumps(order(now_s + 900, now_s + 4500, 80))
+        single("flexcast/v1/pool/all/input/order", wanted, 1, hostname="127.0.0.1", port=port)
+        with running(command, tmp_path / "log"):
+            assets = wire.wait("order/o")["assets"]
+            eventually(lambda: len(wire.payloads("input/activation")) >= assets)
+    assert assets > 40 and not wire.payloads("other/input/activation")
+
+
 def test_the_shipped_mosquitto_settings_with_tls_and_logins(mosquitto, tmp_path):
     authority, own, port = certify(tmp_path, "ca"), certify(tmp_path, "broker"), free_port()
     logins(tmp_path, "pool", "a")
@@ -125,6 +154,9 @@ def test_the_shipped_mosquitto_settings_with_tls_and_logins(mosquitto, tmp_path)
         (("--name", "a/b"), "not allowed"),
         (("--duration", "20m"), "quarter hours"),
         (("--pool", "all"), "cannot sum itself"),
+        (("--block", "5h"), "divide a day"),
+        (("--timezone", "Mars"), "unknown time zone"),
+        (("--dispatch",), "does not go with"),
         (("--sites", "absent"), "cannot read"),
         (("--password-file", "absent"), "needs a username"),
     ],
