@@ -46,7 +46,7 @@ class Compressor:
         ran = mean_kw > RUNNING_KW or heats_water
         self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
         if blocked is None:
-            blocked = self.running.at(calendar, start_s)[0][0] >= NEARLY_ALWAYS
+            blocked = self.running.mean_at(calendar, start_s) >= NEARLY_ALWAYS
         if paused or (blocked and not ran):
             self._blocked_s.append(start_s)
         if not disturbed:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from forecasting.core.arrays import Floats, State, from_plain
 from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
@@ -85,7 +86,7 @@ class ControlLog:
             self.earlier.start_s = first_s + skipped * STEP_S
             self.earlier.values = kept[:, skipped:].astype(np.float32)
         # Usually the entry follows the last one. Otherwise the day is cut or padded to reach it.
-        before = self.today.values
+        before: ArrayLike = self.today.values
         if day_s != self.today.start_s or start_s != self.end_s:
             before = self.today.cut(day_s, (start_s - day_s) // STEP_S)
         column = np.rint(np.array(entry, float)[:, None] * RESOLUTIONS)

@@ -34,6 +34,12 @@ class HourlyProfile:
         count, mean, variance = self._table[:, hours]
         return np.where(count > 0, mean, np.nan), np.sqrt(np.maximum(variance, 0))
 
+    def mean_at(self, calendar: Calendar, time_s: int) -> float:
+        """Return one step's mean, which is far quicker than `at`."""
+        offset_s = 0 if self._is_utc else calendar.offset_s(time_s)
+        count, mean, _ = self._table[:, (time_s + offset_s) // HOUR_S % 24].tolist()
+        return float(mean) if count else np.nan
+
     @property
     def mean(self) -> float:
         counts, means, _ = self._table

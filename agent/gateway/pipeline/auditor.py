@@ -75,7 +75,7 @@ class Trace:
     def _move_end(self, end_s: int) -> None:
         """Clear what is older than the days kept, or everything if the clock was set back."""
         first_s = max(self.end_s, end_s - KEPT_S) if end_s >= self.end_s else end_s - KEPT_S
-        places, self.end_s = _places(first_s, end_s), end_s
+        places, self.end_s = np.array(_places(first_s, end_s), int), end_s
         for ring in self._rings.values():
             ring[places] = np.nan
 
