@@ -84,7 +84,10 @@ def flags(_folder):
     commands = {name: cli.get_command(root, name) for name in cli.list_commands(root)}
     for name, command in ({"flexcast": cli} | commands).items():
         yield name
-        for place, parameter in enumerate(command.get_params(click.Context(command, root))):
+        # Click caches the help option as first built, which another test may have done.
+        for word in command.get_help_option_names(click.Context(command, root)):
+            yield f"{name} {word}"
+        for place, parameter in enumerate(command.params):
             words = [*parameter.opts, *parameter.secondary_opts]
             if isinstance(parameter, click.Argument):
                 words = [f"argument {place + 1}"]
