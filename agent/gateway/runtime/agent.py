@@ -1,5 +1,6 @@
 """The agent's loop, which owns pipeline, store and uplink. Other threads do the waiting."""
 
+import gc
 import logging
 import threading
 import time
@@ -85,6 +86,9 @@ class Agent:
             stack.callback(self._repeats.summarise, 0.0, is_last=True)
             self.devices.claim_ports()
             self._recorder.open(self._watchdog.keep_alive)
+            # What restoring has left behind would otherwise add to the first forecast's peak.
+            gc.collect()
+            heap.release_free_memory()
             self._follow_pipeline()
             stack.callback(self._recorder.close)
             self._started = clock.monotonic()

@@ -80,7 +80,7 @@ def restore_parts(store: Store, pipeline: Pipeline, now_s: float) -> None:
             state = part.upgraded(int(version), record["state"])
             spares[name].try_out(state)
         except Exception as error:  # A wrong shape can provoke any error.
-            lost[name] = error
+            lost[name] = error.with_traceback(None)  # It would keep the spares alive.
         else:
             part.restore(state)
     lost |= pipeline.ledger.finish_restore()
