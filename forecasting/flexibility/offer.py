@@ -17,7 +17,7 @@ WINDOWS_EACH_WAY = 3
 SHORTEST_WINDOW_S, LONGEST_WINDOW_S = 1800, DAY_S // 2
 SMALLEST_WINDOW_KWH, SMALLEST_WINDOW_KW, SMALLEST_FIRM_KW = 0.2, 0.25, 0.1
 # A window may end after one of these times, since a long hold thins out the hours that matter.
-SHORTER_HOLDS_S = (HOUR_S, 2 * HOUR_S, 4 * HOUR_S, 8 * HOUR_S)
+SHORTER_HOLDS_S = (HOUR_S, 2 * HOUR_S, 4 * HOUR_S, 8 * HOUR_S, LONGEST_WINDOW_S)
 
 Direction = Literal["reduce", "increase"]
 
