@@ -11,8 +11,12 @@ from contextlib import closing
 
 import pytest
 import serial
+from msgspec.structs import replace
 
+from agent.common.contract.site import Window, moment
 from agent.demo.processes import local_broker
+from agent.gateway.config.file import read_config
+from agent.gateway.control.report import read_report, write_report
 from agent.gateway.store.database import Store
 from tests.support.commands import (
     PATIENCE_S,
@@ -42,6 +46,7 @@ from tests.support.sites import (
 from tests.support.small_store import END_S, FIXTURES, WAITING, grid_kw
 from tests.support.subscriber import Subscriber
 
+DIRECTIONS = ("reduce", "increase")
 SETTLED_S = 3 * 3600  # for so long a draw may be revised
 RETAINED = {
     f"flexcast/v1/home-17/{name}"
@@ -155,7 +160,7 @@ def test_status_while_it_runs_hangs_and_after_it_has_died(home):
     with DialledAgent(config, dial, devices=("meter", "heater", "idm")) as running:
         process = running.process
         running.live()
-        eventually(lambda: "reduce" in screen(config) and "connected" in screen(config))
+        eventually(lambda: "Next windows" in screen(config) and "connected" in screen(config))
         code, report = status(config)
         assert (code, report["state"], report["problems"]) == (0, "online", [])
         assert report["devices"]["meter"]["state"] == "up"
@@ -175,11 +180,18 @@ def test_status_while_it_runs_hangs_and_after_it_has_died(home):
     assert "not running" in dead
     assert "To do: start it" in dead
     for text in (alive, dead):
-        assert all(
-            part in text for part in ("power 5.75 kW", "mqtt://", "home.load", "█", "increase")
-        )
+        assert all(part in text for part in ("power 5.75 kW", "mqtt://", "home.load", "█"))
+        assert "until its first days bear out" in text  # A new home has no firm power to offer.
         assert "\x1b" not in text
         assert max(map(len, text.splitlines())) <= 80
+
+    start, end = moment(TEST_START_S + 3600), moment(TEST_START_S + 7200)
+    windows = [Window(way, start, end, 2.5, 2.5, 2.5, end, None, 1.5) for way in DIRECTIONS]
+    folder = read_config(config).data_dir
+    write_report(folder, replace(read_report(folder), windows={"boiler": windows}))
+    offering = screen(config)
+    assert all(way in offering.partition("Last windows offered")[2] for way in DIRECTIONS)
+    assert max(map(len, offering.splitlines())) <= 80
 
 
 def test_dead_devices_degrade_it_but_do_not_stop_it(tmp_path, broker):
