@@ -19,7 +19,8 @@ def test_read_shows_values_with_units():
         text = succeeds(
             "read", "--profile", "askoma-askoheat", "--host", "127.0.0.1", "--port", heater.port
         )
-    assert {"power_kw  1.75 kW", "tank_1_c  45.5 °C", "tank_2_c  no value"} < {*text.splitlines()}
+    shown = {"power_kw    1.75 kW", "tank_1_c    45.5 °C", "tank_2_c    no value"}
+    assert shown < {*text.splitlines()}
 
 
 def test_replay_prints_every_kind_of_message_and_writes_nothing(tmp_path):
