@@ -184,7 +184,8 @@ class TankTrial(Trial):
         self.log = {"grid.power_kw": load_kw}
         self.assets = {"grid": {"kind": "grid"}, "it": {"kind": "boiler"}}
         inputs = self._control(run, random, days) | {"draw_kw": np.minimum(draw_kwh, 2) / TICK_H}
-        self._log_power(self._record(["water_c", "power_kw", "drawn_kwh"], **inputs))
+        state = ["water_c", "power_kw", "drawn_kwh"]
+        self._log_power(self._record(state, lambda _: NORMAL, **inputs))
         self.true_draw_kw = np.append(self._states.pop("drawn_kwh")[1:], tank.drawn_kwh) / TICK_H
         self._aftermath = PER_DAY // 6 if run == "thermostat" else PER_DAY
         water_c = self._states["water_c"]
@@ -203,7 +204,8 @@ class TankTrial(Trial):
         """Set the tank up to be run in that way, and return the inputs that this needs."""
         tank, hours = self.device, hour_of_day(days)
         if run == "timer":
-            self.may_boost = habits.period(days, random.integers(42, 48) / 2, random.integers(6, 9))
+            from_h, fed_h = random.integers(42, 48) / 2, int(random.integers(6, 9))
+            self.may_boost = habits.period(days, from_h, fed_h)
             return {"allowed": self.may_boost}
         if run == "price":
             self.prices = habits.prices(random, days)
@@ -364,7 +366,7 @@ class BatteryTrial(Trial):
         peak_kw = rated_kwh * random.uniform(0.3, 0.8)
         pv_kw = peak_kw * (habits.sunshine(random, days) if sun is None else sun)
         if run == "timer":
-            night = habits.period(days, random.integers(0, 5) / 2, random.integers(3, 6))
+            night = habits.period(days, random.integers(0, 5) / 2, int(random.integers(3, 6)))
             self.device.controller = _charge_from_grid(night, random.uniform(0.55, 0.9))
         elif run == "price":
             self.prices = habits.prices(random, days)

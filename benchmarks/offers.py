@@ -203,7 +203,7 @@ def main() -> None:
     parser.add_argument("data", nargs="?", type=Path, help=folders)
     starts = "of trials' names, such as tank or car-timer; also homes and logged-tanks"
     parser.add_argument("--only", nargs="+", default=[""], metavar="START", help=starts)
-    parser.add_argument("--homes", type=int, default=2, help="for each way of running an asset")
+    parser.add_argument("--homes", type=int, default=2, help="for each way; up to 30 s each")
     parser.add_argument("--seed", type=int, default=5000, help="homes up to 20 were tuned on")
     parser.add_argument("--days", type=int, default=39, help="of which the last four only judge")
     parser.add_argument("--warmup", type=int, default=14, metavar="DAYS")
