@@ -62,7 +62,9 @@ def boiler_offer(
     course = Course(draw_kw, by_step_kw, supply, heater.hotter_supply * free, *measures)
     baseline_kw = weights @ power_kw
 
-    def shift(level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats) -> Shift:
+    def shift(
+        level: Level, longest: Floats, moved_kw: Floats, rebound_kw: Floats, weights: Floats
+    ) -> Shift:
         longest, starts = longest * TICKS_PER_STEP, np.arange(steps) * TICKS_PER_STEP
         return promise(longest, moved_kw, rebound_kw, starts, weights, level, TICK_S, plan)
 
@@ -72,7 +74,7 @@ def boiler_offer(
     boldest = BOLDEST_IN_SPELLS if heater.has_hotter_spells else 0
     level, hold = levels.reduce, levels.reduce.hold
     level = level._replace(hold=hold._replace(quantile=max(hold.quantile, boldest)))
-    reduce = shift(level, pauses, power_kw, supply_kw - baseline_kw)
+    reduce = shift(level, pauses, power_kw, supply_kw - baseline_kw, weights)
     if reduce.hold_spread_s is not None:  # The audit must judge only what can be chosen.
         reduce.hold_spread_s[:boldest] = reduce.hold_spread_s[boldest]
 
@@ -80,7 +82,11 @@ def boiler_offer(
     boosts = longest_boosts(state, course, heater.boost_supply, steps, errors_k)
     free_kw = tank.heater_kw * heater.boost_supply - (rival.centred_paths() if rival else 0)
     spare_kw = np.maximum(np.repeat(free_kw, TICKS_PER_STEP, axis=1) - power_kw, 0)
-    increase = shift(levels.increase, boosts, spare_kw, baseline_kw)
+    # Made-up days guard a pause against cold water. A boost can harm nobody, so it rests on the
+    # home's own days alone once those are the majority.
+    own = weights * (draw.path_weights > 0)
+    own = own / own.sum() if own.sum() > 0.5 else weights
+    increase = shift(levels.increase, boosts, spare_kw, baseline_kw, own)
 
     planned, more_kw = Forecast.of_paths(by_step_kw, weights), np.zeros(reach)
     if usual is not None:
