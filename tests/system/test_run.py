@@ -99,10 +99,12 @@ def test_the_final_draws_of_a_tank_that_stands_still_add_up_to_its_heating(tmp_p
     """All 3 kW leave it, 0.05 of them as standing loss.
 
     The estimator explains that by single taps, so only the sum over quarter hours is known. In the
-    first half hour it still takes the heat to be warming the water between the probes.
+    first half hour it still takes the heat to be warming the water between the probes. After six
+    hours without a change, the probes are called stuck and the draw is unknown.
     """
-    draws = final_draws(replayed(tmp_path, 6 * 3600))[2:24]
-    assert sum(draws) / 22 == pytest.approx(2.95, abs=0.1)
+    draws = final_draws(replayed(tmp_path, 6 * 3600))
+    assert draws[23] is None
+    assert sum(draws[2:23]) / 21 == pytest.approx(2.95, abs=0.1)
 
 
 def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, broker):
@@ -120,7 +122,8 @@ def test_publishes_what_is_served_leaves_a_will_and_keeps_its_history(home, brok
             **{"grid.power_kw": 5.75, "grid.import_kwh": 8200.5, "grid.export_kwh": 12.25},
             **{"boiler.power_kw": 3.0, "boiler.tank_1_c": 42.5, "boiler.tank_2_c": 58.0},
             **{"pump.power_kw": 1.5, "pump.heat_kw": 4.5, "pump.outdoor_c": -3.5},
-            **{"pump.hot_water": 0.0, "home.load_kw": 1.25},
+            **{"pump.hot_water": 0.0, "pump.defrost": 0.0, "boiler.legionella": None},
+            "home.load_kw": 1.25,
         }
         subscriber.wait("flexibility/boiler", lambda offer: seconds(offer["start"]) > MONDAY + 900)
         starts = sorted({seconds(p["start"]) for p in subscriber.payloads("flexibility/boiler")})
