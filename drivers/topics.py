@@ -36,9 +36,6 @@ class TopicPoint(Struct, frozen=True):
         if self.range and not self.range[0] <= self.range[1]:
             raise ConfigError("range is empty", "write it as [lowest, highest]")
 
-    def value_in(self, payload: bytes, words: Mapping[str, float] = SWITCHED) -> float | None:
-        return self.value_of(self.text_in(payload), words)
-
     def text_in(self, payload: bytes) -> str:
         """Return the part of a message that holds the value, or "" if none can."""
         if len(payload) > LARGEST_MESSAGE_BYTES:

@@ -62,7 +62,8 @@ def test_a_lost_probe_costs_only_its_point(tmp_path):
     ids=lambda each: str(each)[:20],
 )
 def test_a_value_in_a_message(path, payload, value):
-    assert TopicPoint("plug", path, 0.001).value_in(payload) == value
+    point = TopicPoint("plug", path, 0.001)
+    assert point.value_of(point.text_in(payload)) == value
 
 
 def test_damaged_messages_give_a_number_or_nothing():
@@ -71,7 +72,7 @@ def test_damaged_messages_give_a_number_or_nothing():
         payload = bytearray(b'{"a": [1, 2.5e3, "x"], "b": null}')
         payload[dice.randrange(len(payload))] = dice.randrange(256)
         with suppress(PathNotFound):
-            assert isinstance(point.value_in(bytes(payload)), float | None)
+            assert isinstance(point.value_of(point.text_in(bytes(payload))), float | None)
 
 
 @pytest.mark.parametrize(
