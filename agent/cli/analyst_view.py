@@ -8,9 +8,9 @@ import numpy as np
 from rich.cells import cell_len, set_cell_size
 
 from agent.analyst.report import analysis_text, backtest_text
-from agent.analyst.report.formatting import Table, Verdict, amount, duration
 from agent.analyst.runs import Analysis, Backtest, ForecastRun
 from agent.cli.screen import Screen, show_chart
+from agent.common.report.formatting import Table, Verdict, amount, duration
 from agent.common.terminal import printable, say
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVEL_NAMES

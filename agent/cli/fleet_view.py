@@ -8,10 +8,10 @@ import click
 
 from agent.aggregator.records import DIRECTIONS
 from agent.aggregator.summary import Summary
-from agent.analyst.report.formatting import plural
 from agent.cli.order_view import headline
 from agent.cli.screen import COLOURS, COLUMNS, MARGIN, Part, Screen, coarser, show_chart, sparkline
 from agent.common.contract.pool import Block, Counts, PoolShift
+from agent.common.report.formatting import plural
 from forecasting.core.time import HOUR_S, STEP_S
 
 MOST_ROWS = 6

@@ -2,9 +2,9 @@
 
 from datetime import timedelta, tzinfo
 
-from agent.analyst.report.formatting import plural
 from agent.cli.screen import COLOURS, Part, Screen
 from agent.common.contract.pool import OrderStatus
+from agent.common.report.formatting import plural
 
 STYLES = {"refused": "red", "cancelled": "yellow", "running": "green"}
 

@@ -5,7 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from agent.analyst.report.backtest_text import BASELINE
-from agent.analyst.report.formatting import (
+from agent.analyst.runs import Analysis
+from agent.analyst.task import WATTS
+from agent.common.report.formatting import (
     NAMES,
     NOTHING,
     Table,
@@ -19,8 +21,6 @@ from agent.analyst.report.formatting import (
     percent,
     plural,
 )
-from agent.analyst.runs import Analysis
-from agent.analyst.task import WATTS
 from forecasting.core.arrays import from_plain, group_means
 from forecasting.core.time import DAY_S, HOUR_S
 from forecasting.evaluation.analysis.summary import Dependence

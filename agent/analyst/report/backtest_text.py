@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from itertools import islice, pairwise
 
-from agent.analyst.report.formatting import (
+from agent.analyst.runs import Backtest
+from agent.common.report.formatting import (
     NAMES,
     NOTHING,
     Table,
@@ -20,7 +21,6 @@ from agent.analyst.report.formatting import (
     plural,
     smallest,
 )
-from agent.analyst.runs import Backtest
 from forecasting.core.time import HOUR_S
 from forecasting.evaluation.analysis.statistics import SIGNIFICANT
 from forecasting.evaluation.comparison import Result

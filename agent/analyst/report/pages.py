@@ -7,18 +7,19 @@ from itertools import islice
 import numpy as np
 
 from agent.analyst.report import analysis_text, backtest_text
-from agent.analyst.report.charts import (
+from agent.analyst.report.charts import heat_map, horizon_axis
+from agent.analyst.runs import Analysis, Backtest
+from agent.analyst.task import Task
+from agent.common.report.charts import (
     DAY_HOURS,
     Axis,
     Line,
     chart,
     dates_axis,
-    heat_map,
-    horizon_axis,
     hours_axis,
 )
-from agent.analyst.report.formatting import NAMES, Table, amount, in_unit, number, percent, smallest
-from agent.analyst.report.markup import (
+from agent.common.report.formatting import NAMES, Table, amount, in_unit, number, percent, smallest
+from agent.common.report.markup import (
     Html,
     bullets,
     opening,
@@ -28,7 +29,6 @@ from agent.analyst.report.markup import (
     table,
     tag,
 )
-from agent.analyst.runs import Analysis, Backtest
 from forecasting.core.arrays import from_plain, group_means, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.core.time import HOUR_S
@@ -40,6 +40,11 @@ MOST_LINES, MOST_IN_EXAMPLES, MOST_DAYS = 6, 3, 400
 HORIZON_POINTS, MOST_DAYS_IN_FULL = 8, 14
 Points = list[tuple[float, float | None]]
 SHARES = Axis(0, 1, [(level, f"{level:.0%}") for level in LEVELS.tolist()])
+
+
+def _page(command: str, task: Task, scope: str, *parts: Html) -> str:
+    footer = f"{scope}. Times are in {task.calendar.zone}."
+    return page(command, task.file_name, f"{task.column} in {task.file_name}", footer, *parts)
 
 
 def backtest_page(run: Backtest) -> str:
@@ -67,7 +72,7 @@ def backtest_page(run: Backtest) -> str:
         ]
         if notes := backtest_text.model_notes(run):
             parts.append(section("notes", "The models' notes", "", bullets("notes", notes)))
-    return page("backtest", task, scope, *parts)
+    return _page("backtest", task, scope, *parts)
 
 
 def forecast_sections(run: Backtest) -> list[Html]:
@@ -250,7 +255,7 @@ def analysis_page(found: Analysis) -> str:
         parts.append(section("rhythm", "Rhythm", about, side_by_side(*both), *figures))
     figures = map(table, (analysis_text.dependence(found), analysis_text.predictability(found)))
     parts.append(section("figures", "More figures", "", *figures))
-    return page("analyze", task, scope, *parts)
+    return _page("analyze", task, scope, *parts)
 
 
 def _analysis_tiles(found: Analysis) -> dict[str, str]:

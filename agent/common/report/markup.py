@@ -5,8 +5,7 @@ from html import escape
 from importlib.resources import files
 
 from agent import __version__
-from agent.analyst.report.formatting import NOTHING, Table, Verdict
-from agent.analyst.task import Task
+from agent.common.report.formatting import NOTHING, Table, Verdict
 from agent.common.terminal import printable
 
 VOID = {"meta", "input"}
@@ -36,19 +35,18 @@ def tag(name: str, /, *children: str, **attributes: object) -> Html:
     return Html(f"<{name}{pairs}>" + ("" if name in VOID else f"{join(*children)}</{name}>"))
 
 
-def page(command: str, task: Task, scope: str, *parts: Html) -> str:
+def page(command: str, source: str, title: str, footer: str, *parts: Html) -> str:
+    """Return a whole page. Its first line names the command that made it, and its `source`."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
-        tag("title", f"{task.column} in {task.file_name}: flexcast {command}"),
+        tag("title", f"{title}: flexcast {command}"),
         tag("style", Html(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
     )
-    top = tag("p.source", tag("b", f"flexcast {command}"), tag("span", task.file_name))
-    foot = tag(
-        "footer", f"{scope}. Times are in {task.calendar.zone}. Made by flexcast {__version__}."
-    )
+    top = tag("p.source", tag("b", f"flexcast {command}"), tag("span", source))
+    foot = tag("footer", f"{footer} Made by flexcast {__version__}.")
     body = tag("body", tag("main", top, *parts, foot))
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 

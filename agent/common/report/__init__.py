@@ -1,0 +1,1 @@
+"""Formats numbers, and builds HTML pages and charts. The running agent imports none of it."""
