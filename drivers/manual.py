@@ -27,7 +27,7 @@ With "several", at least two independent sources agree on the main values. With 
 of those rest on one source. Compare such values with the device's display.
 The agent only ever reads.
 
-[Commissioning](commissioning.md) shows how to find and check a device,
+[Commission a gateway](commissioning.md) shows how to find and check a device,
 [connections](connections.md) the keys of a `[devices.NAME]` table,
 and [profiles](profiles.md) what the points mean and how to write your own.
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agent.cli import COMMANDS
+from agent.cli import COMMANDS, manual
 from agent.common.contract import inputs, pool
 from agent.common.contract import site as messages
 from agent.gateway.config.file import SiteSettings, read_config
@@ -25,7 +25,12 @@ def undocumented(types, *pages):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_an_example(command):
-    assert any(f"\nflexcast {command}" in page.read_text() for page in PAGES)
+    example = re.compile(rf"^(sudo )?flexcast {command}\b", re.M)
+    assert any(example.search(page.read_text()) for page in PAGES)
+
+
+def test_the_page_of_options_is_up_to_date():
+    assert (ROOT / "docs" / "options.md").read_text() == manual.page()
 
 
 def test_every_setting_is_described():
@@ -52,7 +57,19 @@ def test_the_example_configuration_loads():
     assert load_setup(read_config(ROOT / "deploy" / "site.toml")).wires
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_readme_leads_to_every_page():
+    readme, *others = PAGES
+    assert [page.name for page in others if f"(docs/{page.name}" not in readme.read_text()] == []
