@@ -1,5 +1,7 @@
 """Tracks a heat pump's compressor: its last switch, its power, and how long it was blocked."""
 
+from bisect import bisect_right
+
 import numpy as np
 
 from forecasting.assets.full_power import RUNNING_KW, FullPower
@@ -18,7 +20,7 @@ class Compressor:
 
     def __init__(self) -> None:
         self.running = HourlyProfile()
-        self._blocked_s: list[int] = []  # starts of steps
+        self._blocked_s: list[int] = []  # starts of steps, in order
         self.full = FullPower()
         self._was_running, self._switched_s, self._until_s = False, 0, 0
         self.least_kw = 0.0  # a running estimate of a low quantile of its power while it runs
@@ -44,7 +46,7 @@ class Compressor:
         `blocked` is None unless the device reports it. A backup heater or a defrost is other power.
         """
         ran = mean_kw > RUNNING_KW or heats_water
-        self._blocked_s = [each for each in self._blocked_s if each > start_s - DAY_S]
+        del self._blocked_s[: bisect_right(self._blocked_s, start_s - DAY_S)]
         if blocked is None:
             blocked = self.running.mean_at(calendar, start_s) >= NEARLY_ALWAYS
         if paused or (blocked and not ran):
@@ -110,7 +112,7 @@ class Compressor:
     def restore(self, state: State) -> None:
         self.running.restore(state["running"])
         self.full.restore(state["full"])
-        self._blocked_s = state["blocked_s"]
+        self._blocked_s = sorted(state["blocked_s"])
         self._was_running, self._switched_s, self._until_s = state["switch"]
         self.least_kw = state["least_kw"]
 

@@ -20,6 +20,7 @@ class FullPower:
         # By day: its peak, the highest power that it held, and the powers at which it was flat out.
         self._days: dict[str, list[float]] = {}
         self._latest_kw: list[float] = []
+        self._seen_kw: float | None = None  # until a day's figures change
 
     def learn(self, start_s: int, mean_kw: float, last_kw: float | None) -> None:
         """Learn from a step's mean and last power. The last is None if it is not for the rooms."""
@@ -36,7 +37,9 @@ class FullPower:
                 # After a rest it may just go on as before, so that takes two in a day.
                 votes = 2 if latest_kw[0] > RUNNING_KW else 1
                 flats_kw = sorted(flats_kw + [level_kw] * votes)[-2:]
-        self._days[day] = [max(peak_kw, round(mean_kw, 3)), held_kw, *flats_kw]
+        figures = [max(peak_kw, round(mean_kw, 3)), held_kw, *flats_kw]
+        if figures != self._days.get(day):
+            self._days[day], self._seen_kw = figures, None
         if len(self._days) > KEPT_DAYS:
             del self._days[min(self._days, key=int)]
 
@@ -47,6 +50,11 @@ class FullPower:
     @property
     def seen_kw(self) -> float:
         """Return a high daily peak of the compressor alone. It may be capable of more."""
+        if self._seen_kw is None:
+            self._seen_kw = self._high_peak_kw()
+        return self._seen_kw
+
+    def _high_peak_kw(self) -> float:
         peaks_kw = self._daily_peaks_kw()
         working_kw = sorted(each for each in peaks_kw if each >= WORKING_KW)
         # An element that runs for hours lifts the peaks of its days far above all the others.
@@ -80,4 +88,4 @@ class FullPower:
 
     def restore(self, state: State) -> None:
         self._days = dict(sorted(state["days"].items(), key=lambda each: int(each[0])))
-        self._latest_kw = state["latest_kw"]
+        self._latest_kw, self._seen_kw = state["latest_kw"], None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from forecasting.core.arrays import Floats, State, from_plain
 from forecasting.core.time import DAY_S, STEP_S, STEPS_PER_DAY
@@ -36,7 +36,25 @@ class Days:
     """Whole days of UTC, as columns x steps."""
 
     def __init__(self) -> None:
-        self.start_s, self.values = 0, np.empty((len(Entry._fields), 0), np.float32)
+        self.start_s, self._values = 0, np.empty((len(Entry._fields), 0), np.float32)
+        self._added: list[Entry] = []  # They join the array when it is read, which is far quicker.
+
+    def __len__(self) -> int:
+        return int(self._values.shape[1]) + len(self._added)
+
+    @property
+    def values(self) -> NDArray[np.float32]:
+        if self._added:
+            added = np.rint(np.array(self._added, float).T * RESOLUTIONS)
+            added = np.minimum(np.maximum(added, -LARGEST), LARGEST)
+            self.replace(self.start_s, np.concatenate([self._values, added], axis=1))
+        return self._values
+
+    def append(self, entry: Entry) -> None:
+        self._added.append(entry)
+
+    def replace(self, start_s: int, values: Floats) -> None:
+        self.start_s, self._values, self._added = start_s, values.astype(np.float32), []
 
     def cut(self, start_s: int, steps: int) -> Floats:
         first = (self.start_s - start_s) // STEP_S
@@ -55,8 +73,7 @@ class Days:
 
     def restore(self, state: State) -> None:
         steps = max(map(len, state["columns"]), default=0)
-        self.start_s = int(state["start_s"])
-        self.values = np.full((len(Entry._fields), steps), np.nan, np.float32)
+        self.replace(int(state["start_s"]), np.full((len(Entry._fields), steps), np.nan))
         for number, column in enumerate(state["columns"]):
             if column:
                 self.values[number] = from_plain(column)
@@ -70,11 +87,11 @@ class ControlLog:
 
     @property
     def end_s(self) -> int:
-        return self.today.start_s + self.today.values.shape[1] * STEP_S
+        return self.today.start_s + len(self.today) * STEP_S
 
     @property
     def start_s(self) -> int:
-        return self.earlier.start_s if self.earlier.values.size else self.today.start_s
+        return self.earlier.start_s if len(self.earlier) else self.today.start_s
 
     def add(self, start_s: int, entry: Entry) -> None:
         day_s = start_s - start_s % DAY_S
@@ -83,16 +100,11 @@ class ControlLog:
             kept = self._cut(first_s, day_s)
             gaps = ~np.logical_or.accumulate(np.isfinite(kept).any(axis=0))
             skipped = int(gaps.sum()) // STEPS_PER_DAY * STEPS_PER_DAY
-            self.earlier.start_s = first_s + skipped * STEP_S
-            self.earlier.values = kept[:, skipped:].astype(np.float32)
+            self.earlier.replace(first_s + skipped * STEP_S, kept[:, skipped:])
         # Usually the entry follows the last one. Otherwise the day is cut or padded to reach it.
-        before: ArrayLike = self.today.values
         if day_s != self.today.start_s or start_s != self.end_s:
-            before = self.today.cut(day_s, (start_s - day_s) // STEP_S)
-        column = np.rint(np.array(entry, float)[:, None] * RESOLUTIONS)
-        column = np.minimum(np.maximum(column, -LARGEST), LARGEST)
-        self.today.start_s = day_s
-        self.today.values = np.concatenate([before, column], axis=1, dtype=np.float32)
+            self.today.replace(day_s, self.today.cut(day_s, (start_s - day_s) // STEP_S))
+        self.today.append(entry)
 
     def read(self, start_s: int, end_s: int) -> Floats:
         """Return the columns of `Entry` x the steps between two times."""

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Container
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,8 +22,8 @@ class Calendar:
     school_holidays: Container[date] = ()
 
     def offset_s(self, time_s: float) -> int:
-        offset = datetime.fromtimestamp(time_s, self.zone).utcoffset()
-        return int(offset.total_seconds()) if offset else 0
+        all_day_s = _steady_offset_s(self, time_s // DAY_S)
+        return _offset_s(self.zone, time_s) if all_day_s is None else all_day_s
 
     def standard_time(self) -> "Calendar":
         """Return a calendar of the same zone without summer time or holidays."""
@@ -60,6 +61,18 @@ class Calendar:
 
     def _free(self, on: date) -> bool:
         return on.weekday() >= SATURDAY or on in self.holidays
+
+
+def _offset_s(zone: tzinfo, time_s: float) -> int:
+    offset = datetime.fromtimestamp(time_s, zone).utcoffset()
+    return int(offset.total_seconds()) if offset else 0
+
+
+@lru_cache(maxsize=64)
+def _steady_offset_s(calendar: Calendar, day: float) -> int | None:
+    """Return the offset of a whole day of UTC, or None if the clocks change in it."""
+    first_s, last_s = (_offset_s(calendar.zone, day * DAY_S + each) for each in (0, DAY_S - 1))
+    return first_s if first_s == last_s else None
 
 
 def plain_weekday(days: Ints) -> Ints:

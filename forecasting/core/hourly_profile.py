@@ -42,8 +42,8 @@ class HourlyProfile:
 
     @property
     def mean(self) -> float:
-        counts, means, _ = self._table
-        return float(counts @ means / max(counts.sum(), 1))
+        counts = self._table[0]
+        return float(counts.dot(self._table[1])) / max(sum(counts.tolist()), 1.0)
 
     def state(self) -> State:
         return {"table": self._table.tolist(), "is_utc": self._is_utc}

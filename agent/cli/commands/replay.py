@@ -25,7 +25,10 @@ from agent.gateway.pipeline.input_lines import LARGEST_BYTES, LONGEST_LINE_BYTES
 from agent.gateway.pipeline.interactive import InteractiveReplay
 from agent.gateway.pipeline.replay import Input, Row, replay
 from drivers.settings import suggest
+from forecasting.core.arrays import to_plain
 from forecasting.core.time import STEP_S
+
+BLOCK_ROWS = 1024
 
 
 @click.command("replay")
@@ -135,8 +138,12 @@ def _note_absent(site: Site, present: set[str]) -> None:
 
 
 def _rows(table: Table) -> Iterator[Row]:
-    for at, time_s in enumerate(table.times.tolist()):
-        cells = {
-            name: float(each[at]) for name, each in table.columns.items() if table.present[name][at]
-        }
-        yield time_s, {name: cell if cell == cell else None for name, cell in cells.items()}
+    """Yield the rows. They become plain numbers in blocks, which is quick and needs little room."""
+    for first in range(0, len(table.times), BLOCK_ROWS):
+        block = slice(first, first + BLOCK_ROWS)
+        columns = [
+            (name, to_plain(each[block]), table.present[name][block].tolist())
+            for name, each in table.columns.items()
+        ]
+        for at, time_s in enumerate(table.times[block].tolist()):
+            yield time_s, {name: cells[at] for name, cells, present in columns if present[at]}

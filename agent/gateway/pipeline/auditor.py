@@ -1,5 +1,6 @@
 """Audits one asset's offers: samples them, keeps what then happened, and judges once a day."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -43,7 +44,7 @@ class Trace:
 
     def __init__(self) -> None:
         self.end_s = 0
-        self._rings: dict[str, Floats] = {}
+        self._rings: dict[str, Floats] = defaultdict(partial(np.full, KEPT_S // STEP_S, np.nan))
 
     def append(self, start_s: int, values: Mapping[str, float | None]) -> None:
         self._move_end(start_s + STEP_S)
@@ -53,11 +54,11 @@ class Trace:
         if self.end_s - KEPT_S <= start_s < self.end_s:
             place = start_s % KEPT_S // STEP_S
             for name, value in values.items():
-                self._ring(name)[place] = np.nan if value is None else round(value, 3)
+                self._rings[name][place] = np.nan if value is None else round(value, 3)
 
     def past(self, from_s: int, to_s: int) -> Past:
         from_s = max(from_s, self.end_s - KEPT_S)
-        places = _places(from_s, to_s)
+        places = np.array(_places(from_s, to_s), int)
         return Past(from_s, {name: ring[places] for name, ring in self._rings.items()})
 
     def parts(self) -> tuple[Part, Part]:
@@ -67,17 +68,13 @@ class Trace:
             Part(self, recent, self._restore, _SavedTrace),
         )
 
-    def _ring(self, name: str) -> Floats:
-        if name not in self._rings:
-            self._rings[name] = np.full(KEPT_S // STEP_S, np.nan)
-        return self._rings[name]
-
     def _move_end(self, end_s: int) -> None:
         """Clear what is older than the days kept, or everything if the clock was set back."""
         first_s = max(self.end_s, end_s - KEPT_S) if end_s >= self.end_s else end_s - KEPT_S
-        places, self.end_s = np.array(_places(first_s, end_s), int), end_s
-        for ring in self._rings.values():
-            ring[places] = np.nan
+        self.end_s = end_s
+        for place in _places(first_s, end_s):
+            for ring in self._rings.values():
+                ring[place] = np.nan
 
     def _state(self, *, is_recent: bool) -> State:
         split_s = self.end_s - self.end_s % BLOCK_S - BLOCK_S
@@ -88,7 +85,7 @@ class Trace:
         for name, (start_s, values) in state.items():
             end_s = start_s + STEP_S * len(values)
             self._move_end(max(end_s, self.end_s))
-            self._ring(name)[_places(start_s, end_s)] = from_plain(values)
+            self._rings[name][_places(start_s, end_s)] = from_plain(values)
 
 
 def _places(from_s: int, to_s: int) -> list[int]:
@@ -131,9 +128,11 @@ class Auditor:
         for direction, promises in self._promises.items():
             promises.add(start_s, getattr(offer, direction), steps)
 
-    def record(self, start_s: int, values: Mapping[str, float | None], ticks_kw: Floats) -> None:
+    def record(
+        self, start_s: int, values: Mapping[str, float | None], ticks_kw: list[float]
+    ) -> None:
         """Keep an undisturbed quarter hour's numbers, and its power in each tick."""
-        self.trace.append(start_s, {**values, **dict(zip(TICKS, ticks_kw.tolist(), strict=True))})
+        self.trace.append(start_s, {**values, **dict(zip(TICKS, ticks_kw, strict=True))})
 
     def pass_over(self, starts: Iterable[int]) -> None:
         """Hide quarter hours that a late notice has shown to be disturbed."""

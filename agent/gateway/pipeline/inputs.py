@@ -90,6 +90,8 @@ class Inputs:
 
     def prices(self, now_s: float, start_s: int, steps: int) -> Floats | None:
         """Return the prices of the first market that has any, since markets do not compare."""
+        if not self._curves:
+            return None
         names = (f"prices.{market}" for market in MARKETS)
         curves = (self.get(name, now_s, start_s, steps) for name in names if name in self._curves)
         return next((curve for curve in curves if np.isfinite(curve).any()), None)

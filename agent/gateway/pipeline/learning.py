@@ -1,5 +1,6 @@
 """A site's models: what each learns from, the inputs of its forecasts, and its score."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import TypedDict
 
@@ -94,9 +95,9 @@ class Learning:
             for name, known in inputs.items():
                 # The outside value comes first, since later forecasts will share its bias.
                 own = measured.get(f"{series.partition('.')[0]}.{name}")
-                if np.isnan(known[0]) and own is not None:
+                if math.isnan(known[0]) and own is not None:
                     known[0] = own
-                if np.isfinite(known[0]):
+                if math.isfinite(known[0]):
                     used[_stored(series, name, self._markets[series])] = float(known[0])
             value = measured[series]
             target = np.array([estimates.get(series, value)], dtype=float)

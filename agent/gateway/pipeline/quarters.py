@@ -177,11 +177,13 @@ class Revisions:
                 abs((new or 0) - (sent.values.get(name) or 0)) >= WORTH_SENDING_KW
                 for name, new in best.items()
             )
+            if start_s > settled_s and not moved:
+                continue
             quarter = replace(sent, values=sent.values | best, revision=sent.revision + 1)
             if start_s <= settled_s:
                 revised.append(replace(quarter, provisional=frozenset()))
                 del self._sent[start_s], self._best[start_s]
-            elif moved:
+            else:
                 revised.append(quarter)
                 self._sent[start_s] = quarter
         return revised

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def prices_from_midnight(
     local_step = int(now_s + site.calendar.offset_s(now_s)) // STEP_S
     passed = local_step % STEPS_PER_DAY
     prices = inputs.prices(now_s, (int(now_s) // STEP_S - passed) * STEP_S, passed + steps)
-    return local_step, np.full(passed + steps, np.nan) if prices is None else prices
+    return local_step, _unknown_prices(passed + steps) if prices is None else prices
 
 
 def surroundings(
@@ -33,6 +34,9 @@ def surroundings(
     """Return each asset's surroundings in a quarter hour, given its measured means."""
     local_step, prices = prices_from_midnight(site, inputs, start_s, STEPS_PER_DAY)
     price = float(prices[local_step % STEPS_PER_DAY])
+    if not _has_surplus(assets):
+        around = Surroundings(local_step, math.nan, price, prices[:STEPS_PER_DAY])
+        return {each.name: around for each in assets}
     has_grid = any(each.settings.kind == "grid" for each in assets)
 
     def surplus_kw(asset: Asset) -> float:
@@ -46,14 +50,10 @@ def surroundings(
         powers = [values[each.series("power_kw")] for each in counted]
         return sum(math.nan if kw is None else kw for kw in powers) if powers else math.nan
 
-    is_measured, meters = _has_surplus(assets), (total_kw("grid"), total_kw("pv"))
+    meters = total_kw("grid"), total_kw("pv")
     return {
         each.name: Surroundings(
-            local_step,
-            surplus_kw(each) if is_measured else math.nan,
-            price,
-            prices[:STEPS_PER_DAY],
-            *meters,
+            local_step, surplus_kw(each), price, prices[:STEPS_PER_DAY], *meters
         )
         for each in assets
     }
@@ -66,6 +66,11 @@ def surplus_parts(
     signs = {each.series("power_kw"): asset.surplus_sign(each) for each in assets} | {HOME_LOAD: -1}
     parts = [(sign, forecasts[name]) for name, sign in signs.items() if sign and name in forecasts]
     return parts if _has_surplus(assets) else []
+
+
+@cache
+def _unknown_prices(steps: int) -> Floats:
+    return np.broadcast_to(np.nan, steps)
 
 
 def _has_surplus(assets: list[Asset]) -> bool:

@@ -1,5 +1,10 @@
 """Records what a flexible asset has done lately, since a notice may come after the fact."""
 
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import MutableSequence
+from itertools import pairwise
+
 import msgspec
 import numpy as np
 from msgspec import Struct
@@ -11,8 +16,10 @@ from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 
 KNOT_EVERY_S = 10
 KNOTS_KEPT_S = HOUR_S
-TICK_EDGES_S = np.arange(0.0, STEP_S + 1, TICK_S)
 SAVED_ERROR = 1.8  # in kW x seconds, which is half a watt hour, and in seconds
+
+# The times since a quarter hour's start, and its two running sums at each. All begin with 0.
+Knots = tuple[MutableSequence[float], MutableSequence[float], MutableSequence[float]]
 
 
 class QuarterRecord(Struct, array_like=True, gc=False):
@@ -29,9 +36,9 @@ class AssetHistory:
     """
 
     def __init__(self) -> None:
-        self.quarters: dict[int, QuarterRecord] = {}
+        self.quarters: dict[int, QuarterRecord] = {}  # oldest first
         # Both hold the quarter hour's running sums: power x seconds, and seconds.
-        self._knots: dict[int, Floats] = {}  # by quarter hour; each row starts with its time
+        self._knots: dict[int, Knots] = {}  # by quarter hour
         self._cuts: dict[int, list[float]] = {}  # by time; empty until that has passed
 
     def observe(self, time_s: float, sums: list[float]) -> None:
@@ -54,7 +61,7 @@ class AssetHistory:
             self._take_cuts()
 
     def forget_before(self, time_s: float) -> None:
-        while self.quarters and (oldest_s := min(self.quarters)) + STEP_S <= time_s:
+        while self.quarters and (oldest_s := next(iter(self.quarters))) + STEP_S <= time_s:
             del self.quarters[oldest_s]
         self._cuts = {s: each for s, each in self._cuts.items() if s >= time_s}
 
@@ -70,14 +77,15 @@ class AssetHistory:
 
         return (until(to_s) - until(from_s)) / HOUR_S
 
-    def ticks_kw(self, start_s: int, mean_kw: float) -> Floats:
+    def ticks_kw(self, start_s: int, mean_kw: float) -> list[float]:
         """Return the power in each tick of the quarter hour just closed, or else its mean."""
         if start_s not in self._knots:
-            return np.full(TICKS_PER_STEP, mean_kw)
-        offsets, *sums = _used(self._knots[start_s]).T
-        at_edges = (np.interp(TICK_EDGES_S, offsets, each) for each in sums)
-        total, seconds = (each[1:] - each[:-1] for each in at_edges)
-        return np.asarray((total + (TICK_S - seconds) * mean_kw) / TICK_S)
+            return [mean_kw] * TICKS_PER_STEP
+        edges = [_sums_at(self._knots[start_s], at_s) for at_s in range(0, STEP_S + 1, TICK_S)]
+        return [
+            (total - before + (TICK_S - (seconds - before_s)) * mean_kw) / TICK_S
+            for (before, before_s), (total, seconds) in pairwise(edges)
+        ]
 
     def parts(self) -> tuple[Part, Part]:
         """Return the closed quarter hours apart from the running sums, which change often."""
@@ -88,11 +96,15 @@ class AssetHistory:
         return {"quarters": msgspec.to_builtins(self.quarters), "cuts": dict(self._cuts)}
 
     def restore(self, state: State) -> None:
-        self.quarters = msgspec.convert(state["quarters"], dict[int, QuarterRecord], str_keys=True)
+        quarters = msgspec.convert(state["quarters"], dict[int, QuarterRecord], str_keys=True)
+        self.quarters = dict(sorted(quarters.items()))
         self._cuts = {int(time_s): sums for time_s, sums in state["cuts"].items()}
 
     def _knots_state(self) -> State:
-        return {str(s): _simplify(_used(each)).round(2).tolist() for s, each in self._knots.items()}
+        return {
+            str(start_s): _simplify(np.array(knots).T).round(2).tolist()
+            for start_s, knots in self._knots.items()
+        }
 
     def _restore_knots(self, state: State) -> None:
         for start_s, knots in state.items():
@@ -101,21 +113,35 @@ class AssetHistory:
 
     def _knot(self, start_s: int, offset_s: float, sums: list[float]) -> None:
         if start_s not in self._knots:
-            self._knots[start_s] = np.zeros((STEP_S // KNOT_EVERY_S + 1, 3))
-        self._knots[start_s][int(offset_s // KNOT_EVERY_S)] = offset_s, *sums
-        self._take_cuts()
+            self._knots[start_s] = (array("d", [0]), array("d", [0]), array("d", [0]))
+        offsets, totals, seconds = self._knots[start_s]
+        if offset_s:
+            # The newest knot of each short interval replaces the others.
+            place = bisect_left(offsets, offset_s - offset_s % KNOT_EVERY_S, 1)
+            del offsets[place:], totals[place:], seconds[place:]
+            offsets.append(offset_s)
+            totals.append(sums[0])
+            seconds.append(sums[1])
+            self._take_cuts()
 
     def _take_cuts(self) -> None:
         for time_s, sums in self._cuts.items():
             knots = None if sums else self._knots.get(time_s - time_s % STEP_S)
-            if knots is not None and knots[:, 0].max() >= time_s % STEP_S:
-                offsets, *columns = _used(knots).T
-                sums += [float(np.interp(time_s % STEP_S, offsets, each)) for each in columns]
+            if knots and knots[0][-1] >= time_s % STEP_S:
+                sums += _sums_at(knots, time_s % STEP_S)
 
 
-def _used(knots: Floats) -> Floats:
-    """Return the rows that have been written, after one for the start of the quarter hour."""
-    return np.concatenate([np.zeros((1, 3)), knots.compress(knots[:, 0] > 0, axis=0)])
+def _sums_at(knots: Knots, offset_s: float) -> tuple[float, float]:
+    """Return the running sums at a time, interpolated between the knots around it."""
+    offsets, totals, seconds = knots
+    at = bisect_right(offsets, offset_s) - 1
+    if offsets[at] == offset_s or at == len(offsets) - 1:
+        return totals[at], seconds[at]
+    between_s, since_s = offsets[at + 1] - offsets[at], offset_s - offsets[at]
+    return (
+        (totals[at + 1] - totals[at]) / between_s * since_s + totals[at],
+        (seconds[at + 1] - seconds[at]) / between_s * since_s + seconds[at],
+    )
 
 
 def _simplify(knots: Floats) -> Floats:

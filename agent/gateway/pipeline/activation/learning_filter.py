@@ -27,7 +27,7 @@ class Checkpoints:
         return not self._packed or time_s // CHECKPOINT_S != self._packed[-1][0] // CHECKPOINT_S
 
     def add(self, time_s: int, parts: State) -> None:
-        self._packed.append((time_s, zlib.compress(encode(parts))))
+        self._packed.append((time_s, zlib.compress(encode(parts), zlib.Z_BEST_SPEED)))
 
     def roll_back(self, time_s: int, name: str) -> State:
         """Return a state as it last was by then, or {}, and reset its later copies to that."""
@@ -63,7 +63,7 @@ class LearningFilter:
             controllers = {
                 name: account.asset.controller_state() for name, account in accounts.items()
             }
-            scores = {series: cards[series].state()[0] for series in self.series(accounts)}
+            scores = {series: cards[series].running_state() for series in self.series(accounts)}
             self._checkpoints.add(start_s, controllers | scores)
         return {name: self._ledger.influence(name, start_s) for name in self._assets}
 

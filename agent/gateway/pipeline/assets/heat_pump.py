@@ -137,12 +137,12 @@ class HeatPump(Asset):
         # A rest is no sign of a bar while the rooms are warmer than usual, or it is mild outside.
         needs_heat = self._is_heating and (indoor_c is None or indoor_c <= self._indoors.mean)
         needs_heat &= outdoor_c is None or outdoor_c < COLD_C
-        rest_weight = CYCLING_REST if self._compressor.cycles else MODULATING_REST
+        rest_weight = needs_heat and (CYCLING_REST if self._compressor.cycles else MODULATING_REST)
         self._control.learn(
             start_s,
             np.nan if influence else rooms_kw,
             1.0 if water else self._compressor.run_share(rooms_kw, last_kw),
-            1.0 if reports.is_blocked else needs_heat * rest_weight,
+            1.0 if reports.is_blocked else rest_weight,
             around.price,
             around.surplus_kw,
         )

@@ -162,6 +162,8 @@ class SiteReview:
                 yield doubt
 
     def _balance_doubt(self) -> Doubt | None:
+        if not self._grid:
+            return None
         found = (
             self._one_way.doubt(self._grid),
             self._negative.doubt(self._grid),
