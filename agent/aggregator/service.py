@@ -19,8 +19,9 @@ from agent.aggregator.sites import Sites
 from agent.aggregator.subscriber import QUIET_S, UNUSED, Subscriber
 from agent.aggregator.summary import Summary, publications, summarise
 from agent.common import clock
-from agent.common.contract.site import Problem, offline_status, topic
+from agent.common.contract.site import Message, Problem, offline_status, topic
 from agent.common.errors import UserError
+from agent.common.mqtt.bulk_client import BulkClient
 from agent.common.mqtt.client import MQTTMessage
 from agent.common.mqtt.reconnect import Reconnector
 from agent.common.mqtt.session import Session, SubscriptionRefused
@@ -88,8 +89,7 @@ class Service:
             if has_old_session and persistent:  # An earlier run may have had other sites.
                 Session(broker, own_id).close()
             has_old_session = False
-            client_id, receive = reconnector.client_id(own_id), self._receive
-            session = Session(broker, client_id, will, persistent=persistent, receive=receive)
+            session = self._open(broker, reconnector.client_id(own_id), will, persistent=persistent)
             if self._orders:
                 self._orders.subscribe(session)
             elif not self._publishes:
@@ -120,13 +120,20 @@ class Service:
         if problem := self._problems.get("store"):
             say(f"{problem.message}; {problem.remedy}")
 
+    def _open(
+        self, broker: Broker, name: str, will: Message | None = None, *, persistent: bool = False
+    ) -> Session:
+        return Session(
+            broker, name, will, persistent=persistent, receive=self._receive, client_type=BulkClient
+        )
+
     def _receive(self, message: MQTTMessage) -> None:
         self._subscriber.receive(message)
         if self._orders:
             self._orders.receive(message.topic, bytes(message.payload))
 
     def _sum_retained(self, broker: Broker) -> Summary:
-        with closing(Session(broker, _temporary_id(), receive=self._receive)) as session:
+        with closing(self._open(broker, _temporary_id())) as session:
             self._board.subscribe(session)
             self._catch_up(session, qos=0)
             return self._sum(session)

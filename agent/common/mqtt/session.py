@@ -52,6 +52,7 @@ class Session:
         *,
         persistent: bool = False,
         receive: Callable[[MQTTMessage], None] = lambda _: None,
+        client_type: type[BoundedClient] = BoundedClient,
     ) -> None:
         """Connect. `receive` gets every message that no callback of `subscribe` takes.
 
@@ -64,7 +65,7 @@ class Session:
         self._will = will.encoded() if will else None
         self._connack: ReasonCode | None = None
         self._replies: dict[int | None, list[ReasonCode]] = {}  # by packet id
-        self._client = client = BoundedClient(
+        self._client = client = client_type(
             CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, protocol=MQTTv311
         )
         client.connect_timeout = CONNECT_TIMEOUT_S
