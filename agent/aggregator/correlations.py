@@ -1,5 +1,7 @@
 """Learns how the sites' forecast errors correlate, and keeps that in the pool's data folder."""
 
+import struct
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,11 +10,11 @@ from typing import Literal
 import msgspec
 import numpy as np
 
+from agent.aggregator.compression import expand
 from agent.aggregator.incoming import MEAN, QUANTILES, PackedOutlook
 from agent.common.contract.site import Measurement
 from agent.common.data_folder import write_whole
 from agent.common.errors import UserError
-from forecasting.core.arrays import Floats
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 from forecasting.pool.correlation import Correlation, Step
 from forecasting.pool.spread import shape_of
@@ -20,6 +22,8 @@ from forecasting.pool.spread import shape_of
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
 LARGEST_BYTES = 300 * MOST_SERIES
+# Half precision keeps three digits, which is ample for a correlation of errors.
+MEAN_AND_SD, LARGEST_HALF = struct.Struct("=2e"), float(np.finfo(np.float16).max)
 
 
 @dataclass(slots=True)
@@ -27,16 +31,21 @@ class _TrackedForecast:
     """A forecast that is followed to its end, so that errors of every lead time count."""
 
     start_s: int
-    rows: Floats  # its mean and its standard deviation
+    steps: bytes  # each a MEAN_AND_SD
     next_s: int = 0
+
+    def has_ended(self, time_s: float) -> bool:
+        return time_s >= self.start_s + HORIZON_STEPS * STEP_S
+
+    def mean_and_sd(self, time_s: int) -> tuple[float, ...]:
+        step = (time_s - self.start_s) // STEP_S
+        return MEAN_AND_SD.unpack_from(self.steps, step * MEAN_AND_SD.size)
 
 
 @dataclass
 class CorrelationLearner:
     correlations: dict[str, Correlation] = field(default_factory=dict)
-    _tracked: dict[str, dict[str, _TrackedForecast]] = field(
-        default_factory=dict
-    )  # by site and series
+    _tracked: dict[str, dict[str, _TrackedForecast]] = field(default_factory=dict)  # by site
     _open: dict[int, dict[str, Step]] = field(default_factory=dict)
 
     def learn(
@@ -53,17 +62,14 @@ class CorrelationLearner:
         if start_s not in self._open:
             self._open = {s: each for s, each in self._open.items() if now_s - s <= OPEN_S}
         steps, tracked = self._open.setdefault(start_s, {}), self._tracked.setdefault(site, {})
+        tracked |= _track(_next_to_track(measurement, tracked, outlooks, now_s))
         for series, value in measurement.values.items():
-            followed = tracked.get(series)
-            if followed is None or start_s >= followed.start_s + HORIZON_STEPS * STEP_S:
-                forecast = outlooks.get("forecast/" + series.replace(".", "/"))
-                if not forecast or not forecast.is_usable(now_s) or forecast.quality == "prior":
-                    continue
-                followed = tracked[series] = _track(forecast)
+            if not (followed := tracked.get(series)) or followed.has_ended(start_s):
+                continue
             has_room = series in self.correlations or len(self.correlations) < MOST_SERIES
             if value is None or start_s < followed.next_s or not has_room:
                 continue
-            mean, sd = followed.rows[:, (start_s - followed.start_s) // STEP_S].tolist()
+            mean, sd = followed.mean_and_sd(start_s)
             followed.next_s = start_s + STEP_S
             correlation = self.correlations.setdefault(series, Correlation())
             correlation.learn(steps.setdefault(series, Step()), value - mean, sd)
@@ -72,10 +78,32 @@ class CorrelationLearner:
         self._tracked.pop(site, None)
 
 
-def _track(forecast: PackedOutlook) -> _TrackedForecast:
-    rows = forecast.rows[None]
-    sd = shape_of(rows[:, MEAN], rows[:, QUANTILES]).sd[0]
-    return _TrackedForecast(forecast.start_s, np.array([rows[0, MEAN], sd]), forecast.start_s)
+def _next_to_track(
+    measurement: Measurement,
+    tracked: Mapping[str, _TrackedForecast],
+    outlooks: Mapping[str, PackedOutlook],
+    now_s: float,
+) -> dict[str, PackedOutlook]:
+    """Return the newest forecasts of those measured series for which none is being followed."""
+    start_s, found = measurement.start.timestamp(), {}
+    for series in measurement.values:
+        if series not in tracked or tracked[series].has_ended(start_s):
+            forecast = outlooks.get("forecast/" + series.replace(".", "/"))
+            if forecast and forecast.is_usable(now_s) and forecast.quality != "prior":
+                found[sys.intern(series)] = forecast
+    return found
+
+
+def _track(forecasts: Mapping[str, PackedOutlook]) -> dict[str, _TrackedForecast]:
+    if not forecasts:
+        return {}
+    rows = expand([each.curves for each in forecasts.values()])
+    pairs = np.stack([rows[:, MEAN], shape_of(rows[:, MEAN], rows[:, QUANTILES]).sd], axis=-1)
+    halves = pairs.clip(-LARGEST_HALF, LARGEST_HALF).astype(np.float16)
+    return {
+        series: _TrackedForecast(forecast.start_s, steps.tobytes(), forecast.start_s)
+        for (series, forecast), steps in zip(forecasts.items(), halves, strict=True)
+    }
 
 
 class _Saved(msgspec.Struct):

@@ -1,31 +1,44 @@
 """Decodes and checks what sites and pools send, and packs it into small arrays."""
 
+import math
 import struct
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from types import GenericAlias
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from agent.aggregator.compression import Curves, compress, expand
 from agent.common.contract import site
 from agent.common.contract.pool import Block
-from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, Curve, Quality
+from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, Quality
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
 
 LARGEST_BYTES = 256 * 1024
 ROUNDING = 0.002
 MOST_ACTIVATIONS = 256
+ABSURD = "it holds an absurd value"
 # These are the rows of a packed forecast, and of a packed offer.
 MEAN, QUANTILES, ENERGIES = 0, slice(1, 6), slice(6, 9)
 BASELINE, REDUCE, INCREASE = 0, slice(1, 4), slice(4, 7)
+HOLDS, POWERS, FIRM_POWERS = (slice(first, None, 3) for first in (1, 2, 3))  # of both directions
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Struct)
-_CURVE = struct.Struct(f"={HORIZON_STEPS}f")
+# A tuple of a fixed length is the quickest to decode, and `struct` the quickest to pack it.
+_Curve: Any = GenericAlias(tuple, (float,) * HORIZON_STEPS)
+_CURVE = struct.Struct(f"{HORIZON_STEPS}f")
+# A gateway rounds its holds to seconds, and all else to thousandths.
+_PER_UNIT = 1000
+_FORECAST_SCALE = np.full((ENERGIES.stop, HORIZON_STEPS), _PER_UNIT, np.float32)
+_OFFER_SCALE = np.full((INCREASE.stop, HORIZON_STEPS), _PER_UNIT, np.float32)
+_OFFER_SCALE[HOLDS] = 1
 
 
 class Rejected(Exception):
@@ -47,7 +60,9 @@ _OUTLOOK = " ".join(site.Outlook.__struct_fields__)
 _Problem: Any = _subset(site.Problem, "", {"subject": "", "message": ""})
 _NO_FAULT = {"steps": 0, "rmse": 0, "cover90": 1, "persistence_rmse": float("inf")}
 _SeriesScore: Any = _subset(site.SeriesScore, "", _NO_FAULT, steps=float)
-_Shift = _subset(site.Shift, "hold_s power_kw firm_kw", {}, hold_s=Curve)
+_Shift = _subset(
+    site.Shift, "hold_s power_kw firm_kw", {}, hold_s=_Curve, power_kw=_Curve, firm_kw=_Curve
+)
 Status = _subset(
     site.SiteStatus,
     "state",
@@ -67,11 +82,15 @@ Forecast = _subset(
     f"{_OUTLOOK} mean quantiles",
     {"unit": None, "energy_kwh": None, "kind": None},
     unit=str | None,
+    mean=_Curve,
+    quantiles=dict[str, _Curve],
+    energy_kwh=dict[str, _Curve] | None,
 )
 Flexibility = _subset(
     site.Flexibility,
     f"{_OUTLOOK} baseline_kw reduce increase",
     {"confidence": 0.95, "excludes": [], "kind": None, "follows_signal": False, "activations": []},
+    baseline_kw=_Curve,
     reduce=_Shift,
     increase=_Shift,
     confidence=Annotated[float, Meta(gt=0, le=1)],
@@ -96,13 +115,13 @@ Delivery = _subset(
 
 @dataclass(slots=True)
 class PackedOutlook:
-    """A forecast or an offer as the pool keeps it, with its curves as the rows of one array."""
+    """A forecast or an offer as the pool keeps it."""
 
     issued_s: float
     expires_s: float
     start_s: int
     quality: Quality
-    rows: Floats
+    curves: Curves
     confidence: float = 1.0
     excludes: tuple[str, ...] = ()
     kind: str | None = None  # of its asset
@@ -111,6 +130,11 @@ class PackedOutlook:
     sites: int = 1  # This and the rest matter only in a pool of pools.
     is_learnt: bool = False
     blocks: Sequence[Block] = ()
+
+    @property
+    def rows(self) -> Floats:
+        """Its curves as the rows of one array. For many outlooks, `expand` is far quicker."""
+        return np.asarray(expand([self.curves])[0])
 
     def is_usable(self, now_s: float) -> bool:
         return now_s < self.expires_s and self.quality != "stale"
@@ -123,20 +147,25 @@ def decode(payload: bytes, kind: type[T]) -> T:
     if len(payload) > LARGEST_BYTES:
         raise Rejected("it is over 256 KiB")
     try:
-        return msgspec.json.decode(payload, type=kind)
+        return _decoder(kind).decode(payload)  # type: ignore[arg-type, no-any-return]
     except (ValueError, RecursionError) as error:
         raise Rejected(str(error)[:120]) from None
 
 
-def pack_outlook(outlook: site.Outlook, rows: Floats, now_s: float) -> PackedOutlook:
-    """Check the times of a forecast or an offer, and return them with its packed rows."""
+@cache
+def _decoder(kind: type) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(kind)
+
+
+def pack_outlook(outlook: site.Outlook, curves: Curves, now_s: float) -> PackedOutlook:
+    """Check the times of a forecast or an offer, and return them with its curves."""
     issued_s, start_s = outlook.issued.timestamp(), outlook.start.timestamp()
     if start_s % STEP_S:
         raise Rejected("its start is not on a quarter hour")
     if max(issued_s, start_s) > now_s + HOUR_S:
         raise Rejected("it comes from the future, so a clock is wrong")
     expires_s = min(outlook.expires.timestamp(), start_s + DAY_S)
-    return PackedOutlook(issued_s, expires_s, int(start_s), outlook.quality, rows)
+    return PackedOutlook(issued_s, expires_s, int(start_s), outlook.quality, curves)
 
 
 def read_forecast(payload: bytes, quantity: str, now_s: float, most_kw: float) -> PackedOutlook:
@@ -149,16 +178,18 @@ def read_forecast(payload: bytes, quantity: str, now_s: float, most_kw: float) -
         rows = _pack(curves + ([] if energy is None else [energy[n] for n in ENERGY_NAMES]))
     except KeyError as error:
         raise Rejected(f"its quantile {error} is missing") from None
-    _check_size(rows[:6], most_kw if is_power else 1 + ROUNDING)
+    sizes = _sizes(rows)
+    _check_size(sizes[: ENERGIES.start], most_kw if is_power else 1 + ROUNDING)
     if energy:
-        _check_size(rows[ENERGIES], most_kw * HORIZON_STEPS * STEP_H)
+        _check_size(sizes[ENERGIES], most_kw * HORIZON_STEPS * STEP_H)
     else:  # Assume that all steps err together, which gives the widest possible band.
-        rows = np.vstack([rows, rows[1:6:2].cumsum(axis=1) * STEP_H])
+        rows = np.vstack([rows, np.round(rows[1:6:2].cumsum(axis=1) * STEP_H, 3)])
+        sizes = _sizes(rows)
     rises = rows[2:] - rows[1:-1]
     rises[4] = 0  # The first energy need not lie above the last quantile.
     if rises.min() < -ROUNDING:
         raise Rejected("its quantiles are out of order")
-    found = pack_outlook(forecast, rows, now_s)
+    found = pack_outlook(forecast, compress(rows, _FORECAST_SCALE, _PER_UNIT * max(sizes)), now_s)
     found.kind = _shared(forecast.kind)
     return found
 
@@ -167,12 +198,14 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
     offer = decode(payload, Flexibility)
     shifts = ((each.hold_s, each.power_kw, each.firm_kw) for each in (offer.reduce, offer.increase))
     rows = _pack([offer.baseline_kw, *(curve for shift in shifts for curve in shift)])
-    _check_size(rows[[0, 2, 3, 5, 6]], most_kw)
-    if rows[1:].min() < 0 or rows[1::3].max() > DAY_S:
+    sizes = _sizes(rows)
+    sizes_kw = [sizes[BASELINE], *sizes[POWERS], *sizes[FIRM_POWERS]]
+    _check_size(sizes_kw, most_kw)
+    if rows[1:].min() < 0 or max(sizes[HOLDS]) > DAY_S:
         raise Rejected("a hold is over a day, or a hold or a power is negative")
-    if (rows[3::3] - rows[2::3]).max() > ROUNDING:
+    if (rows[FIRM_POWERS] - rows[POWERS]).max() > ROUNDING:
         raise Rejected("its firm_kw is above its power_kw")
-    found = pack_outlook(offer, rows, now_s)
+    found = pack_outlook(offer, compress(rows, _OFFER_SCALE, _PER_UNIT * max(sizes_kw)), now_s)
     found.confidence, found.excludes = offer.confidence, tuple(offer.excludes)
     found.kind, found.follows_signal = _shared(offer.kind), offer.follows_signal
     found.activations = tuple(each[:128] for each in offer.activations[-MOST_ACTIVATIONS:])
@@ -185,14 +218,22 @@ def _shared(kind: str | None) -> str | None:
 
 
 def _pack(curves: Sequence[Sequence[float]]) -> Floats:
-    """Return curves in single precision. `struct` reads lists three times as fast as numpy."""
+    """Return curves in single precision."""
     try:
         data = b"".join([_CURVE.pack(*curve) for curve in curves])
-    except OverflowError:
-        raise Rejected("it holds an absurd value") from None
+    except OverflowError:  # Some versions of Python raise this, and others pack an infinity.
+        raise Rejected(ABSURD) from None
     return np.ndarray((len(curves), HORIZON_STEPS), np.float32, data)
 
 
-def _check_size(rows: Floats, most: float) -> None:
-    if (largest := np.abs(rows).max()) > most:
+def _sizes(rows: Floats) -> list[float]:
+    """Return each row's largest magnitude."""
+    sizes: list[float] = np.abs(rows).max(axis=1).tolist()
+    if math.inf in sizes:
+        raise Rejected(ABSURD)
+    return sizes
+
+
+def _check_size(sizes: list[float], most: float) -> None:
+    if (largest := max(sizes)) > most:
         raise Rejected(f"it holds {largest:.4g}, where the limit is {most:.4g}")

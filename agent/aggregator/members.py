@@ -1,6 +1,7 @@
 """The newest messages of each member of a pool. A member is a site or a smaller pool."""
 
 import re
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -76,7 +77,7 @@ class Members(ABC):
         """Keep a message, and return whether it was new. An empty payload clears its topic."""
         if not (found := self._pattern.fullmatch(topic)):
             return False
-        name, kind = found.groups()
+        name, kind = found[1], sys.intern(found[2])  # All members share one copy of a kind.
         if (member := self.by_name.get(name)) is None:
             if self.names or not payload or not self._has_room(len(self.by_name) < MOST_MEMBERS):
                 return False

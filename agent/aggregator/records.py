@@ -35,10 +35,10 @@ class Standing(NamedTuple):
     is_proven: bool  # whether they count towards the pool's firm power
 
 
-def read_records(payload: bytes) -> Records:
+def read_records(score: dict[str, object]) -> Records:
     """Return the records in a score. One in another format has none, which is no fault."""
     try:
-        offers = msgspec.convert(incoming.decode(payload, dict), incoming.OfferScores).offers
+        offers = msgspec.convert(score, incoming.OfferScores).offers
     except msgspec.ValidationError:
         return {}
     return {

@@ -1,13 +1,14 @@
 """A pool of sites: it sums their forecasts and offers."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
 import msgspec
 import numpy as np
 
 from agent.aggregator import incoming
+from agent.aggregator.compression import expand
 from agent.aggregator.correlations import CorrelationLearner
 from agent.aggregator.incoming import ENERGIES, MEAN, QUANTILES, PackedOutlook
 from agent.aggregator.members import Member, Members
@@ -114,9 +115,14 @@ class Sites(Members):
         """Return the assets that follow people. Series are summed by name, so most sites decide."""
         if self._voted[0] != self.changes:
             votes: Counter[str] = Counter()
-            for member in self.by_name.values():
-                for name, is_habitual in _follows_habits(member.outlooks).items():
-                    votes[name] += 1 if is_habitual else -1
+            # Most sites have the same topics and kinds, so each such layout is judged only once.
+            layouts = Counter(
+                tuple([(levels, each.kind) for levels, each in member.outlooks.items()])
+                for member in self.by_name.values()
+            )
+            for layout, sites in layouts.items():
+                for name, is_habitual in _follows_habits(layout).items():
+                    votes[name] += sites if is_habitual else -sites
             self._voted = self.changes, set(+votes)
         return self._voted[1]
 
@@ -133,8 +139,8 @@ class Sites(Members):
             member.state, member.problem = status.state, next(problems, "")[:200]
             member.opted_out = status.opted_out or None
         elif kind == "score":
-            member.badly_forecast = _find_poor_score(payload)
-            member.records = read_records(payload)
+            score = incoming.decode(payload, dict)
+            member.badly_forecast, member.records = _find_poor_score(score), read_records(score)
         else:
             measurement = incoming.decode(payload, incoming.Measurement)
             self.learner.learn(name, measurement, member.outlooks, now_s)
@@ -164,7 +170,10 @@ class Sites(Members):
             for name, offer in site.items()
         ]
         reduce, increase = np.array(standings, np.float32).transpose(1, 2, 0)[..., None]
-        rows = np.stack([each.rows for each in offers], axis=1)
+        rows = np.ascontiguousarray(expand([each.curves for each in offers]).transpose(1, 0, 2))
+        correlations = {
+            name: self._correlation(f"{name}.power_kw", habitual, OFFER_PRIOR) for name in {*names}
+        }
         return Assets(
             rows[incoming.BASELINE],
             (
@@ -172,7 +181,7 @@ class Sites(Members):
                 Shifts(1, *rows[incoming.INCREASE], *increase),
             ),
             np.array([each.confidence for each in offers], rows.dtype),
-            np.array([self._correlation(f"{n}.power_kw", habitual, OFFER_PRIOR) for n in names]),
+            np.array([correlations[name] for name in names]),
             exclusive_pairs,
         )
 
@@ -181,10 +190,10 @@ def _sum_forecasts(forecasts: list[PackedOutlook], correlation: float, now_s: fl
     total = SeriesTotal(qualities=Counter(each.quality for each in forecasts))
     by_start = defaultdict(list)
     for each in forecasts:
-        by_start[each.steps_passed(now_s)].append(each.rows)
+        by_start[each.steps_passed(now_s)].append(each.curves)
     for late, alike in by_start.items():
         for first in range(0, len(alike), BATCH):
-            rows = np.array(alike[first : first + BATCH])
+            rows = expand(alike[first : first + BATCH])
             mean = rows[:, MEAN]
             power = terms_of(shape_of(mean, rows[:, QUANTILES]), correlation)
             energy = shape_of_total(mean.cumsum(axis=1) * STEP_H, rows[:, ENERGIES])
@@ -195,13 +204,16 @@ def _sum_forecasts(forecasts: list[PackedOutlook], correlation: float, now_s: fl
     return total
 
 
-def _follows_habits(outlooks: Mapping[str, PackedOutlook]) -> dict[str, bool]:
-    """Return, for each of a site's assets, whether it follows people rather than the weather."""
+def _follows_habits(layout: Iterable[tuple[str, str | None]]) -> dict[str, bool]:
+    """Return, for each of a site's assets, whether it follows people rather than the weather.
+
+    `layout` holds each of its forecasts' and offers' topics, with the kind that it names.
+    """
     kinds: dict[str, str | None] = {}
-    for levels, outlook in outlooks.items():
+    for levels, named in layout:
         _, asset, *quantity = levels.split("/")
         guess = KIND_BY_QUANTITY.get(quantity[0]) if quantity else None
-        kinds[asset] = outlook.kind or kinds.get(asset) or guess
+        kinds[asset] = named or kinds.get(asset) or guess
     # Release 0.1.0 names no kind. There, only a site with a grid meter has the home's load.
     unknown = [asset for asset, kind in kinds.items() if not kind]
     is_meter = len(unknown) == 1 and "home" in kinds and "grid" not in kinds.values()
@@ -231,10 +243,10 @@ def _drop_excluded(by_start: dict[int, Offers]) -> Iterator[tuple[int, Offers]]:
             yield late, dict(free)
 
 
-def _find_poor_score(payload: bytes) -> str:
+def _find_poor_score(payload: dict[str, object]) -> str:
     """Return the first series whose score is poor, or an empty string."""
     try:
-        score = msgspec.convert(incoming.decode(payload, dict), incoming.Score)
+        score = msgspec.convert(payload, incoming.Score)
     except msgspec.ValidationError:
         return ""  # A score in another format is no fault.
     for series, record in score.series.items():

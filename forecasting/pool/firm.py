@@ -80,7 +80,9 @@ def offer_terms(assets: Assets, durations_s: Sequence[int]) -> Floats:
             breaks = (1 - assets.confidence[:, None]) * share
             # Where a record shows more failures than that, they are taken to deliver nothing.
             lost_kw = counted * (breaks / 2 + offers.shortfall) * power_kw
-            correlation = over_duration(assets.correlation, duration_s)[:, None]
+            correlation = over_duration(assets.correlation, duration_s).astype(power_kw.dtype)[
+                :, None
+            ]
             least = counted * LEAST_VARIANCE * (timing * power_kw) ** 2
             own = np.maximum((1 - correlation) * variance, least) + 2 / 3 * lost_kw * power_kw
             terms[direction, number] = (
@@ -140,7 +142,7 @@ def stated_uncertainty(offers: Shifts, confidence: Floats) -> tuple[Floats, Floa
     its uncertainty grows in a shorter part of the hold.
     """
     z_scores = [NormalDist().inv_cdf(each) for each in confidence.clip(0.6, 0.99).tolist()]
-    sd = (offers.power_kw - offers.firm_kw) / np.array(z_scores)[:, None]
+    sd = (offers.power_kw - offers.firm_kw) / np.array(z_scores, offers.power_kw.dtype)[:, None]
     sd[offers.firm_kw <= 0] = np.inf  # A firm power of zero only says that the deviation is large.
     return sd, np.clip(1.2 * (1 - offers.firm_kw / (offers.power_kw + 1e-6)), 0, 1)
 

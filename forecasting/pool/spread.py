@@ -17,6 +17,8 @@ SD, COMMON, OWN_SQUARED, SKEW, OFFSETS = range(5)
 MOST_SKEW = 2.0  # Beyond this, the approximation of the quantiles fails.
 USUAL_TAIL = 0.1  # how far beyond the band a normal tail lies, in widths of the band
 TINY = 1e-9
+# These weigh the line between each two quantiles in the first three moments.
+_SHARES = (np.diff(LEVELS) / [[2], [3], [4]]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -34,22 +36,24 @@ def shape_of(mean: Floats, quantiles: Floats) -> Shape:
     A heater that runs in one step of thirty has all its quantiles at zero. Only its mean tells of
     the runs, so what the lines leave of the mean goes into the tail on that side.
     """
-    offsets = quantiles - mean[:, None]
-    rows = offsets.transpose(1, 0, 2)
-    first, second, third = np.zeros((3, *mean.shape), offsets.dtype)
-    for share, low, high in zip(np.diff(LEVELS).tolist(), rows, rows[1:], strict=False):
-        both, squares = low + high, low * low + high * high
-        first += share / 2 * both
-        second += share / 3 * (squares + low * high)
-        third += share / 4 * both * squares
+    rows = np.subtract(quantiles.transpose(1, 0, 2), mean, order="C")
+    low, high, squared = rows[:-1], rows[1:], rows * rows
+    both, squares = low + high, squared[:-1] + squared[1:]
+    first, second, third = (
+        np.einsum("l,l...->...", shares, integrals)
+        for shares, integrals in zip(
+            _SHARES, (both, squares + low * high, both * squares), strict=True
+        )
+    )
     tail, width = float(LEVELS[0]), rows[-1] - rows[0]
-    lacking = -(first / tail + rows[0] + rows[-1])
-    for sign, edge in ((-1, rows[0]), (1, rows[-1])):
-        # Up to a band's width of it is put down to the lines being straight.
-        far = edge + sign * np.maximum(sign * lacking - width, USUAL_TAIL * width)
-        second += tail * far * far
-        third += tail * far * far * far
-    return Shape(np.sqrt(second), third / (second + TINY), offsets)
+    lacking, usual = -(first / tail + rows[0] + rows[-1]), USUAL_TAIL * width
+    # Up to a band's width of it is put down to the lines being straight.
+    below = rows[0] - np.maximum(-lacking - width, usual)
+    above = rows[-1] + np.maximum(lacking - width, usual)
+    below_squared, above_squared = below * below, above * above
+    second += tail * (below_squared + above_squared)
+    third += tail * (below_squared * below + above_squared * above)
+    return Shape(np.sqrt(second), third / (second + TINY), rows.transpose(1, 0, 2))
 
 
 def shape_of_total(mean: Floats, quantiles: Floats) -> Shape:
