@@ -125,14 +125,16 @@ if [ ! -e "$config" ]; then
     mkdir -p "$(dirname "$config")"
     chgrp flexcast "$(dirname "$config")"
     chmod 2750 "$(dirname "$config")"
-    cp "$here/site.toml" "$config"
 fi
 mkdir -p "$(dirname "$launcher")"
 ln -sfn "$home/current/bin/flexcast" "$launcher"
 
-if cmp -s "$here/site.toml" "$config"; then
+if [ ! -e "$config" ]; then
     switch_to "$release"
-    outcome="Edit $config, try it with: sudo flexcast check; then: sudo systemctl start flexcast"
+    outcome="Now set the site up: sudo flexcast init"
+elif cmp -s "$here/site.toml" "$config"; then
+    switch_to "$release"
+    outcome="$config is only the example. Set the site up: sudo flexcast init --force"
 elif [ -n "$previous" ]; then
     upgrade
     outcome="It is running: sudo flexcast status"

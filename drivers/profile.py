@@ -264,8 +264,10 @@ def shipped_profiles() -> list[str]:
 
 def load_profile(name: str, folder: Path = Path()) -> Profile:
     """Load a shipped profile by its name, or a user's own by its path relative to `folder`."""
-    if name in shipped_profiles():
-        path = SHIPPED / f"{name}.toml"
+    if name in shipped_profiles() or (
+        name.lower() in shipped_profiles() and not (folder / name).is_file()
+    ):
+        path = SHIPPED / f"{name.lower()}.toml"
     elif "/" in name or name.endswith(".toml") or (folder / name).is_file():
         path = folder / name
     else:

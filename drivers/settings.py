@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 import msgspec
 
@@ -23,6 +23,7 @@ TYPE_WORDS = {
     "object": "a table",
 }
 COMMON_MISTAKES = (
+    (r"^[^=]*=\s*(#|$)", "give it a value, or remove the line"),
     ("[\u2018-\u201e]", 'it has curly quotes: write straight ones, "like this"'),
     ("[\xa0\u2000-\u200b\u202f\u3000]", "it has a no-break or invisible space: type it again"),
     ("^\\s*```", "remove the code fence"),
@@ -31,13 +32,20 @@ COMMON_MISTAKES = (
     (r"=\s*[\d.]+\s*[^\W\d]", "write the number without its unit"),
     (r'=\s*"[^"]*\\', "a backslash starts an escape: write the path in 'single quotes'"),
     (r"=\s*[A-Za-z/]", "put the text in quotes"),
-    (r"^\s*\w+\s*:", "write key = value"),
+    (r"=\s*-?\.\d|[\[,]\s*\.\d", "write a zero before the point, as in 0.5"),
+    (r'^[^"]*"[^"]*$', "close the quotes"),
+    (r"^[^\]]*\[[^\]]*$", "close the bracket"),
+    (r"^\s*\w+\s*:|^[^=\[]*$", "write key = value"),
 )
 
 T = TypeVar("T", bound=msgspec.Struct)
 
 
 def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
+    return parse_toml(path, read_file(path, if_missing), if_missing)
+
+
+def read_file(path: Path, if_missing: str) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE_BYTES + 1)
@@ -47,6 +55,10 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
         raise ConfigError(f"cannot read {path}: {error.strerror}", if_missing) from None
     if len(data) > LARGEST_FILE_BYTES:
         raise ConfigError(f"{path} is larger than 256 KiB", if_missing)
+    return data
+
+
+def parse_toml(path: Path, data: bytes, if_binary: str) -> dict[str, Any]:
     encoding = find_encoding(data)
     try:
         text = data.decode(encoding)
@@ -55,12 +67,12 @@ def read_toml(path: Path, if_missing: str) -> dict[str, Any]:
             raise ConfigError(f"{path} is damaged {encoding.upper()}", "save it as UTF-8") from None
         text = _decode_despite_comments(path, error.object)
     if "\0" in text:
-        raise ConfigError(f"{path} is binary, not text", if_missing)
+        raise ConfigError(f"{path} is binary, not text", if_binary)
     text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}", _advice(text, error)) from None
+        raise ConfigError(*_syntax_error(path, text, error)) from None
 
 
 def find_encoding(start: bytes) -> str:
@@ -87,12 +99,22 @@ def _decode_despite_comments(path: Path, data: bytes) -> str:
     return data.decode(errors="replace")
 
 
-def _advice(text: str, error: Exception) -> str:
-    """Return a remedy for a syntax error. It never quotes the line, which may hold a secret."""
+def _syntax_error(path: Path, text: str, error: Exception) -> tuple[str, str]:
+    """Return a cause that names the key, and a remedy. No value is quoted: it may be a secret."""
     found = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    lines = text.split("\n")[: int(found[1])] if found else text.rstrip().split("\n")
+    headings = re.findall(r"^\s*\[+\s*([\w.-]+)\s*\]", "\n".join(lines), re.MULTILINE)
+    key = re.match(r"\s*([\w.-]+)\s*=", line := lines[-1])
+    name = ".".join([*headings[-1:], key[1]]) if key else ""
+    where = f"{path} line {len(lines)}"
+    if re.match("Cannot (overwrite|declare)", str(error)) and (name or headings):
+        return f"{where}: {name or headings[-1]} is given twice", "remove or rename one of them"
     remedies = (advice for pattern, advice in COMMON_MISTAKES if re.search(pattern, line))
-    return next(remedies, "correct that line")
+    remedy = next(remedies, "correct that line")
+    if not name:
+        return f"{path} is not valid TOML: {error}", remedy
+    is_empty = remedy == COMMON_MISTAKES[0][1]
+    return f"{where}: {name} {'has no value' if is_empty else 'is not valid TOML'}", remedy
 
 
 def convert(table: object, kind: type[T], where: str) -> T:
@@ -108,7 +130,7 @@ def convert(table: object, kind: type[T], where: str) -> T:
     values = {}
     for field in fields:
         if field.name in table:
-            values[field.name] = _value(table[field.name], field.type, prefix + field.name)
+            values[field.name] = convert_value(table[field.name], field.type, prefix + field.name)
         elif field.required:
             raise ConfigError(f"{prefix}{field.name} is missing", "add it")
     with prefix_errors(where):  # A type checks its keys together, but does not know its table.
@@ -124,6 +146,12 @@ def prefix_errors(where: object) -> Iterator[None]:
         raise ConfigError(f"{where}: {fault.cause}".removeprefix(": "), fault.remedy) from None
 
 
+def match_case(given: str, choices: Iterable[str]) -> str:
+    """Return the one choice that differs only in letter case, or else what was given."""
+    same = [each for each in choices if each.lower() == given.lower()]
+    return same[0] if len(same) == 1 else given
+
+
 def suggest(given: str, choices: Iterable[str]) -> str:
     import difflib  # Only a mistake needs it.
 
@@ -136,7 +164,10 @@ def suggest(given: str, choices: Iterable[str]) -> str:
     return f"choose from {', '.join(names)}" if names else "there is none to choose from"
 
 
-def _value(value: object, kind: Any, key: str) -> object:
+def convert_value(value: object, kind: Any, key: str) -> object:
+    """Return a value as a checked `kind`. A choice may be written in any letter case."""
+    if isinstance(value, str):
+        value = match_case(value, map(str, _choices(kind)))
     if isinstance(value, float) and not math.isfinite(value):
         raise ConfigError(f"{key} is {value}", "give an ordinary number")
     try:
@@ -151,9 +182,15 @@ def _value(value: object, kind: Any, key: str) -> object:
     return converted
 
 
+def _choices(kind: Any) -> list[object]:
+    if get_origin(kind) is Literal:
+        return list(get_args(kind))
+    is_union = get_origin(kind) is Union
+    return [choice for each in get_args(kind) for choice in _choices(each)] if is_union else []
+
+
 def _expected(error: msgspec.ValidationError, kind: Any) -> str:
-    choices = getattr(msgspec.inspect.type_info(kind), "values", None)
-    if choices:
+    if choices := _choices(kind):
         return f"choose from {', '.join(map(str, choices))}"
 
     def in_words(found: re.Match[str]) -> str:

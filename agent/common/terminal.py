@@ -24,6 +24,11 @@ def say(text: str) -> None:
     click.echo(printable(text), err=True)
 
 
+def tell(text: str) -> None:
+    """Write a line of a command's result to standard output."""
+    click.echo(printable(text))
+
+
 @contextmanager
 def show_progress(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that shows the share done: in place on a terminal, else now and then."""

@@ -1,5 +1,7 @@
 """Reads a value's unit from the last word of its name, as in `power_kw`."""
 
+from collections.abc import Mapping
+
 UNITS = {"kw": "kW", "kwh": "kWh", "c": "°C", "k": "K", "h": "h", "pct": "%", "w": "W", "mw": "MW"}
 
 
@@ -12,3 +14,8 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def with_unit(name: str, value: float | None) -> str:
     return "no value" if value is None else f"{value:.12g} {split_unit(name)[1]}".rstrip()
+
+
+def list_values(values: Mapping[str, float | None]) -> str:
+    """Return those that have a value, each with its name and unit."""
+    return ", ".join(f"{name} {with_unit(name, v)}" for name, v in values.items() if v is not None)

@@ -51,7 +51,8 @@ def version(root):
 def test_it_installs_upgrades_goes_back_and_uninstalls_keeping_data(tmp_path):
     install = installer(tmp_path, STAND_INS | {"python3": PYTHON})
     config, store = tmp_path / "etc/flexcast/site.toml", tmp_path / "var/lib/flexcast/flexcast.db"
-    assert "Edit" in install(release="one").stdout
+    assert install(release="one").stdout.endswith("sudo flexcast init\n")
+    assert not config.exists()
     assert "useradd --system" in (tmp_path / "calls").read_text()
     config.write_text("mine")
     store.parent.mkdir(parents=True)

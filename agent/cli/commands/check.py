@@ -9,7 +9,7 @@ from agent.common.errors import ConfigError
 from agent.common.terminal import printable, say
 from agent.common.units import with_unit
 from agent.gateway.config.file import read_config
-from agent.gateway.config.setup import load_setup
+from agent.gateway.config.setup import load_setup, load_weather
 from agent.gateway.tools.check import (
     Finding,
     check_assets,
@@ -31,9 +31,14 @@ def command(config_path: Path, as_json: bool) -> int:
 
     Exits with 0 if there is no problem, 1 if there is one, 78 if the configuration is wrong.
     """
+    return run_check(config_path, as_json=as_json)
+
+
+def run_check(config_path: Path, *, as_json: bool) -> int:
     try:
         config = read_config(config_path)
         setup = load_setup(config)
+        load_weather(config)
     except ConfigError as fault:
         if as_json:
             _print_json([Finding("configuration", "problem", fault.cause, fault.remedy)], {})

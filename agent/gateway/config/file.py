@@ -9,9 +9,10 @@ from msgspec import Struct
 
 from agent.common.contract.names import check_name
 from agent.common.errors import ConfigError
-from drivers.settings import convert, prefix_errors, read_toml
+from drivers.settings import convert, parse_toml, prefix_errors, read_file
 
 MOST_NAMES = 64
+NAME_ANOTHER = "name the site's configuration with --config or FLEXCAST_CONFIG"
 
 
 class SiteSettings(Struct, frozen=True):
@@ -57,7 +58,21 @@ class ConfigFile:
 
 
 def read_config(path: Path) -> ConfigFile:
-    table = read_toml(path, "name the site's configuration with --config or FLEXCAST_CONFIG")
+    return parse_config(path, read_file(path, _remedy(path)))
+
+
+def _remedy(path: Path) -> str:
+    try:
+        path.open("rb").close()
+    except PermissionError:
+        return f"use sudo, or {NAME_ANOTHER}"
+    except OSError:
+        return f"write it with flexcast init, or {NAME_ANOTHER}"
+    return NAME_ANOTHER
+
+
+def parse_config(path: Path, data: bytes) -> ConfigFile:
+    table = parse_toml(path, data, NAME_ANOTHER)
     with prefix_errors(path):
         tables = convert(table, Tables, "")
         return ConfigFile(path, tables, convert(tables.site, SiteSettings, "site"))

@@ -19,6 +19,8 @@ def find_zone(name: str) -> ZoneInfo:
         from difflib import get_close_matches  # Only a mistake needs it.
 
         zones = {zone.lower(): zone for zone in available_timezones()}
+        if name.lower() in zones and zones[name.lower()] != name:
+            return ZoneInfo(zones[name.lower()])
         city = [zone for key, zone in zones.items() if key.endswith("/" + name.lower())]
         close = city or [zones[key] for key in get_close_matches(name.lower(), zones, n=1)]
         remedy = f"did you mean {close[0]}?" if close else "give a name such as Europe/Vienna"

@@ -1,5 +1,6 @@
 """Loads what the pipeline needs: the calendar, and the [assets] and [models] tables."""
 
+import re
 from dataclasses import replace
 
 from agent.common.contract.names import check_name
@@ -9,7 +10,7 @@ from agent.gateway.config.place import find_calendar
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.assets.base import AssetSettings
 from agent.gateway.pipeline.description import Site, series_priors
-from drivers.settings import convert, prefix_errors, suggest
+from drivers.settings import convert, match_case, prefix_errors, suggest
 from forecasting.core.model import Model
 from forecasting.reference.registry import LIGHT, NAMES, find_model
 
@@ -38,6 +39,7 @@ def _models(table: dict[str, object], site: Site) -> dict[str, type[Model]]:
         else:
             names[key] = value
     known, choices = list(series_priors(site.build_assets())) if names else [], ", ".join(LIGHT)
+    names = {series: match_case(str(name), NAMES) for series, name in names.items()}
     for series, name in names.items():
         if series not in known:
             raise ConfigError(
@@ -55,7 +57,7 @@ def _asset(name: str, table: object) -> AssetSettings:
     check_name(name, "the asset name", RESERVED)
     if not isinstance(table, dict) or "kind" not in table:
         raise ConfigError(f"assets.{name}.kind is missing", f"choose from {', '.join(KINDS)}")
-    kind = str(table["kind"])
+    kind = match_case(re.sub("[ -]", "_", str(table["kind"])), KINDS)
     if kind not in KINDS:
         raise ConfigError(f"assets.{name}.kind {kind} is unknown", suggest(kind, KINDS))
-    return convert(table, KINDS[kind].Settings, f"assets.{name}")
+    return convert(table | {"kind": kind}, KINDS[kind].Settings, f"assets.{name}")

@@ -72,6 +72,15 @@ def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
         raise NoAnswer("the agent does not answer", "restart it") from None
 
 
+def is_running(folder: Path) -> bool:
+    """Return whether an agent that this user may ask runs on the folder."""
+    try:
+        with _connect(folder, CALLER_TIMEOUT_S):
+            return True
+    except OSError:
+        return False
+
+
 @contextmanager
 def serve_requests(folder: Path, answer: Callable[[Request], object]) -> Iterator[threading.Thread]:
     """Answer requests in a thread. The caller must hold the folder: an old socket is replaced."""

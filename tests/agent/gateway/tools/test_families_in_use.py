@@ -12,7 +12,7 @@ from agent.gateway.config.setup import load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.runtime.feeds import read_feed
 from agent.gateway.tools.check import check_assets, check_device, read_all
-from agent.gateway.tools.snippet import format_config
+from agent.gateway.tools.proposal import format_config
 from drivers.scan import Scanner
 from tests.support.commands import flexcast
 from tests.support.families import FAMILIES, FamilyServer

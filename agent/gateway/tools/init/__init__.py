@@ -1,0 +1,1 @@
+"""Sets a site up for `flexcast init`: settings, questions, and the file that comes of them."""
