@@ -2,10 +2,10 @@
 
 import struct
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -21,6 +21,7 @@ from forecasting.pool.spread import shape_of
 
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
+MOST_WAITING = 32  # sites
 LARGEST_BYTES = 300 * MOST_SERIES
 # Half precision keeps three digits, which is ample for a correlation of errors.
 MEAN_AND_SD, LARGEST_HALF = struct.Struct("=2e"), float(np.finfo(np.float16).max)
@@ -30,23 +31,36 @@ MEAN_AND_SD, LARGEST_HALF = struct.Struct("=2e"), float(np.finfo(np.float16).max
 class _TrackedForecast:
     """A forecast that is followed to its end, so that errors of every lead time count."""
 
-    start_s: int
     steps: bytes  # each a MEAN_AND_SD
-    next_s: int = 0
-
-    def has_ended(self, time_s: float) -> bool:
-        return time_s >= self.start_s + HORIZON_STEPS * STEP_S
+    next_s: int  # the first quarter hour that is still to be compared
+    end_s: int
 
     def mean_and_sd(self, time_s: int) -> tuple[float, ...]:
-        step = (time_s - self.start_s) // STEP_S
+        step = HORIZON_STEPS - (self.end_s - time_s) // STEP_S
         return MEAN_AND_SD.unpack_from(self.steps, step * MEAN_AND_SD.size)
 
 
-@dataclass
+class _Waiting(NamedTuple):
+    start_s: int
+    values: Mapping[str, float | None]
+    steps: dict[str, Step]  # of its quarter hour, by series
+    to_track: dict[str, PackedOutlook]
+
+
 class CorrelationLearner:
-    correlations: dict[str, Correlation] = field(default_factory=dict)
-    _tracked: dict[str, dict[str, _TrackedForecast]] = field(default_factory=dict)  # by site
-    _open: dict[int, dict[str, Step]] = field(default_factory=dict)
+    """Compares measurements with forecasts in batches, because numpy is slow on one site's."""
+
+    def __init__(self) -> None:
+        self._correlations: dict[str, Correlation] = {}
+        self._tracked: dict[str, dict[str, _TrackedForecast]] = {}  # by site and series
+        self._open: dict[int, dict[str, Step]] = {}
+        self._waiting: dict[str, _Waiting] = {}  # by site
+
+    @property
+    def correlations(self) -> dict[str, Correlation]:
+        """What all measurements so far have shown, by series."""
+        self._learn_waiting()
+        return self._correlations
 
     def learn(
         self,
@@ -59,23 +73,33 @@ class CorrelationLearner:
         start_s = int(measurement.start.timestamp())
         if not measurement.final or start_s % STEP_S or not 0 <= now_s - start_s <= OPEN_S:
             return
+        if site in self._waiting or len(self._waiting) >= MOST_WAITING:
+            self._learn_waiting()
         if start_s not in self._open:
             self._open = {s: each for s, each in self._open.items() if now_s - s <= OPEN_S}
         steps, tracked = self._open.setdefault(start_s, {}), self._tracked.setdefault(site, {})
-        tracked |= _track(_next_to_track(measurement, tracked, outlooks, now_s))
-        for series, value in measurement.values.items():
-            if not (followed := tracked.get(series)) or followed.has_ended(start_s):
-                continue
-            has_room = series in self.correlations or len(self.correlations) < MOST_SERIES
-            if value is None or start_s < followed.next_s or not has_room:
-                continue
-            mean, sd = followed.mean_and_sd(start_s)
-            followed.next_s = start_s + STEP_S
-            correlation = self.correlations.setdefault(series, Correlation())
-            correlation.learn(steps.setdefault(series, Step()), value - mean, sd)
+        to_track = _next_to_track(measurement, tracked, outlooks, now_s)
+        self._waiting[site] = _Waiting(start_s, measurement.values, steps, to_track)
 
     def forget(self, site: str) -> None:
+        self._learn_waiting()
         self._tracked.pop(site, None)
+
+    def _learn_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, {}
+        new = _track([forecast for each in waiting.values() for forecast in each.to_track.values()])
+        for site, (start_s, values, steps, to_track) in waiting.items():
+            tracked = self._tracked[site]
+            tracked |= {series: next(new) for series in to_track}
+            for series, value in values.items():
+                followed = tracked.get(series)
+                if value is None or not followed or not followed.next_s <= start_s < followed.end_s:
+                    continue
+                if series in self._correlations or len(self._correlations) < MOST_SERIES:
+                    mean, sd = followed.mean_and_sd(start_s)
+                    followed.next_s = start_s + STEP_S
+                    correlation = self._correlations.setdefault(series, Correlation())
+                    correlation.learn(steps.setdefault(series, Step()), value - mean, sd)
 
 
 def _next_to_track(
@@ -87,23 +111,21 @@ def _next_to_track(
     """Return the newest forecasts of those measured series for which none is being followed."""
     start_s, found = measurement.start.timestamp(), {}
     for series in measurement.values:
-        if series not in tracked or tracked[series].has_ended(start_s):
+        if series not in tracked or tracked[series].end_s <= start_s:
             forecast = outlooks.get("forecast/" + series.replace(".", "/"))
             if forecast and forecast.is_usable(now_s) and forecast.quality != "prior":
                 found[sys.intern(series)] = forecast
     return found
 
 
-def _track(forecasts: Mapping[str, PackedOutlook]) -> dict[str, _TrackedForecast]:
-    if not forecasts:
-        return {}
-    rows = expand([each.curves for each in forecasts.values()])
+def _track(forecasts: Sequence[PackedOutlook]) -> Iterator[_TrackedForecast]:
+    """Yield the forecasts as they are followed. Nothing is computed until one is asked for."""
+    rows = expand([each.curves for each in forecasts])
     pairs = np.stack([rows[:, MEAN], shape_of(rows[:, MEAN], rows[:, QUANTILES]).sd], axis=-1)
     halves = pairs.clip(-LARGEST_HALF, LARGEST_HALF).astype(np.float16)
-    return {
-        series: _TrackedForecast(forecast.start_s, steps.tobytes(), forecast.start_s)
-        for (series, forecast), steps in zip(forecasts.items(), halves, strict=True)
-    }
+    for forecast, steps in zip(forecasts, halves, strict=True):
+        end_s = forecast.start_s + HORIZON_STEPS * STEP_S
+        yield _TrackedForecast(steps.tobytes(), forecast.start_s, end_s)
 
 
 class _Saved(msgspec.Struct):

@@ -62,7 +62,7 @@ class Service:
         self._own_id = f"flexcast_pool-{name}"  # No site's client id starts like this.
         self._subscriber = Subscriber(members)
         if isinstance(members, Sites):
-            members.learner.correlations = correlations.load(self._path)
+            members.learner.correlations.update(correlations.load(self._path))
 
     def once(self) -> Summary:
         """Return the sum of what is retained on the first broker that works."""

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import astuple
 from itertools import combinations
 
 import msgspec
@@ -55,8 +56,18 @@ class Sites(Members):
         super().__init__(names, durations_s, most_kw)
         self.learner = CorrelationLearner()
         self._voted: tuple[int, set[str]] = -1, set()  # `changes` at the last vote, and its result
+        self._summed: tuple[object, Totals] | None = None
 
     def totals(self, now_s: float) -> Totals:
+        """Return the sums. Between two rounds they seldom change, so the last ones are kept."""
+        usable = sum(1 for member in self.by_name.values() for _ in member.current(now_s))
+        learnt = [astuple(each) for each in self.learner.correlations.values()]
+        version = self.changes, now_s // STEP_S, usable, learnt
+        if self._summed is None or self._summed[0] != version:
+            self._summed = version, self._sum(now_s)
+        return self._summed[1]
+
+    def _sum(self, now_s: float) -> Totals:
         forecasts: dict[str, list[PackedOutlook]] = defaultdict(list)
         totals = Totals(self._durations_s)
         for member in self.by_name.values():

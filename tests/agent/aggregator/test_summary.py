@@ -13,6 +13,7 @@ from agent.aggregator.pools import Pools
 from agent.aggregator.sites import DURATIONS_S, Sites
 from agent.aggregator.summary import Concern, publications, summarise
 from agent.common.errors import UserError
+from forecasting.pool.correlation import Correlation
 from tests.support.pool import LOAD, OFFLINE, ONLINE, curve, encode_messages, forecast, offer, shift
 from tests.support.sites import MONDAY, stamp
 
@@ -130,6 +131,21 @@ def test_garbled_payloads_never_raise_or_give_a_sum_that_is_not_a_number():
         assert b"null" not in msgspec.json.encode([summary.forecast, summary.flexibility])
 
 
+def test_a_kept_sum_gives_way_to_news_an_expiry_a_new_step_and_a_new_correlation():
+    pool, short = Sites(), forecast(NOW, expires=stamp(NOW + 60))
+    summed({"a": {LOAD: forecast(NOW, np.arange(192.0))}, "b": {LOAD: short}}, pool)
+    assert pool.totals(NOW + 1) is pool.totals(NOW + 59)
+
+    def load(now_s, sites):
+        return summed(sites, pool, now_s).forecast["home.load_kw"]
+
+    assert load(NOW + 60, {}).mean[0] == 0
+    assert load(NOW + 900, {}).mean[0] == 1
+    assert load(NOW + 900, {"a": {LOAD: forecast(NOW + 900, 7)}}).mean[0] == 7
+    pool.learner.correlations["home.load_kw"] = Correlation(1, 2, 10**6)
+    assert load(NOW + 900, {}).correlation == 0.5
+
+
 def test_a_lagging_copy_does_not_replace_a_newer_forecast():
     pool = Sites()
     summed({"a": {LOAD: forecast(NOW, 2)}}, pool)
@@ -169,7 +185,7 @@ def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
                 pool.take(topic, payload, now_s + 900)
     correlations.save(tmp_path / "pool.json", pool.learner.correlations)
     restarted = Sites()
-    restarted.learner.correlations = correlations.load(tmp_path / "pool.json")
+    restarted.learner.correlations.update(correlations.load(tmp_path / "pool.json"))
     summary = summed(alike(100, {LOAD: forecast(NOW)}), restarted)
     load = summary.forecast["home.load_kw"]
     assert (load.correlation_basis, load.correlation) == ("learnt", pytest.approx(0.5, abs=0.08))
