@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agent.demo import habits
+from agent.demo import habits, weather
 from agent.demo.controllers import charge_from, follow_surplus, heating_curve, setpoint, thermostat
 from agent.demo.devices import NORMAL, Battery, Car, Conditions, House, Tank
 from drivers.device import Values
@@ -33,6 +33,12 @@ type = "int16"
 scale = 0.1
 missing = [0x8000]
 """
+BOILER_SETTINGS = f"""volume_l = {Tank.volume_l}
+heater_kw = {HEATER_KW}
+setpoint_c = {Tank.SETPOINT_C}
+max_c = {Tank.MAX_C}
+sensor_heights = {list(PROBE_HEIGHTS)}
+follows_signal = true"""
 ASSETS = f"""
 [assets.grid]
 kind = "grid"
@@ -41,17 +47,14 @@ device = "meter"
 [assets.boiler]
 kind = "boiler"
 device = "heater"
-volume_l = {Tank.volume_l}
-heater_kw = {HEATER_KW}
-setpoint_c = {Tank.SETPOINT_C}
-max_c = {Tank.MAX_C}
-sensor_heights = {list(PROBE_HEIGHTS)}
+{BOILER_SETTINGS}
 
 [assets.heat_pump]
 kind = "heat_pump"
 device = "pump"
 points.indoor_c = "room.indoor_c"
 max_kw = {PUMP_KW}
+follows_signal = true
 
 [assets.pv]
 kind = "pv"
@@ -64,10 +67,12 @@ device = "inverter"
 capacity_kwh = {Battery.capacity_kwh}
 max_kw = {BATTERY_KW}
 reserve_pct = {100 * Battery.floor:.0f}
+follows_signal = true
 
 [assets.car]
 kind = "ev"
 device = "wallbox"
+follows_signal = true
 """
 
 
@@ -76,11 +81,12 @@ class Home:
 
     def __init__(self, calendar: Calendar, load: Source, draw: Source) -> None:
         self._calendar, self._load, self._draw = calendar, load, draw
+        self._standard_offset_s = calendar.standard_time().offset_s(0)
         self.boiler = Tank(thermostat(setpoint(Tank.SETPOINT_C), below_k=6), HEATER_KW)
         self.heat_pump = House(heating_curve(setpoint(21, setback_k=1.5)), PUMP_KW)
         self.battery = Battery(follow_surplus, BATTERY_KW)
         self.car = Car(charge_from(0), WALLBOX_KW)
-        self.commands: dict[str, int] = {}
+        self.commands: dict[str, float] = {}
         self._import_kwh, self._export_kwh, self._yield_kwh = 8200.0, 0.0, 5000.0
         self._charged_kwh = 1500.0
 
@@ -90,11 +96,12 @@ class Home:
         moments = np.arange(local_s, local_s + length_s, SAMPLE_S).tolist()
         loads = [value for value in map(self._load, moments) if value is not None]
         draw_kw = sum(max(self._draw(moment) or 0.0, 0.0) for moment in moments) / len(moments)
-        sun, trip_kwh = habits.sunshine(local_s), habits.trip_kwh(local_s)
+        solar_s = time_s + self._standard_offset_s
+        sun, trip_kwh = weather.sunshine(solar_s + length_s / 2), habits.trip_kwh(local_s)
         self.car.plugged = not trip_kwh
         if trip_kwh:  # The last step of a trip leaves the time of the car's arrival.
             self.car.arrived_s, self.car.wanted_kwh = local_s + length_s, trip_kwh
-        now = Conditions(local_s, hours, habits.outdoor_c(local_s), draw_kw=draw_kw)
+        now = Conditions(local_s, hours, weather.outdoor_c(solar_s), draw_kw=draw_kw)
         cop, heater_c = float(self.heat_pump.cop(now.outdoor_c)), float(self.boiler.sensed_c)
         shown: dict[str, Values] = {  # Counters, temperatures and levels are read before the step.
             "meter": {"import_kwh": self._import_kwh, "export_kwh": self._export_kwh},
