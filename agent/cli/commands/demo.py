@@ -22,9 +22,10 @@ from agent.common.contract.site import topic
 from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
-from agent.common.terminal import say
+from agent.common.terminal import printable, say
 from agent.demo import habits, processes
 from agent.demo.recording import Recording
+from agent.demo.samples import make_samples, write_sample
 from agent.demo.site import SITE, DemoSite, serve_site, split_login
 from agent.gateway.config.place import find_zone
 from agent.gateway.pipeline.pipeline import Pipeline
@@ -45,6 +46,9 @@ ARRIVAL_TIMEOUT_S = 60.0
     "--broker", metavar="URL", help="Publish to your broker: mqtt://[user:password@]host:port"
 )
 @click.option("--live", is_flag=True, help="Keep running until Ctrl-C.")
+@click.option(
+    "--samples", type=FILE, metavar="DIR", help="Only write the files that the examples read."
+)
 @json_option
 def command(
     load: Path | None,
@@ -53,12 +57,18 @@ def command(
     hints: Hints,
     broker: str | None,
     live: bool,
+    samples: Path | None,
     as_json: bool,
 ) -> None:
     """Run the real agent on a simulated home, and show its messages.
 
     The home's zone is --timezone, else the files' own, else Europe/Vienna.
     """
+    if samples:
+        if load or draws or broker or live:
+            raise click.UsageError("--samples only writes files, and goes with --timezone alone")
+        _write_samples(samples, Calendar(hints.zone or find_zone(DEFAULT_ZONE)), as_json=as_json)
+        return
     stopping = stop_on_signal()
     if broker:  # Check it now, or a mistake would be blamed on the demo's configuration file.
         build_brokers(MqttSettings(split_login(broker)[0]), Path())
@@ -104,6 +114,19 @@ def command(
         session = stack.enter_context(closing(Session(site.setup.brokers[0], subscriber)))
         say("Starting the agent. In its charts, bars are means and shading is the 95% quantile.")
         _listen(site, session, receive, stopping, live=live)
+
+
+def _write_samples(folder: Path, calendar: Calendar, *, as_json: bool) -> None:
+    is_new = {each: write_sample(folder, each) for each in make_samples(calendar, time.time())}
+    if as_json:
+        written = [str(folder / each.name) for each in is_new if is_new[each]]
+        kept = [str(folder / each.name) for each in is_new if not is_new[each]]
+        print_json({"written": written, "kept": kept})
+        return
+    click.echo(printable(f"Samples of a simulated home, in {folder}:"))
+    for sample in is_new:
+        about = sample.about if is_new[sample] else "is there already, and is left as it is"
+        click.echo(f"  {sample.name:15}{about}")
 
 
 def _zone_of(recording: Recording) -> str:
