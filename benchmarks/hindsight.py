@@ -172,7 +172,6 @@ class TankTrial(Trial):
         busy = np.exp(0.2 * sharing * slow_noise(shared, days, 24))
         if draw_kwh is None:
             draw_kwh = busy * habits.draws_kwh(random, shared, sharing, days) * volume_l / 200
-        # The tank has no `mixing_layers`, since with them it would not conserve energy.
         self.device = tank = Tank(
             thermostat(setpoint(Tank.SETPOINT_C), random.uniform(4, 8)),
             heater_kw,

@@ -59,7 +59,7 @@ class Tank(Device):
 
     volume_l: int = 200
     layers: int = 16
-    mixing_layers: int = 0  # Moving water mixes this far each way, and loses a little heat.
+    mixing_layers: int = 0  # Moving water mixes this far each way.
     loss_w_per_k: float = 1.45
     cold_c: float = 11
     cop: Callable[[Number], Number] | None = None  # It depends on the lower half's temperature.
@@ -69,8 +69,10 @@ class Tank(Device):
     def __post_init__(self) -> None:
         self.water_c: Number = np.full(self.layers, float(self.SETPOINT_C))
         self._layer_kwh_per_k = self.volume_l * WATER_KWH_PER_LITRE_K / self.layers
-        reach = np.arange(-self.mixing_layers, self.mixing_layers + 1)
-        self._neighbours = np.clip(np.arange(self.layers) + reach[:, None], 0, self.layers - 1)
+        own = np.arange(self.layers)
+        near = own + np.arange(-self.mixing_layers, self.mixing_layers + 1)[:, None]
+        # A layer keeps the share that it has no neighbour to swap with, so no heat is lost.
+        self._neighbours = np.where((near >= 0) & (near < self.layers), near, own)
 
     @property
     def sensed_c(self) -> Number:

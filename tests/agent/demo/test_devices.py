@@ -1,11 +1,13 @@
 """The simulated devices conserve energy, obey commands, and take any controller."""
 
 from copy import copy
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
-from agent.demo import habits
+from agent.demo import habits, weather
 from agent.demo.controllers import follow_surplus
 from agent.demo.devices import INCREASE, NORMAL, REDUCE, WATER_KWH_PER_LITRE_K, Conditions, Tank
 from agent.demo.home import Home
@@ -23,10 +25,10 @@ def run(home, start_h, end_h):
     return [home.step(time_s, TICK_S) for time_s in times]
 
 
-@pytest.mark.parametrize("layers", [16, 200])
-def test_a_tank_holds_what_was_heated_less_what_was_drawn(layers):
-    tank, random = Tank(follow_surplus, 3, loss_w_per_k=0, layers=layers), np.random.default_rng(0)
-    balance_kwh = 0.0
+@pytest.mark.parametrize(("layers", "mixing_layers"), [(16, 0), (200, 0), (200, 2)])
+def test_a_tank_holds_what_was_heated_less_what_was_drawn(layers, mixing_layers):
+    tank = Tank(follow_surplus, 3, loss_w_per_k=0, layers=layers, mixing_layers=mixing_layers)
+    random, balance_kwh = np.random.default_rng(0), 0.0
     for _ in range(200):
         draw_kw, surplus_kw = random.choice([0, 0, 0, 5]), random.uniform(-1, 4)
         power_kw = tank.step(Conditions(0, TICK_H, draw_kw=draw_kw, surplus_kw=surplus_kw))
@@ -75,3 +77,31 @@ def test_alternatives_that_run_at_once_equal_those_that_run_alone():
         for each, command in zip([together, *alone], [commands, *commands], strict=True):
             each.step(now, command)
     assert pytest.approx(np.array([each.water_c for each in alone])) == together.water_c.T
+
+
+@pytest.mark.parametrize(
+    ("month", "pv_kwh", "light_hours", "heating_kwh"),
+    [
+        (12, (6, 14), (7, 16), (14, 30)),
+        (4, (30, 48), (5, 20), (2, 12)),
+        (7, (36, 52), (5, 21), (0, 1)),
+    ],
+)
+def test_a_day_of_sun_and_heating_fits_its_month_in_vienna(month, pv_kwh, light_hours, heating_kwh):
+    zone = ZoneInfo("Europe/Vienna")
+    home = Home(Calendar(zone), lambda _: 0.3, lambda _: 0.0)
+    start_s, days = int(datetime(2027, month, 8, tzinfo=zone).timestamp()), 14
+    shown = [home.step(start_s + 900 * step, 900) for step in range(96 * days)]
+    pv_kw = np.reshape([each["inverter"]["pv_power_kw"] for each in shown], (days, 24, 4))
+    lit = np.flatnonzero(pv_kw.any(axis=(0, 2)))
+    assert light_hours[0] <= lit[0] <= light_hours[0] + 1
+    assert light_hours[1] - 1 <= lit[-1] <= light_hours[1]
+    assert pv_kwh[0] < pv_kw.sum() / 4 / days < pv_kwh[1]
+    pump_kwh = sum(each["pump"]["power_kw"] for each in shown) / 4 / days
+    assert heating_kwh[0] < pump_kwh < heating_kwh[1]
+    assert all(18 < each["room"]["indoor_c"] < 28 for each in shown)
+
+
+def test_the_weather_has_no_leap_at_midnight_or_new_year():
+    hours = [weather.outdoor_c(MONDAY + HOUR_S * hour) for hour in range(-240, 240)]
+    assert np.abs(np.diff(hours)).max() < 1.5
