@@ -5,9 +5,12 @@ from pathlib import Path
 
 import click
 
-from agent.cli.common import config_option, json_option, print_json
-from agent.gateway.config.file import read_config
+from agent.cli.common import FILE, config_option, json_option, print_json
+from agent.common.errors import UserError
+from agent.common.terminal import say
+from agent.gateway.config.file import ConfigFile, read_config
 from agent.gateway.config.place import find_zone
+from agent.gateway.control.report import Report
 from agent.gateway.tools.status import current_report
 
 EXIT_CODES = {"online": 0, "degraded": 1, "offline": 2}
@@ -17,13 +20,18 @@ WATCH_EVERY_S = 2.0
 @click.command("status")
 @config_option
 @click.option("--watch", is_flag=True, help="Refresh until Ctrl-C.")
+@click.option(
+    "--report", "page_path", type=FILE, metavar="FILE", help="Also write an HTML page of the week."
+)
 @json_option
-def command(config_path: Path, watch: bool, as_json: bool) -> int:
+def command(config_path: Path, watch: bool, page_path: Path | None, as_json: bool) -> int:
     """Show how the agent is, and what to do about each problem.
 
     Exits with 0 if it is healthy, 1 if degraded, 2 if it is not running.
     """
     config = read_config(config_path)
+    if page_path and page_path.suffix.lower() not in (".html", ".htm") and page_path.is_file():
+        raise UserError(f"--report would overwrite {page_path}", "name a file such as week.html")
     while True:
         report = current_report(config)
         if as_json:
@@ -32,6 +40,22 @@ def command(config_path: Path, watch: bool, as_json: bool) -> int:
             from agent.cli.status_view import show
 
             show(report, find_zone(report.timezone), time.time(), clear=watch)
+        if page_path:
+            _write_page(page_path, config, report)
+            page_path = None
         if not watch:
             return EXIT_CODES[report.state]
         time.sleep(WATCH_EVERY_S)
+
+
+def _write_page(path: Path, config: ConfigFile, report: Report) -> None:
+    from agent.gateway.tools.page.gather import gather
+    from agent.gateway.tools.page.sections import status_page
+
+    page = status_page(gather(config, report))
+    try:
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        cause = f"cannot write {path}: {error.strerror}"
+        raise UserError(cause, "choose another --report") from None
+    say(f"Wrote {path}")

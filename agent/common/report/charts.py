@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
 from agent.common.report.markup import Html, join, tag
 from forecasting.core.arrays import Floats, known_mean
 from forecasting.core.calendar import EPOCH
+from forecasting.core.time import HOUR_S, STEP_S
 
 SIZE = 1000  # the drawing's width and height
 MOST_POINTS, MOST_TICKS = 800, 5
@@ -138,6 +139,18 @@ def hours_axis(hours: float) -> Axis:
     every = next((n for n in SPACINGS_H if hours / n <= MOST_LABELS), SPACINGS_H[-1])
     marks = range(0, int(hours) + 1, every)
     return Axis(0, hours, [(n, f"{n} h" if every < 24 else f"{n // 24} d") for n in marks])
+
+
+def time_axis(start_s: float, end_s: float, zone: tzinfo) -> Axis:
+    """Return an axis for up to a week of Unix times, with weekdays at the local midnights."""
+    hours = (end_s - start_s) / HOUR_S
+    every = 6 if hours <= 30 else 12 if hours <= 72 else 24
+    marks = []
+    for time_s in range(int(-(-start_s // STEP_S)) * STEP_S, int(end_s) + 1, STEP_S):
+        local = datetime.fromtimestamp(time_s, zone)
+        if local.minute == local.hour % every == 0:
+            marks.append((time_s, f"{local:%H:%M}" if local.hour else f"{local:%a}"))
+    return Axis(start_s, end_s, marks)
 
 
 def dates_axis(first: float, end: float) -> Axis:

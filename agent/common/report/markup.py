@@ -94,4 +94,5 @@ def table(content: Table) -> Html:
     parts = tag("thead", header) if content.header else "", tag("tbody", *rows)
     grid = tag("table.figures" if content.header else "table.facts", *parts)
     note = tag("p.note", content.note) if content.note else ""
-    return tag("div.table", tag("h3", content.title), tag("div.scroll", grid), note)
+    title = tag("h3", content.title) if content.title else ""
+    return tag("div.table", title, tag("div.scroll", grid), note)

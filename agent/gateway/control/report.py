@@ -13,6 +13,7 @@ from agent.common.contract.site import (
     Forecast,
     Message,
     OfferScores,
+    Problem,
     Quality,
     ReleaseReason,
     Score,
@@ -110,12 +111,18 @@ class Report(Status):
     history: list[Episode] = msgspec.field(default_factory=list)
     local_broker: BrokerReport | None = None
     opted_out: dict[str, datetime] = msgspec.field(default_factory=dict)
+    notes: list[Problem] = msgspec.field(default_factory=list)  # `status` adds these.
+
+
+def subject_of(topic: str) -> str:
+    """Return the series of a forecast's topic, or the asset of an offer's."""
+    return ".".join(topic.split("/")[4:])
 
 
 def add_outlook(report: Report, outlook: list[Message]) -> Report:
     forecasts, windows = {}, {}
     for message in outlook:
-        payload, name = message.payload, ".".join(message.topic.split("/")[4:])
+        payload, name = message.payload, subject_of(message.topic)
         if isinstance(payload, Forecast):
             forecasts[name] = ForecastReport(
                 payload.start, payload.quality, payload.unit, payload.mean

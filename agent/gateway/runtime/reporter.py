@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from agent.common import clock
-from agent.common.contract.site import Message, Problem, moment
+from agent.common.contract.site import Forecast, Message, Problem, moment
 from agent.common.data_folder import free_mb
 from agent.gateway.control.report import (
     ControllerReport,
@@ -16,11 +16,13 @@ from agent.gateway.control.report import (
     Report,
     add_outlook,
     read_report,
+    subject_of,
     write_report,
 )
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.rate_limit import RateLimit
-from forecasting.core.time import HOUR_S, STEP_S
+from agent.gateway.store.past_forecasts import keep_first
+from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
 UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
 WRITES_AN_HOUR = 20
@@ -46,6 +48,14 @@ class Reporter:
             asset: ControllerReport(mode.name, mode.description, round(float(mode.certainty), 2))
             for asset, mode in pipeline.control_modes().items()
         }
+        forecasts = {
+            subject_of(each.topic): each.payload
+            for each in outlook
+            if isinstance(each.payload, Forecast) and each.payload.unit == "kW"
+        }
+        start_s = next(iter(forecasts.values())).start.timestamp()
+        day = int(start_s + pipeline.site.calendar.offset_s(start_s)) // DAY_S
+        keep_first(self._folder, day, forecasts)
         report = add_outlook(self.report, outlook)
         self.report = replace(report, learnt=pipeline.learnt(), controllers=controllers)
         self._written = None
