@@ -22,11 +22,11 @@ from agent.gateway.control.report import (
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.rate_limit import RateLimit
 from agent.gateway.store.past_forecasts import keep_first
-from forecasting.core.time import DAY_S, HOUR_S, STEP_S
+from forecasting.core.time import DAY_S, HOUR_S
 
 UNCLEAN = Problem("agent", "it started after a power cut, a kill or a crash", "")
 WRITES_AN_HOUR = 20
-WRITE_EVERY_S = STEP_S + 60  # A new outlook usually causes a write sooner.
+WRITE_EVERY_S = HOUR_S  # The file is read only after the agent has ended.
 MOST_EPISODES = 20
 
 log = logging.getLogger("flexcast")
@@ -58,7 +58,6 @@ class Reporter:
         keep_first(self._folder, day, forecasts)
         report = add_outlook(self.report, outlook)
         self.report = replace(report, learnt=pipeline.learnt(), controllers=controllers)
-        self._written = None
 
     def update(self, now: float, wall_s: float, problems: list[Problem], **parts: object) -> None:
         before = self.report
@@ -111,7 +110,9 @@ def _essentials(report: Report) -> object:
     """Return the parts whose change is worth a write to the SD card. A lost frame is not."""
     answered = [device.last_reply is not None for device in report.devices.values()]
     brokers = [each and each.state for each in (report.broker, report.local_broker)]
-    return report.problems, answered, brokers, report.opted_out
+    qualities = [forecast.quality for forecast in report.forecasts.values()]
+    activations = [(each.id, each.state) for each in report.activations]
+    return report.problems, answered, brokers, report.opted_out, qualities, activations
 
 
 def _log_changes(before: list[Problem], after: list[Problem]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from agent.gateway.pipeline.activation.baselines import LATEST
 from agent.gateway.pipeline.parts import encode
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.store.database import Store
@@ -20,17 +21,11 @@ SHARED_ROWS = {
         *("open quarters", "latest readings", " counter", " track", " state", " recent energy"),
     ),
     "parts of each quarter": (
-        *("revisions", " scores", " watch", " trail", " tank", " thermostat"),
-        *(
-            " building",
-            " compressor",
-            " indoors",
-            " seen",
-            " recent trace",
-            " evidence",
-            "previews",
-        ),
+        *("revisions", " scores", " watch", " trail", " tank", " thermostat", " building"),
+        *(" compressor", " indoors", " seen", " recent trace", " evidence", "previews"),
+        *(" today", " bands", " idle"),
     ),
+    **{f"baselines in slot {slot}": (f" baselines {slot}",) for slot in range(LATEST)},
 }
 # Release 0.1.0 saved many parts in each of these rows, all of version 1.
 RELEASED_ROWS = (

@@ -20,6 +20,7 @@ from forecasting.core.time import DAY_S, STEP_S
 KEPT_QUARTERS = 3 * 366 * DAY_S // STEP_S
 PIECE_S = 30 * DAY_S  # A reader blocks the agent's writes, so it reads this much at a time.
 PAGE_BYTES = 2048  # A save changes little of each page, but the journal copies all of it.
+LEAST_SPARE_BYTES = 96  # A saved state may grow by this much in its row.
 CACHE_KIB = 256
 LOCK_TIMEOUT_S = 2.0
 # A garbled schema can make SQLite's own message undecodable.
@@ -229,8 +230,19 @@ class Store:
                 self._db.execute(
                     """INSERT INTO states VALUES (?, ?, ?) ON CONFLICT (name)
                        DO UPDATE SET version = excluded.version, json = excluded.json""",
-                    [name, saved[0], zlib.compress(saved[1])],
+                    [name, saved[0], self._padded(name, zlib.compress(saved[1]))],
                 )
+
+    def _padded(self, name: str, packed: bytes) -> bytes:
+        """Return a packed state, filled up to its row's present size if that is near enough.
+
+        SQLite overwrites a row of unchanged size in place. Any other size makes it rearrange the
+        pages around the row too. zlib ignores what follows its stream.
+        """
+        query = "SELECT max(length(json)) FROM states WHERE name = ?"
+        size, spare = self._number(query, name) or 0, max(len(packed) // 16, LEAST_SPARE_BYTES)
+        fits = len(packed) <= size <= len(packed) + 2 * spare
+        return packed.ljust(size if fits else len(packed) + spare, b"\0")
 
     def _prune(self, table: str, most_quarters: int) -> None:
         self._db.execute(

@@ -159,7 +159,7 @@ def test_an_acknowledged_offer_rewrites_no_other_recent_baseline():
         before = dict(rows_of(pipeline))
         baselines.add(Baseline(END_S + 900 * number, np.ones(192), [], "good"), ())
         changed = {row for row, _ in dict(rows_of(pipeline)).items() - before.items()}
-        assert changed - {"part pump baselines"} == {f"part pump baselines {number % 10}"}
+        assert changed - {"part pump baselines"} == {f"baselines in slot {number % 10}"}
 
 
 @pytest.mark.parametrize(

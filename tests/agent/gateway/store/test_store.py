@@ -1,3 +1,5 @@
+import json
+import sqlite3
 from contextlib import closing
 
 import numpy as np
@@ -107,3 +109,14 @@ def test_a_state_that_does_not_fit_is_learnt_again(tmp_path):
         store.save((), {"intake": ("1", b'{"odd": 1}')})
     with closing(Persistence(tmp_path, site(tmp_path, GRID), MONDAY + 9000)) as persistence:
         assert persistence.pipeline.models["grid.power_kw"].history_days > 0
+
+
+def test_a_state_that_changes_a_little_keeps_the_size_of_its_row(tmp_path):
+    sizes = []
+    with closing(Store(tmp_path)) as store, closing(sqlite3.connect(store.path)) as db:
+        for count in (1000, 1010, 990, 2000, 10):
+            state = {"squares": [number**2 for number in range(count)]}
+            store.save((), {"part": ("1", json.dumps(state).encode())})
+            assert store.state("part", "1") == state
+            sizes += db.execute("SELECT length(json) FROM states").fetchone()
+    assert sizes[4] < sizes[0] == sizes[1] == sizes[2] < sizes[3]
