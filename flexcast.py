@@ -1,8 +1,11 @@
-"""Starts the `flexcast` command. It runs before anything else is imported."""
+"""The `flexcast` command. It runs before anything else is imported."""
 
 import os
 import sys
 from pathlib import Path
+
+# The agent's libraries import these, but use them only for what the agent hardly ever does.
+RARELY_USED = ("click", "pickle", "tokenize")
 
 
 def main() -> None:
@@ -22,9 +25,32 @@ def main() -> None:
     # The matrices are tiny: a pool of BLAS threads would only cost memory and time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-    from agent.cli import cli
+    match sys.argv[1:]:
+        case ["run", "--config", config]:
+            _run_agent(Path(config))
+        case _:
+            from agent.cli import cli
 
-    cli(prog_name="flexcast")
+            cli(prog_name="flexcast")
+
+
+def _run_agent(config: Path) -> None:
+    """Do what `flexcast run` does, but without the parser, which would hold 2 MiB for years."""
+    from agent.common.errors import UserError
+    from drivers.deferred import defer
+
+    for name in RARELY_USED:
+        defer(name)
+    try:
+        from agent.gateway.runtime.service import serve
+
+        serve(config)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except UserError as fault:
+        from agent.cli import report_fault
+
+        sys.exit(report_fault(fault))
 
 
 if __name__ == "__main__":

@@ -150,6 +150,7 @@ def main() -> None:
     parser.add_argument("--sparse", action="store_true", help="forecast daily; shows memory only")
     parser.add_argument("--two-brokers", action="store_true", help="add the household's own")
     parser.add_argument("--tls", action="store_true", help="to the first broker; needs Mosquitto")
+    parser.add_argument("--holidays", metavar="REGION", help="such as AT-4")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:  # /tmp may not be on a disk
         folder, port = Path(name), free_port()
@@ -165,6 +166,8 @@ def main() -> None:
             if options.tls:
                 secure = f'"mqtts://127.0.0.1:{tls_port}"\nca_file = "tls.crt"'
                 text = text.replace(f'"{url}"', secure)
+            if options.holidays:
+                text = text.replace("[site]\n", f'[site]\nholidays = "{options.holidays}"\n')
             demo.config.write_text(re.sub(r"(?m)^port = \d+$", r"\g<0>\nperiod_s = 5", text))
             assets = ", ".join(demo.setup.site.assets)
             print(f"Python {platform.python_version()}, {platform.machine()}: {assets}")

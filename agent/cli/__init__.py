@@ -17,6 +17,12 @@ _MODULES = sorted(Path(__file__).with_name("commands").glob("[a-z]*.py"))
 COMMANDS = {path.stem.rstrip("_"): f"agent.cli.commands.{path.stem}" for path in _MODULES}
 
 
+def report_fault(fault: UserError) -> int:
+    """Say in one line what went wrong, and return the exit code for it."""
+    say(f"flexcast: {fault}")
+    return EXIT_SETTINGS if isinstance(fault, ConfigError) else 1
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -42,8 +48,7 @@ class _Commands(click.Group):
             say(f"flexcast: {error.format_message().rstrip('.')}; see {command} --help")
             code = EXIT_USAGE
         except UserError as fault:
-            say(f"flexcast: {fault}")
-            code = EXIT_SETTINGS if isinstance(fault, ConfigError) else 1
+            code = report_fault(fault)
         except click.Abort:
             code = 130
         except BrokenPipeError:

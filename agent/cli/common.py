@@ -1,8 +1,6 @@
 """Defines the options and the output that several commands share."""
 
 import re
-import signal
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -45,11 +43,3 @@ def duration_option(name: str, default: str, about: str) -> Callable[..., Any]:
 
 def print_json(value: Any) -> None:
     click.echo(msgspec.json.encode(value))
-
-
-def stop_on_signal() -> threading.Event:
-    stopping = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
-            signal.signal(number, lambda *_: stopping.set())
-    return stopping

@@ -1,6 +1,8 @@
-"""Writes notes and progress to standard error, which keeps standard output for results."""
+"""Writes notes and progress to standard error, and takes the signals that stop a command."""
 
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -64,3 +66,11 @@ def after_command(action: Callable[[], None]) -> None:
 
     if context := click.get_current_context(silent=True):
         context.with_resource(on_success())
+
+
+def stop_on_signal() -> threading.Event:
+    stopping = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
+            signal.signal(number, lambda *_: stopping.set())
+    return stopping

@@ -70,6 +70,9 @@ def boiler_offer(
 
     # The last day is repeated, as a pause may be felt a day after its end.
     pauses = longest_pauses(state, course, steps, repeated_steps=STEPS_PER_DAY)
+    errors_k = LIMIT_TOLERANCE_K * (2 * stratified_uniform(len(weights)) - 1)
+    boosts = longest_boosts(state, course, heater.boost_supply, steps, errors_k)
+    del parts, course, measures  # What follows is the peak of the agent's memory.
     supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)
     boldest = BOLDEST_IN_SPELLS if heater.has_hotter_spells else 0
     level, hold = levels.reduce, levels.reduce.hold
@@ -78,15 +81,16 @@ def boiler_offer(
     if reduce.hold_spread_s is not None:  # The audit must judge only what can be chosen.
         reduce.hold_spread_s[:boldest] = reduce.hold_spread_s[boldest]
 
-    errors_k = LIMIT_TOLERANCE_K * (2 * stratified_uniform(len(weights)) - 1)
-    boosts = longest_boosts(state, course, heater.boost_supply, steps, errors_k)
     free_kw = tank.heater_kw * heater.boost_supply - (rival.centred_paths() if rival else 0)
-    spare_kw = np.maximum(np.repeat(free_kw, TICKS_PER_STEP, axis=1) - power_kw, 0)
+    spare_kw = np.repeat(free_kw, TICKS_PER_STEP, axis=1)
+    np.maximum(np.subtract(spare_kw, power_kw, out=spare_kw), 0, out=spare_kw)
+    del pauses, free_kw
     # Made-up days guard a pause against cold water. A boost can harm nobody, so it rests on the
     # home's own days alone once those are the majority.
     own = weights * (draw.path_weights > 0)
     own = own / own.sum() if own.sum() > 0.5 else weights
     increase = shift(levels.increase, boosts, spare_kw, baseline_kw, own)
+    del spare_kw
 
     planned, more_kw = Forecast.of_paths(by_step_kw, weights), np.zeros(reach)
     if usual is not None:

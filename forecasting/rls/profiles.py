@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from forecasting.core.arrays import Floats, Ints
 from forecasting.core.calendar import SATURDAY
@@ -96,13 +97,13 @@ def decay(length: int, rate: float) -> Floats:
 
 def smooth(profiles: Floats, hours: float) -> Floats:
     """Return profiles smoothed around the clock, as use at 07:00 says something about 07:15."""
-    return profiles if hours == 0 else profiles @ _kernel(profiles.shape[-1], hours)
+    return profiles if hours == 0 else profiles @ _kernel(profiles.shape[-1], hours).copy()
 
 
 @lru_cache(maxsize=16)
 def _kernel(per_day: int, hours: float) -> Floats:
+    """Return slots x slots of weights. Each row is the one before, turned, so they share memory."""
     slots: Ints = np.arange(per_day)
-    apart = np.abs(slots[:, None] - slots)
-    widths = np.minimum(apart, per_day - apart) * 24 / per_day / hours
-    kernel = np.exp(-0.5 * np.minimum(widths, 4) ** 2) * (widths < 4)
-    return np.asarray(kernel / kernel.sum(axis=0))
+    widths = np.minimum(slots, per_day - slots) * 24 / per_day / hours
+    row = np.exp(-0.5 * np.minimum(widths, 4) ** 2) * (widths < 4)
+    return sliding_window_view(np.tile(row / row.sum(), 2), per_day)[:0:-1]

@@ -38,3 +38,18 @@ print(*sys.modules)"""
 )
 def test_a_deferred_module_works_however_it_is_reached(code, expected):
     assert output(code) == [expected]
+
+
+def test_the_service_runs_without_the_parser_and_with_its_holidays(tmp_path):
+    config = tmp_path / "site.toml"
+    site = '[site]\nid = "home"\ntimezone = "Europe/Vienna"\nholidays = "AT-4"\n'
+    device = '[devices.meter]\nprofile = "eastron-sdm630"\nhost = "127.0.0.1"\n'
+    config.write_text(site + device + '[assets.grid]\nkind = "grid"\ndevice = "meter"\n')
+    code = """import sys, flexcast
+from agent.gateway.runtime import agent
+agent.run = lambda setup, *_: print(setup.site.calendar.describe(20089)[0], *sys.modules)
+flexcast.main()"""
+    command = [sys.executable, "-c", code, "run", "--config", config]
+    loaded = subprocess.check_output(command, text=True).split()
+    assert loaded[0] == "6"  # New Year's Day counts as a Sunday.
+    assert not {"click.core", "dateutil.tz.tz", "tempfile"} & set(loaded)

@@ -14,7 +14,7 @@ import msgspec
 
 from agent.analyst.files.series import say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
-from agent.cli.common import FILE, json_option, print_json, stop_on_signal
+from agent.cli.common import FILE, json_option, print_json
 from agent.cli.demo_view import show_message
 from agent.cli.file_options import file_options
 from agent.cli.screen import Screen
@@ -22,7 +22,7 @@ from agent.common.contract.site import topic
 from agent.common.errors import UserError
 from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
-from agent.common.terminal import printable, say
+from agent.common.terminal import printable, say, stop_on_signal
 from agent.demo import habits, processes
 from agent.demo.recording import Recording
 from agent.demo.samples import make_samples, write_sample

@@ -15,11 +15,11 @@ from agent.aggregator.pools import Pools
 from agent.aggregator.service import Service
 from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
 from agent.aggregator.summary import Summary
-from agent.cli.common import FILE, duration_s, json_option, print_json, stop_on_signal
+from agent.cli.common import FILE, duration_s, json_option, print_json
 from agent.cli.pool_options import broker_options, zone_or_local
 from agent.common.contract.names import check_name
 from agent.common.mqtt.settings import MqttSettings, build_brokers
-from agent.common.terminal import say
+from agent.common.terminal import say, stop_on_signal
 from agent.gateway.config.place import find_calendar
 from forecasting.core.time import DAY_S, STEP_S
 

@@ -8,13 +8,14 @@ import click
 
 from agent.aggregator.orders.requests import IGNORED
 from agent.aggregator.orders.trader import follow_order
-from agent.cli.common import duration_s, json_option, print_json, stop_on_signal
+from agent.cli.common import duration_s, json_option, print_json
 from agent.cli.pool_options import broker_options, zone_or_local
 from agent.common import clock
 from agent.common.contract.names import check_name
 from agent.common.contract.pool import MOST_ORDER_KW, BaselineMethod, Order, OrderCancellation
 from agent.common.contract.site import Direction, moment
 from agent.common.mqtt.settings import MqttSettings, build_brokers
+from agent.common.terminal import stop_on_signal
 from forecasting.core.time import DAY_S, STEP_S
 
 POWER = click.FloatRange(0, MOST_ORDER_KW, min_open=True)

@@ -1,34 +1,15 @@
-"""`flexcast run` starts the agent."""
+"""`flexcast run` starts the agent. With `--config`, `flexcast.py` does so without the parser."""
 
-import logging
-import sys
 from pathlib import Path
 
 import click
 
-from agent.cli.common import config_option, stop_on_signal
-from agent.common.terminal import printable
-from agent.gateway.config.file import read_config
-from agent.gateway.config.setup import load_setup, load_weather
-from agent.gateway.runtime.agent import run
-
-
-class _OneLine(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return printable(super().format(record))
+from agent.cli.common import config_option
+from agent.gateway.runtime.service import serve
 
 
 @click.command("run")
 @config_option
 def command(config_path: Path) -> None:
     """Run the agent until it is stopped."""
-    stopping = stop_on_signal()
-    if sys.version_info >= (3, 12):
-        logging.logAsyncioTasks = False  # Asking for the task would load asyncio.
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    log = logging.getLogger("flexcast")
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    config = read_config(config_path)
-    run(load_setup(config), load_weather(config), stopping)
+    serve(config_path)

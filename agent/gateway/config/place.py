@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from agent.common.errors import ConfigError
+from drivers.deferred import defer
 from drivers.settings import suggest
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ def _find_holidays(region: str | None) -> tuple[Container[date], Container[date]
     """Return the public holidays, and the school holidays if the library knows them."""
     if not region:
         return (), ()
+    # The library imports these, which take a megabyte, but needs them for few countries if any.
+    defer("importlib.resources")
+    defer("dateutil.tz")
     import holidays
 
     country, _, subdivision = region.upper().partition("-")
