@@ -9,7 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.series import ColumnRequest, Reading, read_series, say_how_read
+from agent.analyst.files.series import (
+    ColumnRequest,
+    Reading,
+    check_first_is_power,
+    read_series,
+    say_how_read,
+)
 from agent.analyst.files.sheet import Hints, load_sheet
 from agent.common.errors import UserError
 from agent.common.terminal import after_command, say
@@ -35,9 +41,15 @@ class Columns:
 
 
 def load_columns(
-    file: Path, hints: Hints, column: str | None = None, others: Sequence[str] = ()
+    file: Path,
+    hints: Hints,
+    column: str | None = None,
+    others: Sequence[str] = (),
+    kind: Kind | None = None,
 ) -> Columns:
     sheet = load_sheet(file, hints, [column, *others] if column else ())
+    if column is None:
+        check_first_is_power(sheet, others, takes_plugged=kind == "ev")
     main = read_series(sheet, hints, ColumnRequest(column, takes_first=True))
     beside = [read_series(sheet, replace(hints, unit=None), ColumnRequest(name)) for name in others]
     if main.name in (each.name for each in beside):
@@ -55,7 +67,8 @@ def load_prices(file: Path, zone: tzinfo | None) -> Columns:
 
 def _columns(main: Reading, beside: list[Reading], zone: tzinfo | None) -> Columns:
     series = main.for_models()
-    after_command(lambda: say_how_read(main, series, zone))
+    notes = [*main.notes, *(note for each in beside for note in each.rows.notes)]
+    after_command(lambda: say_how_read(replace(main, notes=notes), series, zone))
     grid = series.start_s, series.step_s, len(series.values)
     others = {each.name.lower(): each.spans.resample(*grid) for each in beside}
     units = {each.name.lower(): _unit(each) for each in beside}
@@ -112,7 +125,7 @@ def load_task(
     against: tuple[str, ...] = (),
 ) -> Task:
     others = {name.lower(): name for name in (*known, *against)}
-    read = load_columns(file, hints, column, tuple(others.values()))
+    read = load_columns(file, hints, column, tuple(others.values()), kind)
     column, series = read.name, read.series
     if len(read.others) < len(others):
         raise UserError(f"two of {', '.join(others.values())} are one column", "spell it one way")

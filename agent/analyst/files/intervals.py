@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from agent.analyst.files import words
-from agent.analyst.files.sheet import Column, Hints, Sheet
+from agent.analyst.files.column import Column
+from agent.analyst.files.sheet import Hints, Sheet
 from agent.analyst.files.zones import Zone
 from agent.common.errors import UserError
 from forecasting.core.arrays import Flags, Floats

@@ -1,16 +1,18 @@
 """Chooses the column that the user means, and reads it as a series."""
 
 import re
+import shlex
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 import numpy as np
 
 from agent.analyst.files import words
+from agent.analyst.files.column import Column
 from agent.analyst.files.intervals import Spans, duration, interpret, rises_like_counter
-from agent.analyst.files.sheet import Column, Hints, Sheet
+from agent.analyst.files.sheet import Hints, Sheet
 from agent.analyst.files.zones import Zone, format_local, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import say
@@ -78,6 +80,23 @@ def choose_columns(sheet: Sheet, request: ColumnRequest) -> Parts:
         listed = ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
         raise UserError(f"{sheet.file} has several series", f"choose one with --column: {listed}")
     return groups[0]
+
+
+def check_first_is_power(sheet: Sheet, used: Sequence[str], *, takes_plugged: bool) -> None:
+    """Refuse a table whose first column is no power while another, which is not `used`, is."""
+    first = sheet.columns[0]
+    if first.unit or not (sheet.is_plain_table and _is_plain(first)):
+        return
+    if takes_plugged and first.name.lower().endswith("plugged"):
+        return
+    taken = {each.name for name in used for each in columns_named(sheet.columns, name)}
+    powers = [each for each in sheet.columns if each.unit and each.name not in taken]
+    if powers:
+        meant = shlex.quote(_narrow_down(powers, "import")[0][0].name)
+        raise UserError(
+            f"the first column of {sheet.file}, {first.name}, is no power",
+            f"give --column {meant}, or --column {shlex.quote(first.name)} if that is meant",
+        )
 
 
 def _is_plain(column: Column) -> bool:
@@ -236,7 +255,7 @@ def read_series(
         "zone": sheet.zone,
         "stamps mark": interpreted.stamps,
     }
-    notes = sheet.notes + interpreted.notes
+    notes = [*sheet.notes, *(note for each in parts for note in each.notes), *interpreted.notes]
     if not request.name:
         notes += _notes_on_unread(sheet, chosen)
     if hints.unit and chosen[0].unit not in ("", hints.unit):
@@ -265,7 +284,9 @@ def _notes_on_unread(sheet: Sheet, chosen: list[Column]) -> list[str]:
     others = [
         each.name
         for each in sheet.columns
-        if all(each is not one for one in chosen) and (each.unit or each.header == chosen[0].header)
+        if all(each is not one for one in chosen)
+        and (each.unit or each.header == chosen[0].header)
+        and not words.SUBSTITUTE(each.name)
     ]
     exports = [] if words.EXPORT(chosen[0].name) else list(filter(words.EXPORT, others))
     notes = {

@@ -11,12 +11,14 @@ import numpy as np
 
 from agent.analyst.files import words
 from agent.analyst.files.body import Body, find_registers, is_unit_column
+from agent.analyst.files.column import Column
 from agent.analyst.files.layout import Head, find_structure, pad
+from agent.analyst.files.repairs import with_substitutes, without_error_codes
 from agent.analyst.files.source import Rows, open_rows
 from agent.analyst.files.zones import Clocks, find_offsets, lengths_of, offset_name
 from agent.common.errors import UserError
 from agent.common.terminal import show_progress
-from forecasting.core.arrays import Flags, Floats, Ints
+from forecasting.core.arrays import Floats, Ints
 from forecasting.core.time import DAY_S
 
 FEW_COLUMNS = 8
@@ -31,71 +33,6 @@ class Hints:
     unit: str | None = None
     stamps: str | None = None  # start, end or instant
     day_first: bool | None = None
-
-
-@dataclass(frozen=True)
-class Column:
-    file: str
-    name: str  # the header's, or the register's
-    header: str
-    unit: str  # of power or energy, else empty
-    unit_source: str
-    times: Floats  # Unix time
-    offsets: Floats  # from UTC, as each row was stamped
-    lengths: Floats | None  # if rows state their ends; NaN where one does not
-    lines: Ints
-    values: Floats  # NaN where a cell is empty
-    fault: UserError | None = None
-
-    @property
-    def has_values(self) -> bool:
-        return bool(self.fault or (np.abs(self.values) > 0).any())
-
-    def take(self, rows: Ints | Flags) -> "Column":
-        return replace(
-            self,
-            times=self.times[rows],
-            offsets=self.offsets[rows],
-            lengths=None if self.lengths is None else self.lengths[rows],
-            lines=self.lines[rows],
-            values=self.values[rows],
-        )
-
-    def sort_by_time(self) -> tuple["Column", dict[str, int]]:
-        """Return the column with one row for each time, and the rows left out, by reason."""
-        if self.fault:
-            raise self.fault
-        column = self
-        if not (np.diff(self.times) > 0).all():
-            column = self.take(np.lexsort((np.isnan(self.values), self.times)))
-        column = column._without_summaries()
-        count, values = len(column.times), column.values
-        repeats = np.flatnonzero(np.diff(column.times) == 0) + 1
-        conflicts = repeats[(values[repeats] != values[repeats - 1]) & ~np.isnan(values[repeats])]
-        if len(conflicts):
-            raise column.conflict_error(int(conflicts[0]), "give different values for one time")
-        if len(repeats):
-            column = column.take(np.delete(np.arange(count), repeats))
-        return column, {"repeated": len(repeats), "summing up others": len(self.times) - count}
-
-    def conflict_error(self, at: int, what: str) -> UserError:
-        """Return the error for a row that conflicts with the one before it."""
-        first, second = sorted(self.lines[at - 1 : at + 1])
-        return UserError(f"{self.file} lines {first} and {second} {what}", "remove one of them")
-
-    def _without_summaries(self) -> "Column":
-        """Drop rows that span several shorter ones, such as a day's total."""
-        if self.lengths is None or not (self.lengths > self.lengths.min()).any():
-            return self
-        long = np.flatnonzero(self.lengths >= 2 * np.nanmin(self.lengths))
-        keep = np.ones(len(self.times), bool)
-        firsts = np.searchsorted(self.times, self.times[long])
-        lasts = np.searchsorted(self.times, self.times[long] + self.lengths[long])
-        for at, first, last in zip(long, firsts, lasts, strict=True):
-            if last - first > 2:
-                inside = self.lengths[first:last][~np.isnan(self.values[first:last])]
-                keep[at] = (inside < self.lengths[at]).sum() < 2
-        return self.take(keep)
 
 
 @dataclass(frozen=True)
@@ -116,7 +53,8 @@ def load_sheet(path: Path, hints: Hints, wanted: Sequence[str] = ()) -> Sheet:
     with show_progress("Reading") as progress, open_rows(path, progress) as source:
         head, layout, rows = find_structure(source, wanted)
         names = {layout.names[at] for at in layout.values}
-        if wanted and set(wanted) <= names and len(names) > FEW_COLUMNS:
+        is_wide = len(names) > FEW_COLUMNS and not any(map(words.SUBSTITUTE, names))
+        if wanted and set(wanted) <= names and is_wide:
             values = [at for at in layout.values if layout.names[at] in wanted]
             layout = replace(layout, values=values)
         body = Body(source, head, layout)
@@ -190,13 +128,16 @@ def _columns(
         body.left_out["in the hour that the clocks skip"] += int(skipped.sum())
         label = " ".join(text for name, text in texts.items() if text and name not in unit_columns)
         timing = starts.local - offsets, offsets, lengths, lines[rows]
+        read = []
         for at, cells in own.items():
             name = f"{label} {names[at]}".strip() if len(own) > 1 or not label else label
             unit, where = _unit(head, names[at], at, body.numbers[at].unit, texts.values())
             column = Column(
                 file, name, names[at], unit, where, *timing, cells, body.numbers[at].fault
             )
-            columns.append(column.take(~skipped) if skipped.any() else column)
+            column = column.take(~skipped) if skipped.any() else column
+            read.append(without_error_codes(column, hints.unit or unit))
+        columns += with_substitutes(read)
     return [each for each in columns if len(each.times)], len(registers) > 1
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from agent.analyst.files import words
+from agent.analyst.files.column import Column
 from agent.analyst.files.intervals import duration
 from agent.analyst.files.series import ColumnRequest, Reading, columns_named, read_series
-from agent.analyst.files.sheet import Column, Hints, Sheet
+from agent.analyst.files.sheet import Hints, Sheet
 from agent.common.errors import UserError
 from agent.common.terminal import say
 from forecasting.core.arrays import Flags, Floats
@@ -123,6 +124,7 @@ def _net(sheet: Sheet, hints: Hints, reading: Reading, series: Series) -> tuple[
     exported = np.abs(export.spans.resample(series.start_s, STEP_S, len(series.values)))
     facts = reading.facts | {"column": f"{reading.name}, less {export.name}"}
     notes = [note for note in reading.notes if "import only" not in note]
+    notes += [note for each in exports for note in each.notes]
     values = series.values - np.nan_to_num(exported)
     values = np.where(np.isnan(series.values) & (exported > 0), -exported, values)
     return replace(reading, facts=facts, notes=notes), replace(series, values=values)
@@ -147,7 +149,7 @@ def read_log(sheet: Sheet, hints: Hints, known: list[str]) -> Table:
         f"usually {duration(round(table.spacing_s))} apart; zone: {sheet.zone}; stamps mark "
         f"{'ends' if marks_ends else 'readings'}; rows left out: {left_out or 'none'}"
     )
-    for note in sheet.notes:
+    for note in [*sheet.notes, *(note for column in found for note in column.notes)]:
         say(f"note: {note}")
     if unknown:
         say(f"note: no asset reads these columns, so they are left out: {', '.join(unknown)}")

@@ -89,11 +89,13 @@ PRICE = Words(
     "price*,*preis*,*prijs*,prix,costs?,*kosten,cout,eur,euro,ct,cents?,pence,gbp,usd,[€$£]"
 )
 LEVEL = Words("stored,capacity,soc")  # in kWh, but no flow of energy
+_SUBSTITUTE = "ersatz*,substitut*,replacement,remplacement,vervang*"
+SUBSTITUTE = Words(_SUBSTITUTE)
 # These name other quantities that meters export beside their power.
 FOREIGN = Words(
     "temp*,*temperatu*,°,%,pct,soc,stored,capacity,volt*,spannung,freq*,k?varh?,k?vah?,"
-    "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,(?<!\\d_)min,minim*,ersatz*,status,*statut,"
-    "quali*,kwaliteit,flag,factor,duration,dauer,pas,vraisemblance,unnamed"
+    "reacti*,*blind*,apparent,schein*,gas,gaz,m3,m2,co2,max*,(?<!\\d_)min,minim*,status,*statut,"
+    f"quali*,kwaliteit,flag,factor,duration,dauer,pas,vraisemblance,unnamed,{_SUBSTITUTE}"
 )
 
 _SPELT = {"kilo": "k", "mega": "m", None: ""}
