@@ -4,13 +4,17 @@ ARCH ?= aarch64
 TARGET_PYTHON ?= 3.11
 BIN := .venv/bin
 
-.PHONY: demo test lint bench faults wheels
+.PHONY: demo test test-arm lint bench faults wheels
 
 demo: .venv/ready
 	$(BIN)/flexcast demo
 
 test: .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+
+# It emulates a Raspberry Pi's processor, which takes minutes, so CI leaves it out.
+test-arm:
+	@TARGET_PYTHON=$(TARGET_PYTHON) tests/arm/run
 
 lint: .venv/ready
 	$(BIN)/ruff check .
