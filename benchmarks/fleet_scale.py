@@ -1,10 +1,12 @@
 """Takes in and sums a round of many sites on Mosquitto: `python -m benchmarks.fleet_scale`.
 
-The baseline is a bare paho subscriber that only counts. docs/fleet.md has the figures.
+The baseline is a bare paho subscriber that only counts. `--beside` adds another installation,
+such as the last release. docs/fleet.md has the figures.
 """
 
 import argparse
 import json
+import math
 import os
 import socket
 import subprocess
@@ -13,7 +15,7 @@ import tempfile
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -39,6 +41,12 @@ print(len(heard))
 """
 
 
+class Cost(NamedTuple):
+    wall_s: float
+    used_s: float  # of the processor
+    peak_mib: float
+
+
 def send(node: Node, messages: Iterable[tuple[str, str, bytes]]) -> int:
     """Publish as fast as one connection can, and return how many messages are retained."""
     client, retained = Client(CallbackAPIVersion.VERSION2), 0
@@ -57,13 +65,13 @@ def send(node: Node, messages: Iterable[tuple[str, str, bytes]]) -> int:
     return retained
 
 
-def measured(command: list[str]) -> tuple[bytes, str]:
+def measured(command: list[str]) -> tuple[bytes, Cost]:
     started = time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         assert process.stdout
         output, usage = process.stdout.read(), os.wait4(process.pid, 0)[2]
     used_s = usage.ru_utime + usage.ru_stime
-    return output, _cost(time.monotonic() - started, used_s, usage.ru_maxrss / 1024)
+    return output, Cost(time.monotonic() - started, used_s, usage.ru_maxrss / 1024)
 
 
 def newest(log: Path) -> dict[str, Any] | None:
@@ -71,58 +79,70 @@ def newest(log: Path) -> dict[str, Any] | None:
     return json.loads(lines[-1]) if lines else None
 
 
-def trial(crowd: Crowd, sites: int, folder: Path, *, shipped: bool) -> None:
-    def row(what: str, cost: str, missing: float) -> None:
+def trial(crowd: Crowd, sites: int, other: str | None, *, shipped: bool) -> None:
+    """Print the costs of one size of pool, each also over the bare subscriber's."""
+
+    def row(what: str, cost: Cost, missing: float) -> None:
+        ratio = f"{cost.used_s / bare.used_s:.2f}" if shipped else ""  # Else the baseline fails.
+        figures = f"{cost.wall_s:7.1f} {cost.used_s:7.1f} {ratio:>7} {cost.peak_mib:6.0f}"
         limits = "shipped" if shipped else "default"
-        print(f"{sites:6} {limits:8}{what:26}{cost} {missing:8.0f}", flush=True)
+        print(f"{sites:6} {limits:8}{what:32}{figures} {missing:8.0f}", flush=True)
 
-    def holds(marked: float) -> bool:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        with brokers.mosquitto(folder, shipped=shipped) as node:
+            retained = send(node, crowd.round(sites, 1))
+            count, bare = measured([sys.executable, "-c", BARE, str(node.port), str(retained)])
+            row("bare subscriber", bare, (retained - int(count)) / retained * sites)
+            commands = {"": FLEET} | ({"other: ": [other, "fleet", "--json"]} if other else {})
+            for marker, (label, command) in enumerate(commands.items(), 1):
+                fleet = [*command, "--broker", node.url, "--data-dir", name]
+                output, cost = measured([*fleet, "--once"])
+                missing = sites - fewest_marked(json.loads(output)) / marker
+                row(f"{label}retained, --once", cost, missing)
+                log = folder / f"fleet-{marker}.log"
+                with running(fleet, log) as process:
+                    row(f"{label}retained, at its start", *summed(process.pid, log, sites, marker))
+                    if shipped:
+                        since = time.monotonic(), processor_s(process.pid)
+                        send(node, crowd.round(sites, marker + 1))
+                        found = summed(process.pid, log, sites, marker + 1, since)
+                        row(f"{label}a new round at once", *found)
+            pid = node.process.pid
+            row("the broker, in all", Cost(math.nan, processor_s(pid), memory_mib("VmHWM", pid)), 0)
+
+
+def summed(
+    pid: int, log: Path, sites: int, marker: int, since: tuple[float, float] | None = None
+) -> tuple[Cost, float]:
+    """Wait for the sum of a round, and return its cost and how many sites it lacks.
+
+    `since` holds the time and the process's processor time when the round began.
+    """
+
+    def missing() -> float:
         summary = newest(log)
-        return summary is not None and fewest_marked(summary) >= marked
+        return marker * sites - fewest_marked(summary) if summary else sites
 
-    with brokers.mosquitto(folder, shipped=shipped) as node:
-        retained = send(node, crowd.round(sites, 1))
-        count, cost = measured([sys.executable, "-c", BARE, str(node.port), str(retained)])
-        row("bare subscriber", cost, (retained - int(count)) / retained * sites)
-        fleet = [*FLEET, "--broker", node.url, "--data-dir", str(folder)]
-        output, cost = measured([*fleet, "--once"])
-        row("retained, --once", cost, sites - fewest_marked(json.loads(output)))
-        log, started, used_s = folder / f"fleet-{node.port}.log", time.monotonic(), 0.0
-        with running(fleet, log) as process:
-            for marker, what in enumerate(("retained, at its start", "a new round at once"), 1):
-                if marker > 1:
-                    if not shipped:
-                        break
-                    started, used_s = time.monotonic(), processor_s(process.pid)
-                    send(node, crowd.round(sites, marker))
-                wait_for(lambda marker=marker: holds(marker * sites), 600, 0.5)  # type: ignore[misc]
-                used_s = processor_s(process.pid) - used_s
-                cost = _cost(time.monotonic() - started, used_s, memory_mib("VmHWM", process.pid))
-                row(what, cost, marker * sites - fewest_marked(newest(log) or {}))
-        row("the broker, in all", _broker_cost(node), 0)
-
-
-def _cost(wall_s: float, used_s: float, mib: float) -> str:
-    return f"{wall_s:7.1f} {used_s:7.1f} {mib:6.0f}"
-
-
-def _broker_cost(node: Node) -> str:
-    return _cost(float("nan"), processor_s(node.process.pid), memory_mib("VmHWM", node.process.pid))
+    started, used_s = since or (time.monotonic(), 0.0)
+    wait_for(lambda: missing() <= 0, 600, 0.5)
+    cost = Cost(time.monotonic() - started, processor_s(pid) - used_s, memory_mib("VmHWM", pid))
+    return cost, missing()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the agent's payloads")
+    parser.add_argument("--beside", metavar="COMMAND", help="the path of another flexcast")
     options = parser.parse_args()
     crowd = Crowd.recorded(options.keep)
     sizes = [len(payload) for _, _, payload in crowd.round(1, 1)]
     print(f"A site's round: {len(sizes)} messages, {sum(sizes)} bytes. Load: {os.getloadavg()[0]}")
-    print(f"{'sites':>6} {'limits':34}{'wall s':>7} {'cpu s':>7} {'MiB':>6} {'missing':>8}")
-    with tempfile.TemporaryDirectory() as folder:
-        for sites in options.sites:
-            trial(crowd, sites, Path(folder), shipped=True)
-        trial(crowd, max(options.sites), Path(folder), shipped=False)
+    print(f"{'sites':>6} {'limits':40} wall s   cpu s  / bare    MiB  missing")
+    for sites in options.sites:
+        trial(crowd, sites, options.beside, shipped=True)
+    trial(crowd, max(options.sites), None, shipped=False)
 
 
 if __name__ == "__main__":

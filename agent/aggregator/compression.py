@@ -48,11 +48,10 @@ def expand(many: Sequence[Curves]) -> Floats:
         return np.array(many)
     small = np.frombuffer(b"".join([each.small for each in compressed]), np.int8)
     large = np.frombuffer(b"".join([each.large for each in compressed]), np.float32)
-    differences, scale = small.astype(np.int32), compressed[0].scale
-    differences[np.flatnonzero(small == ESCAPE)] = large
-    units = differences.reshape(len(compressed), -1).cumsum(axis=1, dtype=np.int32)
-    rows = units.astype(np.float32).reshape(-1, *scale.shape)
-    rows /= scale
+    units, scale = small.astype(np.int32).reshape(len(compressed), -1), compressed[0].scale
+    units.put(np.flatnonzero(small == ESCAPE), large)
+    units.cumsum(axis=1, out=units)
+    rows: Floats = np.divide(units.reshape(-1, *scale.shape), scale, dtype=np.float32)
     if len(compressed) == len(many):
         return rows
     expanded = iter(rows)

@@ -30,7 +30,7 @@ from forecasting.pool.spread import shape_of, shape_of_total, terms_of
 
 MOST_KW = 250.0
 DURATIONS_S = (STEP_S, HOUR_S, 2 * HOUR_S, 4 * HOUR_S)
-BATCH = 128  # So many sites' arrays stay in the processor's cache.
+BATCH = 64  # So many sites' arrays stay in the processor's cache.
 # A score counts after three whole forecasts. Repeating the last day should not beat the forecast.
 FEWEST_SCORED_STEPS, LEAST_COVER, MOST_OF_PERSISTENCE = 3 * HORIZON_STEPS, 0.7, 1.1
 
