@@ -19,6 +19,7 @@ from agent.common.contract.pool import Block
 from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, Quality
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_H, STEP_S
+from forecasting.pool.turns import SINGLE
 
 LARGEST_BYTES = 256 * 1024
 ROUNDING = 0.002
@@ -36,8 +37,8 @@ _Curve: Any = GenericAlias(tuple, (float,) * HORIZON_STEPS)
 _CURVE = struct.Struct(f"{HORIZON_STEPS}f")
 # A gateway rounds its holds to seconds, and all else to thousandths.
 _PER_UNIT = 1000
-_FORECAST_SCALE = np.full((ENERGIES.stop, HORIZON_STEPS), _PER_UNIT, np.float32)
-_OFFER_SCALE = np.full((INCREASE.stop, HORIZON_STEPS), _PER_UNIT, np.float32)
+_FORECAST_SCALE: Floats = np.full((ENERGIES.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
+_OFFER_SCALE: Floats = np.full((INCREASE.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
 _OFFER_SCALE[HOLDS] = 1
 
 
