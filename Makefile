@@ -7,7 +7,7 @@ BIN := .venv/bin
 .PHONY: demo test test-arm lint bench faults wheels
 
 demo: .venv/ready
-	$(BIN)/flexcast demo
+	@$(BIN)/flexcast demo
 
 test: .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
@@ -39,6 +39,7 @@ wheels: .venv/ready
 	ls dist/wheels
 
 .venv/ready: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+	@echo "Installing flexcast into .venv, which takes a minute or two ..."
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -39,11 +39,11 @@ def _events(day: int) -> dict[str, list[Event]]:
     if weekend or random.random() < 0.25:
         load += [(random.gauss(12, 0.5), 0.8, 1.6), (random.uniform(9, 16), 1.2, 1.1)]
     shower_kw = random.uniform(10, 13)
-    draws = [(up + 0.1, 1 / 6, shower_kw), (up + 0.4, 1 / 6, shower_kw), (dinner + 1, 1 / 12, 7.0)]
+    draws = [(up + 0.1, 1 / 6, shower_kw), (up + 0.4, 1 / 6, shower_kw), (dinner + 1, 1 / 6, 9.0)]
     if random.random() < 0.8:
         draws.append((up + 0.8, 1 / 12, random.uniform(5, 9)))
     if random.random() < 0.5:
-        draws.append((random.gauss(21, 0.5), 1 / 6, random.uniform(8, 15)))
+        draws.append((random.gauss(21, 0.5), 1 / 12, random.uniform(5, 9)))
     leaves = random.gauss(10 if weekend else 7.6, 0.2)
     trip = leaves, random.gauss(17.3, 0.3) - leaves, random.uniform(8, 14)
     return {"load": load, "draws": draws, "trips": [trip]}

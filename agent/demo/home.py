@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.demo import habits, weather
 from agent.demo.controllers import charge_from, follow_surplus, heating_curve, setpoint, thermostat
-from agent.demo.devices import NORMAL, Battery, Car, Conditions, House, Tank
+from agent.demo.devices import NORMAL, Battery, Car, Conditions, Device, House, Tank
 from drivers.device import Values
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import HOUR_S
@@ -86,6 +86,10 @@ class Home:
         self.heat_pump = House(heating_curve(setpoint(21, setback_k=1.5)), PUMP_KW)
         self.battery = Battery(follow_surplus, BATTERY_KW)
         self.car = Car(charge_from(0), WALLBOX_KW)
+        # They are in the order in which they get the surplus.
+        self.flexible: dict[str, Device] = {
+            name: getattr(self, name) for name in ("heat_pump", "car", "boiler", "battery")
+        }
         self.commands: dict[str, float] = {}
         self._import_kwh, self._export_kwh, self._yield_kwh = 8200.0, 0.0, 5000.0
         self._charged_kwh = 1500.0
@@ -115,9 +119,9 @@ class Home:
         # Each device sees the surplus that those before it have left.
         pv_kw, kw = round(0.85 * PEAK_KW * sun, 3), {}
         now.surplus_kw = pv_kw - sum(loads) / max(len(loads), 1) - PUMP_STANDBY_KW
-        for name in ("heat_pump", "car", "boiler", "battery"):
+        for name, device in self.flexible.items():
             now.gains_kw = 0.3 + sun if name == "heat_pump" else 0.0
-            kw[name] = float(getattr(self, name).step(now, self.commands.get(name, NORMAL)))
+            kw[name] = float(device.step(now, self.commands.get(name, NORMAL)))
             now.surplus_kw -= kw[name]
 
         pump_kw, battery_kw, grid_kw = kw["heat_pump"], kw["battery"], -now.surplus_kw

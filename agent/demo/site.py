@@ -2,14 +2,16 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from agent.common.errors import UserError
 from agent.demo.home import ASSETS, PROFILES, ROOM_PROFILE, Home, Source
+from agent.demo.relays import Relays
 from agent.demo.servers import SimulatedDevice, serving
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import Setup, load_setup
@@ -17,6 +19,7 @@ from agent.gateway.config.wiring import series_values
 from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.runtime.persistence import StateSaver, row_of
 from agent.gateway.store.database import Store
+from drivers.device import Values
 from drivers.profile import load_profile
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
 
@@ -35,17 +38,22 @@ class DemoSite:
     devices: dict[str, SimulatedDevice]
     time_s: float = 0.0  # The home has been simulated up to this time.
 
-    def simulate_history(self, start_s: float) -> None:
-        """Run the home up to now through the agent's own pipeline, and store what that learnt."""
+    def __post_init__(self) -> None:
+        self.relays = Relays(self.home)
+
+    def simulate_history(
+        self, start_s: float, progress: Callable[[float], None] | None = None
+    ) -> Pipeline:
+        """Run the home up to now through the agent's own pipeline. Store that, and return it."""
         self.time_s = start_s - start_s % STEP_S
         pipeline = Pipeline(self.setup.site, self.time_s)
         quarters = []
         while self.time_s <= (now_s := time.time()):
+            if progress:
+                progress((self.time_s - start_s) / (now_s - start_s))
             length_s = min(HISTORY_STEP_S, now_s - self.time_s + 1)
-            for name, values in self.home.step(self.time_s, length_s).items():
-                shown = dict.fromkeys(self.devices[name].profile.points) | values
-                self.devices[name].values = shown
-                pipeline.observe(self.time_s, series_values(self.setup.wires, name, shown), STEP_S)
+            shown = self._serve(self.home.step(self.time_s, length_s))
+            pipeline.observe(self.time_s, self.readings(shown), STEP_S)
             # The last full quarter hour is left for the agent, so that it has one to publish.
             quarters += pipeline.advance(min(self.time_s, now_s - STEP_S))
             if self.time_s % SCORED_EVERY_S == 0 and now_s - self.time_s < SCORED_S:
@@ -58,14 +66,32 @@ class DemoSite:
             saver.save()
             if saver.problem:
                 raise UserError(saver.problem.message, saver.problem.remedy)
+        return pipeline
 
     def catch_up(self) -> None:
         """Run the home up to now, and show its values on the servers."""
         while (behind_s := time.time() - self.time_s) >= 1:
             length_s = min(behind_s, HISTORY_STEP_S)
-            for name, values in self.home.step(self.time_s, length_s).items():
-                self.devices[name].values = values
+            self.relays.switch(self.time_s)
+            self._serve(self.home.step(self.time_s, length_s))
             self.time_s += length_s
+
+    def readings(self, shown: dict[str, Values]) -> Values:
+        """Return what the devices show by series, as the agent would read it."""
+        readings: Values = {}
+        for name, values in shown.items():
+            points = dict.fromkeys(self.devices[name].profile.points) | values
+            readings |= series_values(self.setup.wires, name, points)
+        return readings
+
+    def fork(self) -> "DemoSite":
+        """Return a site with a copy of the home, which can run ahead while this one stays now."""
+        return replace(self, home=deepcopy(self.home))
+
+    def _serve(self, shown: dict[str, Values]) -> dict[str, Values]:
+        for name, values in shown.items():
+            self.devices[name].values = values
+        return shown
 
 
 @contextmanager

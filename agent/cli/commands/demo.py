@@ -1,12 +1,11 @@
-"""`flexcast demo`: runs the real agent on the simulated home, and shows what it publishes."""
+"""`flexcast demo`: runs the real agent on the simulated home, and tells what it does."""
 
 import os
-import subprocess
+import sys
 import tempfile
-import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import click
@@ -14,27 +13,35 @@ import msgspec
 
 from agent.analyst.files.series import say_how_read
 from agent.analyst.files.sheet import Hints, load_sheet
+from agent.analyst.files.writing import write_report
 from agent.cli.common import FILE, json_option, print_json
-from agent.cli.demo_view import show_message
+from agent.cli.demo_view import LiveLog, show_live_help, show_message
 from agent.cli.file_options import file_options
 from agent.cli.screen import Screen
+from agent.cli.story_view import show_page, show_story
 from agent.common.contract.site import topic
 from agent.common.errors import UserError
-from agent.common.mqtt.session import Session
 from agent.common.mqtt.settings import MqttSettings, build_brokers
-from agent.common.terminal import printable, say, stop_on_signal
+from agent.common.report.formatting import plural
+from agent.common.terminal import printable, say, show_progress, stop_on_signal
 from agent.demo import habits, processes
+from agent.demo.live import LiveAgent
+from agent.demo.page import demo_page
 from agent.demo.recording import Recording
 from agent.demo.samples import make_samples, write_sample
 from agent.demo.site import SITE, DemoSite, serve_site, split_login
+from agent.demo.story import Published, Story, play_story
+from agent.demo.subscriber import Subscriber
+from agent.gateway.config.file import read_config
 from agent.gateway.config.place import find_zone
-from agent.gateway.pipeline.pipeline import Pipeline
+from agent.gateway.tools.page.gather import gather
+from agent.gateway.tools.status import current_report
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S
 
 HISTORY_DAYS = 28
 DEFAULT_ZONE = "Europe/Vienna"
-ARRIVAL_TIMEOUT_S = 60.0
+DEFAULT_PAGE = "flexcast-demo.html"
 
 
 @click.command("demo")
@@ -46,6 +53,10 @@ ARRIVAL_TIMEOUT_S = 60.0
     "--broker", metavar="URL", help="Publish to your broker: mqtt://[user:password@]host:port"
 )
 @click.option("--live", is_flag=True, help="Keep running until Ctrl-C.")
+@click.option("--all", "shows_all", is_flag=True, help="Show every topic in place of the story.")
+@click.option(
+    "--report", type=FILE, metavar="FILE", help=f"Write the page here.  [default: {DEFAULT_PAGE}]"
+)
 @click.option(
     "--samples", type=FILE, metavar="DIR", help="Only write the files that the examples read."
 )
@@ -57,21 +68,78 @@ def command(
     hints: Hints,
     broker: str | None,
     live: bool,
+    shows_all: bool,
+    report: Path | None,
     samples: Path | None,
     as_json: bool,
 ) -> None:
-    """Run the real agent on a simulated home, and show its messages.
+    """Run the real agent on a simulated home, from forecast to settlement.
 
     The home's zone is --timezone, else the files' own, else Europe/Vienna.
     """
     if samples:
-        if load or draws or broker or live:
+        if load or draws or broker or live or report:
             raise click.UsageError("--samples only writes files, and goes with --timezone alone")
         _write_samples(samples, Calendar(hints.zone or find_zone(DEFAULT_ZONE)), as_json=as_json)
         return
+    if report and report.suffix.lower() not in (".html", ".htm") and report.is_file():
+        raise UserError(f"--report would overwrite {report}", "name a file such as demo.html")
     stopping = stop_on_signal()
     if broker:  # Check it now, or a mistake would be blamed on the demo's configuration file.
         build_brokers(MqttSettings(split_login(broker)[0]), Path())
+    load_kw, draws_kw = _read_recordings(load, draws, column, hints)
+    recordings = [each for each in (load_kw, draws_kw) if each]
+    timezone = str(hints.zone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE))
+    zone, now_s = find_zone(timezone), time.time()
+    offset_s = Calendar(zone).offset_s(now_s)
+    starts = [each.move_to(now_s + offset_s) - offset_s for each in recordings]
+    start_s = max([now_s - HISTORY_DAYS * DAY_S, *starts])
+    days = round((now_s - start_s) / DAY_S)
+    tells_story, screen = not (as_json or shows_all), Screen()
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flexcast-demo-")))
+        broker, broker_name = (broker, "yours") if broker else _start_broker(stack, folder)
+        sources = load_kw or habits.load_kw, draws_kw or habits.draw_kw
+        site = stack.enter_context(serve_site(folder, broker, timezone, *sources))
+        subscriber = Subscriber(site.setup.brokers[0], topic(SITE, "#"))
+        stack.enter_context(subscriber.running())
+        for recording in recordings:
+            say_how_read(recording.reading, recording.series, hints.zone)
+        if not tells_story:
+            _list_servers(site, broker_name)
+        say(f"Learning from {plural(days, 'day')} of a simulated home ...")
+        with show_progress("Learning") as progress:
+            pipeline = site.simulate_history(start_s, progress if sys.stderr.isatty() else None)
+        ahead = site.fork()
+        topics = {each.topic for each in pipeline.outlook(site.time_s)}
+        topics |= {topic(SITE, "status"), topic(SITE, "measurement")}
+
+        agent = LiveAgent(site, subscriber, stopping, is_patient=live)
+        stack.enter_context(agent.running())
+        show = _print_message if as_json else partial(show_message, screen, zone=zone)
+        payloads = agent.collect(topics, None if tells_story else show)
+        if stopping.is_set():
+            return
+        if report or not as_json:
+            files = {"household's load": load, "use of hot water": draws}
+            measured = {what: file.name for what, file in files.items() if file}
+            story = play_story(ahead, pipeline, Published.of(payloads), days, measured)
+            if tells_story:
+                show_story(screen, story)
+            elif not as_json:
+                _show_sale(screen, story)
+            page = _write_page(site, story, report)
+            if not as_json:
+                show_page(screen, page)
+        if live:
+            show_live_help(site)
+            agent.follow(LiveLog(screen, zone).show if tells_story else show)
+
+
+def _read_recordings(
+    load: Path | None, draws: Path | None, column: str | None, hints: Hints
+) -> tuple[Recording | None, Recording | None]:
     load_kw = draws_kw = None
     if load:
         load_kw = Recording(load_sheet(load, hints), hints, "power_kw", column)
@@ -79,41 +147,7 @@ def command(
         # With both files, the file options describe the load, and only the zone applies to both.
         own, name = (Hints(hints.zone), None) if load else (hints, column)
         draws_kw = Recording(load_sheet(draws, own), own, "draw_kw", name)
-    recordings = [each for each in (load_kw, draws_kw) if each]
-    timezone = str(hints.zone or (_zone_of(recordings[0]) if recordings else DEFAULT_ZONE))
-    zone, now_s = find_zone(timezone), time.time()
-    offset_s = Calendar(zone).offset_s(now_s)
-    starts = [each.move_to(now_s + offset_s) - offset_s for each in recordings]
-    start_s = max([now_s - HISTORY_DAYS * DAY_S, *starts])
-
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flexcast-demo-")))
-        broker_name = "yours"
-        if broker is None:
-            port, mosquitto = processes.free_port(), processes.find_mosquitto()
-            stack.enter_context(processes.local_broker(folder, port, mosquitto))
-            broker, broker_name = f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
-        sources = load_kw or habits.load_kw, draws_kw or habits.draw_kw
-        site = stack.enter_context(serve_site(folder, broker, timezone, *sources))
-        subscriber = f"flexcast-demo-{os.getpid()}"
-        Session(site.setup.brokers[0], subscriber).close()  # A bad broker fails at once.
-        for recording in recordings:
-            say_how_read(recording.reading, recording.series, hints.zone)
-        _introduce(site, broker_name, load, draws)
-        say(f"Learning from its last {(now_s - start_s) / DAY_S:.0f} days ...")
-        site.simulate_history(start_s)
-
-        screen = Screen()
-
-        def receive(name: str, payload: bytes) -> None:
-            if as_json:
-                print_json({"topic": name, "payload": msgspec.Raw(payload)})
-            else:
-                show_message(screen, name, payload, zone)
-
-        session = stack.enter_context(closing(Session(site.setup.brokers[0], subscriber)))
-        say("Starting the agent. In its charts, bars are means and shading is the 95% quantile.")
-        _listen(site, session, receive, stopping, live=live)
+    return load_kw, draws_kw
 
 
 def _write_samples(folder: Path, calendar: Calendar, *, as_json: bool) -> None:
@@ -136,51 +170,40 @@ def _zone_of(recording: Recording) -> str:
     return f"Etc/GMT{-hours:+d}" if hours and not rest and -12 <= hours <= 14 else "UTC"
 
 
-def _introduce(site: DemoSite, broker_name: str, load: Path | None, draws: Path | None) -> None:
+def _start_broker(stack: ExitStack, folder: Path) -> tuple[str, str]:
+    """Start a broker on loopback, and return its URL and its name."""
+    port, mosquitto = processes.free_port(), processes.find_mosquitto()
+    stack.enter_context(processes.local_broker(folder, port, mosquitto))
+    return f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
+
+
+def _list_servers(site: DemoSite, broker_name: str) -> None:
     say("This home is simulated. Its Modbus servers, the agent and the broker are real.")
-    for what, path in (("inflexible load", load), ("hot-water use", draws)):
-        if path:
-            say(f"Its {what} is measured: the last weeks of {path.name}.")
     for name, device in site.setup.devices.items():
         say(f"  {name:9}{device.profile.name} at {device.link}")
     say(f"  {'broker':9}{broker_name} at {site.setup.brokers[0]}")
 
 
-def _listen(
-    site: DemoSite,
-    session: Session,
-    receive: Callable[[str, bytes], None],
-    stopping: threading.Event,
-    *,
-    live: bool,
-) -> None:
-    """Run the agent until each of its topics has arrived, or with `live` until it is stopped."""
-    outlook = Pipeline(site.setup.site, site.time_s).outlook(site.time_s)
-    awaited = {each.topic for each in outlook} | {topic(SITE, "status"), topic(SITE, "measurement")}
+def _write_page(site: DemoSite, story: Story, path: Path | None) -> Path:
+    """Write the page, and return where. By default that is this folder, if it can be written to."""
+    if path is None:
+        folder = Path() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="flexcast-"))
+        path = folder / DEFAULT_PAGE
+    config = read_config(site.config)
+    write_report(path, demo_page(story, gather(config, current_report(config))))
+    return path
 
-    def arrived(name: str, payload: bytes) -> None:
-        awaited.discard(name)
-        receive(name, payload)
 
-    session.subscribe(topic(SITE, "#"), arrived)
-    log, deadline = site.config.with_name("agent.log"), time.monotonic() + ARRIVAL_TIMEOUT_S
+def _print_message(name: str, payload: bytes) -> None:
+    print_json({"topic": name, "payload": msgspec.Raw(msgspec.json.format(payload, indent=-1))})
 
-    def serve(agent: subprocess.Popen[bytes]) -> None:
-        site.catch_up()
-        session.serve(0.2)
-        late = awaited and time.monotonic() > deadline
-        if (late or agent.poll() is not None) and not stopping.is_set():
-            cause = f"the agent is silent ({processes.last_log_line(log)})"
-            raise UserError(cause, "check the broker, and try again")
 
-    with processes.running(processes.agent_command(site.config), log) as agent:
-        while awaited and not stopping.is_set():
-            serve(agent)
-        if live:
-            broker = site.setup.brokers[0]
-            say("")
-            say("New messages follow every quarter hour; Ctrl-C ends it. In another terminal:")
-            say(f"  flexcast status --config {site.config}")
-            say(f"  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topic(SITE, '#')}' -v")
-        while live and not stopping.is_set():
-            serve(agent)
+def _show_sale(screen: Screen, story: Story) -> None:
+    """Show the messages of the offer that was taken, without the signal's renewals."""
+    if not story.sale:
+        return
+    screen.heading("An offer is taken. The clock runs fast, so these do not pass the broker:")
+    renewals = story.sale.signals[1:-1]
+    for message in story.sale.messages:
+        if message.payload not in renewals:
+            show_message(screen, message.topic, message.encoded(), story.zone)

@@ -144,7 +144,7 @@ def hours_axis(hours: float) -> Axis:
 def time_axis(start_s: float, end_s: float, zone: tzinfo) -> Axis:
     """Return an axis for up to a week of Unix times, with weekdays at the local midnights."""
     hours = (end_s - start_s) / HOUR_S
-    every = 6 if hours <= 30 else 12 if hours <= 72 else 24
+    every = 2 if hours <= 10 else 6 if hours <= 30 else 12 if hours <= 72 else 24
     marks = []
     for time_s in range(int(-(-start_s // STEP_S)) * STEP_S, int(end_s) + 1, STEP_S):
         local = datetime.fromtimestamp(time_s, zone)

@@ -7,10 +7,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from agent.common.contract.site import Signal, moment
 from agent.demo import habits, weather
 from agent.demo.controllers import follow_surplus
 from agent.demo.devices import INCREASE, NORMAL, REDUCE, WATER_KWH_PER_LITRE_K, Conditions, Tank
 from agent.demo.home import Home
+from agent.demo.relays import Relays
 from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S, TICK_H, TICK_S
 from tests.support.sites import MONDAY
@@ -105,3 +107,17 @@ def test_a_day_of_sun_and_heating_fits_its_month_in_vienna(month, pv_kwh, light_
 def test_the_weather_has_no_leap_at_midnight_or_new_year():
     hours = [weather.outdoor_c(MONDAY + HOUR_S * hour) for hour in range(-240, 240)]
     assert np.abs(np.diff(hours)).max() < 1.5
+
+
+@pytest.mark.parametrize(
+    ("state", "target_kw", "power_kw"), [("increase", None, 3), ("reduce", -1.2, -1.2)]
+)
+def test_a_relay_holds_its_device_until_the_lease_runs_out(state, target_kw, power_kw):
+    home = new_home()
+    home.battery.controller, relays, found = lambda *_: 0.0, Relays(home), []
+    until = moment(MONDAY + 180)
+    relays.receive("battery", Signal(moment(MONDAY), state, until, 180, "a", None, target_kw))
+    for time_s in range(MONDAY, MONDAY + 300, 60):
+        relays.switch(time_s)
+        found.append(home.step(time_s, 60)["inverter"]["battery_power_kw"])
+    assert found == pytest.approx([power_kw] * 3 + [0, 0])

@@ -165,10 +165,8 @@ def _tank_chart(view: SiteView, name: str) -> list[Html]:
 
 def outlook_section(view: SiteView) -> Html:
     report = view.report
-    names = [series for series in report.forecasts if series.endswith("_kw")]
-    if not names:
+    if not report.forecasts:
         return section("outlook", "The next 48 hours", "The agent has made no forecast yet.")
-    charts = [_coming_chart(view, series) for series in _in_order(view, names)]
     about = "A shaded column is an offer: a time in which a device could use less or more."
     qualities = {each.quality for each in report.forecasts.values()}
     if qualities & {"prior", "learning"}:
@@ -177,7 +175,12 @@ def outlook_section(view: SiteView) -> Html:
         about += " A device is silent, so some forecasts rest on old readings."
     title = "The last forecast and offers" if report.state == "offline" else "The next 48 hours"
     offers = [_offers_table(view)] if report.windows else []
-    return section("outlook", title, about, side_by_side(*charts), *offers)
+    return section("outlook", title, about, forecast_charts(view), *offers)
+
+
+def forecast_charts(view: SiteView) -> Html:
+    names = [series for series in view.report.forecasts if series.endswith("_kw")]
+    return side_by_side(*(_coming_chart(view, series) for series in _in_order(view, names)))
 
 
 def _coming_chart(view: SiteView, series: str) -> Html:
