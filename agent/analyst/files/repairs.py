@@ -1,6 +1,7 @@
 """Mends a file's columns: error codes become gaps, and substitute values fill gaps."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -73,29 +74,31 @@ def _listed(texts: list[str]) -> str:
 
 
 def with_substitutes(columns: list[Column]) -> list[Column]:
-    """Return one register's columns, each filled up from the substitute values to its right.
+    """Return one register's columns, each filled up from its substitute values.
 
     A grid operator puts these in a column of their own, for intervals that its meter has missed.
     """
-    columns, first = list(columns), 0
-    for at, spare in enumerate(columns):
-        if not words.SUBSTITUTE(spare.name):
+    columns, names = list(columns), [each.name for each in columns]
+    spares = [at for at, name in enumerate(names) if words.SUBSTITUTE(name)]
+    flows = [at for at, name in enumerate(names) if not (words.FOREIGN(name) or words.PRICE(name))]
+    for previous, at in pairwise([-1, *spares]):
+        spare, direction = columns[at], words.direction(names[at])
+        if spare.fault or not spare.has_values:  # It holds remarks, or nothing.
             continue
-        before = [
-            place
-            for place in range(first, at)
-            if not (words.FOREIGN(columns[place].name) or words.PRICE(columns[place].name))
+        fitting = [
+            each
+            for each in flows
+            if spare.unit in ("", columns[each].unit)
+            and direction in ("", words.direction(names[each]))
         ]
-        fitting = [place for place in before if spare.unit in ("", columns[place].unit)]
-        first = at + 1
-        if not spare.has_values:
-            continue
-        if len(fitting) == 1 and not spare.fault:
+        if len(fitting) > 1:
+            fitting = [each for each in fitting if previous < each < at]
+        if len(fitting) == 1:
             columns[fitting[0]] = _filled(columns[fitting[0]], spare)
             continue
         note = f"the substitute values in {spare.name} are left out, as they fit no one column"
-        for place in before if not spare.fault else ():
-            columns[place] = replace(columns[place], notes=(*columns[place].notes, note))
+        for each in flows:
+            columns[each] = replace(columns[each], notes=(*columns[each].notes, note))
     return columns
 
 

@@ -101,7 +101,7 @@ def check_first_is_power(sheet: Sheet, used: Sequence[str], *, takes_plugged: bo
 
 def _is_plain(column: Column) -> bool:
     name = column.name
-    is_part = words.TARIFF(name) or words.direction(name) == "export"
+    is_part = words.TARIFF(name) or words.SUBSTITUTE(name) or words.direction(name) == "export"
     return bool(PLAIN_NAME.fullmatch(words.fold(name))) and not is_part
 
 

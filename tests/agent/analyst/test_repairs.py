@@ -123,6 +123,8 @@ def test_a_first_column_that_is_meant_is_taken(flags):
         ("kWh,Ersatzwert", ["0.1,"] * 500 + [",0.2"], [0.4] * 500 + [0.8], "measured: 1"),
         ("power_kw,substitute_kw", ["1,", ",2.5"], [1, 2.5], "measured: 1"),
         ("Bezug kWh,Ersatz,Einspeisung kWh,Ersatz", ["1,,1,", ",0.5,,2"], [4, 2], "measured: 1"),
+        ("Ersatzwert,Verbrauch (kWh)", [",0.1", "0.2,"], [0.4, 0.8], "measured: 1"),
+        ("Bezug kWh,Einspeisung kWh,Ersatz Bezug", ["1,1,", ",,0.5"], [4, 2], "measured: 1"),
         ("power_kw,Ersatzwert Wh", ["1,", ",250", "2,"], [1, None, 2], "left out"),
     ],
 )
