@@ -1,5 +1,6 @@
 """Tells the demo's story in the terminal, in under 60 lines."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -70,6 +71,7 @@ def _show_forecasts(screen: Screen, story: Story) -> None:
         sums = f"{max(hourly):4.1f} kW{sum(forecast.mean) * STEP_S / HOUR_S:5.0f} kWh"
         _show_curve(screen, NAMES[series.partition(".")[0]], hourly, LOWEST_TOP_KW, sums, "cyan")
     axis = time_axis(forecast.start.astimezone(story.zone), COLUMNS)
+    axis = re.sub(r"\|(?!12|\w{3})\w*$", "", axis)  # A mark that is cut off would run into "peak".
     screen.line((f"{axis:{COLUMNS}}{'peak':>7}{'in all':>9}", "dim"), indent=INDENT + LABEL)
 
 

@@ -70,7 +70,7 @@ def _sale_charts(story: Story, sale: Sale) -> Html:
     powers = [
         signal(kw),
         Line("forecast if left alone", "c0", times, usual_kw),
-        Line("measured", "measured", held, power_kw.repeat(2)),
+        Line("measured", "c3", held, power_kw.repeat(2)),
     ]
     temperatures = [
         signal(celsius),

@@ -11,7 +11,7 @@ from agent.common.errors import UserError
 from agent.demo import habits, weather
 from agent.demo.devices import Conditions
 from agent.demo.home import BOILER_SETTINGS, PROBE_HEIGHTS, Home
-from forecasting.core.calendar import Calendar
+from forecasting.core.calendar import SATURDAY, Calendar
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_H, TICK_S
 
 METER_DAYS, LOG_DAYS = 120, 16
@@ -35,10 +35,14 @@ def make_samples(calendar: Calendar, now_s: float) -> list[Sample]:
     draws = [(s, {"draw_kw": _mean_kw(habits.draw_kw, calendar, s, STEP_S)}) for s in steps]
     day_ahead = [(s, {"price_eur_mwh": _price(calendar, s, 5)}) for s in steps[::4]]
     imbalance = [(s, {"price_eur_mwh": _price(calendar, s, 60)}) for s in steps]
+    neighbour = [(s, {"power_kw": _mean_kw(_neighbour_kw, calendar, s, STEP_S)}) for s in steps]
+    region = [(s, _region_mw(calendar, s)) for s in steps[::4]]
     log = _log(calendar, log_start_s, end_s)
     tables = [
         ("meter.csv", f"{METER_DAYS} days of a home's power, and the outdoor temperature", meter),
         ("draws.csv", "its use of hot water", draws),
+        ("neighbour.csv", "another home's power", neighbour),
+        ("region.csv", "a region's invented load, and its grid operator's forecast", region),
         ("day-ahead.csv", "invented day-ahead prices", day_ahead),
         ("imbalance.csv", "invented imbalance prices", imbalance),
         ("readings.csv", f"a log of {LOG_DAYS} days from a meter and a hot-water tank", log),
@@ -93,6 +97,21 @@ def _mean_kw(
     local_s = time_s + calendar.offset_s(time_s)
     moments = range(local_s, local_s + length_s, TICK_S)
     return sum(map(habit, moments)) / len(moments)
+
+
+def _neighbour_kw(local_s: float) -> float:
+    """Return the load of a larger household with the same kind of habits, but other days."""
+    return 1.3 * habits.load_kw(local_s - 364 * DAY_S)
+
+
+def _region_mw(calendar: Calendar, time_s: int) -> dict[str, float]:
+    """Return a load that follows the working day and the cold, and a forecast that errs by 2%."""
+    local_s, random = time_s + calendar.offset_s(time_s), Random(time_s)
+    is_workday = datetime.fromtimestamp(time_s, calendar.zone).weekday() < SATURDAY
+    awake = max(-math.cos(math.tau * (local_s / DAY_S - 2 / 24)) + 0.5, 0) ** 0.5
+    usual_mw = 5200 + (900 + 900 * is_workday) * awake - 50 * weather.outdoor_c(local_s)
+    load_mw = round(usual_mw * random.gauss(1, 0.01))
+    return {"load_mw": load_mw, "tso_forecast_mw": round(load_mw * random.gauss(1, 0.02))}
 
 
 def _price(calendar: Calendar, time_s: int, scatter: float) -> float:

@@ -95,8 +95,8 @@ def _describe_home(measured: Mapping[str, str]) -> str:
     """Return what the home is. `measured` names the user's files, by what they hold."""
     text = (
         f"A family house with a {Tank.volume_l}-litre hot-water tank, a heat pump, solar panels, "
-        "a battery and a car. The house is simulated, but the rest is real: flexcast reads "
-        "its devices over Modbus, and publishes what you see here over MQTT."
+        "a battery and a car. The house is simulated, but flexcast is the real program: "
+        "it reads the devices over Modbus, and publishes over MQTT."
     )
     return " ".join([text, *(f"Its {what} is from {file}." for what, file in measured.items())])
 
@@ -189,7 +189,7 @@ def describe_settlement(story: Story, sale: Sale) -> str:
         way = "more" if (delivery.rebound_kwh > 0) == (window.direction == "reduce") else "less"
         text += (
             f" Afterwards it used {abs(delivery.rebound_kwh):.1f} kWh {way} than forecast, "
-            f"and was back to normal by {story.when(delivery.rebound_end)}."
+            f"and was back to normal by {delivery.rebound_end.astimezone(story.zone):%H:%M}."
         )
     return text
 
