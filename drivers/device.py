@@ -135,6 +135,7 @@ class Health:
     values: Values = field(default_factory=dict)
     replies: dict[str, bytes] = field(default_factory=dict)
     note: tuple[str, str] | None = None
+    raw: dict[str, Raw] = field(default_factory=dict)
 
     def record(self, outcome: Reading | DeviceError, now: float) -> None:
         if isinstance(outcome, DeviceError):
@@ -142,7 +143,7 @@ class Health:
         else:
             self.heard, self.answered, self.fault = now, True, None
             self.values, self.note = self.values | outcome.values, outcome.note
-            self.replies = self.replies | outcome.replies
+            self.replies, self.raw = self.replies | outcome.replies, outcome.raw
 
     def state(self, now: float) -> DeviceState:
         if now - self.heard >= silence_s(self.period_s):

@@ -247,6 +247,15 @@ class Profile:
         }
         return replace(self, registers=registers)
 
+    def of_model_codes(self) -> "Profile":
+        """Return a copy whose points are the family's numeric model codes, 1 where one fits."""
+        codes: dict[str, Point] = {
+            f"code_{number}": sign
+            for number, sign in enumerate(self.signs)
+            if sign.unique and sign.one_of and self.protocol == "modbus"
+        }
+        return replace(self, points=tuple(codes), registers=codes, formulas={})
+
     def with_registers(self, **keys: object) -> "Profile":
         """Return a copy in which every register has the given attributes."""
         registers = {name: structs.replace(each, **keys) for name, each in self.registers.items()}

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
@@ -117,12 +118,18 @@ def _syntax_error(path: Path, text: str, error: Exception) -> tuple[str, str]:
     return f"{where}: {name} {'has no value' if is_empty else 'is not valid TOML'}", remedy
 
 
+@cache
+def _fields(kind: type[msgspec.Struct]) -> tuple[msgspec.structs.FieldInfo, ...]:
+    """Return a type's fields. Working them out for each point was most of a profile's loading."""
+    return msgspec.structs.fields(kind)
+
+
 def convert(table: object, kind: type[T], where: str) -> T:
     """Return a table as a checked `kind`. Errors name it by `where`, which is "" at top level."""
     prefix = f"{where}." if where else ""
     if not isinstance(table, dict):
         raise ConfigError(f"{where} is not a table", f"write it as [{where}]")
-    fields = msgspec.structs.fields(kind)
+    fields = _fields(kind)
     names = [field.name for field in fields]
     for key in table:
         if key not in names:

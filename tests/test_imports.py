@@ -138,9 +138,10 @@ def test_the_logic_opens_no_file_and_reads_no_clock(package):
                 *("rich", "amqtt", "pandas", "scipy", "agent.gateway.integrations"),
                 *("agent.aggregator", "agent.analyst", "agent.common.contract.pool"),
                 "agent.common.contract.schemas",
+                *("agent.gateway.tools", "agent.common.report"),
             },
         ),
-        ("status", {"numpy", "pymodbus", "rich"}),
+        ("status", {"numpy", "pymodbus", "paho", "rich"}),
     ],
 )
 def test_commands_stay_light(command, heavy):

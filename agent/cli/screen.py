@@ -14,6 +14,7 @@ from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S
 WIDTH = 80
 MARGIN, COLUMNS = 14, 64  # of a chart
 BLOCKS = "▁▂▃▄▅▆▇█"
+CUT = " ..."
 BAND = "░"
 COLOURS = {"reduce": "cyan", "increase": "magenta"}
 TO_ASCII = str.maketrans(BLOCKS + BAND + "²", "_.-:=+*#'2", "°")
@@ -37,13 +38,27 @@ class Screen:
         self.line()
         self.line((title, "bold"))
 
-    def line(self, *parts: Part, indent: int = 0) -> None:
-        """Print a line. A long one wraps and keeps its indent."""
+    def line(self, *parts: Part, indent: int = 0, crop: bool = False) -> None:
+        """Print a line. A long one wraps and keeps its indent, or with `crop` is cut short."""
+        for row in self._rows(parts, indent, crop=crop):
+            self._console.print(Text(" " * indent * bool(row)) + row, soft_wrap=True)
+
+    def height(self, *parts: Part, indent: int = 0) -> int:
+        """Return how many rows `line` would print."""
+        return len(self._rows(parts, indent, crop=False))
+
+    def _rows(self, parts: Sequence[Part], indent: int, *, crop: bool) -> list[Text]:
         styled = [(part, "") if isinstance(part, str) else part for part in parts]
         text = Text.assemble(*((self._safe(words), style) for words, style in styled))
-        for row in text.wrap(self._console, self._console.width - indent, overflow="fold"):
+        room = max(self.width - indent, len(CUT) + 1)
+        if crop and text.cell_len > room:
+            text.truncate(room - len(CUT), overflow="crop")
+            text = text[: text.plain.rfind(", ")] if ", " in text.plain else text
+            text.append(CUT)
+        rows = list(text.wrap(self._console, room, overflow="fold"))
+        for row in rows:
             row.rstrip()
-            self._console.print(Text(" " * indent) + row, soft_wrap=True)
+        return rows
 
     def _safe(self, text: str) -> str:
         text = printable(text)

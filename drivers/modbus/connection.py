@@ -19,6 +19,14 @@ from drivers.profile import BIT_TABLES, Table
 REFUSALS = (1, 2, 3)
 # These two may pass. Some devices also report a failure for registers that they lack.
 FAILURE, BUSY = 4, 6
+RETRY = "try again; if it lasts, check the device for a fault and for another client"
+WRONG_UNIT = "check the unit's number, which flexcast scan finds, and the wiring behind a gateway"
+EXCEPTIONS = {
+    5: ("needs more time for the request", RETRY),
+    8: ("reports an error in its own memory", RETRY),
+    10: ("is not known to the gateway at that address", WRONG_UNIT),
+    11: ("does not answer, although the address does", WRONG_UNIT),
+}
 BUSY_PAUSE_S = 0.2
 BETWEEN_FRAMES_S = 0.05
 FUNCTION_CODES: dict[Table, int] = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
@@ -35,8 +43,8 @@ class UnitFailed(NoReply):
     """The unit says that it failed to read the registers, or that it is busy."""
 
     def __init__(self, where: str, code: int) -> None:
-        remedy = "try again; if it lasts, check the device for a fault and for another client"
-        super().__init__(f"{where} gives Modbus exception {code}", remedy)
+        words = "is busy" if code == BUSY else "fails to read its own values"
+        super().__init__(f"{where} {words} (Modbus exception {code})", RETRY)
         self.code = code
 
 
@@ -136,10 +144,11 @@ class Connection:
             self._answering.add(unit)
             raise UnitFailed(f"unit {unit} at {self.link}", reply.exception_code)
         if reply.isError() and reply.exception_code not in REFUSALS:
-            raise NoReply(
-                f"unit {unit} at {self.link} gives Modbus exception {reply.exception_code}",
-                "check the unit, and the wiring behind a gateway",
+            code = reply.exception_code
+            cause, remedy = EXCEPTIONS.get(
+                code, (f"gives the unusual Modbus exception {code}", RETRY)
             )
+            raise NoReply(f"unit {unit} at {self.link} {cause}", remedy)
         # Bits come padded to whole bytes.
         words = [*map(int, reply.bits[:count])] if table in BIT_TABLES else list(reply.registers)
         if not reply.isError() and len(words) != count:

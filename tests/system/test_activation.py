@@ -46,7 +46,7 @@ def test_the_delivery_outlasts_kills_and_a_broker_outage(tmp_path, mosquitto):
                 offer = first.wait("flexibility/pump", lambda each: len(each["activations"]) == 7)
                 assert offer["baseline_kw"][1] == 0 < before["baseline_kw"][1]
                 agent.live(100)
-                shown = flexcast("status", "--config", config).stdout
+                shown = flexcast("status", "--all", "--config", config).stdout
             with DialledAgent(config, dial) as agent:  # it is sent the retained notice again
                 eventually(lambda: (each := agent.caught_up()) and each.broker.state == "connected")
                 assert len(agent.live(100).activations) == 7

@@ -76,7 +76,7 @@ def test_the_agent_takes_inputs_names_bad_ones_and_keeps_them_over_a_restart(tmp
         config = write_config(tmp_path, mqtt(broker), weather, *tables)
         with agent(config):
             eventually(lambda: len(status(config)[1]["inputs"]) == 4)
-            shown = flexcast("status", "--config", config).stdout
+            shown = flexcast("status", "--all", "--config", config).stdout
     assert "pv: the message is not valid" in shown
     assert "prices.day_ahead: until" in shown
     with agent(write_config(tmp_path, *tables)):

@@ -168,7 +168,8 @@ def test_status_while_it_runs_hangs_and_after_it_has_died(home):
         assert (code, report["state"], report["problems"]) == (0, "online", [])
         assert report["devices"]["meter"]["state"] == "up"
         assert report["devices"]["heater"]["values"]["tank_3_c"] is None
-        alive = screen(config)
+        path = config.with_name("week.html")
+        alive, page = succeeds("status", "--config", config, "--report", path), path.read_text()
         assert "\x1b[" in screen(config, FORCE_COLOR="1", TERM="xterm", NO_COLOR="")
         assert screen(config, PYTHONIOENCODING="ascii").isascii()
         process.send_signal(signal.SIGSTOP)
@@ -180,11 +181,13 @@ def test_status_while_it_runs_hangs_and_after_it_has_died(home):
     assert (code, report["state"]) == (2, "offline")
     dead = screen(config)
     assert "healthy" in alive
+    assert 'aria-label="Water heater"' in page and "90% band" in page
+    assert len(list(config.parent.glob("data/forecasts/*"))) == 1
     assert "not running" in dead
     assert "To do: start it" in dead
     for text in (alive, dead):
         assert all(part in text for part in ("power 5.75 kW", "mqtt://", "home.load", "█"))
-        assert "until its first days bear out" in text  # A new home has no firm power to offer.
+        assert "once its first days bear them out" in text  # A new home has no firm power to offer.
         assert "\x1b" not in text
         assert max(map(len, text.splitlines())) <= 80
 

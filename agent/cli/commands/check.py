@@ -1,23 +1,20 @@
 """`flexcast check` tries a site's configuration, devices and broker."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from agent.cli.common import config_option, json_option, print_json
-from agent.common.errors import ConfigError
+from agent.common.errors import ConfigError, UserError
 from agent.common.terminal import printable, say
-from agent.common.units import with_unit
-from agent.gateway.config.file import read_config
+from agent.common.units import list_values
+from agent.gateway.config.file import ConfigFile, read_config
 from agent.gateway.config.setup import load_setup, load_weather
-from agent.gateway.tools.check import (
-    Finding,
-    check_assets,
-    check_brokers,
-    check_data_folder,
-    check_device,
-    read_all,
-)
+from agent.gateway.control.report import Report
+from agent.gateway.tools.check import check_site
+from agent.gateway.tools.findings import Finding
+from agent.gateway.tools.status import running_report
 from drivers.device import Reading, Values
 
 COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
@@ -45,18 +42,16 @@ def run_check(config_path: Path, *, as_json: bool) -> int:
         raise
     if not as_json:
         say(f"Reading {', '.join(setup.devices)}")
-    outcomes = read_all(config, setup)
-    findings = [Finding("configuration", "ok", f"{config_path} is valid")]
-    for name, outcome in outcomes.items():
-        findings += check_device(setup.devices[name], outcome)
-    findings += [
-        *check_assets(setup, outcomes),
-        *check_brokers(setup),
-        *check_data_folder(setup.data_dir),
-    ]
+    findings, outcomes = check_site(config, setup, _agent(config))
     values = {name: each.values for name, each in outcomes.items() if isinstance(each, Reading)}
     (_print_json if as_json else _print_text)(findings, values)
     return int(any(finding.state == "problem" for finding in findings))
+
+
+def _agent(config: ConfigFile) -> Report | None:
+    with suppress(UserError):  # Reading the devices meets the same fault, and names it.
+        return running_report(config)
+    return None
 
 
 def _print_json(findings: list[Finding], values: dict[str, Values]) -> None:
@@ -69,8 +64,7 @@ def _print_text(findings: list[Finding], values: dict[str, Values]) -> None:
     for finding in findings:
         state = click.style(f"{finding.state:8}", fg=COLOURS[finding.state])
         click.echo(f"{state} {finding.subject}: {printable(finding.message)}")
-        read = unshown.pop(finding.subject, {})
-        if shown := [f"{name} {with_unit(name, v)}" for name, v in read.items() if v is not None]:
-            click.echo(f"{'':8} {', '.join(shown)}")
+        if shown := list_values(unshown.pop(finding.subject, {})):
+            click.echo(f"{'':8} {shown}")
         if finding.remedy:
             click.echo(f"{'':8} To do: {printable(finding.remedy)}")

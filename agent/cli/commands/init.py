@@ -14,9 +14,10 @@ from agent.cli.init_finder import DeviceFinder
 from agent.cli.scanning import Search, timeout_option, units_option
 from agent.common.errors import ConfigError, UserError
 from agent.common.terminal import say, tell
+from agent.gateway.config.file import service_data_dir
 from agent.gateway.control.channel import is_running
 from agent.gateway.tools.init.draft import KEEPS_SETTINGS, Draft
-from agent.gateway.tools.init.files import refuse_unwritable, save, service_data_dir, system_zone
+from agent.gateway.tools.init.files import refuse_unwritable, save, system_zone
 from agent.gateway.tools.init.values import PLAIN_TABLES, split_setting
 from agent.gateway.tools.proposal import POWER
 from drivers.device import Keys

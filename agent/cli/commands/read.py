@@ -14,8 +14,8 @@ from agent.common.units import with_unit
 from agent.gateway.config.devices import DeviceSettings, build_device
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
-from agent.gateway.control.channel import ReadRequest
-from agent.gateway.tools.check import read_through_agent
+from agent.gateway.control.channel import ReadRequest, read_through_agent
+from agent.gateway.tools.check import READ_TIMEOUT_S
 from agent.gateway.tools.record import read_configured, record_configured
 from drivers.device import Keys, Raw, Reading
 from drivers.onewire import NO_PROBE, attached_probes
@@ -90,7 +90,7 @@ def _read(
 ) -> Reading:
     device = build_device("", convert(settings, DeviceSettings, ""), Path.cwd())
     data_dir, request = agent_folder(config_path), ReadRequest(settings, str(Path.cwd()))
-    reading = read_through_agent(data_dir, request) if data_dir else None
+    reading = read_through_agent(data_dir, request, READ_TIMEOUT_S) if data_dir else None
     reading = reading or read_device(replace(device, keys=keys))
     if record:
         _save(record, format_recording(device, reading, settings, Path.cwd(), {}))

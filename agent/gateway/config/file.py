@@ -1,5 +1,6 @@
 """Reads the configuration file and its [site] table. Few imports keep `status` quick."""
 
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from agent.common.errors import ConfigError
 from drivers.settings import convert, parse_toml, prefix_errors, read_file
 
 MOST_NAMES = 64
+SERVICE_USER = "flexcast"  # and its group
 NAME_ANOTHER = "name the site's configuration with --config or FLEXCAST_CONFIG"
 
 
@@ -55,6 +57,18 @@ class ConfigFile:
     @property
     def data_dir(self) -> Path:
         return self.folder / self.site.data_dir
+
+    @property
+    def checksum(self) -> int:
+        """Return a checksum of the settings, whatever their order and comments."""
+        return zlib.crc32(msgspec.json.encode(self.tables, order="sorted"))
+
+
+def service_data_dir(config_path: Path) -> Path | None:
+    """Return the service's data folder if this is the service's file, also below another root."""
+    folder = config_path.absolute().parent
+    is_installed = folder.parts[-2:] == ("etc", "flexcast")
+    return folder.parents[1] / "var/lib/flexcast" if is_installed else None
 
 
 def read_config(path: Path) -> ConfigFile:

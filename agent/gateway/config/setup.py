@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from agent.common.errors import ConfigError
 from agent.common.mqtt.settings import (
@@ -16,6 +16,7 @@ from agent.common.mqtt.settings import (
 )
 from agent.gateway.config.devices import load_devices
 from agent.gateway.config.file import ConfigFile
+from agent.gateway.config.layout import AssetLayout, Layout
 from agent.gateway.config.site import load_site
 from agent.gateway.config.wiring import Wire, load_wiring
 from agent.gateway.pipeline.description import Site
@@ -117,6 +118,21 @@ class Setup:
     # These two are the household's own broker.
     local_uplink: UplinkSettings | None = None
     local_brokers: list[Broker] = field(default_factory=list)
+    checksum: int = 0
+
+    def layout(self) -> Layout:
+        assets = [
+            AssetLayout(
+                name=asset.name,
+                settings=structs.asdict(asset.settings),
+                reads={name: (each.lowest, each.highest) for name, each in asset.reads.items()},
+                needs=asset.needs,
+                reported_settings=asset.reported_settings,
+                load_sign=asset.load_sign,
+            )
+            for asset in self.site.build_assets()
+        ]
+        return Layout(assets, self.wires, bool(self.brokers or self.local_brokers), self.checksum)
 
 
 def load_setup(config: ConfigFile) -> Setup:
@@ -134,6 +150,7 @@ def load_setup(config: ConfigFile) -> Setup:
     return Setup(
         *(site, config.site.timezone, config.data_dir, devices, wires, brokers, feeds, uplink),
         *(local_uplink, local_brokers),
+        checksum=config.checksum,
     )
 
 

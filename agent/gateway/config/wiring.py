@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from agent.common.errors import ConfigError
-from agent.gateway.pipeline.assets.base import Asset
-from agent.gateway.pipeline.description import Site
 from drivers.device import Device, Values
 from drivers.profile import Profile
 from drivers.settings import suggest
+
+if TYPE_CHECKING:  # `status` uses the wires, and these would load numpy.
+    from agent.gateway.pipeline.assets.base import Asset
+    from agent.gateway.pipeline.description import Site
 
 MODE = "hot_water"
 
@@ -43,7 +46,7 @@ def series_values(
     return {w.series: value(w) for w in wires if w.device == device and w.point in values}
 
 
-def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
+def load_wiring(site: "Site", devices: Mapping[str, Device]) -> list[Wire]:
     wires = []
     assets = {asset.name: asset for asset in site.build_assets()}
     for asset in assets.values():
@@ -77,7 +80,9 @@ def load_wiring(site: Site, devices: Mapping[str, Device]) -> list[Wire]:
     return wires
 
 
-def _mode_source(meter: str, pump: Asset, devices: Mapping[str, Device]) -> tuple[str, str] | None:
+def _mode_source(
+    meter: str, pump: "Asset", devices: Mapping[str, Device]
+) -> tuple[str, str] | None:
     """Return the device and point that tell what a shared compressor heats."""
     if MODE in devices[meter].profile.points:
         return meter, MODE
@@ -100,7 +105,7 @@ def _point_for(kind: str, quantity: str, points: tuple[str, ...]) -> str | None:
     return next((name for name in names if name in points), None)
 
 
-def _sources(asset: Asset, devices: Mapping[str, Device]) -> dict[str, tuple[str, str]]:
+def _sources(asset: "Asset", devices: Mapping[str, Device]) -> dict[str, tuple[str, str]]:
     where, settings = f"assets.{asset.name}", asset.settings
 
     def points_of(device: str) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ import msgspec
 from msgspec import Struct
 
 from agent.common.data_folder import AlreadyRunning
-from agent.common.errors import UserError
+from agent.common.errors import DeviceError, UserError
 from drivers.device import Reading
 
 FILE_NAME = "agent.sock"
@@ -33,6 +33,7 @@ class ReadRequest(Struct, tag="read"):
     settings: dict[str, Any]  # These are the keys of a [devices] table.
     folder: str  # The caller's relative paths start here.
     name: str = ""  # This is the device's name in the configuration, if it has one.
+    model_codes: bool = False  # Read the registers that name its model, and not its points.
 
 
 class ReadReply(Struct):
@@ -46,11 +47,15 @@ class OutlookRequest(Struct, tag="outlook"):
     """Asks for the forecasts and offers that were issued last, by topic."""
 
 
+class LayoutRequest(Struct, tag="layout"):
+    """Asks for the site's layout, and for the last reading of each device that is up."""
+
+
 class LearnRequest(Struct, tag="learn"):
     """Says that history was imported. The reply is whether the agent learnt it in time."""
 
 
-Request = StatusRequest | ReadRequest | OutlookRequest | LearnRequest
+Request = StatusRequest | ReadRequest | OutlookRequest | LayoutRequest | LearnRequest
 
 
 class NoAnswer(UserError):
@@ -70,6 +75,15 @@ def ask(folder: Path, request: Request, timeout_s: float) -> bytes | None:
         raise UserError(f"no permission to ask the agent in {folder}", "use sudo") from None
     except OSError:
         raise NoAnswer("the agent does not answer", "restart it") from None
+
+
+def read_through_agent(data_dir: Path, request: ReadRequest, timeout_s: float) -> Reading | None:
+    """Have the running agent read a device. Return None if no agent holds that link."""
+    answer = ask(data_dir, request, timeout_s)
+    reply = msgspec.json.decode(answer, type=ReadReply) if answer else ReadReply()
+    if reply.fault:
+        raise DeviceError(*reply.fault)
+    return reply.reading
 
 
 def is_running(folder: Path) -> bool:

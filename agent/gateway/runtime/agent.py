@@ -20,6 +20,7 @@ from agent.gateway.config.setup import Setup, WeatherSource
 from agent.gateway.control.channel import (
     LEARNING_S,
     MOST_CALLERS,
+    LayoutRequest,
     LearnRequest,
     OutlookRequest,
     Request,
@@ -71,6 +72,7 @@ class Agent:
         self._pipeline: Pipeline | None = None
         self._started = clock.monotonic()
         blank = Report("online", __version__, [], setup.site.id, setup.timezone)
+        self._layout = setup.layout()
         self._reporter = Reporter(setup.data_dir, blank, self._started, clock.wall())
         self._threads: list[threading.Thread] = []
         # `import` commands wait here, first for a look at the store, then for the training.
@@ -190,6 +192,8 @@ class Agent:
             return learnt.wait(LEARNING_S)
         if isinstance(request, OutlookRequest):
             return self._uplink.outlook
+        if isinstance(request, LayoutRequest):
+            return self._layout, self.devices.last_readings()
         if not isinstance(request, StatusRequest):
             return self.devices.answer(request)
         report = self._reporter.report

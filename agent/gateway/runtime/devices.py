@@ -3,6 +3,7 @@
 import queue
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from agent.common import clock
@@ -77,6 +78,8 @@ class Devices:
         try:
             settings = convert(request.settings, DeviceSettings, "")
             device = build_device("", settings, Path(request.folder))
+            if request.model_codes:
+                device = replace(device, profile=device.profile.of_model_codes())
             if not isinstance(device.link, FeedLink):
                 return ReadReply(self._poller.read_once(device))
             health = self._health.get(request.name)
@@ -85,6 +88,15 @@ class Devices:
             return ReadReply(Reading(health.values, replies=health.replies))
         except UserError as fault:
             return ReadReply(fault=(fault.cause, fault.remedy))
+
+    def last_readings(self) -> dict[str, Reading]:
+        """Return the last reading of each device that is up. This runs in a request's thread."""
+        now = clock.monotonic()
+        return {
+            name: Reading(health.values, health.raw, health.note)
+            for name, health in self._health.items()
+            if health.state(now) == "up"
+        }
 
     @property
     def all_tried(self) -> bool:

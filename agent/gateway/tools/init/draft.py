@@ -29,11 +29,6 @@ from drivers.settings import find_encoding, match_case, suggest
 
 KEEPS_SETTINGS = "init only adds to a file: edit it, or start anew with --force"
 SECRET_FILES = ("password_file", "key_file")
-BYTE_ORDERS = {
-    "utf-8-sig": lambda _: "utf-8",
-    "utf-16": lambda data: "utf-16-le" if data.startswith(codecs.BOM_LE) else "utf-16-be",
-    "utf-32": lambda data: "utf-32-le" if data.startswith(codecs.BOM_LE) else "utf-32-be",
-}
 
 
 class Draft:
@@ -168,8 +163,10 @@ class Draft:
         text = format_tables(tables)
         if not self.kept:
             return (OPENING + text).encode()
-        encoding = find_encoding(self.kept)
-        encoding = BYTE_ORDERS.get(encoding, lambda _: encoding)(self.kept)
+        # What is added must not get a byte-order mark of its own.
+        encoding = find_encoding(self.kept).removesuffix("-sig")
+        if encoding in ("utf-16", "utf-32"):
+            encoding += "-le" if self.kept.startswith(codecs.BOM_UTF16_LE) else "-be"
         kept = self.kept.removesuffix("\x1a".encode(encoding))
         ending = re.search(r"\r\n|\r|\n", old_text := kept.decode(encoding, "replace"))
         text = "\n" * (not old_text.endswith(("\r", "\n"))) + text

@@ -8,16 +8,8 @@ from pathlib import Path
 from zoneinfo import available_timezones
 
 from agent.common.errors import UserError
+from agent.gateway.config.file import SERVICE_USER, service_data_dir
 from agent.gateway.tools.init.draft import Draft
-
-SERVICE_GROUP = "flexcast"
-
-
-def service_data_dir(config_path: Path) -> Path | None:
-    """Return the service's data folder if this is the service's file, also below another root."""
-    folder = config_path.absolute().parent
-    is_installed = folder.parts[-2:] == ("etc", "flexcast")
-    return folder.parents[1] / "var/lib/flexcast" if is_installed else None
 
 
 def system_zone() -> str | None:
@@ -74,7 +66,7 @@ def _write(path: Path, data: bytes, mode: int | None, is_service: bool) -> None:
                 if mode is None:
                     os.fchown(handle, path.stat().st_uid, path.stat().st_gid)
                 elif is_service:
-                    os.fchown(handle, -1, grp.getgrnam(SERVICE_GROUP).gr_gid)
+                    os.fchown(handle, -1, grp.getgrnam(SERVICE_USER).gr_gid)
             os.fchmod(handle, path.stat().st_mode & 0o777 if mode is None else mode)
             file.write(data)
             file.flush()

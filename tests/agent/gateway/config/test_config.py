@@ -23,6 +23,13 @@ def load(folder, text, encoding="utf-8"):
         ("volume_l", "volume", "unknown key assets.boiler.volume; did you mean volume_l?"),
         ("[mqtt]", "[mqqt]", "did you mean mqtt?"),
         ("volume_l = 200", "", "assets.boiler.volume_l is missing"),
+        ("volume_l = 200", "volume_l =", "assets.boiler.volume_l has no value; give it a value"),
+        ("volume_l = 200", "volume_l = # litres", "assets.boiler.volume_l has no value"),
+        ("volume_l = 200", "volume_l = 2\nvolume_l = 3", "assets.boiler.volume_l is given twice"),
+        ("[assets.boiler]", "[assets.grid]", "assets.grid is given twice"),
+        ("[assets.boiler]", "[assets.boiler", "close the bracket"),
+        ('"home-17"', '"home-17', "site.id is not valid TOML; close the quotes"),
+        ("0.25, 0.75", ".25, .75", "sensor_heights is not valid TOML; write a zero"),
         ("volume_l = 200", "volume_l = -1", "expected a number >= 5"),
         ("volume_l = 200", "volume_l = nan", "volume_l is nan"),
         ("volume_l = 200", "volume_l = 200 l", "without its unit"),
@@ -81,6 +88,16 @@ def test_reads_what_editors_save(tmp_path, encoding, line_end):
     saved = GOOD.replace("= 200", '= "200"  # für "Küche"').replace("0.25", '"0.25"')
     found = load(tmp_path, saved.replace("\n", line_end), encoding)
     assert found.site.assets == load(tmp_path, GOOD).site.assets
+
+
+def test_choices_are_taken_in_any_letter_case(tmp_path):
+    plain = GOOD.replace('serial = "bus"', 'serial = "bus"\nparity = "E"\nword_order = "low-first"')
+    shouted = plain.replace('"E"', '"e"')
+    for word in ("boiler", "low-first", "eastron-sdm630", "Europe/Vienna"):
+        shouted = shouted.replace(f'"{word}"', f'"{word.upper()}"')
+    found, expected = load(tmp_path, shouted), load(tmp_path, plain)
+    assert (found.site.assets, found.devices) == (expected.site.assets, expected.devices)
+    assert str(found.site.calendar.zone) == "Europe/Vienna"
 
 
 def test_a_code_page_is_not_guessed_where_it_matters(tmp_path):

@@ -11,7 +11,8 @@ from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup
 from agent.gateway.config.wiring import series_values
 from agent.gateway.runtime.feeds import read_feed
-from agent.gateway.tools.check import check_assets, check_device, read_all
+from agent.gateway.tools.check import read_all
+from agent.gateway.tools.findings import judge, with_model_code
 from agent.gateway.tools.proposal import format_config
 from drivers.scan import Scanner
 from tests.support.commands import flexcast
@@ -36,8 +37,12 @@ def findings(tmp_path, *tables):
     config = read_config(write_config(tmp_path, *tables))
     setup = load_setup(config)
     outcomes = read_all(config, setup)
-    found = [f for name, d in setup.devices.items() for f in check_device(d, outcomes[name])]
-    return setup, [*found, *check_assets(setup, outcomes)]
+    codes = read_all(config, setup, with_model_code(setup.devices, outcomes), model_codes=True)
+    return setup, [
+        each
+        for each in judge(setup.layout(), setup.devices, outcomes, codes)
+        if each.subject != "broker"
+    ]
 
 
 def answering_every_unit(server):
