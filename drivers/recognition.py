@@ -6,8 +6,8 @@ from typing import Protocol
 
 from msgspec import structs
 
+from drivers.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.device import Raw, Values
-from drivers.modbus.codec import better_order, decode, decode_values, is_usual, text_of
 from drivers.modbus.sunspec import discover
 from drivers.modbus.sunspec_ratings import rating_registers, ratings
 from drivers.profile import Point, Profile, Signature, Table, WordOrder

@@ -16,6 +16,7 @@ def with_unit(name: str, value: float | None) -> str:
     return "no value" if value is None else f"{value:.12g} {split_unit(name)[1]}".rstrip()
 
 
-def list_values(values: Mapping[str, float | None]) -> str:
+def list_values(values: Mapping[str, float | None], decimals: int = 3) -> str:
     """Return those that have a value, each with its name and unit."""
-    return ", ".join(f"{name} {with_unit(name, v)}" for name, v in values.items() if v is not None)
+    known = ((name, round(value, decimals)) for name, value in values.items() if value is not None)
+    return ", ".join(f"{name} {with_unit(name, value)}" for name, value in known)

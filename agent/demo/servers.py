@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from drivers.codec import encode
 from drivers.device import Values
 from drivers.modbus.bus import plan_requests
-from drivers.modbus.codec import encode
 from drivers.profile import Point, Profile, Type
 
 UNSIGNED: dict[int, Type] = {16: "uint16", 32: "uint32", 64: "uint64"}

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
+from drivers.codec import decode_registers, decode_values
 from drivers.device import Device, Raw, Reading, SerialLink, TcpLink
 from drivers.errors import DeviceError
-from drivers.modbus.codec import decode_registers, decode_values
 from drivers.modbus.connection import NoReply
 from drivers.modbus.tolerant import TolerantConnection
 from drivers.profile import BIT_TABLES, Modbus, Point, Profile, Table

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from drivers.codec import decode, text_of
 from drivers.device import Raw, Values
 from drivers.errors import DeviceError
-from drivers.modbus.codec import decode, text_of
 from drivers.modbus.connection import UnitFailed
 from drivers.profile import MOST_WORDS, Point, Type, WordOrder
 

@@ -9,9 +9,9 @@ import pytest
 from msgspec import structs
 
 from agent.gateway.config.devices import DeviceSettings, build_device
+from drivers.codec import better_order
 from drivers.feed import FeedReader
 from drivers.modbus.bus import Bus
-from drivers.modbus.codec import better_order
 from drivers.reader import read_device
 from tests.support.families import FAMILIES, FamilyServer, high_first
 from tests.support.modbus import TcpServer, registers

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 from agent.gateway.config.devices import DeviceSettings, build_device
+from drivers.codec import decode, decode_values, encode
 from drivers.device import Raw
 from drivers.errors import ConfigError
 from drivers.feed import FeedReader
 from drivers.manual import page
 from drivers.meters.parsers import parse_capture, parser_for
 from drivers.modbus.bus import plan_requests
-from drivers.modbus.codec import decode, decode_values, encode
 from drivers.modbus.sunspec import discover
 from drivers.modbus.sunspec_ratings import rating_registers, ratings
 from drivers.onewire import temperature_c

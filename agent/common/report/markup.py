@@ -51,17 +51,21 @@ def page(command: str, source: str, title: str, footer: str, *parts: Html) -> st
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def opening(verdict: Verdict, scope: str, tiles: Mapping[str, str], caveats: Sequence[str]) -> Html:
-    figures = (
-        tag("div", tag("dt", name), tag("dd", value))
-        for name, value in tiles.items()
-        if value != NOTHING
+def tiles(figures: Mapping[str, str]) -> Html:
+    known = ((name, value) for name, value in figures.items() if value != NOTHING)
+    return tag(
+        "dl.tiles", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in known)
     )
+
+
+def opening(
+    verdict: Verdict, scope: str, figures: Mapping[str, str], caveats: Sequence[str]
+) -> Html:
     return tag(
         "header",
         tag("h1", verdict.headline),
         tag("p.lead", " ".join(verdict.sentences)),
-        tag("dl.tiles", *figures),
+        tiles(figures),
         tag("p.note", f"{scope}."),
         bullets("caveats", caveats),
         id="verdict",

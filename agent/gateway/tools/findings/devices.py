@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from agent.common.errors import UserError
 from agent.gateway.config.layout import Layout
 from agent.gateway.tools.findings.finding import Finding
+from drivers.codec import better_order, decode
 from drivers.device import Device, FeedLink, Raw, Reading, SerialLink
-from drivers.modbus.codec import better_order, decode
 from drivers.profile import Profile, load_profile, shipped_profiles
 
 UNSTABLE_PORTS = ("/dev/ttyUSB", "/dev/ttyACM")

@@ -19,6 +19,7 @@ from agent.common.report.markup import (
     side_by_side,
     table,
     tag,
+    tiles,
 )
 from agent.common.units import list_values
 from agent.gateway.pipeline.description import HOME_LOAD
@@ -33,7 +34,7 @@ KIND_NAMES = {
     "boiler": "Water heater",
     "heat_pump": "Heat pump",
     "pv": "Solar power",
-    "battery": "Battery, charging upwards",
+    "battery": "Battery charging",
     "ev": "Car charging",
 }
 WAYS = {"reduce": "use less", "increase": "use more"}
@@ -43,7 +44,7 @@ LEARNT = {
     "standing_loss_w": ("Heat lost while idle", "W"),
     "cold_water_c": ("Cold water", "°C"),
     "setpoint_c": ("Switches off at", "°C"),
-    "band_k": ("Switches on again after falling", "K"),
+    "band_k": ("Cools before reheating", "K"),
 }
 
 
@@ -72,22 +73,22 @@ def summary(view: SiteView) -> Html:
         "flexcast reads this home's devices, forecasts their next 48 hours,",
         "and offers to move what nobody would notice.",
     ]
-    tiles = {}
+    sums = {}
     for name in _named(view, "grid"):
         if (grid := measured.get(f"{name}.power_kw")) is not None:
-            tiles["Taken from the grid"] = _energy([np.maximum(grid, 0)])
+            sums["Taken from the grid"] = _energy([np.maximum(grid, 0)])
             if (grid < 0).any():
-                tiles["Fed into the grid"] = _energy([np.maximum(-grid, 0)])
+                sums["Fed into the grid"] = _energy([np.maximum(-grid, 0)])
     for title, kind, quantity in (
         ("Solar yield", "pv", "power_kw"),
-        ("Heat drawn as hot water", "boiler", "draw_kw"),
+        ("Hot water drawn", "boiler", "draw_kw"),
     ):
-        tiles[title] = _energy(measured.get(f"{name}.{quantity}") for name in _named(view, kind))
+        sums[title] = _energy(measured.get(f"{name}.{quantity}") for name in _named(view, kind))
     when = f"{_local(view, report.time):%A %Y-%m-%d %H:%M}" if report.time else ""
     scope = f"The state is that of {when}" if when else "The agent has not run yet"
-    if set(tiles.values()) - {NOTHING}:
+    if set(sums.values()) - {NOTHING}:
         scope += ". The sums are of what was measured in the last week"
-    return opening(Verdict(headline, about), scope, tiles, _advice(report.problems))
+    return opening(Verdict(headline, about), scope, sums, _advice(report.problems))
 
 
 def _advice(problems: list[Problem]) -> list[str]:
@@ -174,7 +175,7 @@ def outlook_section(view: SiteView) -> Html:
     if "stale" in qualities:
         about += " A device is silent, so some forecasts rest on old readings."
     title = "The last forecast and offers" if report.state == "offline" else "The next 48 hours"
-    offers = [_offers_table(view)] if report.windows else []
+    offers = _offers_tables(view) if report.windows else []
     return section("outlook", title, about, forecast_charts(view), *offers)
 
 
@@ -210,24 +211,25 @@ def _coming_chart(view: SiteView, series: str) -> Html:
     return chart(_title(view, series), "kW", lines, axis, y)
 
 
-def _offers_table(view: SiteView) -> Html:
-    def row(asset: str, window: Window) -> list[str]:
+def _offers_tables(view: SiteView) -> list[Html]:
+    def row(window: Window) -> list[str]:
         start, end = _local(view, window.start), _local(view, window.end)
-        until = f"{end:%H:%M}" if end.date() == start.date() else f"{end:%a %H:%M}"
         powers = (
             NOTHING if kw is None else f"{kw:.2f} kW" for kw in (window.power_kw, window.firm_kw)
         )
-        name = f"{asset}: {WAYS[window.direction]}"
-        return [name, f"{start:%a %H:%M} to {until}", *powers, f"{window.shift_kwh:.1f} kWh"]
+        name = f"{start:%a %H:%M} to {end:%H:%M}, {WAYS[window.direction]}"
+        return [name, *powers, f"{window.shift_kwh:.1f} kWh"]
 
-    windows = view.report.windows
-    rows = [row(a, w) for a in windows for w in sorted(windows[a], key=lambda each: each.start)]
-    if not rows:
-        return tag(
-            "p.note", "Nothing is worth offering now. A new site offers after its first days."
-        )
+    header, tables = ["", "Expected", "Firm", "Energy moved"], []
+    for asset, windows in view.report.windows.items():
+        if rows := [row(each) for each in sorted(windows, key=lambda each: each.start)]:
+            tables.append(
+                table(Table(f"Offers: {_title(view, f'{asset}.power_kw')}", header, rows))
+            )
     note = "The firm power is the part of the expected power on which a buyer can count."
-    return table(Table("Offers", ["", "When", "Expected", "Firm", "Energy moved"], rows, note))
+    if not tables:
+        note = "Nothing is worth offering now. A new site begins to offer after its first days."
+    return [tag("div.offers", *tables), tag("p.note", note)]
 
 
 def controllers_section(view: SiteView) -> Html:
@@ -242,11 +244,9 @@ def controllers_section(view: SiteView) -> Html:
     tables = [table(Table("", [], rows))] if rows else []
     for asset in _named(view, "boiler"):
         learnt = view.report.learnt.get(asset, {})
-        facts = [
-            [t, f"{learnt[key]:g} {unit}"] for key, (t, unit) in LEARNT.items() if key in learnt
-        ]
+        facts = {t: f"{learnt[key]:g} {unit}" for key, (t, unit) in LEARNT.items() if key in learnt}
         if facts:
-            tables.append(table(Table(f"Learnt of {asset}", [], facts)))
+            tables.append(tag("div.table", tag("h3", f"Learnt of {asset}"), tiles(facts)))
     about = "The agent finds this out by watching. It never changes a device's settings."
     return section("controllers", "How each device is run", about, *tables) if tables else join()
 
@@ -263,7 +263,8 @@ def record_section(view: SiteView) -> Html:
         about += " The first result comes a day or two after the first offer."
     note = (
         "An offer lasted if it could have been carried out for as long as it said, with nobody "
-        "noticing. It had its power if the firm power was there to move."
+        "noticing. It had its power if the firm power was there to move. The agent steers both "
+        "towards the confidence that its offers state, which is usually 95%."
     )
     parts = [table(Table("", ["", "Checked", "Lasted", "Had its power"], rows, note))] * bool(rows)
     return section("record", "The offers' record", about, *parts) if view.report.offers else join()
@@ -272,7 +273,7 @@ def record_section(view: SiteView) -> Html:
 def support_section(view: SiteView) -> Html:
     report = view.report
     rows = [
-        [name, f"{each.state}: {each.profile} at {each.address}. {list_values(each.values)}"]
+        [name, f"{each.state}: {each.profile} at {each.address}. {list_values(each.values, 2)}"]
         for name, each in report.devices.items()
     ]
     for name, broker in (("broker", report.broker), ("local broker", report.local_broker)):

@@ -64,9 +64,9 @@ def test_the_page_of_a_stopped_agent_comes_from_its_folder(tmp_path):
     for part in (
         "Taken from the grid 336 kWh",
         "48.0 kWh against 36.0 kWh forecast",
-        "Heat drawn as hot water 84.0 kWh",
+        "Hot water drawn 84.0 kWh",
         "Temperatures in the tank",
-        "boiler: use less Mon 00:00 to 01:00 2.00 kW 1.50 kW",
+        "Mon 00:00 to 01:00, use less 2.00 kW 1.50 kW",
         "It runs from 22:00 to 06:00 (90% sure)",
         "2,140 96.2% 97.0%",
     ):
