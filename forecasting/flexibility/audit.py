@@ -18,7 +18,7 @@ WEEK_S, RECORD_WEEKS = 7 * DAY_S, 12
 
 # A waiting promise is a row of whole numbers: its step since 1970, then for the hold (minutes) and
 # the firm power (watts) what was published and the scenarios' spread.
-_WIDTH = len(RISK_MULTIPLES) + 2
+_WIDTH = len(RISK_MULTIPLES) + 1
 _HOLD, _FIRM = 1, 1 + _WIDTH
 
 
@@ -85,7 +85,7 @@ class Audit:
         _, tried, holds, held, firm, there = map(sum, zip([0] * 6, *self._weeks, strict=True))
         return Record(tried, held / holds if holds else None, there / firm if firm else None)
 
-    def review(self, promises: Promises, evidence: Evidence, confidence: float) -> None:
+    def review(self, promises: Promises, evidence: Evidence) -> None:
         """Judge the promises that are due, and drop those of them that a gap hides."""
         steps = len(evidence.longest_s)
         end_s = evidence.start_s + steps * STEP_S
@@ -110,7 +110,7 @@ class Audit:
         # What fails because the device was switched off is on record, but no caution prevents it.
         is_on = starts + hold_s[-1] / STEP_S < evidence.off_from
         for steering, (is_tried, is_kept, sizes) in (self.hold, of_holds), (self.firm, of_firm):
-            steering.learn(*_count(is_tried & is_on, is_kept, sizes), 1 - confidence)
+            steering.learn(*_count(is_tried[:-1] & is_on, is_kept[:-1], sizes[:-1]))
         tried = (((hold_s[-1] > 0) & is_seen[-1]) | is_sold[-1]).sum()
         kept = [n for each, failed, _ in (holds, firm) for n in (each[-1], each[-1] - failed[-1])]
         self._add(end_s // WEEK_S, [int(each) for each in (tried, *kept)])
@@ -132,7 +132,7 @@ class Audit:
 def _with_spread(published: Floats, spread: Floats | None) -> Floats:
     """Return the published values above their spread. Without one, no caution changes them."""
     if spread is None:
-        spread = np.outer([1] * len(RISK_MULTIPLES) + [0], published)
+        spread = np.tile(published, (len(RISK_MULTIPLES), 1))
     return np.vstack([published, spread])
 
 

@@ -14,16 +14,12 @@ from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage,
 from forecasting.flexibility.plan import NO_PLAN, Plan
 from forecasting.flexibility.scenarios import Level, Levels, promise, stratified_uniform
 from forecasting.flexibility.simulation import simulate
-from forecasting.flexibility.steering import STATED
 from forecasting.flexibility.tank_holds import Course, longest_boosts, longest_pauses
 
 # With fewer past days than this, made-up days of heavy use fill the number.
 FEWEST_DAYS = 20
 LIMIT_TOLERANCE_K = 1.5  # The cut-out at `max_c` and the probes may disagree by this much.
 LEAD_STEPS = 4  # The forecast takes over this early, or the rise to the first peak would stay flat.
-# A tank that the sun or a weekly run heats further is short of heat in spells, which lie weeks
-# apart. A clean record says little there, so its pauses get at most one step bolder than stated.
-BOLDEST_IN_SPELLS = STATED - 1
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,6 @@ class Heater:
     supply: Floats  # scenarios x steps
     hotter_supply: Floats  # to heat beyond the usual setpoint
     boost_supply: Floats  # during an activation to increase
-    has_hotter_spells: bool = False  # It has a hotter programme, even if none is due.
 
 
 def boiler_offer(
@@ -74,12 +69,7 @@ def boiler_offer(
     boosts = longest_boosts(state, course, heater.boost_supply, steps, errors_k)
     del parts, course, measures  # What follows is the peak of the agent's memory.
     supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)
-    boldest = BOLDEST_IN_SPELLS if heater.has_hotter_spells else 0
-    level, hold = levels.reduce, levels.reduce.hold
-    level = level._replace(hold=hold._replace(quantile=max(hold.quantile, boldest)))
-    reduce = shift(level, pauses, power_kw, supply_kw - baseline_kw, weights)
-    if reduce.hold_spread_s is not None:  # The audit must judge only what can be chosen.
-        reduce.hold_spread_s[:boldest] = reduce.hold_spread_s[boldest]
+    reduce = shift(levels.reduce, pauses, power_kw, supply_kw - baseline_kw, weights)
 
     free_kw = tank.heater_kw * heater.boost_supply - (rival.centred_paths() if rival else 0)
     spare_kw = np.repeat(free_kw, TICKS_PER_STEP, axis=1)

@@ -31,7 +31,7 @@ class Shift:
     firm_kw: Floats
     rebound_kwh: Floats  # taken, or saved, afterwards
     recovery_s: Floats  # how long that takes
-    # The scenarios' quantiles that the steering chooses from, and last their median, x steps.
+    # The scenarios' quantiles that the steering chooses from, x steps.
     hold_spread_s: Floats | None = None
     firm_spread_kw: Floats | None = None
     shorter: tuple["Shift", ...] = ()  # the same starts, with holds cut to SHORTER_HOLDS_S

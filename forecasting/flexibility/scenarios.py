@@ -17,6 +17,7 @@ SMALLEST_KW = 0.05
 FIRM_GRAIN_KW = 0.001
 USUAL_CONFIDENCE = 0.95
 BOLDEST = 0.2  # No promise is read at a risk that is further above the stated one.
+NEIGHBOURS = 4  # the starts within an hour, on either side
 
 
 class Level(NamedTuple):
@@ -52,14 +53,14 @@ def attainable(confidence: float, weights: Floats) -> float:
 
 
 def spread(samples: Floats, weights: Floats, confidence: float) -> Floats:
-    """Return each column's lower bounds at the steering's risks, and last its median.
+    """Return each column's lower bounds at the steering's risks.
 
     The rows of `samples` are the days that have these weights. The fewer they are, the further
     out in their tail they are read.
     """
     count, risk = _distinct(weights), 1 - confidence
     risks = np.minimum(RISK_MULTIPLES * risk, risk + BOLDEST)
-    levels = np.append(np.maximum((risks * (count + 1) - 0.5) / count, 1e-9), 0.5)
+    levels = np.maximum((risks * (count + 1) - 0.5) / count, 1e-9)
     return weighted_quantiles(samples.T, weights, levels).T
 
 
@@ -112,7 +113,10 @@ def promise(
         moved_kw = mean_kw(summed, holds)
         sure_kw = moved_kw if sure_summed is None else mean_kw(sure_summed, holds)
         power_kw, most_kw = np.maximum(weights @ moved_kw, 0), np.maximum(weights @ sure_kw, 0)
-        firm_kw = np.clip(spread(sure_kw, weights, level.confidence), 0, most_kw)
+        doubt_kw = most_kw - np.clip(spread(sure_kw, weights, level.confidence), 0, most_kw)
+        # A few days decide a tail, and those may have missed one start by mere chance.
+        doubt_kw = np.maximum(doubt_kw, _mean_nearby(doubt_kw, most_kw > 0))
+        firm_kw = np.maximum(most_kw - doubt_kw, 0)
         return Shift(
             hold_s=holds.astype(float) * tick_s,
             power_kw=power_kw,
@@ -144,6 +148,17 @@ def _running_sums(values: Floats) -> Floats:
     sums = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=sums[:, 1:])
     return sums
+
+
+def _mean_nearby(values: Floats, counts: Flags) -> Floats:
+    """Return each row's mean over the NEIGHBOURS of each place, of those that count."""
+    sums, places = _running_sums(np.vstack([values * counts, counts])), np.arange(len(counts))
+    first, end = (
+        np.maximum(places - NEIGHBOURS, 0),
+        np.minimum(places + NEIGHBOURS + 1, len(counts)),
+    )
+    near = sums[:, end] - sums[:, first]
+    return np.asarray(near[:-1] / np.maximum(near[-1], 1))
 
 
 def stratified_uniform(count: int, stride: float = 0.6180339887) -> Floats:

@@ -99,7 +99,6 @@ class Auditor:
         self._promises = {direction: Promises() for direction in SIGNS}
         self._audits = {direction: Audit() for direction in SIGNS}
         self._period = self._reviewed_day = 0
-        self._confidence = asset.confidence  # of the last offer that was sampled
 
     def levels(self, confidence: float) -> Levels:
         return Levels(confidence, *(each.level(confidence) for each in self._audits.values()))
@@ -116,13 +115,13 @@ class Auditor:
                 offer = replace(offer, **{direction: shift})
         return offer
 
-    def sample(self, start_s: int, offer: Offer, confidence: float) -> None:
+    def sample(self, start_s: int, offer: Offer) -> None:
         """Note an offer as it is published. Only the time decides what is kept, so it is fair."""
         period = start_s // SAMPLE_PERIOD_S
         if period == self._period:
             return
         stride = max(STRIDE // abs(period - self._period), 1)
-        self._period, self._confidence = period, confidence
+        self._period = period
         # The first step has already begun, so nobody can take it.
         steps = np.arange(1 + period // STRIDE % stride, HORIZON_STEPS, stride)
         for direction, promises in self._promises.items():
@@ -165,7 +164,7 @@ class Auditor:
                 self.asset.aftermath_s,
                 possible.off_from,
             )
-            self._audits[direction].review(self._promises[direction], evidence, self._confidence)
+            self._audits[direction].review(self._promises[direction], evidence)
 
     def parts(self) -> dict[str, Part]:
         older, recent = self.trace.parts()
@@ -176,8 +175,7 @@ class Auditor:
         return parts
 
     def state(self) -> State:
-        return {"period": self._period, "day": self._reviewed_day, "confidence": self._confidence}
+        return {"period": self._period, "day": self._reviewed_day}
 
     def restore(self, state: State) -> None:
         self._period, self._reviewed_day = int(state["period"]), int(state["day"])
-        self._confidence = state["confidence"]

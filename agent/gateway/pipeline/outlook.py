@@ -82,7 +82,7 @@ class OutlookBuilder:
                 quality = self._quality(asset.series(next(iter(own))), asset, now_s)
                 auditor = self.auditors[asset.name]
                 offer = auditor.borne_out(offer, quality)
-                auditor.sample(start_s, offer, levels.stated)
+                auditor.sample(start_s, offer)
                 self.control_modes[asset.name] = offer.mode
                 taken = [each.id for each in self.ledger.accounts[asset.name].unsettled]
                 payload = flexibility_payload(

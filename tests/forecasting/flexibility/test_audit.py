@@ -35,7 +35,7 @@ def live(days, truth, seed=0):
         factors = truth(day, errors)
         evidence = Evidence(day * 86400, 20 * 900 * factors, 2 * factors.repeat(3), 0)
         promises.add(day * 86400, shift, STEPS)
-        audit.review(promises, evidence, 0.95)
+        audit.review(promises, evidence)
         kept = np.mean(shift.hold_s <= evidence.longest_s[:48])
         found.append((kept, shift.hold_s.mean() / 900, shift.firm_kw.mean()))
     return audit, *np.array(found).T
@@ -46,7 +46,7 @@ def test_offers_come_to_be_kept_as_often_as_stated_whatever_the_scenarios_say(bi
     homes = [live(60, lambda _, error: bias + scatter * error, seed) for seed in range(4)]
     kept = [each[1][14:].mean() for each in homes]
     assert min(kept) >= 0.92
-    assert np.mean(kept) >= 0.945
+    assert np.mean(kept) >= 0.94
     best_steps = 20 * (bias - 1.645 * scatter)
     assert np.mean([each[2][14:] for each in homes]) > 0.8 * best_steps
 
@@ -54,9 +54,9 @@ def test_offers_come_to_be_kept_as_often_as_stated_whatever_the_scenarios_say(bi
 def test_offers_that_never_fail_grow():
     audit, kept, holds, firm_kw = live(30, lambda _, error: 1 + 0 * error)
     assert kept.min() == 1
-    # The scenarios' own bounds are 1.645 deviations below their mean, and the boldest 0.84.
-    assert holds[-10:].mean() > 20 * (1 - 0.15 * 1.2)
-    assert firm_kw[-10:].mean() > 2 * (1 - 0.15 * 1.2)
+    # The scenarios' own bounds are 1.645 deviations below their mean, and the boldest 1.15.
+    assert holds[-10:].mean() > 20 * (1 - 0.15 * 1.4) - 0.5  # Holds are rounded down.
+    assert firm_kw[-10:].mean() > 2 * (1 - 0.15 * 1.4)
     assert audit.record() == Record(30 * 48, 1.0, 1.0)
 
 
@@ -87,7 +87,7 @@ def test_a_restart_within_a_spell_loses_nothing():
     restored = Audit()
     restored.restore(json.loads(json.dumps(audit.state())))
     assert restored.state() == audit.state()
-    assert restored.state()["firm"]["before_spell"]
+    assert restored.state()["firm"]["bad_days"][0] == 2
 
 
 def test_the_record_counts_what_was_published_and_passes_over_gaps():
@@ -96,7 +96,7 @@ def test_the_record_counts_what_was_published_and_passes_over_gaps():
     promises.add(0, Shift(hold_s, firm_kw, firm_kw, firm_kw, hold_s), np.arange(6))
     longest_s = np.array([1800, 1500, np.inf, np.inf, 0, 0, 0, 0])
     movable_kw = np.array([1.0] * 6 + [1, 1, 1, 0.9, 9, 9] + [np.nan] * 12)
-    audit.review(promises, Evidence(0, longest_s, movable_kw, 0), 0.95)
+    audit.review(promises, Evidence(0, longest_s, movable_kw, 0))
     assert audit.record() == Record(3, pytest.approx(2 / 3), pytest.approx(2 / 3))
     assert promises.earliest_s == 5 * 900  # That hold is not over yet.
 

@@ -12,8 +12,8 @@ from forecasting.core.model import PATHS, Forecast
 from forecasting.core.random import uniform
 from forecasting.flexibility.boiler import Heater, boiler_offer
 from forecasting.flexibility.offer import OVERHANG_STEPS, windows
-from forecasting.flexibility.scenarios import Level, Levels, spread
-from forecasting.flexibility.steering import STATED, Caution
+from forecasting.flexibility.scenarios import Levels, spread
+from forecasting.flexibility.steering import STATED
 
 TANK = Tank(200, 3.0, 60, 75, sensor_heights=(0.02, 0.75))
 STEPS = 192 + OVERHANG_STEPS
@@ -41,18 +41,6 @@ def offer(draw, celsius=60.0, confidence=0.95, rival=None, **tank):
     return boiler_offer(
         *tank_at(celsius, heater_layer=0, **tank), draw, Levels.at(confidence), rival
     )
-
-
-def test_a_tank_with_hotter_spells_is_not_steered_to_the_boldest_pauses():
-    state, heater = tank_at(60.0, heater_layer=0)
-    levels = Levels.at(0.95)._replace(reduce=Level(0.95, hold=Caution(0)))
-    plain, bounded = (
-        boiler_offer(state, replace(each, has_hotter_spells=spells), baths(VARIED), levels, None)
-        for each, spells in ((heater, False), (tank_at(60.0, heater_layer=0)[1], True))
-    )
-    assert bounded.reduce.hold_s.sum() < plain.reduce.hold_s.sum()
-    assert (bounded.reduce.hold_s == plain.reduce.hold_spread_s[STATED - 1]).all()
-    assert (bounded.reduce.hold_spread_s[0] == bounded.reduce.hold_s).all()
 
 
 def test_drawing_and_heating_keep_the_energy_and_the_layering():

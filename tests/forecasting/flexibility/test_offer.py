@@ -55,7 +55,7 @@ def promised(steps, level):
 
 
 def test_a_shorter_hold_is_promised_as_if_it_were_the_whole_one():
-    level = Level(0.95, firm=Caution(4, 0.1, 0.4))
+    level = Level(0.95, firm=Caution(5, 0.35))
     shorter = promised(20, level).shorter
     for short, steps in zip(shorter, (4, 8, 16), strict=True):
         for name in "hold_s", "power_kw", "firm_kw", "rebound_kwh", "recovery_s":

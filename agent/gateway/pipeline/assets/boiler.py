@@ -280,7 +280,7 @@ class Boiler(Asset):
         supply = np.maximum(usual.supply, hotter_supply)
         is_off = control.choice(calendar).is_off  # No boost overrides that.
         boost_supply = supply if is_off else self._boost_supply(supply)
-        heater = Heater(thermostat, supply, hotter_supply, boost_supply, hotter is not None)
+        heater = Heater(thermostat, supply, hotter_supply, boost_supply)
         forecast = power.mean, control.forecast_trust(calendar)
         if self.settings.follows_signal:
             draws = draw_scenarios(state.tank, draw)
