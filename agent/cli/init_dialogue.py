@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import click
+from msgspec import structs
 
 from agent.common.errors import ConfigError, UserError
 from agent.common.terminal import printable, say
@@ -15,12 +16,12 @@ from agent.gateway.config.place import find_zone
 from agent.gateway.tools.init.draft import Draft
 from agent.gateway.tools.init.files import system_zone
 from agent.gateway.tools.init.text import MEANINGS
-from agent.gateway.tools.init.values import settings_type
+from agent.gateway.tools.init.values import parse_value, settings_type
 from agent.gateway.tools.proposal import POWER, STABLE_NAMES, Table
 from drivers.meters.parsers import parse_keys
 from drivers.settings import convert, match_case, suggest
 
-NONE = "none"
+NONE, HEIGHTS = "none", "sensor_heights"
 
 
 def ask(
@@ -111,29 +112,39 @@ def _ask_asset(draft: Draft, table: Table) -> None:
         return
     say(f"No device tells the following of {name}. To leave it out, answer {NONE}.")
     keys = sorted(table.missing, key=lambda key: key != POWER)
-    keys += ["sensor_heights"] * isinstance(table.values.get("sensor_heights"), list)
+    keys += [HEIGHTS] * isinstance(table.values.get(HEIGHTS), list)
 
     def take(key: str, text: str) -> None:
         if text.lower() == NONE:
             draft.leave_out(name)
-        else:
-            draft.set(name, key, _choose(text, meters) if key == POWER else text)
+            return
+        proposed, heights = table.values.get(key), key == HEIGHTS and parse_value(table, key, text)
+        if (
+            isinstance(proposed, list | tuple)
+            and isinstance(heights, tuple)
+            and len(heights) != len(proposed)
+        ):
+            cause = f"the number of probes is {len(proposed)}"
+            raise ConfigError(cause, "give a height for each, from the bottom up")
+        draft.set(name, key, _choose(text, meters) if key == POWER else text)
 
+    kind = settings_type(table)
+    usual = {each.name: each.default for each in structs.fields(kind) if not each.required}
     while True:
         for key in keys:
-            known = table.values[key]
+            known = table.values.get(key, usual.get(key))
             default = ", ".join(map(str, known)) if isinstance(known, list | tuple) else known
             choices = f": {' or '.join(meters)}" * (key == POWER)
             question = f"  {_question(key)}{choices}"
             ask(question, partial(take, key), None if default is None else str(default))
             if not draft.find(name):
                 return
-        plain = {key: value for key, value in table.values.items() if "." not in key}
         try:
-            convert(plain, settings_type(table), name)
+            convert({key: each for key, each in table.values.items() if "." not in key}, kind, "")
             return
-        except ConfigError as fault:
+        except ConfigError as fault:  # Two settings contradict each other.
             say(f"  {fault}")
+            keys = [key for key in MEANINGS if key in fault.cause.split()] or keys
 
 
 def ask_grid(choices: list[str]) -> str | None:

@@ -51,7 +51,10 @@ class DeviceFinder:
                 what, *remarks = device.comments
                 unit = "" if result.unit is None else f", unit {result.unit}"
                 tell(f"Found {device.name}: {what.replace('Probably:', 'probably')}")
-                for line in (f"at {describe(result.link)}{unit}", *remarks):
+                # The power tells two meters of one family apart.
+                power_kw = result.match.values.get("power_kw")
+                power = "" if power_kw is None else f", now {power_kw:.2f} kW"
+                for line in (f"at {describe(result.link)}{unit}{power}", *remarks):
                     tell(f"  {line}")
 
 

@@ -59,5 +59,5 @@ def _asset(name: str, table: object) -> AssetSettings:
         raise ConfigError(f"assets.{name}.kind is missing", f"choose from {', '.join(KINDS)}")
     kind = match_case(re.sub("[ -]", "_", str(table["kind"])), KINDS)
     if kind not in KINDS:
-        raise ConfigError(f"assets.{name}.kind {kind} is unknown", suggest(kind, KINDS))
+        raise ConfigError(f"assets.{name}.kind {kind!r} is unknown", suggest(kind, KINDS))
     return convert(table | {"kind": kind}, KINDS[kind].Settings, f"assets.{name}")

@@ -19,7 +19,6 @@ PLAIN_TABLES: dict[str, type[Struct]] = {
     "local_mqtt": UplinkSettings,
     "weather": WeatherSettings,
 }
-LISTS = ("sensor_heights",)
 # These are the units that may follow a number, by the last word of its key.
 UNITS = {"l": "l|lit(re|er)s?", "kw": "kw", "kwh": "kwh", "c": "°? ?c|°", "pct": "%", "s": "s"}
 
@@ -36,7 +35,7 @@ def split_setting(text: str) -> tuple[str, str, str]:
 
 def find_kind(name: str, text: str) -> str:
     if (kind := match_case(text.strip(), KINDS)) not in KINDS:
-        raise ConfigError(f"{name}.kind {kind} is unknown", suggest(kind, KINDS))
+        raise ConfigError(f"{name}.kind {kind!r} is unknown", suggest(kind, KINDS))
     return kind
 
 
@@ -60,10 +59,22 @@ def parse_value(table: Table, key: str, text: str) -> object:
     types = {each.name: each.type for each in structs.fields(settings_type(table))}
     if key not in types:
         raise ConfigError(f"unknown key {where}", suggest(key, types))
-    if key in LISTS:
-        return convert_value(re.split(r"[,;\s]+", text.strip("[]() ,")), types[key], where)
-    value = convert_value(text if _takes_text(types[key]) else _plain(key, text), types[key], where)
+    is_list = key == "sensor_heights"
+    typed = _items(text) if is_list else text if _takes_text(types[key]) else _plain(key, text)
+    try:
+        value = convert_value(typed, types[key], where)
+    except ConfigError as fault:
+        remedy = "give shares of the tank's height, as in 0.25, 0.75" if is_list else fault.remedy
+        raise ConfigError(fault.cause, remedy.partition(", got ")[0]) from None
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _items(text: str) -> list[str]:
+    """Return a list's items. Where something else parts them, a comma is a decimal comma."""
+    text = text.strip("[]() ,")
+    if re.search(r"\d,\d+[;, ]+\d,\d", text) and "." not in text:
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    return re.split(r"[,;\s]+", text)
 
 
 def _takes_text(kind: Any) -> bool:
