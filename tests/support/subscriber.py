@@ -17,6 +17,7 @@ class Subscriber:
         lasting=False,
         login=None,
         pattern="flexcast/v1/#",
+        qos=1,
         checked=True,
         bad_inputs=False,
     ):
@@ -30,7 +31,7 @@ class Subscriber:
         client.reconnect_delay_set(0.1, 0.5)
         if login:
             client.username_pw_set(*login)
-        client.on_connect = lambda *_: client.subscribe(pattern, qos=1)
+        client.on_connect = lambda *_: client.subscribe(pattern, qos=qos)
         client.on_subscribe = lambda *_: self._ready.set()
         client.on_message = self._on_message
         client.connect("127.0.0.1", port)

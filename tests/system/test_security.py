@@ -1,4 +1,4 @@
-"""TLS, logins and the access list in deploy/, against Mosquitto."""
+"""TLS, logins and the access lists in deploy/, against real brokers."""
 
 import os
 import shutil
@@ -11,10 +11,11 @@ import pytest
 
 from agent.common.contract import site as messages
 from agent.common.errors import UserError
-from agent.common.mqtt.session import Session
+from agent.common.mqtt.session import Session, SubscriptionRefused
 from agent.common.mqtt.settings import Broker
 from agent.gateway.uplink import publisher
 from agent.gateway.uplink.outbox import Outbox
+from benchmarks import brokers
 from tests.support.commands import agent, eventually, status
 from tests.support.mosquitto import logins, mosquitto_on
 from tests.support.ports import free_port
@@ -103,33 +104,57 @@ def test_the_access_list_confines_a_gateway_to_its_own_topics(tmp_path, mosquitt
     assert [m.topic[12:] for m in neighbour.messages] == ["b/status"]
 
 
-def test_the_access_list_gives_the_pool_a_trader_and_a_relay_each_its_own_part(tmp_path, mosquitto):
-    port, relay_name = free_port(), "home-17.boiler"
-    may_send = {
-        "home-17": ["home-17/signal/car", "home-17/signal/boiler"],
-        "b": ["b/signal/boiler"],
-        relay_name: [],
-        "trader": ["pool/all/input/order"],
-        "pool": ["home-17/input/activation", "pool/all/order/a", "pool/all/flexibility"],
-    }
-    topics = [name for names in may_send.values() for name in names]
+RELAY = "home-17.boiler"
+MAY_SEND = {
+    "home-17": ["home-17/signal/car", "home-17/signal/boiler"],
+    "b": ["b/signal/boiler"],
+    RELAY: [],
+    "trader": ["pool/all/input/order"],
+    "pool": ["home-17/input/activation", "pool/all/order/a", "pool/all/flexibility"],
+}
+
+
+def check_each_login_keeps_to_its_part(port, password, trader_reads="#", relay_reads="#"):
+    def subscriber(user, levels):
+        pattern = f"flexcast/v1/{levels}"
+        return Subscriber(port, login=(user, password), pattern=pattern, qos=0, checked=False)
+
+    topics = [name for names in MAY_SEND.values() for name in names]
     with (
-        mosquitto_on(tmp_path, port, logins(tmp_path, *may_send)),
-        Subscriber(port, login=("pool", "s3cret"), checked=False) as pool,
-        Subscriber(port, login=("trader", "s3cret"), checked=False) as trader,
-        Subscriber(port, login=(relay_name, "s3cret"), checked=False) as relay,
+        subscriber("pool", "#") as pool,
+        subscriber("trader", trader_reads) as trader,
+        subscriber(RELAY, relay_reads) as relay,
     ):
-        for user, name in [*product(may_send, topics), ("home-17", "home-17/signal/boiler")]:
-            session = Session(Broker("127.0.0.1", port, None, user, "s3cret"), user)
+        tries = [*product(MAY_SEND, topics), ("home-17", "home-17/signal/boiler")]
+        for number, (user, name) in enumerate(tries):
+            session = Session(Broker("127.0.0.1", port, None, user, password), f"n{number}")
             with closing(session), suppress(UserError):
                 session.publish(f"flexcast/v1/{name}", user.encode(), retain=False)
         eventually(
             lambda: all(len(s.messages) >= n for s, n in ((pool, 8), (trader, 3), (relay, 2)))
         )
-    allowed = {(user, name) for user, names in may_send.items() for name in names}
+    allowed = {(user, name) for user, names in MAY_SEND.items() for name in names}
     assert {(m.payload.decode(), m.topic[12:]) for m in pool.messages} == allowed
     assert {m.topic[12:17] for m in trader.messages} == {"pool/"}
     assert [m.topic[12:] for m in relay.messages] == 2 * ["home-17/signal/boiler"]
+
+
+def test_the_access_list_gives_the_pool_a_trader_and_a_relay_each_its_own_part(tmp_path, mosquitto):
+    port = free_port()
+    with mosquitto_on(tmp_path, port, logins(tmp_path, *MAY_SEND)):
+        check_each_login_keeps_to_its_part(port, "s3cret")
+
+
+@pytest.mark.skipif(not brokers.find_nats(), reason="needs nats-server")
+def test_the_nats_settings_give_each_the_same_part(tmp_path):
+    """NATS refuses a subscription that is too wide, where Mosquitto filters what it sends."""
+    with brokers.nats_cluster(tmp_path, ["home-17", "b"]) as (node, *_):
+        parts = "pool/#", "home-17/signal/boiler"
+        check_each_login_keeps_to_its_part(node.port, brokers.PASSWORD, *parts)
+        for number, (user, levels) in enumerate(product(("trader", RELAY), ("#", "b/status"))):
+            session = Session(node.login(user), f"reader-{number}")
+            with closing(session), pytest.raises(SubscriptionRefused):
+                session.subscribe_all([f"flexcast/v1/{levels}"], 0)
 
 
 def test_a_gateway_whose_status_never_comes_back_says_so(tmp_path, mosquitto, monkeypatch):
