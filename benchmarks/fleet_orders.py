@@ -1,15 +1,18 @@
 """Places orders at a simulated town's block power: `python -m benchmarks.fleet_orders`.
 
 The pool's own code and real pipelines run in a closed loop, without a broker. The town itself is
-never disturbed: each order runs in a copy of it, so what the order moved is known exactly.
+never disturbed: each order runs in copies of the homes that it calls, so what it moved is known.
 """
 
 import argparse
+import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
+from zoneinfo import ZoneInfo
 
 import msgspec
 import numpy as np
@@ -21,20 +24,23 @@ from agent.aggregator.orders.meters import MeterLog
 from agent.aggregator.resources import SIGNS
 from agent.aggregator.sites import Sites
 from agent.common.contract.pool import Block, Order
-from agent.common.contract.site import Flexibility, Message, moment, offline_status, status, topic
+from agent.common.contract.site import Flexibility, Message, moment, offline_status
 from agent.common.errors import UserError
-from agent.demo.devices import NORMAL
 from benchmarks.habits import PER_DAY, START_S
-from benchmarks.live_homes import LiveHome, live_town
+from benchmarks.live_homes import LiveBattery, LiveHome, live_town
 from forecasting.core.arrays import Floats
+from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
-from forecasting.pool.splitting import LONGEST_RELEASE_S
+from forecasting.pool.release import LONGEST_WAIT_S
 
-WARMUP_DAYS, MOST_DAYS = 15, 40
-# Offers are costly, so one round serves eight hours, and is made to last through them.
-WARMUP_OFFERS_S, OFFERS_S, OFFER_LIFE_S = 47 * HOUR_S, 8 * HOUR_S, 9 * HOUR_S
-NOTICE_TICKS, RELEASE_TICKS = TICKS_PER_STEP, LONGEST_RELEASE_S // TICK_S
+WARMUP_DAYS, MOST_DAYS = 15, 27
+# Offers are costly, so one round serves four hours, and is made to last through them.
+WARMUP_OFFERS_S, OFFERS_S, OFFER_LIFE_S = 47 * HOUR_S, 4 * HOUR_S, 5 * HOUR_S
+NOTICE_TICKS, RELEASE_TICKS = TICKS_PER_STEP, LONGEST_WAIT_S // TICK_S
+REBOUND_TICKS = 8 * HOUR_S // TICK_S  # The rebound's peak is sought for so long after the end.
 DROP_OUT = 1 / 20
+# With two markets whose clocks differ, a block of four hours begins every two.
+ZONES = ("UTC", "Etc/GMT-2")
 
 
 @dataclass
@@ -43,17 +49,15 @@ class Result:
     moved_kw: Floats  # by quarter hour of the order
     activations: int
     noticed: list[str]  # the assets
-    rebound_kw: float
-    rebound_at_once_kw: float
+    # These are the rebound's peaks as released and as if released at once, of all and of loads.
+    peaks_kw: Floats
 
 
 def tell(sites: Sites, messages: Iterable[Message], now_s: float) -> None:
     for each in messages:
         if isinstance(each.payload, Flexibility):
-            each = Message(
-                each.topic,
-                msgspec.structs.replace(each.payload, expires=moment(now_s + OFFER_LIFE_S)),
-            )
+            lasting = msgspec.structs.replace(each.payload, expires=moment(now_s + OFFER_LIFE_S))
+            each = Message(each.topic, lasting)
         sites.take(each.topic, each.encoded(), now_s)
 
 
@@ -66,181 +70,211 @@ def place(sites: Sites, block: Block, now_s: float) -> Dispatcher:
 
 
 class OrderRun:
-    """One order in a copy of the town. A home is copied when the pool first calls it."""
+    """One order, which keeps step with the town. A home's copy runs only during its turn."""
 
-    def __init__(self, homes: Sequence[LiveHome], sites: Sites, block: Block) -> None:
-        self._homes, self._sites = {home.name: home for home in homes}, sites
+    def __init__(
+        self, homes: Sequence[LiveHome], sites: Sites, block: Block, random: np.random.Generator
+    ) -> None:
+        self._homes, self._block = {home.name: home for home in homes}, block
         self._first = homes[0].tick
-        self._dispatcher = place(sites, block, START_S + self._first * TICK_S)
-        self._called: dict[str, LiveHome] = {}
-        self._gone: set[str] = set()
+        self._end = NOTICE_TICKS + int((block.end - block.start).total_seconds()) // TICK_S
+        self._sites = deepcopy(sites)
+        self._dispatcher = place(self._sites, block, START_S + self._first * TICK_S)
+        self._before = {home.name: home.fork(with_agent=False) for home in homes}
+        self._drop_ticks = {
+            home.name: self._first + int(random.integers(1, self._end))
+            for home in homes
+            if random.random() < DROP_OUT
+        }
+        self._copies: dict[str, LiveHome] = {}
+        self._notices: dict[str, bytes] = {}  # the latest of each home
+        self._commands: dict[str, Floats] = defaultdict(lambda: np.zeros(self._end + RELEASE_TICKS))
 
-    def commands(self, ticks: int, drop_ticks: dict[str, int]) -> dict[str, list[int]]:
-        """Return what each called home's relay did in each tick."""
-        commands: dict[str, list[int]] = defaultdict(lambda: [NORMAL] * ticks)
-        for tick in range(self._first, self._first + ticks):
-            now_s = START_S + tick * TICK_S
-            for name in (name for name, at in drop_ticks.items() if at == tick):
-                self._gone.add(name)
-                tell(self._sites, [offline_status(name)], now_s)
-            self._exchange(tick, now_s)
-            for name, home in self._called.items():
-                if home.tick == tick and name not in self._gone:
-                    commands[name][tick - self._first] = home.command
-        tell(self._sites, [status(name, []) for name in self._gone], now_s)
-        return commands
+    def hear(self, messages: Iterable[Message], tick: int) -> None:
+        """Give its pool what the town has published, apart from the homes that it has called."""
+        others = (each for each in messages if each.topic.split("/")[2] not in self._notices)
+        tell(self._sites, others, START_S + tick * TICK_S)
 
-    def _exchange(self, tick: int, now_s: int) -> None:
-        """Pass notices, receipts and signals to and fro until both sides are quiet."""
-        dispatcher, answers = self._dispatcher, True
-        while answers:
-            dispatcher.advance(now_s)
-            dispatcher.mark_saved("o")
-            messages = []
-            for name, payload in dispatcher.notices(now_s, len(self._homes)):
-                if home := self._home(name.split("/")[2], tick):
-                    with suppress(UserError):
-                        home.pipeline.notify(now_s, payload)
-                    messages += home.pipeline.receipts()
-            for turn in dispatcher.orders["o"].turns:
-                is_due = turn.start_s <= now_s < turn.end_s + TICK_S
-                if is_due and (home := self._home(turn.site, tick)):
-                    messages += home.follow()
-            for each in messages:
-                site, kind = each.topic.split("/")[2:4]
-                dispatcher.hear(site, kind, each.encoded(), now_s)
-            answers = bool(messages)
+    def step(self, tick: int) -> Result | None:
+        """Run a tick, and return the result after the last."""
+        if tick == self._first + self._end + RELEASE_TICKS:
+            return self._result()
+        now_s = START_S + tick * TICK_S
+        gone = (name for name, at in self._drop_ticks.items() if at == tick)
+        tell(self._sites, map(offline_status, gone), now_s)
+        while self._exchange(tick, now_s):
+            pass
+        for name, home in self._copies.items():
+            if home.tick == tick and self._is_called(name, tick):
+                self._commands[name][tick - self._first] = home.command
+                home.live()
+                home.read()
+        return None
 
-    def _home(self, name: str, tick: int) -> LiveHome | None:
-        """Return a home's copy, run up to the tick, or None if it has dropped out."""
-        if name in self._gone:
-            return None
-        if name not in self._called:
-            self._called[name] = self._homes[name].fork()
-        home = self._called[name]
-        while home.tick < tick:
-            home.live()
-            home.read()
-        return home
+    def _is_called(self, name: str, tick: int) -> bool:
+        """Return whether a home is online, and its turn runs now or has just ended."""
+        now_s, turns = START_S + tick * TICK_S, self._dispatcher.orders["o"].turns
+        own = (each for each in turns if each.site == name and each.takes_place)
+        is_due = any(each.start_s <= now_s < each.end_s + TICK_S for each in own)
+        return is_due and tick < self._drop_ticks.get(name, sys.maxsize)
+
+    def _exchange(self, tick: int, now_s: int) -> bool:
+        """Pass notices one way and answers the other, and return whether there were answers."""
+        dispatcher, messages = self._dispatcher, []
+        dispatcher.advance(now_s)
+        dispatcher.mark_saved("o")
+        for name, payload in dispatcher.notices(now_s, sys.maxsize):
+            if tick < self._drop_ticks.get(site := name.split("/")[2], sys.maxsize):
+                home = self._copy(site, tick)
+                self._notices[site] = payload
+                messages += _notify(home, payload)
+        for site in [each for each in self._notices if self._is_called(each, tick)]:
+            messages += self._copy(site, tick).follow()
+        for each in messages:
+            site, kind = each.topic.split("/")[2:4]
+            dispatcher.hear(site, kind, each.encoded(), now_s)
+        return bool(messages)
+
+    def _copy(self, name: str, tick: int) -> LiveHome:
+        """Return a home's copy. One that has waited is made anew, and told its notice again."""
+        if name not in self._copies or self._copies[name].tick < tick:
+            self._copies[name] = self._homes[name].fork()
+            if name in self._notices:
+                _notify(self._copies[name], self._notices[name])
+        return self._copies[name]
+
+    def _result(self) -> Result:
+        end, sign = self._end, SIGNS[self._block.direction]
+        judged, noticed = end + REBOUND_TICKS, []
+        by_kind_kw = np.zeros((2, 2, judged))  # of loads and batteries, as released and at once
+        activated = {name: own for name, own in self._commands.items() if own.any()}
+        for name, commands in activated.items():
+            home = self._before[name]
+            ticks = max(len(commands) + home.aftermath, judged)
+            usual_kw, usual_discomfort = home.course([], ticks)
+            power_kw, discomfort = home.course(commands.tolist(), ticks)
+            at_once_kw = power_kw
+            if commands[end:].any():
+                at_once_kw = home.course(commands[:end].tolist(), judged)[0]
+            changes_kw = [each[:judged] - usual_kw[:judged] for each in (power_kw, at_once_kw)]
+            by_kind_kw[int(isinstance(home, LiveBattery))] += sign * np.array(changes_kw)
+            noticed += [home.asset] * (discomfort - usual_discomfort > home.noticeable)
+        sums_kw = np.vstack([by_kind_kw.sum(axis=0), by_kind_kw[0]])
+        moved_kw, last = sums_kw.reshape(4, -1, TICKS_PER_STEP).mean(axis=2), end // TICKS_PER_STEP
+        peaks_kw = np.maximum(-moved_kw[:, last:].min(axis=1), 0)
+        during_kw = moved_kw[0, NOTICE_TICKS // TICKS_PER_STEP : last]
+        return Result(self._block, during_kw, len(activated), noticed, peaks_kw)
 
 
-def try_order(
-    homes: Sequence[LiveHome], sites: Sites, block: Block, random: np.random.Generator
-) -> Result:
-    end = NOTICE_TICKS + int((block.end - block.start).total_seconds()) // TICK_S
-    first, ticks, sign = homes[0].tick, end + RELEASE_TICKS, SIGNS[block.direction]
-    drop_ticks = {
-        home.name: first + int(random.integers(1, end))
-        for home in homes
-        if random.random() < DROP_OUT
-    }
-    commands = OrderRun(homes, sites, block).commands(ticks, drop_ticks)
-    judged = ticks + LiveHome.aftermath
-    moved_kw, at_once_kw, noticed = np.zeros(judged), np.zeros(judged), []
-    activated = [home for home in homes if any(commands.get(home.name, ()))]
-    for home in activated:
-        own = commands[home.name]
-        usual_kw, usual_discomfort = home.course([], ticks + home.aftermath)
-        power_kw, discomfort = home.course(own, ticks + home.aftermath)
-        unstaggered_kw = home.course(own[:end], judged)[0] if any(own[end:]) else power_kw
-        moved_kw += sign * (power_kw - usual_kw)[:judged]
-        at_once_kw += sign * (unstaggered_kw[:judged] - usual_kw[:judged])
-        noticed += [home.asset] * (discomfort - usual_discomfort > home.noticeable)
-    moved, at_once = (kw.reshape(-1, TICKS_PER_STEP).mean(axis=1) for kw in (moved_kw, at_once_kw))
-    last = end // TICKS_PER_STEP
-    peaks_kw = (max(-float(each[last:].min()), 0) for each in (moved, at_once))
-    return Result(
-        block, moved[NOTICE_TICKS // TICKS_PER_STEP : last], len(activated), noticed, *peaks_kw
-    )
+def _notify(home: LiveHome, payload: bytes) -> list[Message]:
+    with suppress(UserError):
+        home.pipeline.notify(START_S + home.tick * TICK_S, payload)
+    return home.pipeline.receipts()
 
 
 def run_town(
-    homes: Sequence[LiveHome], sites: Sites, town: int, market: Market
+    homes: Sequence[LiveHome], sites: Sites, town: int, block_s: int, orders: int
 ) -> Iterator[Result | Block]:
-    """Yield the result of an order for every block, or the block itself if it has no power."""
-    random = np.random.default_rng([7, town])
+    """Order every block until there are enough. Yield each result, or a block without power."""
+    random, runs = np.random.default_rng([7, town]), list[OrderRun]()
+    markets = [Market(Calendar(ZoneInfo(zone)), block_s) for zone in ZONES]
     for tick in range(homes[0].tick, (MOST_DAYS - 2) * PER_DAY):
         now_s, ahead_s = START_S + tick * TICK_S, (tick + NOTICE_TICKS) * TICK_S
         is_warm = ahead_s >= WARMUP_DAYS * DAY_S
-        for home in homes:
-            tell(sites, home.read(), now_s)
-            if not ahead_s % (OFFERS_S if is_warm else WARMUP_OFFERS_S):
-                tell(sites, home.pipeline.outlook(now_s), now_s)
-        if is_warm and not ahead_s % market.block_s:
-            for block in find_blocks(sites, market, now_s, [], 1 + market.block_s // STEP_S):
-                yield try_order(homes, sites, block, random) if block.firm_kw else block
+        tell(sites, [each for home in homes for each in home.read()], now_s)
+        if not ahead_s % (OFFERS_S if is_warm else WARMUP_OFFERS_S):
+            outlooks = [each for home in homes for each in home.pipeline.outlook(now_s)]
+            tell(sites, outlooks, now_s)
+            for run in runs:
+                run.hear((each for each in outlooks if isinstance(each.payload, Flexibility)), tick)
+        if is_warm and orders > 0 and not ahead_s % STEP_S:
+            steps = 1 + block_s // STEP_S
+            due = [each for each in markets if 1 in each.edges(now_s, steps)]
+            for block in find_blocks(sites, due[0], now_s, [], steps) if due else ():
+                if block.firm_kw:
+                    runs.append(OrderRun(homes, sites, block, random))
+                    orders -= 1
+                else:
+                    yield block
+        for run in list(runs):
+            if result := run.step(tick):
+                runs.remove(run)
+                yield result
+        if orders <= 0 and not runs:
+            return
         for home in homes:
             home.live()
 
 
-def report(title: str, results: Sequence[Result], empty: int) -> None:
-    ordered_kw = np.concatenate([np.full(len(r.moved_kw), r.block.firm_kw) for r in results])
-    moved_kw = np.concatenate([each.moved_kw for each in results])
-    activations, noticed = sum(r.activations for r in results), sum(len(r.noticed) for r in results)
-    rebound = sum(r.rebound_kw for r in results) / sum(r.rebound_at_once_kw for r in results)
+def report(results: Sequence[Result], empty: Counter[str]) -> None:
     print(
-        f"{title:9}{len(results):7}{empty:6}{ordered_kw.mean():9.1f}"
-        f"{np.mean(moved_kw >= 0.95 * ordered_kw):7.3f}{moved_kw.sum() / ordered_kw.sum():7.2f}"
-        f"{activations:12}{noticed / activations:8.4f}{rebound:8.2f}"
+        "          orders empty block kW   kept energy activations noticed"
+        " rebound kW  of at once  loads alone"
     )
+    for title in (*SIGNS, "both"):
+        if not (own := [each for each in results if title in (each.block.direction, "both")]):
+            continue
+        ordered_kw = np.concatenate([np.full(len(r.moved_kw), r.block.firm_kw) for r in own])
+        moved_kw = np.concatenate([each.moved_kw for each in own])
+        activations, noticed = sum(r.activations for r in own), sum(len(r.noticed) for r in own)
+        peaks_kw = np.mean([each.peaks_kw for each in own], axis=0)
+        ratios = peaks_kw[::2] / np.maximum(peaks_kw[1::2], 1e-9)
+        print(
+            f"{title:9}{len(own):7}{empty.get(title, empty.total() * (title == 'both')):6}"
+            f"{ordered_kw.mean():9.1f}{np.mean(moved_kw >= 0.95 * ordered_kw):7.3f}"
+            f"{moved_kw.sum() / ordered_kw.sum():7.2f}{activations:12}{noticed:8}"
+            f"{peaks_kw[0]:11.1f}{ratios[0]:12.2f}{ratios[1]:13.2f}"
+        )
+    noticed_by_asset = Counter(asset for each in results for asset in each.noticed)
+    print("Noticed:", dict(noticed_by_asset), flush=True)
 
 
 def time_splitting(homes: Sequence[LiveHome], town: Sites, count: int) -> None:
     """Time blocks and orders in a pool whose sites repeat the town's present offers."""
     now_s, sites = START_S + homes[0].tick * TICK_S, Sites()
-    sites.learner = town.learner
-    offers = [
-        (f"flexibility/{home.asset}", each.encoded())
-        for home in homes
-        for each in home.pipeline.outlook(now_s)
-        if isinstance(each.payload, Flexibility)
-    ]
-    for number in range(count):
-        kind, payload = offers[number % len(offers)]
-        sites.take(topic(f"site-{number}", kind), payload, now_s)
+    tell(town, [each for home in homes for each in home.pipeline.outlook(now_s)], now_s)
+    sites.learner, members = town.learner, list(town.by_name.values())
+    sites.by_name = {f"site-{n}": members[n % len(members)] for n in range(count)}
     started = time.process_time()
     blocks = find_blocks(sites, Market(), now_s, [])
     print(f"{count} sites: all {len(blocks)} blocks take {time.process_time() - started:.2f} s")
     for direction in SIGNS:
-        block = max((b for b in blocks if b.direction == direction), key=lambda b: b.firm_kw)
-        started = time.process_time()
-        dispatcher = place(sites, block, now_s)
-        msgspec.json.encode(dispatcher.orders["o"])
-        dispatcher.mark_saved("o")
-        notices, used_s = dispatcher.notices(now_s, count), time.process_time() - started
-        expected = np.mean(dispatcher.orders["o"].status.planned_kw) / block.firm_kw
-        print(
-            f"{direction} {block.firm_kw} kW: {len(notices)} activations in {used_s:.2f} s,"
-            f" which are expected to move {expected:.2f} times the order"
-        )
+        own = [each for each in blocks if each.direction == direction][:6]  # These cover a day.
+        used_s, planned_kw = [], []
+        for block in (each for each in own if each.firm_kw):
+            started = time.process_time()
+            dispatcher = place(sites, block, now_s)
+            msgspec.json.encode(dispatcher.orders["o"])
+            dispatcher.mark_saved("o")
+            dispatcher.notices(now_s, count)
+            used_s.append(time.process_time() - started)
+            planned_kw.append(np.mean(dispatcher.orders["o"].status.planned_kw))
+        if ordered_kw := sum(each.firm_kw for each in own):
+            print(
+                f"{direction}: blocks of {ordered_kw / len(own):.0f} kW on average are split in"
+                f" {max(used_s):.2f} s at most, and expected to move"
+                f" {sum(planned_kw) / ordered_kw:.2f} times their energy"
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--town", type=int, default=0)
-    parser.add_argument("--homes", type=int, default=10, help="each takes about 13 s")
-    parser.add_argument("--hours", type=int, default=1, choices=(1, 2, 4), help="of a block")
+    parser.add_argument("--town", type=int, default=1, help="the pool was designed on town 0")
+    parser.add_argument("--homes", type=int, default=50, help="each takes about 15 s")
+    parser.add_argument("--hours", type=int, default=4, choices=(1, 2, 4), help="of a block")
     parser.add_argument("--orders", type=int, default=100)
     parser.add_argument("--sites", type=int, default=10_000, help="for timing the splitting")
     options = parser.parse_args()
     homes, sites = live_town(options.town, options.homes, MOST_DAYS), Sites()
     results: list[Result] = []
     empty: Counter[str] = Counter()
-    for each in run_town(homes, sites, options.town, Market(block_s=options.hours * HOUR_S)):
+    for each in run_town(homes, sites, options.town, options.hours * HOUR_S, options.orders):
         if isinstance(each, Block):
             empty[each.direction] += 1
         else:
             results.append(each)
-        if len(results) >= options.orders:
-            break
-    print("          orders empty block kW   kept energy activations noticed rebound")
-    for direction in SIGNS:
-        if own := [each for each in results if each.block.direction == direction]:
-            report(direction, own, empty[direction])
-    report("both", results, empty.total())
-    print(
-        "Noticed:", dict(Counter(asset for each in results for asset in each.noticed)), flush=True
-    )
+            print(f"{len(results)} orders", end="\r", file=sys.stderr, flush=True)
+    report(results, empty)
     if options.sites:
         time_splitting(homes, sites, options.sites)
 

@@ -48,7 +48,8 @@ class LiveHome(ABC):
             for name, table in trial.assets.items()
         }
         self.pipeline = Pipeline(Site(self.name, Calendar(), assets), START_S)
-        self.tick, self.command = 0, NORMAL
+        self.tick = 0
+        self.command: float = NORMAL  # A share of a command sets a battery's power.
         self._price_inputs = tuple(trial.price_inputs())
 
     def fork(self, *, with_agent: bool = True) -> Self:
@@ -74,6 +75,8 @@ class LiveHome(ABC):
         for each in signals:
             assert isinstance(each.payload, Signal)
             self.command = COMMANDS[each.payload.state]
+            if each.payload.target_kw:
+                self.command = each.payload.target_kw / self.device.max_kw
         return signals
 
     def live(self) -> None:
@@ -88,7 +91,7 @@ class LiveHome(ABC):
         self._observe({"power_kw": power_kw}, others)
         self.tick += 1
 
-    def course(self, commands: Sequence[int], ticks: int) -> tuple[Floats, float]:
+    def course(self, commands: Sequence[float], ticks: int) -> tuple[Floats, float]:
         """Return the powers and the discomfort that would follow from commands, and then none."""
         home, powers_kw, discomfort = self.fork(with_agent=False), [], 0.0
         for step in range(ticks):

@@ -100,7 +100,7 @@ Flexibility = _subset(
 Receipt = _subset(
     site.Receipt, "id state", {"offered_s": None, "reason": None}, offered_s=float | None
 )
-Signal = _subset(site.Signal, "id state", {"reason": None}, reason=str | None)
+Signal = _subset(site.Signal, "id state", {"reason": None, "power_kw": None}, reason=str | None)
 _DELIVERED = ("delivered_kwh", "rebound_kwh", "released", "reason", "steps_start")
 _Powers = Annotated[list[float | None], Meta(max_length=2 * HORIZON_STEPS)]
 Delivery = _subset(
@@ -128,6 +128,7 @@ class PackedOutlook:
     kind: str | None = None  # of its asset
     follows_signal: bool = False
     activations: tuple[str, ...] = ()
+    largest_kw: float = 0.0  # of an offer's powers
     sites: int = 1  # This and the rest matter only in a pool of pools.
     is_learnt: bool = False
     blocks: Sequence[Block] = ()
@@ -209,6 +210,7 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
     found = pack_outlook(offer, compress(rows, _OFFER_SCALE, _PER_UNIT * max(sizes_kw)), now_s)
     found.confidence, found.excludes = offer.confidence, tuple(offer.excludes)
     found.kind, found.follows_signal = _shared(offer.kind), offer.follows_signal
+    found.largest_kw = max(sizes_kw)
     found.activations = tuple(each[:128] for each in offer.activations[-MOST_ACTIVATIONS:])
     return found
 

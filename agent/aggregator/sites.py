@@ -92,13 +92,13 @@ class Sites(Members):
         return totals
 
     def batches(
-        self, now_s: float, *, followers_only: bool = False
+        self, now_s: float, names: Iterable[str] | None = None, *, followers_only: bool = False
     ) -> Iterator[tuple[int, list[AssetKey], Assets]]:
         """Yield the usable offers in batches, each with its age in steps and its assets' names."""
         by_age: dict[int, list[tuple[str, Offers]]] = defaultdict(list)
-        for site, member in self.by_name.items():
+        for site in self.by_name if names is None else names:
             own: dict[int, Offers] = defaultdict(dict)
-            for kind, outlook in member.current(now_s):
+            for kind, outlook in self.by_name[site].current(now_s):
                 if kind.startswith(OFFER) and (outlook.follows_signal or not followers_only):
                     own[outlook.steps_passed(now_s)][kind.removeprefix(OFFER)] = outlook
             for late, offers in _drop_excluded(own):

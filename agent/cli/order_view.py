@@ -21,7 +21,8 @@ def headline(status: OrderStatus, zone: tzinfo | None = None) -> list[Part]:
     if status.dropped:
         parts.append(f", {status.dropped} dropped out")
     if known := [each for each in status.delivered_kw if each is not None]:
-        parts.append(f", delivered {min(known):.1f} to {max(known):.1f} kW")
+        so_far = " so far" if status.state == "running" else ""
+        parts.append(f", delivered {min(known):.1f} to {max(known):.1f} kW{so_far}")
     if status.reason:
         parts.append((f"; {status.reason}", "yellow"))
     return parts

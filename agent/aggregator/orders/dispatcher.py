@@ -16,17 +16,19 @@ from agent.aggregator import incoming
 from agent.aggregator.market import Market
 from agent.aggregator.orders import settlement
 from agent.aggregator.orders.burdens import Burdens
+from agent.aggregator.orders.monitor import Monitor
 from agent.aggregator.orders.requests import IGNORED, Refused, fault_in_times, period, read_request
 from agent.aggregator.orders.settlement import ReadMeter
 from agent.aggregator.orders.state import OrderState, Turn, rounded
 from agent.aggregator.resources import RESERVE, Reservation, gather
 from agent.aggregator.sites import Sites
 from agent.common.contract.pool import Order, OrderCancellation, OrderStatus
-from agent.common.contract.site import Delivery, Receipt, moment, topic
+from agent.common.contract.site import Delivery, Receipt, Signal, moment, topic
 from forecasting.core.arrays import Floats
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S
-from forecasting.pool.splitting import LAST_SHARE, Splitter, staggered
-from forecasting.pool.turns import POWER, firm_kw
+from forecasting.pool.release import TAIL_STEPS, staggered
+from forecasting.pool.splitting import LAST_SHARE, Splitter
+from forecasting.pool.turns import LEVEL, POWER, firm_kw
 
 MOST_A_MINUTE, MOST_ACTIVE = 60, 100
 MOST_KEPT, KEPT_S = 1000, 30 * DAY_S  # of orders that are over, and as many again of refused ones
@@ -37,6 +39,7 @@ SETTLE_S, FINAL_S = HOUR_S, DAY_S + 2 * HOUR_S  # after the last turn; a rebound
 RESETTLE_S = 10
 LONGEST_REST_S = 2 * HOUR_S
 SHORT_SHARE = 0.999
+ROUNDING_S = 10  # The rounding of a battery's stored level can take this much off its hold.
 NO_RECEIPT, OFFLINE = "no receipt", "offline"
 
 
@@ -44,6 +47,7 @@ NO_RECEIPT, OFFLINE = "no receipt", "offline"
 class _Progress:
     """What is not saved of an order with turns, since a restart begins it anew."""
 
+    monitor: Monitor
     saved_turns: int = 0
     sent: dict[str, tuple[int, float]] = field(default_factory=dict)  # how often and when, by turn
     plan_due_s: float = 0.0
@@ -69,7 +73,9 @@ class Dispatcher:
         self.changes = 0
         self.unsaved: set[str] = set()  # An id that is not among `orders` has been forgotten.
         self._unpublished = set(self.orders)
-        self._open = {s: _Progress(len(s.turns)) for s in self.orders.values() if s.turns}
+        self._open = {
+            s: _Progress(Monitor(s), len(s.turns)) for s in self.orders.values() if s.turns
+        }
         self._turns = {(turn.site, turn.id): (s, turn) for s in self._open for turn in s.turns}
         self._judged_s: deque[float] = deque(maxlen=MOST_A_MINUTE)
         self._site_changes = -1
@@ -109,8 +115,8 @@ class Dispatcher:
             self._take_receipt(state, turn, message, now_s)
         elif isinstance(message, incoming.Delivery):
             self._take_delivery(state, turn, message)
-        elif isinstance(message, incoming.Signal) and message.state == "normal":
-            self._take_release(state, turn, message.reason, now_s)
+        elif isinstance(message, incoming.Signal):
+            self._take_signal(state, turn, message, now_s)
 
     def advance(self, now_s: float) -> None:
         """Replace the sites that have dropped out, and move each order on in its life."""
@@ -123,6 +129,8 @@ class Dispatcher:
                     self._drop(state, turn, reason, now_s)
             if state.status.state == "accepted" and now_s >= start_s:
                 state.status.state = "running"
+                self._touch(state)
+            if state.is_active and progress.monitor.close_steps(now_s):
                 self._touch(state)
             if state.is_active and progress.plan_due_s <= now_s < end_s:
                 self._replan(state, now_s)
@@ -252,21 +260,29 @@ class Dispatcher:
         order, reserved = state.terms, self.reservations()
         for turn in state.turns:  # An asset has one turn in an order.
             reserved += self._reserve(turn, 0, math.inf)
-        found = gather(self.sites, order.direction, state.edges_s, int(now_s), reserved)
+        steps, tail_s = len(state.edges_s) - 1, STEP_S * np.arange(1, TAIL_STEPS + 1)
+        edges_s = np.append(state.edges_s, state.edges_s[-1] + tail_s)
+        found = gather(self.sites, order.direction, edges_s, int(now_s), reserved)
         if not found:
             return 0.0
-        keys, splitter = found[0], Splitter(found[1])
+        keys, splitter = found[0], Splitter(found[1].between(0, steps))
         burdens = self.burdens.of(keys, self._open_turns(), now_s)
         if not (split := splitter.split(order.power_kw, burdens, booked)):
             return splitter.most_kw()
         chosen = [keys[each] for each in split[0].tolist()]
-        for turn in state.add_turns(self.pool, chosen, staggered(split[1]), now_s):
+        turns = staggered(split[1], found[1].baseline_kw[split[0], steps:])
+        for turn in state.add_turns(self.pool, chosen, turns, now_s):
             self._turns[turn.site, turn.id] = state, turn
-        self._open.setdefault(state, _Progress())
+        self._open.setdefault(state, _Progress(Monitor(state)))
         return None
 
     def _replan(self, state: OrderState, now_s: float) -> None:
-        booked = state.summed_terms()
+        # A site that is offline may never report its last minutes, so they are made up for too.
+        turns, step_start_s = state.as_table(), now_s - (now_s - state.edges_s[0]) % STEP_S
+        is_offline = np.array([each.dropped == OFFLINE for each in state.turns])
+        turns.end_s[is_offline] = turns.end_s.clip(None, step_start_s)[is_offline]
+        np.maximum(turns.end_s, turns.start_s, out=turns.end_s)
+        booked = turns.terms().sum(axis=1, dtype=float)
         if _weakest_kw(state, booked, now_s) < SHORT_SHARE * state.terms.power_kw:
             self._plan(state, now_s, booked)
         self._describe_plan(state, now_s)
@@ -360,8 +376,11 @@ class Dispatcher:
             return
         if receipt.state == "refused":
             self._drop(state, turn, "refused", turn.start_s, cancels=False)
-        elif receipt.offered_s is not None and receipt.offered_s < turn.end_s - turn.start_s:
-            covered_s = turn.start_s + int(receipt.offered_s)
+        elif receipt.offered_s is not None:
+            # An offer's hold is at full power, and a battery lasts longer at a part of that.
+            covered_s = turn.start_s + receipt.offered_s / turn.figures[LEVEL]
+            if covered_s >= turn.end_s - ROUNDING_S:
+                return
             if covered_s <= max(turn.start_s, now_s):
                 self._drop(state, turn, "not offered", now_s)
             else:
@@ -369,9 +388,16 @@ class Dispatcher:
                 self._renew_notice(state, turn, now_s, cancels=False)
                 self._plan_soon(state)
 
-    def _take_release(self, state: OrderState, turn: Turn, why: str | None, now_s: float) -> None:
-        if why and why != "ended" and not turn.is_cancelled:
-            self._drop(state, turn, why, now_s, cancels=False)
+    def _take_signal(self, state: OrderState, turn: Turn, signal: Signal, now_s: float) -> None:
+        power_kw, monitor = signal.power_kw, self._open[state].monitor
+        is_sound = power_kw is not None and abs(power_kw) <= 2 * self.sites.most_kw
+        is_ignored = is_sound and state.is_active and monitor.take(turn, power_kw or 0.0, now_s)
+        if turn.is_cancelled:
+            return
+        if signal.state != "normal" and is_ignored:
+            self._drop(state, turn, "not following", now_s)
+        elif signal.state == "normal" and signal.reason and signal.reason != "ended":
+            self._drop(state, turn, signal.reason, now_s, cancels=False)
 
     def _take_delivery(self, state: OrderState, turn: Turn, delivery: Delivery) -> None:
         figures = *delivery.baseline_kw, *delivery.measured_kw

@@ -14,7 +14,7 @@ from agent.common.contract.pool import Order, OrderStatus
 from agent.common.contract.site import Direction, moment
 from forecasting.core.arrays import Floats
 from forecasting.core.time import STEP_S
-from forecasting.pool.turns import FIGURES, Turns
+from forecasting.pool.turns import FIGURES, LEVEL, RUNNING, Turns
 
 
 class Outcome(Struct):
@@ -59,7 +59,9 @@ class Turn(Struct, omit_defaults=True):
         if self.is_cancelled:
             return Cancellation(self.id, True, moment(self.issued_s))
         times = moment(self.start_s), moment(self.end_s), moment(self.issued_s)
-        return Activation(self.id, self.asset, direction, *times)
+        is_set = self.figures[LEVEL] < 1
+        power_kw = max(round(abs(self.figures[RUNNING]), 3), 0.001) if is_set else None
+        return Activation(self.id, self.asset, direction, *times, power_kw)
 
 
 class OrderState(Struct, eq=False):
@@ -104,8 +106,11 @@ class OrderState(Struct, eq=False):
 
     def summed_terms(self) -> Floats:
         """Return the terms of all turns as they now stand, as rows x steps."""
+        return np.asarray(self.as_table().terms().sum(axis=1, dtype=float))
+
+    def as_table(self) -> Turns:
         edges_s, turns = self.edges_s, self.turns
-        table = Turns(
+        return Turns(
             SIGNS[self.terms.direction],
             edges_s,
             np.array([each.baseline_kw for each in turns]).reshape(-1, len(edges_s) - 1),
@@ -113,7 +118,6 @@ class OrderState(Struct, eq=False):
             np.array([each.start_s for each in turns], float),
             np.array([each.end_s for each in turns], float),
         )
-        return np.asarray(table.terms().sum(axis=1, dtype=float))
 
 
 def rounded(values: Floats) -> list[float]:

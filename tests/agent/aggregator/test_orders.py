@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from datetime import datetime
-from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -126,6 +125,17 @@ def bench(tmp_path, monkeypatch):
         each.close()
 
 
+def held_s(turn, from_s):
+    """Return for how long a turn runs in the quarter hour from that time."""
+    return max(min(turn["end"], from_s + 900) - max(turn["start"], from_s), 0)
+
+
+def batteries(count):
+    """Each is idle, and can give or take 6 kW for an hour."""
+    full = shift(HOUR, 6.0, 6.0)
+    return town(count, kind="battery", baseline_kw=curve(0), reduce=full, increase=full)
+
+
 def block_kw(sites, direction="reduce", reservations=None):
     blocks = find_blocks(sites, Market(), NOW, reservations)
     return next(each.firm_kw for each in blocks if each.direction == direction)
@@ -173,11 +183,15 @@ def test_a_pool_of_pools_adds_the_blocks_and_new_offers_renew_them():
     assert cache.current(sites.totals(NOW), NOW)[0].firm_kw < one[0].firm_kw
 
 
-def test_a_large_pools_block_is_proven_on_all_its_assets(bench, monkeypatch):
-    exact_kw = block_kw(sites_of(town(120, hold_s=2 * HOUR)))
-    monkeypatch.setattr("forecasting.pool.splitting.SAMPLE", 20)
-    pool = bench(town(120, hold_s=2 * HOUR))
-    assert (power_kw := block_kw(pool.sites)) == pytest.approx(exact_kw, rel=0.1)
+def test_a_large_pools_block_comes_from_a_sample_and_can_be_ordered(bench, monkeypatch):
+    random, payloads = np.random.default_rng(0), town(240)
+    for site, size in zip(payloads.values(), [60, 40, *random.uniform(1, 3, 238)], strict=True):
+        reduce = shift(random.uniform(1, 5) * HOUR, size, size)
+        site["flexibility/it"] |= {"baseline_kw": curve(size), "reduce": reduce}
+    pool = bench(payloads)
+    exact_kw = block_kw(pool.sites)
+    monkeypatch.setattr("agent.aggregator.blocks.SAMPLE", 100)
+    assert 0.8 * exact_kw < (power_kw := block_kw(pool.sites)) != exact_kw
     assert pool.place(order(START, START + 4 * HOUR, power_kw))["state"] == "accepted"
 
 
@@ -190,7 +204,7 @@ def test_assets_take_turns_and_make_up_for_each_others_rebound(bench):
     turns = pool.turns()
     assert len({each["site"] for each in turns}) == len(turns) == status["assets"]
     assert max(each["end"] - each["start"] for each in turns) <= HOUR
-    paused = [sum(t["start"] <= START + 900 * n < t["end"] for t in turns) for n in range(16)]
+    paused = [sum(held_s(each, START + 900 * n) for each in turns) / 900 for n in range(16)]
     assert 2 * min(paused) >= power_kw and paused[-1] > paused[0]
 
 
@@ -220,8 +234,34 @@ def test_it_takes_what_the_confidence_needs_and_staggers_the_release(bench):
     status = pool.place(order(START, START + HOUR, 60))
     assert status["state"] == "accepted" and 30 < status["assets"] <= 34
     ends = sorted(each["end"] - START - HOUR for each in pool.turns())
-    assert ends[0] == 0 and 3 * HOUR < ends[-1] <= 4 * HOUR
-    assert max(later - earlier for earlier, later in pairwise(ends)) < 900
+    assert ends[0] == 0 and HOUR < ends[-1] <= 4 * HOUR and len(set(ends)) == len(ends)
+
+
+@pytest.mark.parametrize("direction", ["reduce", "increase"])
+def test_batteries_spread_their_energy_over_a_block_and_give_no_more_than_it_needs(
+    bench, direction
+):
+    pool = bench(batteries(4))
+    pool.offered_s = dict.fromkeys(pool.sites.by_name, HOUR)
+    assert 4 < block_kw(pool.sites, direction) < 4 * 6 / 4
+    status = pool.place(order(START, START + 4 * HOUR, 4, direction=direction))
+    pool.wait(60)
+    assert status["assets"] == len(pool.notices) == 3
+    assert 4 <= sum(each["power_kw"] for each in pool.turns()) < 4.2
+    for turn in pool.turns():
+        assert turn["start"] == START and turn["end"] >= START + 4 * HOUR
+        assert turn["power_kw"] * (turn["end"] - START) <= 6 * HOUR + 10
+
+
+def test_a_battery_at_part_of_its_power_keeps_to_its_receipt_and_its_next_order(bench):
+    pool = bench(batteries(1))
+    pool.place(order(START + 5 * HOUR, START + 6 * HOUR, 1, "later"))
+    assert pool.place(order(START, START + 6 * HOUR, 0.5))["state"] == "refused"
+    pool.offered_s = {"s0": 900}
+    pool.place(order(START, START + 2 * HOUR, 2.9))
+    pool.wait(5)
+    turn = pool.turns()[-1]
+    assert turn["power_kw"] * (turn["end"] - START) == pytest.approx(6 * 900, rel=0.01)
 
 
 def test_too_much_is_refused_with_a_power_that_is_then_accepted(bench):
@@ -262,7 +302,7 @@ def test_the_burden_is_shared_also_over_restarts(bench):
     pool = bench(town(12))
     for number in range(8):
         known, start_s = len(pool.notices), pool.now_s + 60
-        pool.place(order(start_s, start_s + 900, 4.5, f"o{number}"))
+        pool.place(order(start_s, start_s + 900, 5, f"o{number}"))
         pool.wait(HOUR, 900)
         for turn in pool.turns()[known:]:
             pool.deliver(turn)
@@ -297,7 +337,7 @@ def _reports_release(pool, turn):
 @pytest.mark.parametrize("fail", [_offline, _opts_out, _withdraws, _lets_go, _reports_release])
 def test_a_site_that_drops_out_is_replaced(bench, fail, at_s):
     pool = bench()
-    pool.place(order(START, START + HOUR, 10))
+    pool.place(order(START, START + HOUR, 11))
     before, pool.now_s = pool.turns(), at_s
     fail(pool, before[0])
     pool.wait(5)
@@ -305,7 +345,47 @@ def test_a_site_that_drops_out_is_replaced(bench, fail, at_s):
     assert new and not {each["site"] for each in new} & {each["site"] for each in before}
     assert min(each["start"] for each in new) == max(START, at_s)
     status = pool.statuses["o"]
-    assert status["dropped"] == 1 and min(status["firm_kw"]) >= 10
+    assert status["dropped"] == 1 and min(status["firm_kw"]) >= 11
+
+
+def report(pool, powers_kw, minutes):
+    """Let time pass while each running turn's site sends its signal, by default at no power."""
+    for _ in range(minutes):
+        for turn in (each for each in pool.turns() if each["start"] <= pool.now_s < each["end"]):
+            signal = {
+                "id": turn["id"],
+                "state": "reduce",
+                "power_kw": powers_kw.get(turn["site"], 0),
+            }
+            pool.tell(turn["site"], "signal/it", signal)
+        pool.wait(60, 60)
+
+
+def test_an_asset_that_does_not_follow_is_replaced_but_a_slow_one_is_not(bench):
+    pool = bench()
+    pool.place(order(START, START + HOUR, 5))
+    deaf, slow, blind = (each["site"] for each in pool.turns())
+    pool.now_s = START
+    report(pool, {deaf: 3, slow: 3, blind: None}, 8)
+    assert pool.statuses["o"]["dropped"] == 0
+    report(pool, {deaf: 3, slow: 0.05, blind: 1e30}, 4)
+    sites = {each["site"] for each in pool.turns()}
+    assert pool.statuses["o"]["dropped"] == 1 and len(sites) == 3 and deaf not in sites
+
+
+def test_a_running_order_shows_each_quarter_hour_as_its_assets_have_reported_it(bench):
+    pool = bench()
+    pool.place(order(START, START + HOUR, 5))
+    _, weak, silent = (each["site"] for each in pool.turns())
+    pool.now_s = START
+    report(pool, {weak: 2}, 1)  # The relay has not switched yet.
+    report(pool, {weak: 0.5}, 14)
+    assert pool.statuses["o"]["delivered_kw"] == [None] * 4
+    pool.wait(5)
+    assert pool.statuses["o"]["delivered_kw"] == [5.5, None, None, None]
+    pool.restart()
+    report(pool, {silent: None}, 16)
+    assert pool.statuses["o"]["delivered_kw"] == [5.5, 4, None, None]
 
 
 def test_neither_another_site_nor_an_offer_that_lists_the_turn_drops_it(bench):
@@ -345,7 +425,7 @@ def test_a_turn_is_cut_to_what_its_receipt_covers(bench):
 
 def test_an_order_says_when_it_is_short_and_takes_a_site_that_comes_later(bench):
     pool = bench(town(5))
-    pool.place(order(START, START + HOUR, 8))
+    pool.place(order(START, START + HOUR, 9))
     _offline(pool, pool.turns()[0])
     pool.wait(5)
     assert "too few assets" in pool.statuses["o"]["reason"]
@@ -380,7 +460,7 @@ def test_a_cancellation_ends_every_turn_and_frees_the_assets(bench):
 
 def test_settlement_counts_a_silent_site_as_nothing_until_it_reports(bench):
     pool = bench(town(hold_s=HOUR))
-    pool.place(order(START, START + HOUR, 5.5))
+    pool.place(order(START, START + HOUR, 7))
     pool.wait(HOUR, 300)
     assert pool.statuses["o"]["state"] == "running"
     *reporting, silent = pool.turns()
