@@ -1,9 +1,13 @@
-"""The manual's pictures: `python -m benchmarks.pictures DATA`. Needs the extra `bench`."""
+"""The manual's pictures: `python -m benchmarks.pictures [DATA]`. Needs the extra `bench`.
+
+Without the folder of measured data, only the demo's picture is drawn.
+"""
 
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +16,13 @@ from rich.console import Console
 from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
-from agent.cli.screen import BAND, BLOCKS, WIDTH
+from agent.cli.screen import BLOCKS, WIDTH
 from benchmarks.accuracy import own
 from benchmarks.datasets import cases
 
 DOCS = Path(__file__).parents[1] / "docs"
 HOME, DAY = "lcl_MAC000010.csv", 280
 TANK = "sim_ochre_electric_150l"
-DEMO_TOPICS = ("forecast/home/load_kw", "flexibility/boiler")
 
 
 def draw_forecast(data: Path) -> None:
@@ -34,7 +37,7 @@ def draw_forecast(data: Path) -> None:
     axes.plot(hours, case.series.values[trial.origin :][: len(hours)], "k", lw=1, label="measured")
     axes.set(xlabel="hours ahead", ylabel="kW", xlim=(0, 48), xticks=range(0, 49, 6))
     figure.legend(ncols=4, frameon=False, loc="outside upper center")
-    figure.savefig(DOCS / "forecast.png", dpi=90)
+    figure.savefig(DOCS / "forecast.png", dpi=100)
 
 
 def draw_offer(data: Path) -> None:
@@ -59,35 +62,38 @@ def draw_offer(data: Path) -> None:
     holds.set(xlabel="hours ahead", ylabel="hours", xlim=(0, 48), xticks=range(0, 49, 6))
     for axes in (power, holds):
         axes.legend(ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
-    figure.savefig(DOCS / "offer.png", dpi=90)
+    figure.savefig(DOCS / "offer.png", dpi=100)
 
 
 def draw_demo() -> None:
-    """Two of the demo's messages, cell by cell as a terminal shows them."""
+    """Draw the demo's story from its forecast on, cell by cell as a terminal shows it."""
     terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": str(WIDTH)}
-    output = subprocess.check_output([sys.executable, "-m", "flexcast", "demo"], env=terminal)
-    messages = output.decode().split("\n\n")
-    shown = [next(each for each in messages if topic in each) for topic in DEMO_TOPICS]
-    lines = Text.from_ansi("\n\n".join(shown)).split()
+    with tempfile.TemporaryDirectory() as folder:  # The demo leaves its page there.
+        command = [sys.executable, "-m", "flexcast", "demo"]
+        output = subprocess.check_output(command, env=terminal, cwd=folder)
+    story = list(Text.from_ansi(output.decode()).split())
+    first = next(row for row, line in enumerate(story) if line.plain.startswith("3. "))
+    lines = story[first:-2]
     figure, axes = pyplot.subplots(figsize=(9, 0.22 * (len(lines) + 2)), facecolor="#14161a")
-    axes.set(position=(0, 0, 1, 1), xlim=(-2, WIDTH + 1), ylim=(-len(lines), 2))
+    axes.set(position=(0, 0, 1, 1), xlim=(-2, WIDTH + 2), ylim=(-len(lines), 2))
     axes.axis("off")
     console = Console()
     for row, line in enumerate(lines):
         for column, cell in enumerate(line.plain):
             style = line.get_style_at_offset(console, column)
             ink = style.color.get_truecolor(MONOKAI).hex if style.color else "#e8e8e8"
-            alpha = 0.25 if cell == BAND else 0.6 if style.dim else 1
-            if cell in BLOCKS + BAND:
-                height = 0.92 * (BLOCKS.find(cell) % len(BLOCKS) + 1) / len(BLOCKS)
+            alpha = 0.65 if style.dim else 1
+            if cell in BLOCKS:
+                height = 0.85 * (BLOCKS.find(cell) + 1) / len(BLOCKS)
                 axes.bar(column, height, 1, -row, align="edge", color=ink, alpha=alpha, lw=0)
             else:
                 font = {"family": "monospace", "size": 12.5, "weight": 700 if style.bold else 400}
                 axes.text(column, 0.25 - row, cell, font, color=ink, alpha=alpha)
-    figure.savefig(DOCS / "demo.png", dpi=100)
+    figure.savefig(DOCS / "demo.png", dpi=110)
 
 
 if __name__ == "__main__":
     draw_demo()
-    draw_forecast(Path(sys.argv[1]))
-    draw_offer(Path(sys.argv[1]))
+    for data in map(Path, sys.argv[1:2]):
+        draw_forecast(data)
+        draw_offer(data)

@@ -27,10 +27,11 @@ NAMES = {
 WAYS = {"reduce": "use less", "increase": "use more"}
 BATTERY_WAYS = {"reduce": "discharge", "increase": "charge"}
 RELEASES = {
-    "ended": "The time is up",
-    "comfort": "flexcast lets go early, for the household's comfort",
-    "stale": "flexcast lets go early, as it cannot see the tank",
+    "ended": "The time is up, and the thermostat takes over again.",
+    "comfort": "flexcast lets go early, so that nobody gets cold water.",
+    "stale": "flexcast lets go early, as it cannot see the tank.",
 }
+TANK_IS_FULL = "flexcast lets go early, as the tank is as hot as it may get."
 IDLE_KWH = 1.0  # A heat pump takes less than this in a day on which it only stands by.
 ABOUT_OFFERS = (
     "An offer says when a device can use less or more without anyone noticing. Buyers "
@@ -158,8 +159,9 @@ def sale_events(story: Story, sale: Sale) -> Table:
     if signals[0].state != "normal":
         act = "keeps the heater off" if is_pause else "switches the heater on"
         events.append((signals[0].issued, f"flexcast signals the relay, which {act}."))
-    why = RELEASES[signals[-1].reason or "ended"]
-    events.append((signals[-1].issued, f"{why}, and the thermostat takes over again."))
+    reason = signals[-1].reason or "ended"
+    is_full = reason == "comfort" and not is_pause
+    events.append((signals[-1].issued, TANK_IS_FULL if is_full else RELEASES[reason]))
     rows = [[story.when(time), text] for time, text in events]
     return Table("An offer is taken (from here on, the clock runs fast)", [], rows)
 
@@ -185,11 +187,11 @@ def describe_settlement(story: Story, sale: Sale) -> str:
         f"and it used {delivery.measured_kwh:.1f}. So {delivery.delivered_kwh:.1f} kWh were "
         f"delivered, where {(window.firm_kw or 0) * hours:.1f} kWh were promised as firm."
     )
-    if delivery.rebound_kwh is not None and delivery.rebound_end:
-        way = "more" if (delivery.rebound_kwh > 0) == (window.direction == "reduce") else "less"
+    if (delivery.rebound_kwh or 0) > 0 and delivery.rebound_end:
+        way = "more" if window.direction == "reduce" else "less"
         text += (
-            f" Afterwards it used {abs(delivery.rebound_kwh):.1f} kWh {way} than forecast, "
-            f"and was back to normal by {delivery.rebound_end.astimezone(story.zone):%H:%M}."
+            f" Then it made up for that, with {delivery.rebound_kwh:.1f} kWh {way} than "
+            f"forecast by {delivery.rebound_end.astimezone(story.zone):%H:%M}."
         )
     return text
 
