@@ -339,8 +339,8 @@ def _title(view: SiteView, series: str) -> str:
 
 
 def _distinct(view: SiteView, asset: str, title: str) -> str:
-    """Return the title, with the asset's name if that says more than its kind."""
-    return title if asset == view.assets[asset].kind else f"{title} ({asset})"
+    """Return the title, with the asset's name if the site has several of its kind."""
+    return title if len(_named(view, view.assets[asset].kind)) == 1 else f"{title} ({asset})"
 
 
 def _hourly(values: Floats) -> Floats:
