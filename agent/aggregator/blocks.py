@@ -45,7 +45,7 @@ def find_blocks(
             return
         owners = np.array([numbers[site] for site, _ in found[0]])
         for period in periods:
-            splitter = Splitter(found[1].between(*period), weights[owners])
+            splitter = Splitter(found[1].between(*period).with_breaks(), weights[owners])
             worth = np.bincount(owners, splitter.worth, len(sample)).astype(float)
             error = relative_error(worth, weights)
             yield splitter.most_kw() * (1 - RESERVE) * max(1 - SAMPLING_MARGIN * error, 0)

@@ -21,20 +21,19 @@ def gather(
     edges_s: Floats,
     now_s: float,
     reservations: Iterable[Reservation] | None,
-    bidding_sites: Iterable[str] | None = None,
+    names: Iterable[str] | None = None,
 ) -> tuple[list[AssetKey], Resources] | None:
     """Return the assets and what they offer in those steps, or None if there are none.
 
     A pool that takes orders gives its `reservations`. Then only followers of the signal count.
-    For a bid, give the `bidding_sites`. It then also allows for holds that break.
+    With `names`, only those sites do.
     """
-    keys, parts, sign, is_bid = [], [], SIGNS[direction], bidding_sites is not None
-    batches = sites.batches(now_s, bidding_sites, followers_only=reservations is not None)
-    for late, own, assets in batches:
-        times = now_s - now_s % STEP_S - late * STEP_S, edges_s, now_s
+    keys, parts = [], []
+    for late, own, assets in sites.batches(now_s, names, followers_only=reservations is not None):
+        start_s = now_s - now_s % STEP_S - late * STEP_S
         keys += own
         kinds = [offer.kind if (offer := sites.offer(*key)) else None for key in own]
-        parts.append(Resources.offered(assets, kinds, sign, *times, counts_breaks=is_bid))
+        parts.append(Resources.offered(assets, kinds, SIGNS[direction], start_s, edges_s, now_s))
     if not parts:
         return None
     resources, rows = Resources.joined(parts), {key: row for row, key in enumerate(keys)}

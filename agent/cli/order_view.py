@@ -22,7 +22,8 @@ def headline(status: OrderStatus, zone: tzinfo | None = None) -> list[Part]:
         parts.append(f", {status.dropped} dropped out")
     if known := [each for each in status.delivered_kw if each is not None]:
         so_far = " so far" if status.state == "running" else ""
-        parts.append(f", delivered {min(known):.1f} to {max(known):.1f} kW{so_far}")
+        extent = " to ".join(dict.fromkeys(f"{each:.1f}" for each in (min(known), max(known))))
+        parts.append(f", delivered {extent} kW{so_far}")
     if status.reason:
         parts.append((f"; {status.reason}", "yellow"))
     return parts

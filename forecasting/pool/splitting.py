@@ -73,6 +73,10 @@ class Splitter:
         """Return the most power that turns can reach in every step, with the pool's confidence."""
         return self._best.reached_kw if self._best else 0.0
 
+    def can_reach(self, power_kw: float) -> bool:
+        is_reached = self._sweep(self._by_merit, power_kw).reached_kw >= power_kw
+        return is_reached or self.most_kw() >= power_kw
+
     def split(
         self, power_kw: float, burdens: Floats, booked: Floats | None = None
     ) -> tuple[Ints, Turns] | None:

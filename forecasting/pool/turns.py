@@ -109,6 +109,7 @@ class Resources:
     by_start: Floats  # BY_START x assets x steps
     free_s: Floats  # for how long from each start the asset is not reserved
     traits: Floats  # the other figures x assets
+    risk: Floats  # that an asset's hold breaks
     exclusive_pairs: Ints  # pairs x 2
 
     def __len__(self) -> int:
@@ -123,14 +124,8 @@ class Resources:
         offer_start_s: float,
         edges_s: Floats,
         now_s: float,
-        *,
-        counts_breaks: bool,
     ) -> "Resources":
-        """Return what offers from `offer_start_s` promise for steps of any start and length.
-
-        A hold may break, on average halfway. A bid must allow for that, but an order's plan need
-        not, since the pool then calls one of the assets that the bid has left spare.
-        """
+        """Return what offers from `offer_start_s` promise for steps of any start and length."""
         offers, summed = assets.directions[sign > 0], firm.summed_baseline(assets)
         held_kw = [firm.held_power_kw(summed, each) for each in assets.directions]
         lowest_kw, highest_kw = firm.power_range(assets, held_kw)
@@ -152,7 +147,7 @@ class Resources:
             np.where(is_battery, assets.baseline_kw.min(axis=1), lowest_kw),
             np.where(is_battery, assets.baseline_kw.max(axis=1), highest_kw),
             [BUILDING_PAYBACK_S if kind == "heat_pump" else PAYBACK_S for kind in kinds],
-            offers.shortfall[:, 0] + counts_breaks * (1 - assets.confidence) / 2,
+            offers.shortfall[:, 0],
             over_duration(assets.correlation, STEP_S),
             is_battery,
             [kind in ("battery", "heat_pump") for kind in kinds],
@@ -160,7 +155,7 @@ class Resources:
         baseline_kw = _means(assets.baseline_kw, edges_s - offer_start_s)
         tables = by_start, np.full_like(by_start[HOLD], np.inf), np.array(traits, SINGLE)
         pairs = np.array(assets.exclusive_pairs, int).reshape(-1, 2)
-        return cls(sign, edges_s, starts_s, baseline_kw, *tables, pairs)
+        return cls(sign, edges_s, starts_s, baseline_kw, *tables, 1 - assets.confidence, pairs)
 
     @classmethod
     def joined(cls, parts: Sequence["Resources"]) -> "Resources":
@@ -171,6 +166,7 @@ class Resources:
             by_start=np.concatenate([each.by_start for each in parts], axis=1),
             free_s=np.concatenate([each.free_s for each in parts]),
             traits=np.concatenate([each.traits for each in parts], axis=1),
+            risk=np.concatenate([each.risk for each in parts]),
             exclusive_pairs=np.concatenate(
                 [each.exclusive_pairs + first for each, first in zip(parts, firsts, strict=False)]
             ),
@@ -180,6 +176,18 @@ class Resources:
         """Keep an asset's turns from reaching into that time."""
         free_s = np.where(self.starts_s < to_s, np.maximum(from_s - self.starts_s, 0), np.inf)
         np.minimum(self.free_s[asset], free_s, out=self.free_s[asset])
+
+    def with_breaks(self) -> "Resources":
+        """Return the resources with an allowance for holds that break, on average halfway.
+
+        What the pool promises needs that. An order's plan does not, since the pool then calls one
+        of the assets that the allowance has left spare.
+        """
+        traits, hold_s = self.traits.copy(), self.by_start[HOLD]
+        usual_s = hold_s.sum(axis=1) / np.maximum(np.count_nonzero(hold_s, axis=1), 1)
+        used = np.minimum((self.edges_s[-1] - self.edges_s[0]) / np.maximum(usual_s, 1), 1)
+        traits[SHORTFALL - BY_START] += used * self.risk / 2
+        return replace(self, traits=traits)
 
     def between(self, first: int, end: int) -> "Resources":
         """Return the turns for an order from step `first` up to `end`.
@@ -199,7 +207,7 @@ class Resources:
         own[HOLD] = np.round(own[HOLD])
         by_start[:, rows] = own
         np.minimum(by_start[HOLD], free_s, out=by_start[HOLD])
-        tables = self.baseline_kw[:, first:end], by_start, free_s, self.traits
+        tables = self.baseline_kw[:, first:end], by_start, free_s, self.traits, self.risk
         return Resources(self.sign, edges_s, starts_s, *tables, self.exclusive_pairs)
 
     def turns(self, assets: Ints, steps: Ints) -> Turns:

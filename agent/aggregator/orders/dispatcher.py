@@ -265,7 +265,12 @@ class Dispatcher:
         found = gather(self.sites, order.direction, edges_s, int(now_s), reserved)
         if not found:
             return 0.0
-        keys, splitter = found[0], Splitter(found[1].between(0, steps))
+        keys, resources = found[0], found[1].between(0, steps)
+        if booked is None and not (bid := Splitter(resources.with_breaks())).can_reach(
+            order.power_kw
+        ):
+            return bid.most_kw()
+        splitter = Splitter(resources)
         burdens = self.burdens.of(keys, self._open_turns(), now_s)
         if not (split := splitter.split(order.power_kw, burdens, booked)):
             return splitter.most_kw()

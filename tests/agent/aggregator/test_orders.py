@@ -258,7 +258,7 @@ def test_a_battery_at_part_of_its_power_keeps_to_its_receipt_and_its_next_order(
     pool.place(order(START + 5 * HOUR, START + 6 * HOUR, 1, "later"))
     assert pool.place(order(START, START + 6 * HOUR, 0.5))["state"] == "refused"
     pool.offered_s = {"s0": 900}
-    pool.place(order(START, START + 2 * HOUR, 2.9))
+    pool.place(order(START, START + 2 * HOUR, 1.2))
     pool.wait(5)
     turn = pool.turns()[-1]
     assert turn["power_kw"] * (turn["end"] - START) == pytest.approx(6 * 900, rel=0.01)
@@ -272,6 +272,12 @@ def test_too_much_is_refused_with_a_power_that_is_then_accepted(bench):
         30 < refusal["possible_kw"] < 40 and f"{refusal['possible_kw']:g} kW" in refusal["reason"]
     )
     assert pool.place(order(START, START + HOUR, refusal["possible_kw"]))["state"] == "accepted"
+
+
+def test_a_refusal_names_the_blocks_power_and_little_more_is_taken(bench):
+    pool = bench(town(8))
+    power_kw = block_kw(pool.sites)
+    assert pool.place(order(START, START + 4 * HOUR, 1.1 * power_kw))["possible_kw"] == power_kw
 
 
 def test_only_proven_followers_are_called_and_one_of_two_that_exclude_each_other(bench):
