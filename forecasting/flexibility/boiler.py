@@ -133,14 +133,18 @@ def draw_scenarios(tank: Tank, draw: Forecast) -> tuple[Floats, Floats]:
     unused = np.flatnonzero(weights == 0)
     made_up = unused[: max(FEWEST_DAYS - (len(weights) - len(unused)), 0)]
     weights[made_up] = weights[weights > 0].mean() if weights.any() else 1.0
-    half_day = DAY_S // STEP_S // 2
-    for number, row in enumerate(made_up):
-        # A bath every twelve hours, at any time of day, from small to half the tank.
-        share = 0.2 + 0.3 * (number * 0.618 % 1)
-        paths[row] = 0
-        bath_kw = share * tank.content_kwh(tank.setpoint_c) * HOUR_S / STEP_S
-        paths[row, number * half_day // len(made_up) :: half_day] = bath_kw
+    paths[made_up] = made_up_days(tank, len(made_up), paths.shape[1])
     return paths, weights / weights.sum()
+
+
+def made_up_days(tank: Tank, count: int, steps: int) -> Floats:
+    """Return draws in kW: a bath each twelve hours, at any time, from small to half the tank."""
+    draw_kw, half_day = np.zeros((count, steps)), DAY_S // STEP_S // 2
+    for number, row in enumerate(draw_kw):
+        share = 0.2 + 0.3 * (number * 0.618 % 1)
+        bath_kw = share * tank.content_kwh(tank.setpoint_c) * HOUR_S / STEP_S
+        row[number * half_day // count :: half_day] = bath_kw
+    return draw_kw
 
 
 def forecast_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:

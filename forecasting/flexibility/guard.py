@@ -9,20 +9,18 @@ from forecasting.assets.battery import Battery
 from forecasting.assets.building import Building, relative_cop
 from forecasting.assets.tank.dynamics import Snapshot, measure
 from forecasting.assets.tank.physics import Tank
-from forecasting.core.arrays import Floats, Ints
+from forecasting.core.arrays import Floats
 from forecasting.core.time import HOUR_S, STEP_H, STEP_S, STEPS_PER_DAY
 from forecasting.flexibility.car import FEWEST_DAYS, Car, Stays, pauses_from_now
 from forecasting.flexibility.scenarios import stratified_uniform
+from forecasting.flexibility.similar_days import SimilarDays
 from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, longest_pauses
 
 ASKED_EVERY_S = 60
 UNINFORMED_HOLD_S = 1800  # for an asset of which too little is known to judge a hold
-# Within a promised hold, and over all the hours of a pause, the risk may reach this multiple.
-MOST_RISK = 2.0
-# A past day's draws might as well have come this many steps earlier or later.
-NEAR_SHIFTS = (-4, -2, 0, 2, 4)
-# This share of the scenarios, so many for each past day, has its draws at any other hour.
-ANY_HOUR_SHARE, ANY_HOUR_SHIFTS = 0.1, 2
+LOOKS_AHEAD_S = 5400  # A tank's pause goes on only while it could last this much longer.
+# Within a promised hold, the risk may reach these multiples for a tank and for a car.
+PROMISED_TANK_RISK, PROMISED_CAR_RISK = 4.0, 2.0
 ALWAYS_FED = 0.9  # of full power, as the mean of the scenarios
 PROBE_MOVED_K = 0.5  # A smaller change is noise or standing loss, and waits for the quarter hour.
 
@@ -34,7 +32,11 @@ class Hold(NamedTuple):
     sign: int  # -1 to reduce, 1 to increase
     held_s: float  # how long the relay has been told so without a break; 0 before its first lease
     left_s: float
-    is_promised: bool  # The offer that was taken still covers this moment.
+    promised_s: float  # how much of what is left the offer that was taken still covers
+
+    @property
+    def is_promised(self) -> bool:
+        return self.promised_s > 0
 
     @property
     def ahead_s(self) -> float:
@@ -43,17 +45,22 @@ class Hold(NamedTuple):
 
 
 class TankGuard:
-    """Keeps the scenarios of a tank's last offer, and tries its present water against them."""
+    """Tries a tank's present water against the draws that followed similar moments.
+
+    The heater's supply is that of its last offer, whose scenarios have these `weights`.
+    """
 
     def __init__(
-        self, start_s: int, draw_kw: Floats, weights: Floats, supply: Floats, hotter_supply: Floats
+        self, start_s: int, days: SimilarDays, weights: Floats, supplies: tuple[Floats, Floats]
     ) -> None:
-        rows = weights > 0
-        self._start_s, self._weights = start_s, weights[rows]
-        self._draw_kw, self._supply, self._hotter_supply = (
-            each[rows].astype(np.float32) for each in (draw_kw, supply, hotter_supply)
-        )
+        rows = np.searchsorted(weights.cumsum()[:-1], stratified_uniform(len(weights)))
+        self._start_s, self._days = start_s, days
+        self._supply, self._hotter_supply = (each[rows].astype(np.float32) for each in supplies)
         self._judged: tuple[float, int, Floats] | None = None
+
+    def note_draws(self, end_s: int, draw_kw: Floats) -> None:
+        """Take in the draws of the last quarter hours before `end_s`."""
+        self._days.note((end_s - self._start_s) // STEP_S, draw_kw)
 
     def is_due(self, hold: Hold, estimated_s: int, probes: Floats) -> bool:
         """Return whether anything has changed since the last time that this was true."""
@@ -65,44 +72,53 @@ class TankGuard:
         self._judged = hold.now_s, estimated_s, probes
         return True
 
-    def must_heat(self, hold: Hold, state: Snapshot, band_k: float, risk: float) -> bool:
-        """Return whether one more hour of pause would add more than `risk` of a cold tap.
+    def must_heat(
+        self, hold: Hold, state: Snapshot, drawn_kwh: float, band_k: float, risk: float
+    ) -> bool:
+        """Return whether going on would make a cold tap likelier than `risk`.
 
-        The hours' risks add up, so it is also true once a cold tap is too likely in any case.
-        Only that ends a promised hold, which is judged by the very days that the offer was.
+        A promised hold is cut short only if keeping all of it is several times as risky as that.
+        `drawn_kwh` is what has been drawn in the present quarter hour.
         """
         step = _step(self._start_s, hold.now_s)
         # Letting go gains nothing while its controller bars it. That is only inferred, though, so
         # a likely cold tap still gives the heater its chance.
-        is_barred = bool(self._weights @ self._supply[:, step] < risk)
-        firsts, weights = np.full(len(self._weights), step), self._weights
-        if not hold.is_promised:
-            firsts, weights = _shifted_days(step, weights)
-        course = self._course(step, firsts, state, band_k, as_if_fed=is_barred)
-        longest_s = longest_pauses(state, course, 1)[:, 0] * STEP_S
-        too_late = weights @ (longest_s < hold.ahead_s)
-        added = weights @ (longest_s < min(HOUR_S, hold.left_s)) - too_late
+        is_barred = bool(self._supply[:, step].mean() < risk)
+
+        def cold_chance(pause_s: float) -> float:
+            steps = self._steps_at_risk(step, state.tank, pause_s, as_if_fed=is_barred)
+            draw_kw, weights = self._days.scenarios(step, steps, drawn_kwh)
+            course = self._course(step, draw_kw, state, band_k, as_if_fed=is_barred)
+            return float(weights @ (longest_pauses(state, course, 1)[:, 0] * STEP_S < pause_s))
+
         if is_barred:
-            return bool(too_late + added > 0.5)
-        return bool(too_late > MOST_RISK * risk or (added > risk and not hold.is_promised))
+            return cold_chance(min(HOUR_S, hold.left_s)) > 0.5
+        if cold_chance(min(LOOKS_AHEAD_S, hold.left_s)) <= risk:
+            return False
+        return not hold.is_promised or cold_chance(hold.promised_s) > PROMISED_TANK_RISK * risk
+
+    def _steps_at_risk(self, step: int, tank: Tank, pause_s: float, *, as_if_fed: bool) -> int:
+        """Return for how many steps a pause from now on may be felt, a day at most."""
+        fed = self._supply[:, step : step + STEPS_PER_DAY].mean(axis=0)
+        if not as_if_fed and fed.min() < ALWAYS_FED:
+            return STEPS_PER_DAY
+        # A heater that is always fed has made up for any pause once it has heated a tankful.
+        refill_s = HOUR_S * tank.content_kwh(tank.setpoint_c) / (tank.heater_kw * tank.cop)
+        return min(round((max(pause_s, HOUR_S) + refill_s) / STEP_S), STEPS_PER_DAY)
 
     def _course(
-        self, step: int, firsts: Ints, state: Snapshot, band_k: float, *, as_if_fed: bool
+        self, step: int, draw_kw: Floats, state: Snapshot, band_k: float, *, as_if_fed: bool
     ) -> Course:
-        """Return the scenarios if the heater were let go. `firsts` is where their draws begin."""
-        tank, days = state.tank, len(self._weights)
-        heat_kw, steps = tank.heater_kw * tank.cop, STEPS_PER_DAY
-        fed = np.ones_like(self._supply) if as_if_fed else self._supply
-        if (self._weights @ fed[:, step : step + steps]).min() >= ALWAYS_FED:
-            # A heater that is always fed has made up for any pause once it has heated a tankful.
-            refill_s = HOUR_S * (1 + tank.content_kwh(tank.setpoint_c) / heat_kw)
-            steps = min(round(refill_s / STEP_S), steps)
-        rows, ahead = np.resize(np.arange(days), len(firsts)), np.arange(steps)
-        draw_kw = self._draw_kw[rows[:, None], firsts[:, None] + ahead].astype(float)
+        """Return the scenarios with these draws if the heater were let go."""
+        tank, (count, steps) = state.tank, draw_kw.shape
+        heat_kw, rows = tank.heater_kw * tank.cop, np.arange(count) % len(self._supply)
         supply, hotter_supply = (
-            each[rows, step : step + steps].astype(float) for each in (fed, self._hotter_supply)
+            each[rows, step : step + steps].astype(float)
+            for each in (self._supply, self._hotter_supply)
         )
-        states = (stratified_uniform(len(rows)) * state.layers.shape[1]).astype(int)
+        if as_if_fed:
+            supply[:] = 1
+        states = (stratified_uniform(count) * state.layers.shape[1]).astype(int)
         # The thermostat would take what it can get until the tank is back in its band.
         lacking_kw = state.lacking_kwh(state.layers, tank.setpoint_c - band_k)[states] / STEP_H
         offered = heat_kw * supply.cumsum(axis=1)
@@ -187,7 +203,7 @@ class CarGuard:
             self._judged = key, self._unready(step)
         if (unready := self._judged[1]) is None:
             return hold.held_s + hold.ahead_s > UNINFORMED_HOLD_S
-        return unready > risk * (MOST_RISK if hold.is_promised else 1)
+        return unready > risk * (PROMISED_CAR_RISK if hold.is_promised else 1)
 
     def _unready(self, step: int) -> float | None:
         """Return that chance, or None if it was there at this time on too few past days."""
@@ -205,16 +221,4 @@ class CarGuard:
 def _step(start_s: int, now_s: float) -> int:
     """Return the scenarios' step for a time. Those of an old offer serve by the time of day."""
     step = max(int(now_s - start_s) // STEP_S, 0)
-    return step if step < 2 * STEPS_PER_DAY - max(NEAR_SHIFTS) else step % STEPS_PER_DAY
-
-
-def _shifted_days(step: int, weights: Floats) -> tuple[Ints, Floats]:
-    """Return the steps at which copies of the past days begin, and the copies' weights."""
-    near = np.repeat(step + np.array(NEAR_SHIFTS), len(weights))
-    anywhere = stratified_uniform(ANY_HOUR_SHIFTS * len(weights), 0.4142135624) * STEPS_PER_DAY
-    firsts = np.append(near + STEPS_PER_DAY * (near < 0), (step + anywhere) % STEPS_PER_DAY)
-    shares = np.append(
-        np.full(len(NEAR_SHIFTS), (1 - ANY_HOUR_SHARE) / len(NEAR_SHIFTS)),
-        np.full(ANY_HOUR_SHIFTS, ANY_HOUR_SHARE / ANY_HOUR_SHIFTS),
-    )
-    return firsts.astype(int), np.outer(shares, weights).ravel()
+    return step if step < 2 * STEPS_PER_DAY else step % STEPS_PER_DAY

@@ -104,6 +104,10 @@ class RlsModel:
     def history_days(self) -> float:
         return self._history.days
 
+    def history(self, origin_s: int, steps: int) -> Window:
+        """Return the values that it has learnt before a time, by local day."""
+        return self._history.window(origin_s, steps)
+
     def notes(self) -> list[str]:
         if self._price not in self._inputs:
             return []

@@ -94,8 +94,9 @@ class Signaller:
             since_s = self._lease.since_s
         elif booking.start_s < self._first_s:  # It began before a restart.
             since_s = booking.start_s
-        is_promised = now_s < booking.start_s + booking.hold_s
-        hold = Hold(now_s, booking.sign, now_s - since_s, booking.end_s - now_s, is_promised)
+        promised_s = min(booking.start_s + booking.hold_s, booking.end_s) - now_s
+        left_s = booking.end_s - now_s
+        hold = Hold(now_s, booking.sign, now_s - since_s, left_s, max(promised_s, 0))
         terms = booking.direction, *booking.period, booking.target_kw
         return RunningActivation(now_s, self._present(now_s), *terms, hold)
 

@@ -1,7 +1,7 @@
 """What the pipeline needs to know of any kind of asset."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
@@ -21,6 +21,7 @@ from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import Offer
 from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.scenarios import Levels
+from forecasting.rls.history import Window
 
 STANDBY_ERROR_KW = 0.1  # an idle meter may read this far below zero
 LARGEST_KW = 1000.0
@@ -85,6 +86,7 @@ class Situation:
     prices: Floats  # for the same steps; NaN where there is none
     earlier_prices: Floats  # from local midnight until the first step
     surplus_parts: list[tuple[int, Forecast]]  # each with its sign
+    history: Callable[[str], Window]  # gives the past of a series, and the calendar of the steps
 
     @property
     def start_s(self) -> int:

@@ -44,10 +44,11 @@ from forecasting.core.time import (
     TICK_S,
     TICKS_PER_STEP,
 )
-from forecasting.flexibility.boiler import Heater, boiler_offer, draw_scenarios, empty_offer
+from forecasting.flexibility.boiler import Heater, boiler_offer, empty_offer
 from forecasting.flexibility.guard import TankGuard, tank_is_cold, tank_is_full
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
+from forecasting.flexibility.similar_days import SimilarDays
 from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, holds_in_hindsight
 
 DAILY_SHARE = 0.6  # of a full tank, until the home's own use is known
@@ -200,6 +201,8 @@ class Boiler(Asset):
             around.surplus_kw,
             reports.is_blocked,
         )
+        if self._guard:
+            self._guard.note_draws(self._estimator.closed_s, self._estimator.draws_kw())
         derived = self.revised()[start_s]
         if pump is not None:
             derived["circulation_kw"] = None if derived["draw_kw"] is None else pipes_kw
@@ -242,7 +245,10 @@ class Boiler(Asset):
             top_c = snapshot(estimator, hold.now_s, probes, hours, PATHS).layers[-1].mean()
             return "comfort" if tank_is_full(self._tank, top_c) else None
         state = paused_snapshot(estimator, hold.now_s, probes, hours)
-        terms = hold, state, self._thermostat.setting[1], 1 - self.confidence
+        particles = estimator.particles
+        fall_k = float(particles.layers.mean(axis=0) @ particles.weights - state.layers.mean())
+        drawn_kwh = max(fall_k, 0.0) * self._tank.kwh_per_k
+        terms = hold, state, drawn_kwh, self._thermostat.setting[1], 1 - self.confidence
         return "comfort" if tank_is_cold(state) or (guard and guard.must_heat(*terms)) else None
 
     def controller_state(self) -> State:
@@ -283,8 +289,9 @@ class Boiler(Asset):
         heater = Heater(thermostat, supply, hotter_supply, boost_supply)
         forecast = power.mean, control.forecast_trust(calendar)
         if self.settings.follows_signal:
-            draws = draw_scenarios(state.tank, draw)
-            self._guard = TankGuard(start_s, *draws, supply, hotter_supply)
+            days = SimilarDays(state.tank, situation.history(self.series("draw_kw")))
+            self._guard = TankGuard(start_s, days, draw.shares, (supply, hotter_supply))
+            self._guard.note_draws(self._estimator.closed_s, self._estimator.draws_kw())
         offer = boiler_offer(
             state, heater, draw, situation.levels, situation.rival, situation.plan, forecast
         )

@@ -139,8 +139,17 @@ def car(tmp_path_factory):
     return CarLoop(tmp_path_factory.mktemp("car"), '[assets.it]\nkind = "ev"\n', device, days=18)
 
 
+def test_a_tank_keeps_a_promised_hold_that_nearly_empties_it(tank):
+    loop = tank.later(12)
+    offered_s = loop.offered_s("reduce")
+    assert loop.activate("reduce")[0] >= offered_s > 20 * HOUR_S
+    assert loop.device.water_c.mean() < 30
+    assert loop.until(loop.at + 8 * HOUR_S, TICK_S).coldest_c >= 40
+
+
 def test_a_tank_pauses_through_the_evening_and_heats_in_time_for_the_showers(tank):
     loop = tank.later(12)
+    loop.bath_at, loop.bath_s = loop.at + 2 * HOUR_S, 600  # The morning's showers no longer fit.
     held_s, reason = loop.activate("reduce")
     assert (reason, held_s > 12 * HOUR_S) == ("comfort", True)
     assert loop.until(loop.at + DAY_S, TICK_S).coldest_c >= 40
