@@ -41,5 +41,5 @@ wheels: .venv/ready
 .venv/ready: pyproject.toml
 	@echo "Installing flexcast into .venv, which takes a minute or two ..."
 	@$(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@$(BIN)/pip install --quiet --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@
