@@ -50,7 +50,7 @@ def load_columns(
     sheet = load_sheet(file, hints, [column, *others] if column else ())
     if column is None:
         check_first_is_power(sheet, others, takes_plugged=kind == "ev")
-    main = read_series(sheet, hints, ColumnRequest(column, takes_first=True))
+    main = read_series(sheet, hints, ColumnRequest(column, takes_first=True, beside=others))
     beside = [read_series(sheet, replace(hints, unit=None), ColumnRequest(name)) for name in others]
     if main.name in (each.name for each in beside):
         raise UserError(f"{main.name} is the series itself", "name another column")

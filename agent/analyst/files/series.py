@@ -37,6 +37,7 @@ class ColumnRequest:
     direction: str = "import"
     # If set, the first column is taken where nothing else decides.
     takes_first: bool = False
+    beside: Sequence[str] = ()  # These columns are read too, so no note says that they are not.
 
 
 def columns_named(columns: list[Column], name: str) -> list[Column]:
@@ -257,7 +258,7 @@ def read_series(
     }
     notes = [*sheet.notes, *(note for each in parts for note in each.notes), *interpreted.notes]
     if not request.name:
-        notes += _notes_on_unread(sheet, chosen)
+        notes += _notes_on_unread(sheet, chosen, request.beside)
     if hints.unit and chosen[0].unit not in ("", hints.unit):
         notes.append(f"--unit overrides the {chosen[0].unit} in {chosen[0].unit_source}")
     if unit in words.ENERGIES:
@@ -280,11 +281,12 @@ def _is_other_quantity(name: str) -> bool:
     return words.PRICE(name) or words.FOREIGN(name) or name.lower().endswith(("_c", "plugged"))
 
 
-def _notes_on_unread(sheet: Sheet, chosen: list[Column]) -> list[str]:
+def _notes_on_unread(sheet: Sheet, chosen: list[Column], beside: Sequence[str]) -> list[str]:
+    read = [*chosen, *(each for name in beside for each in columns_named(sheet.columns, name))]
     others = [
         each.name
         for each in sheet.columns
-        if all(each is not one for one in chosen)
+        if all(each is not one for one in read)
         and (each.unit or each.header == chosen[0].header)
         and not words.SUBSTITUTE(each.name)
     ]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -67,11 +67,11 @@ def with_series_names(sheet: Sheet, known: Collection[str]) -> Sheet:
 
 
 def read_site_series(
-    sheet: Sheet, hints: Hints, name: str, kind: str, column: str | None
+    sheet: Sheet, hints: Hints, name: str, kind: str, column: str | None, beside: Sequence[str] = ()
 ) -> tuple[Reading, Series, Flags]:
     """Return the reading, its quarter hours, and which of them are spread from a longer step."""
     quantity = name.partition(".")[2]
-    request = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"))
+    request = ColumnRequest(column, (name, quantity), DIRECTIONS.get(kind, "import"), beside=beside)
     is_named = any(columns_named(sheet.columns, each) for each in request.usual)
     if not is_named and not column and (other := _other_series(sheet)):
         raise UserError(

@@ -69,7 +69,7 @@ def command(
     found, readings = {}, []
     for name in names:
         kind = getattr(site.assets.get(name.partition(".")[0]), "kind", "home")
-        reading, quarters, is_spread = read_site_series(sheet, hints, name, kind, column)
+        reading, quarters, is_spread = read_site_series(sheet, hints, name, kind, column, names)
         found[name], notes = importing.select_values(
             sheet.file, name, quarters, is_spread, ranges[name], time.time()
         )

@@ -132,3 +132,9 @@ def test_substitute_values_fill_the_gaps_of_their_column(header, rows, expected,
     power_kw, notes = converted(f"time,{header}", rows)
     assert power_kw == pytest.approx(expected)
     assert note in notes if note else not notes
+
+
+def test_only_a_column_that_is_not_read_is_said_to_be_left_out():
+    data = table("time,power_kw,rival_kw,other_kw", [f"{kw},1,2" for kw in USUAL * 24])
+    flags = "--warmup", "1d", "--horizon", "6h", "--against", "rival_kw"
+    assert "names one: other_kw\n" in done("backtest", "-", *flags, input=data).stderr
