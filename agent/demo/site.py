@@ -42,15 +42,14 @@ class DemoSite:
         self.relays = Relays(self.home)
 
     def simulate_history(
-        self, start_s: float, progress: Callable[[float], None] | None = None
+        self, start_s: float, progress: Callable[[float], None] = lambda _share: None
     ) -> Pipeline:
         """Run the home up to now through the agent's own pipeline. Store that, and return it."""
         self.time_s = start_s - start_s % STEP_S
         pipeline = Pipeline(self.setup.site, self.time_s)
         quarters = []
         while self.time_s <= (now_s := time.time()):
-            if progress:
-                progress((self.time_s - start_s) / (now_s - start_s))
+            progress((self.time_s - start_s) / (now_s - start_s))
             length_s = min(HISTORY_STEP_S, now_s - self.time_s + 1)
             shown = self._serve(self.home.step(self.time_s, length_s))
             pipeline.observe(self.time_s, self.readings(shown), STEP_S)

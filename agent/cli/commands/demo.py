@@ -3,6 +3,7 @@
 import os
 import sys
 import tempfile
+import threading
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -34,6 +35,7 @@ from agent.demo.story import Published, Story, play_story
 from agent.demo.subscriber import Subscriber
 from agent.gateway.config.file import read_config
 from agent.gateway.config.place import find_zone
+from agent.gateway.pipeline.pipeline import Pipeline
 from agent.gateway.tools.page.gather import gather
 from agent.gateway.tools.status import current_report
 from forecasting.core.calendar import Calendar
@@ -109,8 +111,7 @@ def command(
         if not tells_story:
             _list_servers(site, broker_name)
         say(f"Learning from {plural(days, 'day')} of a simulated home ...")
-        with show_progress("Learning") as progress:
-            pipeline = site.simulate_history(start_s, progress if sys.stderr.isatty() else None)
+        pipeline = _learn(site, start_s, stopping)
         ahead = site.fork()
         topics = {each.topic for each in pipeline.outlook(site.time_s)}
         topics |= {topic(SITE, "status"), topic(SITE, "measurement")}
@@ -175,6 +176,19 @@ def _start_broker(stack: ExitStack, folder: Path) -> tuple[str, str]:
     port, mosquitto = processes.free_port(), processes.find_mosquitto()
     stack.enter_context(processes.local_broker(folder, port, mosquitto))
     return f"mqtt://127.0.0.1:{port}", "Mosquitto" if mosquitto else "amqtt"
+
+
+def _learn(site: DemoSite, start_s: float, stopping: threading.Event) -> Pipeline:
+    """Simulate the home's history, and end the command if it is stopped meanwhile."""
+    with show_progress("Learning") as show:
+
+        def progress(share: float) -> None:
+            if stopping.is_set():
+                raise click.exceptions.Exit
+            if sys.stderr.isatty():  # In a log, a slow machine's lines would lengthen the story.
+                show(share)
+
+        return site.simulate_history(start_s, progress)
 
 
 def _list_servers(site: DemoSite, broker_name: str) -> None:
