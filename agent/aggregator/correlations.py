@@ -21,7 +21,7 @@ from forecasting.pool.spread import shape_of
 
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
-MOST_WAITING = 32  # sites
+MOST_WAITING = 12  # sites
 LARGEST_BYTES = 300 * MOST_SERIES
 # Half precision keeps three digits, which is ample for a correlation of errors.
 MEAN_AND_SD, LARGEST_HALF = struct.Struct("=2e"), float(np.finfo(np.float16).max)

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from agent.aggregator.compression import Curves, compress, expand
+from agent.aggregator.compression import Curves, expand
 from agent.common.contract import site
 from agent.common.contract.pool import Block
 from agent.common.contract.site import ENERGY_NAMES, QUANTILE_NAMES, Quality
@@ -29,6 +29,7 @@ ABSURD = "it holds an absurd value"
 MEAN, QUANTILES, ENERGIES = 0, slice(1, 6), slice(6, 9)
 BASELINE, REDUCE, INCREASE = 0, slice(1, 4), slice(4, 7)
 HOLDS, POWERS, FIRM_POWERS = (slice(first, None, 3) for first in (1, 2, 3))  # of both directions
+_IN_KW = np.delete(np.arange(INCREASE.stop), HOLDS)
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Struct)
@@ -37,9 +38,9 @@ _Curve: Any = GenericAlias(tuple, (float,) * HORIZON_STEPS)
 _CURVE = struct.Struct(f"{HORIZON_STEPS}f")
 # A gateway rounds its holds to seconds, and all else to thousandths.
 _PER_UNIT = 1000
-_FORECAST_SCALE: Floats = np.full((ENERGIES.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
-_OFFER_SCALE: Floats = np.full((INCREASE.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
-_OFFER_SCALE[HOLDS] = 1
+FORECAST_SCALE: Floats = np.full((ENERGIES.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
+OFFER_SCALE: Floats = np.full((INCREASE.stop, HORIZON_STEPS), _PER_UNIT, SINGLE)
+OFFER_SCALE[HOLDS] = 1
 
 
 class Rejected(Exception):
@@ -180,18 +181,16 @@ def read_forecast(payload: bytes, quantity: str, now_s: float, most_kw: float) -
         rows = _pack(curves + ([] if energy is None else [energy[n] for n in ENERGY_NAMES]))
     except KeyError as error:
         raise Rejected(f"its quantile {error} is missing") from None
-    sizes = _sizes(rows)
-    _check_size(sizes[: ENERGIES.start], most_kw if is_power else 1 + ROUNDING)
+    _check_size(rows[: ENERGIES.start], most_kw if is_power else 1 + ROUNDING)
     if energy:
-        _check_size(sizes[ENERGIES], most_kw * HORIZON_STEPS * STEP_H)
+        _check_size(rows[ENERGIES], most_kw * HORIZON_STEPS * STEP_H)
     else:  # Assume that all steps err together, which gives the widest possible band.
         rows = np.vstack([rows, np.round(rows[1:6:2].cumsum(axis=1) * STEP_H, 3)])
-        sizes = _sizes(rows)
     rises = rows[2:] - rows[1:-1]
     rises[4] = 0  # The first energy need not lie above the last quantile.
-    if rises.min() < -ROUNDING:
+    if _least(rises) < -ROUNDING:
         raise Rejected("its quantiles are out of order")
-    found = pack_outlook(forecast, compress(rows, _FORECAST_SCALE, _PER_UNIT * max(sizes)), now_s)
+    found = pack_outlook(forecast, rows, now_s)
     found.kind = _shared(forecast.kind)
     return found
 
@@ -200,17 +199,15 @@ def read_offer(payload: bytes, now_s: float, most_kw: float) -> PackedOutlook:
     offer = decode(payload, Flexibility)
     shifts = ((each.hold_s, each.power_kw, each.firm_kw) for each in (offer.reduce, offer.increase))
     rows = _pack([offer.baseline_kw, *(curve for shift in shifts for curve in shift)])
-    sizes = _sizes(rows)
-    sizes_kw = [sizes[BASELINE], *sizes[POWERS], *sizes[FIRM_POWERS]]
-    _check_size(sizes_kw, most_kw)
-    if rows[1:].min() < 0 or max(sizes[HOLDS]) > DAY_S:
+    largest_kw = _check_size(rows.take(_IN_KW, axis=0), most_kw)
+    if _least(rows[1:]) < 0 or _largest(rows[HOLDS]) > DAY_S:
         raise Rejected("a hold is over a day, or a hold or a power is negative")
-    if (rows[FIRM_POWERS] - rows[POWERS]).max() > ROUNDING:
+    if _largest(rows[FIRM_POWERS] - rows[POWERS]) > ROUNDING:
         raise Rejected("its firm_kw is above its power_kw")
-    found = pack_outlook(offer, compress(rows, _OFFER_SCALE, _PER_UNIT * max(sizes_kw)), now_s)
+    found = pack_outlook(offer, rows, now_s)
     found.confidence, found.excludes = offer.confidence, tuple(offer.excludes)
     found.kind, found.follows_signal = _shared(offer.kind), offer.follows_signal
-    found.largest_kw = max(sizes_kw)
+    found.largest_kw = largest_kw
     found.activations = tuple(each[:128] for each in offer.activations[-MOST_ACTIVATIONS:])
     return found
 
@@ -229,14 +226,18 @@ def _pack(curves: Sequence[Sequence[float]]) -> Floats:
     return np.ndarray((len(curves), HORIZON_STEPS), np.float32, data)
 
 
-def _sizes(rows: Floats) -> list[float]:
-    """Return each row's largest magnitude."""
-    sizes: list[float] = np.abs(rows).max(axis=1).tolist()
-    if math.inf in sizes:
-        raise Rejected(ABSURD)
-    return sizes
+def _check_size(rows: Floats, most: float) -> float:
+    """Return the largest magnitude, unless it is over the limit."""
+    if (largest := _largest(np.abs(rows))) > most:
+        reason = f"it holds {largest:.4g}, where the limit is {most:.4g}"
+        raise Rejected(reason if math.isfinite(largest) else ABSURD)
+    return largest
 
 
-def _check_size(sizes: list[float], most: float) -> None:
-    if (largest := max(sizes)) > most:
-        raise Rejected(f"it holds {largest:.4g}, where the limit is {most:.4g}")
+# On arrays this small, `argmax` and `argmin` take a third of the time of `max` and `min`.
+def _largest(values: Floats) -> float:
+    return values.item(values.argmax())
+
+
+def _least(values: Floats) -> float:
+    return values.item(values.argmin())

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from agent.aggregator import incoming
-from agent.aggregator.compression import expand
+from agent.aggregator.compression import Compressor, expand
 from agent.aggregator.correlations import CorrelationLearner
 from agent.aggregator.incoming import ENERGIES, MEAN, QUANTILES, PackedOutlook
 from agent.aggregator.members import Member, Members
@@ -55,6 +55,8 @@ class Sites(Members):
     ) -> None:
         super().__init__(names, durations_s, most_kw)
         self.learner = CorrelationLearner()
+        self._forecast_compressor = Compressor(incoming.FORECAST_SCALE)
+        self._offer_compressor = Compressor(incoming.OFFER_SCALE)
         self._voted: tuple[int, set[str]] = -1, set()  # `changes` at the last vote, and its result
         self._summed: tuple[object, Totals] | None = None
 
@@ -141,9 +143,13 @@ class Sites(Members):
         self, name: str, member: Member, kind: str, payload: bytes, now_s: float
     ) -> PackedOutlook | None:
         if kind.startswith("forecast/"):
-            return incoming.read_forecast(payload, kind, now_s, self.most_kw)
+            forecast = incoming.read_forecast(payload, kind, now_s, self.most_kw)
+            self._forecast_compressor.add(forecast)
+            return forecast
         if kind.startswith(OFFER):
-            return incoming.read_offer(payload, now_s, self.most_kw)
+            offer = incoming.read_offer(payload, now_s, self.most_kw)
+            self._offer_compressor.add(offer)
+            return offer
         if kind == "status":
             status = incoming.decode(payload, incoming.Status)
             problems = (f"{each.subject}: {each.message}" for each in status.problems)

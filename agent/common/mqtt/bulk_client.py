@@ -1,9 +1,10 @@
 """A client for a flood of messages, which it reads and acknowledges many at a time."""
 
+import re
 from contextlib import suppress
 from typing import NamedTuple, cast
 
-from paho.mqtt.client import PUBACK, PUBLISH
+from paho.mqtt.client import PUBACK, PUBLISH, CallbackOnMessage
 from paho.mqtt.enums import MQTTErrorCode
 
 from agent.common.mqtt.client import BoundedClient, MQTTMessage
@@ -31,6 +32,11 @@ class BulkClient(BoundedClient):
 
     _ahead = b""
     _at = 0  # how much of `_ahead` has been used
+    _own_prefixes: tuple[str, ...] = ()  # of the topics that may have a callback of their own
+
+    def message_callback_add(self, sub: str, callback: CallbackOnMessage) -> None:
+        super().message_callback_add(sub, callback)
+        self._own_prefixes += (re.split("/?[+#]", sub)[0],)
 
     def _packet_read(self) -> MQTTErrorCode:
         if not (code := super()._packet_read()):
@@ -59,10 +65,13 @@ class BulkClient(BoundedClient):
 
     def _take_messages(self) -> None:
         """Hand on the messages up to the next packet that is left to paho, and acknowledge them."""
-        acknowledgements = []
+        acknowledgements, on_message = [], self.on_message
         while found := _parse_publish(self._ahead, self._at):
             message, packet_id, self._at = found
-            self._handle_on_message(cast(MQTTMessage, message))
+            if on_message and not message.topic.startswith(self._own_prefixes):
+                on_message(self, self._userdata, cast(MQTTMessage, message))
+            else:  # paho's search for the callback is slow.
+                self._handle_on_message(cast(MQTTMessage, message))
             if packet_id:
                 acknowledgements.append(PUBACK_HEADER + packet_id)
         if acknowledgements:

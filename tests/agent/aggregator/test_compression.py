@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from agent.aggregator.compression import Compressed, compress, expand
-from agent.aggregator.incoming import read_forecast, read_offer
+from agent.aggregator.compression import BATCH, Compressed, compress, expand
+from agent.aggregator.sites import Sites
 from tests.support.pool import LOAD, encode_messages, forecast, offer, shift
 from tests.support.sites import MONDAY
 
@@ -15,7 +15,7 @@ def test_any_curves_come_back_exactly_alone_or_among_others():
         most = rng.choice([1, 129, 40_000, 2**23, 2**33])
         units = rng.uniform(-most, most, SCALE.shape)
         originals.append(((units.round() if number % 3 else units) / SCALE).astype(np.float32))
-    kept = [compress(each.copy(), SCALE, np.abs(each * SCALE).max()) for each in originals]
+    kept = list(compress([each.copy() for each in originals], SCALE))
     assert 50 < sum(isinstance(each, Compressed) for each in kept) < 150
     assert np.array_equal(expand(kept), originals)
     assert all(np.array_equal(expand([a])[0], b) for a, b in zip(kept, originals, strict=True))
@@ -29,6 +29,9 @@ def test_rounded_payloads_take_under_half_of_single_precision(has_energies):
     load["mean"] = (mean / 4).round(3).tolist()
     load["quantiles"] = dict.fromkeys(load["quantiles"], load["mean"])
     boiler = offer(MONDAY, mean, reduce=shift(86400, mean, 0))
-    (_, load), (_, boiler) = encode_messages({"a": {LOAD: load, "flexibility/boiler": boiler}})
-    for each in (read_forecast(load, LOAD, MONDAY, 250), read_offer(boiler, MONDAY, 250)):
-        assert len(each.curves.small + each.curves.large) < each.rows.nbytes / 2
+    pool, site = Sites(), {LOAD: load, "flexibility/boiler": boiler}
+    for topic, payload in encode_messages(dict.fromkeys(range(BATCH), site)):
+        pool.take(topic, payload, MONDAY)
+    for kind in site:
+        kept = pool.by_name["0"].outlooks[kind]
+        assert len(kept.curves.small + kept.curves.large) < kept.rows.nbytes / 2
