@@ -26,10 +26,10 @@ class CheapestHours(Override):
         gains = past.gains(base.power_kw(past)) * is_priced
         if gains[gains > 0].sum() < 2 * PARAMETER_COST:
             return None
-        best_gain, best, by_price = 0.0, None, np.argsort(past.prices, kind="stable")
+        best_gain, best, by_price = 0.0, None, price_order(past)
         for day_start in range(0, STEPS_PER_DAY, STEPS_PER_HOUR):
             gained = np.bincount(price_ranks(past, day_start, by_price), gains).cumsum()
-            if gained.max() > best_gain:
+            if gained.max() > best_gain + 1e-9:  # In a tie, days begin at midnight.
                 best_gain = gained.max()
                 best = cls(base, past.full_kw, day_start, int(gained.argmax()) + 1)
         return best and replace(best, on_kw=running_kw(past, best.active(past)))
@@ -77,14 +77,26 @@ class BelowPrice(Override):
 def price_ranks(signals: Signals, day_start: int, by_price: Ints | None = None) -> Ints:
     """Return how many steps of its day are cheaper than each step, or as cheap and earlier.
 
-    A caller that tries many days' starts can pass the steps in order of price.
+    A caller that tries many days' starts can pass `price_order`.
     """
-    if by_price is None:
-        by_price = np.argsort(signals.prices, kind="stable")
-    days = (signals.local_steps - day_start) // STEPS_PER_DAY
+    by_price = price_order(signals) if by_price is None else by_price
+    count = len(signals.local_steps)
+    later = signals.local_steps[-1] + 1 + np.arange(by_price.shape[-1] - count)
+    days = (np.append(signals.local_steps, later) - day_start) // STEPS_PER_DAY
     # The clock may be set back across a day's start. Single bytes sort fastest.
     days = (np.maximum.accumulate(days) - days[0]).astype(np.uint8)
     order = np.take_along_axis(by_price, np.argsort(days[by_price], kind="stable"), axis=-1)
     ranks, sizes = np.empty_like(order), np.bincount(days)
     np.put_along_axis(ranks, order, np.arange(len(days)) - (sizes.cumsum() - sizes)[days], axis=-1)
-    return ranks
+    return ranks[..., :count]
+
+
+def price_order(signals: Signals) -> Ints:
+    """Return the steps in order of price. A log's last day is completed from the day before.
+
+    Otherwise the first hours of that day would all count as its cheapest.
+    """
+    prices = signals.prices
+    if prices.ndim == 1:
+        prices = np.append(prices, prices[-STEPS_PER_DAY:])
+    return np.argsort(prices, kind="stable")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -202,7 +203,12 @@ class ControllerFinder:
         choice = self.rank(past)
         ages = np.arange(len(past.weights))[::-1]
         recent = replace(past, weights=past.weights * (ages < RECENT_DAYS * STEPS_PER_DAY))
-        cost = float(recent.errors(choice.rules[0].power_kw(recent)).sum())
+        costs = [
+            float(recent.errors(each.power_kw(recent)).sum()) for each in choice.rules[0].parts
+        ]
+        # A further override may merely patch up one that has ended, and so hide the change.
+        ended = (above for below, above in pairwise(costs) if above > below + LEAST_CHANGE)
+        cost = max([costs[-1], *ended])
         if cost > LEAST_CHANGE:
             changed = self.rank(recent)
             if (

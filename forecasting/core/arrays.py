@@ -16,7 +16,7 @@ LARGEST_VALUE = 1e30  # The square of anything much larger would overflow in a f
 
 def to_plain(values: Floats) -> list[float | None]:
     """Return the values as a flat list for JSON, with None in place of NaN."""
-    plain: list[float | None] = values.ravel().tolist()
+    plain: list[Any] = values.ravel().tolist()
     for gap in np.flatnonzero(values != values).tolist():
         plain[gap] = None
     return plain

@@ -7,11 +7,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from forecasting.controllers.cheapest_hours import price_ranks
 from forecasting.controllers.finder import ControllerFinder
 from forecasting.controllers.log import Entry
 from forecasting.controllers.on_call import OnCall
 from forecasting.controllers.past_days import PastDays
 from forecasting.controllers.pv_surplus import PvSurplus
+from forecasting.controllers.rule import Signals
 from forecasting.controllers.switched_off import SwitchedOff
 from forecasting.core.calendar import Calendar
 
@@ -103,3 +105,9 @@ def test_a_restored_log_is_the_same():
     restored.today.restore(json.loads(json.dumps(log.today.state())))
     assert restored.end_s == log.end_s
     np.testing.assert_array_equal(*(each.read(START_S, log.end_s) for each in (restored, log)))
+
+
+def test_the_hours_of_an_unfinished_day_do_not_all_rank_as_its_cheapest():
+    steps = np.arange(96 + 20)
+    prices = np.where(steps % 96 < 48, 0.4, 0.1)  # The second half of each day is the cheap one.
+    assert price_ranks(Signals(steps, prices, 0 * prices), 0)[96:].min() == 48
