@@ -22,11 +22,14 @@ PRIOR = np.array([1 / LIGHT_H, 0, 0, 1 / LIGHT_H, 0, 0, 0, 0, 0, 0])
 STIFFNESS, FORGETTING = 20.0, 0.5 ** (STEP_H / (21 * 24))
 WAVE_K = 10.0  # brings the sun and the occupants to the size of the other features
 FEWEST_STEPS, AVERAGED_STEPS = 3 * STEPS_PER_DAY, 10 * STEPS_PER_DAY
+PEAKS_WITHIN_STEPS = STEPS_PER_DAY // 2
 # Heat that swings by less than this share of its mean does not show how fast the rooms follow.
 INFORMATIVE_SWING = 0.16
 LEAST_LIFT_K, LEAST_KW = 3.0, 0.05
 DESIGN_LIFT_K, DESIGN_OUTDOOR_C = 33.0, -12.0
-SIZING_ALLOWANCE = 24 / 18  # Pumps are sized to do a day's work despite six hours of blocking.
+# A German utility may block a pump for three times two hours a day, so it is sized to do a day's
+# work in the other eighteen.
+SIZING_ALLOWANCE = 24 / 18
 
 
 def relative_cop(outdoor_c: Floats | float) -> Floats:
@@ -82,26 +85,29 @@ class Building:
         self._fit.update(np.array([row]), np.array([(indoor_c - last[1]) / STEP_H]), FORGETTING)
 
     def response(self, steps: int) -> Floats:
-        """Return the rooms' rise in each step after one step with one more kelvin of lift.
-
-        A floor goes on warming or cooling them after an activation, so its peak counts at once.
-        """
+        """Return the rooms' rise in each step after one step with one more kelvin of lift."""
         weights = self._fit.weights()
-        leak, walls = np.clip(weights[3:5], 0, 1)
-        learnt, lagged, air_k, walls_k = np.empty(steps + 48), LAGS.copy(), 0.0, 0.0
-        for step in range(len(learnt)):
-            air_k += STEP_H * (weights[:3] @ lagged - leak * air_k + walls * (walls_k - air_k))
+        leak, walls = np.clip(weights[3:5], 0, 1).tolist()
+        heats = (weights[:3] * LAGS) @ (1 - LAGS[:, None]) ** np.arange(steps)
+        # The fit takes the rooms at mid-step, where they have made half of their change.
+        pace_h, air_k, walls_k, learnt = STEP_H / (1 + (leak + walls) * STEP_H / 2), 0.0, 0.0, []
+        for heat in heats.tolist():
+            air_k += pace_h * (heat - leak * air_k + walls * (walls_k - air_k))
             walls_k += WALLS * (air_k - walls_k)
-            learnt[step], lagged = air_k, lagged * (1 - LAGS)
-        learnt = np.maximum.accumulate(learnt[::-1])[::-1][:steps]
+            learnt.append(air_k)
         light = STEP_H / LIGHT_H * np.exp(-np.arange(steps) * STEP_H / LIGHT_H)
         trust = min(self._means[1] / max(self._means[0], LEAST_KW) / INFORMATIVE_SWING, 1.0) ** 2
         return np.asarray(trust * np.maximum(learnt, STEP_H / HEAVIEST_H) + (1 - trust) * light)
 
     @property
+    def peak_response(self) -> float:
+        """Return the most that a step of lift comes to, which takes hours with a floor."""
+        return float(self.response(PEAKS_WITHIN_STEPS).max())
+
+    @property
     def time_constant_h(self) -> float:
-        """Return the time constant that the first two hours of a pause would show."""
-        return float(STEP_H / self.response(8).mean())
+        """Return the time constant that a pause would show once it is felt."""
+        return STEP_H / self.peak_response
 
     def state(self) -> State:
         return {

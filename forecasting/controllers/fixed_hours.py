@@ -24,7 +24,7 @@ class FixedHours(Override):
     @classmethod
     def fit(cls, past: Past, base: Rule) -> Self | None:
         base_kw = base.power_kw(past)
-        slots, is_weekend = _slots(past.local_steps)
+        slots, is_weekend = day_slots(past.local_steps)
         gains = past.gains(base_kw)
         if not (gains > 0).any():
             return None
@@ -45,7 +45,7 @@ class FixedHours(Override):
         return min(rules, key=lambda rule: rule.cost(past), default=None)
 
     def active(self, signals: Signals) -> Floats:
-        slots, is_weekend = _slots(signals.local_steps)
+        slots, is_weekend = day_slots(signals.local_steps)
         return np.asarray(self.shares[is_weekend.astype(int), slots])
 
     def describe(self) -> str:
@@ -70,7 +70,7 @@ def clock_time(steps: float) -> str:
     return f"{minutes // 60 % 24:02}:{minutes % 60:02}"
 
 
-def _slots(local_steps: Ints) -> tuple[Ints, Floats]:
+def day_slots(local_steps: Ints) -> tuple[Ints, Floats]:
     """Return each step's place in its day, and 1 if that day is of a weekend."""
     days, slots = np.divmod(local_steps, STEPS_PER_DAY)
     return slots, (plain_weekday(days) >= SATURDAY).astype(float)

@@ -11,6 +11,7 @@ import numpy as np
 from forecasting.assets.full_power import RUNNING_KW
 from forecasting.controllers.cheapest_hours import BelowPrice, CheapestHours
 from forecasting.controllers.finder import Choice, ControllerFinder
+from forecasting.controllers.fixed_hours import day_slots
 from forecasting.controllers.log import Entry
 from forecasting.controllers.on_call import OnCall
 from forecasting.controllers.past_days import PastDays
@@ -29,6 +30,7 @@ CYCLING_REST, MODULATING_REST = 0.15, 0.5
 WHOLE_STEP = 0.75  # If it ran for less of a step, a bar may have begun or ended in it.
 BOOSTED_SHARE = 0.85  # of full power
 SAMPLED_DAYS = 14
+FEWEST_RESTS = 5  # a working week
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,26 @@ class HeatPumpControl:
         past_kw = np.where(is_resting, np.nan, past.level / 10)
         return Schedule(states, is_fed, _sample(states, were[first:], past_kw[first:]), was_off)
 
+    def has_run_at(self, calendar: Calendar, choice: Choice, start_s: int, steps: int) -> Flags:
+        """Return the coming steps, less those at whose time of day it has only ever rested.
+
+        A bar at noon hides among the rests that the sun causes, so no rule may show it.
+        """
+        if _moves(choice):
+            return np.ones(steps, bool)
+        past = self.finder.past(calendar, 1.0)
+        slots, is_weekend = day_slots(past.local_steps)
+        is_known = (past.weights > 0) & ~long_rests(past)
+        # Utilities bar it on every day, or on workdays only.
+        known, runs = (
+            np.array(
+                [np.bincount(slots, each * days, STEPS_PER_DAY) for days in (1 - is_weekend, 1)]
+            )
+            for each in (is_known, (past.power_kw > 0) | (past.level / 10 > RUNNING_KW))
+        )
+        slots, is_weekend = day_slots(calendar.local_steps(start_s, steps, STEP_S))
+        return np.asarray(((runs > 0) | (known < FEWEST_RESTS))[is_weekend.astype(int), slots])
+
     def was_fed(self, calendar: Calendar, choice: Choice, start_s: int, steps: int) -> Flags:
         """Return the past steps in which an activation could have made it run."""
         # Prices rank by the day, so a day more is read on either side.
@@ -162,16 +184,18 @@ def _find_boost(past: Past, full_kw: float) -> Choice | None:
 def _sample(states: Ints, past_states: Ints, past_kw: Floats) -> Floats | None:
     """Return for each step a power that it took in the same state, or None if one is unseen.
 
-    Each scenario goes through the past in order from another day on, which keeps its cycles.
+    Each scenario follows another past day, and takes the nearest such step there. That keeps the
+    sun and the household's habits at their time of day.
     """
     sampled_kw, days = np.zeros(states.shape), max(len(past_kw) // STEPS_PER_DAY, 1)
-    firsts = len(past_kw) - STEPS_PER_DAY * (1 + np.arange(len(states)) % days)
+    back = STEPS_PER_DAY * (1 + np.arange(len(states))[:, None]) - np.arange(states.shape[1])
+    wanted = len(past_kw) - 1 - (back - 1) % (days * STEPS_PER_DAY)
     for state in (BARRED, USUAL, REHEATING, BOOSTED):
         is_state = states == state
         seen = np.flatnonzero((past_states == state) & np.isfinite(past_kw))
         if len(seen):
-            places = np.searchsorted(seen, firsts)[:, None] + is_state.cumsum(axis=1) - 1
-            np.copyto(sampled_kw, past_kw[seen][places % len(seen)], where=is_state)
+            nearest = np.searchsorted((seen[:-1] + seen[1:]) / 2, wanted)
+            np.copyto(sampled_kw, past_kw[seen][nearest], where=is_state)
         elif state != BARRED and is_state.any():
             return None
     return sampled_kw

@@ -8,11 +8,11 @@ import numpy as np
 from forecasting.assets.battery import Battery, BatteryLimits
 from forecasting.controllers.charge_levels import FollowLevels
 from forecasting.core.arrays import Floats, Ints
-from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
+from forecasting.core.time import HOUR_S, STEP_S, TICK_S
 from forecasting.flexibility.hindsight import Hindsight, Possible
 from forecasting.flexibility.offer import Offer, Shift, Storage
 from forecasting.flexibility.plan import Plan
-from forecasting.flexibility.scenarios import Levels, promise, restrict
+from forecasting.flexibility.scenarios import Levels, promise_in_ticks, restrict
 from forecasting.flexibility.simulation import simulate
 
 READING_ERROR = 0.005  # of the capacity, since the charge is read in whole per cent
@@ -68,16 +68,8 @@ def battery_offer(
 
     def shift(sign: int, rebound_share: float) -> Shift:
         movable_kw = _movable_kw(battery, sign, power_kw[:, :reach], pv_kw)
-        promised = promise(
-            spare_s.pop(sign)[:, :steps] / TICK_S,
-            np.repeat(movable_kw, TICKS_PER_STEP, axis=1),
-            np.repeat(scenarios.rebound_kw[sign], TICKS_PER_STEP),
-            np.arange(steps) * TICKS_PER_STEP,
-            shares,
-            levels.of(sign),
-            TICK_S,
-            plan,
-        )
+        terms = movable_kw, scenarios.rebound_kw[sign], shares, levels.of(sign), plan
+        promised = promise_in_ticks(spare_s.pop(sign)[:, :steps] / TICK_S, *terms)
         return restrict(
             promised.map(lambda each: replace(each, rebound_kwh=each.rebound_kwh * rebound_share))
         )
@@ -100,7 +92,8 @@ def battery_hindsight(
     battery: Battery, content_kwh: Floats, power_kw: Floats, pv_kw: Floats
 ) -> Hindsight:
     """Return what the measured content at each step's start, and the powers, would have allowed."""
-    # The final taper is an allowance, which no reading at a hold's start can confirm.
+    # The final taper is only an upper bound, so a hold that reaches into it has not been shown to
+    # fail. Offers stay out of it all the same.
     battery = replace(battery, final_taper=0.0)
     # Holds come in whole ticks, so one that falls short within its last tick was kept.
     stock_s, room_s = (np.maximum(each, 0) + TICK_S for each in _lasts_s(battery, content_kwh, 0))

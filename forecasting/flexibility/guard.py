@@ -159,7 +159,7 @@ class RoomsNow:
         if sign > 0:
             heat_kw = self.full_kw * float(relative_cop(self.outdoor_c))
             lift_k = heat_kw / self.building.kw_per_k - lift_k
-        return float(max(lift_k, 0) * self.building.response(1)[0] * seconds / STEP_S)
+        return float(max(lift_k, 0) * self.building.peak_response * seconds / STEP_S)
 
 
 def pump_must_return(hold: Hold, rooms: RoomsNow | None, least_s: float, allowed_s: float) -> bool:

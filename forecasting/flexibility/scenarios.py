@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forecasting.core.arrays import Flags, Floats, Ints, weighted_quantiles
-from forecasting.core.time import HOUR_S
+from forecasting.core.time import HOUR_S, STEP_S, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import LONGEST_HOLD_S, SHORTER_HOLDS_S, Shift
 from forecasting.flexibility.plan import Plan
 from forecasting.flexibility.steering import RISK_MULTIPLES, Caution
@@ -143,6 +143,27 @@ def promise(
     return replace(shift(holds), hold_spread_s=possible * tick_s, shorter=shorter)
 
 
+def promise_in_ticks(
+    longest: Floats,
+    moved_kw: Floats,
+    rebound_kw: Floats,
+    weights: Floats,
+    level: Level,
+    plan: Plan,
+    sure_kw: Floats | None = None,
+) -> Shift:
+    """Return `promise` for a start at each step. Powers are by step, and `longest` is in ticks."""
+    starts = np.arange(longest.shape[1])
+    # Only the ticks that a hold can reach are spelt out, since they take much memory.
+    reach = len(starts) + int(np.clip(longest.max(), 0, LONGEST_HOLD_S / TICK_S)) // TICKS_PER_STEP
+    moved_kw, rebound_kw = (
+        each.repeat(TICKS_PER_STEP, axis=-1) for each in (moved_kw[:, :reach], rebound_kw)
+    )
+    sure_kw = None if sure_kw is None else sure_kw[:, :reach].repeat(TICKS_PER_STEP, axis=1)
+    terms = starts * TICKS_PER_STEP, weights, level, TICK_S, plan
+    return promise(longest, moved_kw, rebound_kw, *terms, sure_kw)
+
+
 def _running_sums(values: Floats) -> Floats:
     """Return each row's sum before each place, and last its total."""
     sums = np.zeros((len(values), values.shape[1] + 1))
@@ -166,6 +187,12 @@ def stratified_uniform(count: int, stride: float = 0.6180339887) -> Floats:
     return (np.argsort(np.argsort(np.arange(count) * stride % 1)) + 0.5) / count
 
 
+def deviates(count: int, stride: float) -> Floats:
+    """Return evenly spread numbers that are close to standard normal ones."""
+    ranks = stratified_uniform(count, stride)
+    return np.asarray(0.6 * np.log(ranks / (1 - ranks)))
+
+
 def pad_scenarios(paths: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the paths that have weight, repeated if few, their shares, and an error for each.
 
@@ -185,3 +212,18 @@ def restrict(shift: Shift, allowed: Flags | bool = True) -> Shift:
     kept = allowed & ((shift.power_kw >= SMALLEST_KW) | (shift.hold_s == 0))
     arrays = {name: each * kept for name, each in vars(shift).items() if type(each) is np.ndarray}
     return Shift(**arrays, shorter=tuple(restrict(each, kept) for each in shift.shorter))
+
+
+def without_slivers(shift: Shift, running_kw: float, least_s: float = STEP_S) -> Shift:
+    """Return the shift without firm powers that rest on less than `least_s` at `running_kw`.
+
+    A device that is either on or off then barely met the hold on some day, and may next miss it.
+    """
+
+    def cleared(each: Shift) -> Shift:
+        least_kw = running_kw * least_s / np.maximum(each.hold_s, 2 * least_s)
+        firm_kw, spread_kw = each.firm_kw, each.firm_spread_kw
+        spread_kw = None if spread_kw is None else spread_kw * (spread_kw >= least_kw)
+        return replace(each, firm_kw=firm_kw * (firm_kw >= least_kw), firm_spread_kw=spread_kw)
+
+    return shift.map(cleared)

@@ -40,26 +40,32 @@ from forecasting.core.model import OUTDOOR, Forecast
 from forecasting.core.time import DAY_S, HORIZON_STEPS, HOUR_S, STEP_S, STEPS_PER_DAY
 from forecasting.flexibility.guard import UNINFORMED_HOLD_S, RoomsNow, pump_must_return
 from forecasting.flexibility.heat_pump import (
-    AFTERMATH_STEPS,
     Limit,
     Pump,
-    Rooms,
     heat_pump_offer,
-    longest_in_hindsight,
     planned_power,
     scheduled_power,
-    through_bars,
+    undone_kw,
+    weather_error,
 )
 from forecasting.flexibility.hindsight import Hindsight, Past
 from forecasting.flexibility.offer import OVERHANG_STEPS, ControlMode, Offer
 from forecasting.flexibility.plan import overlay_plan
+from forecasting.flexibility.room_holds import (
+    AFTERMATH_STEPS,
+    Rooms,
+    longest_in_hindsight,
+    through_bars,
+)
 
 USUAL_KW = 0.6
 HIGHEST_KW = 100.0
 USUAL_OUTDOOR_C = 5.0
 HEATING_LIMIT_C = 17.0  # as a daily mean; above it, power may be for cooling
-COLD_C = 10.0  # Below this daily mean, no house goes for days without heat of its own accord.
+# Even a passive house needs heat below this, its heating limit. Older ones do from about 15.
+COLD_C = 10.0
 BAND_K = 1.0
+SMALLEST_SIZE = 2 / 3  # Less of the usual size would not heat the house on its coldest day.
 LONGEST_REBOUND_S = 12 * HOUR_S
 
 Celsius = Annotated[float, Meta(ge=5, le=35)]
@@ -229,15 +235,18 @@ class HeatPump(Asset):
             empty = Offer.empty(power.mean[:HORIZON_STEPS])
             return {"power_kw": power}, replace(empty, basis="configured", mode=mode)
         rooms = self._rooms(situation, present.get("indoor_c"), times_s)
-        is_blocked = bool(present.get("blocked")) and not is_running
-        is_free = np.arange(schedule.is_fed.shape[-1]) >= BLOCK_STEPS * is_blocked
-        may_boost = schedule.is_fed & is_free | self._overrides(choice)
+        may_boost = schedule.is_fed & self._may_start(situation, choice, schedule, rooms)
+        may_boost |= self._overrides(choice)
         limits = self._limits(situation, times_s[:HORIZON_STEPS], is_measured=rooms is not None)
         is_own = not (plan.is_disturbed or any(map(present.get, ("hot_water", "defrost"))))
         now_kw = present.get("power_kw") if is_own else None
         powers_kw = self._full_kw, self._compressor.least_kw, self._unseen_kw, now_kw
         usual_kw = situation.forecasts["power_kw"].mean
-        pump = Pump(*powers_kw, self._compressor.modulates, usual_kw, schedule, may_boost, *limits)
+        error = weather_error(
+            situation.outdoor_c[: len(times_s)], HEATING_LIMIT_C - self._recent_outdoor_c
+        )
+        error *= self._outdoor_c is not None  # Otherwise its past days keep their own weather.
+        pump = Pump(*powers_kw, self._modulates, usual_kw, error, schedule, may_boost, *limits)
         offer = heat_pump_offer(
             pump, rooms, power, cycling_kw, situation.rival, situation.levels, plan
         )
@@ -266,12 +275,15 @@ class HeatPump(Asset):
             self._indoors.at(self.calendar, past.start_s, past.steps)[0]
         )
         outdoor_c = np.nan_to_num(past["outdoor_c"], nan=self._recent_outdoor_c)
+        more_kw, modulates = full_kw - power_kw, self._modulates
         pauses, boosts = (
-            longest_in_hindsight(self._building, margin_k, moved_kw, outdoor_c)
+            longest_in_hindsight(
+                self._building, margin_k, kw, undone_kw(opposite_kw, modulates=modulates), outdoor_c
+            )
             + np.where(np.isnan(margin_k), np.nan, 0)
-            for margin_k, moved_kw in (
-                (through_bars(past["indoor_c"] - lowest_c, is_fed), power_kw),
-                (highest_c - past["indoor_c"], full_kw - power_kw + self._unseen_kw),
+            for margin_k, kw, opposite_kw in (
+                (past["indoor_c"] - lowest_c, power_kw, more_kw * is_fed),
+                (highest_c - past["indoor_c"], more_kw + self._unseen_kw, power_kw),
             )
         )
         bars = next_false(may_boost)
@@ -317,10 +329,34 @@ class HeatPump(Asset):
     def _unseen_kw(self) -> float:
         """Return how much more than full power an activation may bring out."""
         most_kw = self.settings.max_kw or self._building.design_kw
-        return float(max(most_kw - self._full_kw, 0) * self._compressor.modulates)
+        return float(max(most_kw - self._full_kw, 0) * self._modulates)
+
+    @property
+    def _modulates(self) -> bool:
+        """Return whether it may take more than it does when it runs.
+
+        In mild weeks such a pump cycles at its least power, which is far too little for a frost.
+        """
+        building, seen_kw = self._building, self._compressor.full.seen_kw
+        is_too_small = building.is_known and seen_kw < SMALLEST_SIZE * building.design_kw
+        return is_too_small or not self._compressor.cycles
 
     def _overrides(self, choice: Choice) -> bool:
         return self.settings.boost_overrides and not choice.is_off
+
+    def _may_start(
+        self, situation: Situation, choice: Choice, schedule: Schedule, rooms: Rooms | None
+    ) -> Flags:
+        """Return the steps in which nothing hints at a bar that its schedule does not know."""
+        present, steps = situation.present or {}, schedule.is_fed.shape[-1]
+        is_free = self._control.has_run_at(self.calendar, choice, situation.start_s, steps)
+        if present.get("power_kw", 0.0) > RUNNING_KW:
+            return is_free
+        is_free[:BLOCK_STEPS] &= not present.get("blocked")
+        if rooms and schedule.is_fed[:, 0].all() and not situation.plan.is_disturbed:
+            # If it rests although the rooms are too cold, it is cut off or broken.
+            is_free &= rooms.indoor_c > rooms.usual_c[0] - max(BAND_K, 3 * rooms.spread_k[0])
+        return is_free
 
     def _schedule(self, situation: Situation, choice: Choice) -> Schedule:
         return self._control.schedule(
@@ -330,7 +366,7 @@ class HeatPump(Asset):
             int(situation.now_s - situation.now_s % STEP_S),
             situation.prices,
             situation.surplus_or_unknown_kw(),
-            modulates=self._compressor.modulates,
+            modulates=self._modulates,
             is_cold=self._recent_outdoor_c < COLD_C,
         )
 
