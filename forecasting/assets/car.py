@@ -77,6 +77,16 @@ class StayHistory:
         return self._peak_kw * is_shown
 
     @property
+    def spread_kwh(self) -> float:
+        """Return the standard deviation of its stays' energy."""
+        return float(np.std(self.past_kwh or [0]))
+
+    @property
+    def sure_share(self) -> float:
+        """Return the share of a stay's energy that is left one standard deviation below it."""
+        return float(np.exp(-np.log(self.past_kwh or [1]).std()))
+
+    @property
     def is_cut_short(self) -> bool:
         """Return whether its largest charges are all alike, as when a timer ends them."""
         largest_kwh = max(self.past_kwh, default=0.0)

@@ -19,10 +19,17 @@ from forecasting.controllers.car_control import Charging
 from forecasting.controllers.catch_up import CatchUp
 from forecasting.core.arrays import Flags, Floats, Ints, next_false
 from forecasting.core.model import Forecast
-from forecasting.core.time import STEP_H, STEP_S
+from forecasting.core.time import STEP_H, STEP_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import Offer, Storage
 from forecasting.flexibility.plan import Plan, recovery_steps
-from forecasting.flexibility.scenarios import Levels, promise, restrict, stratified_uniform
+from forecasting.flexibility.scenarios import (
+    Levels,
+    promise,
+    promise_in_ticks,
+    restrict,
+    stratified_uniform,
+    without_slivers,
+)
 from forecasting.flexibility.simulation import simulate
 
 FEWEST_DAYS = 10
@@ -96,24 +103,28 @@ def coming_stays(car: Car, plugged: Forecast, power: Forecast, plan: Plan) -> St
     return Stays(rows, weights / weights.sum(), there, rate_kw, power_kw, catch_up_kw)
 
 
-def car_offer(
-    car: Car, stays: Stays, plugged: Forecast, steps: int, levels: Levels, plan: Plan
-) -> Offer:
+def car_offer(car: Car, stays: Stays, steps: int, levels: Levels, plan: Plan) -> Offer:
     there, power_kw, shares, starts = stays.there, stays.power_kw, stays.shares, np.arange(steps)
     leaves = next_false(there)[:, :steps]
     needed_kwh = _needed_kwh(leaves, power_kw)
     likely_charges = shares @ (needed_kwh >= SMALLEST_STAY_KWH) >= 0.5
     left_kwh = float(shares @ needed_kwh[:, 0])
-    # The forecast also knows how long this stay has lasted, so it has to agree.
-    staying = np.minimum(leaves, next_false(plugged.mean >= levels.stated)[:steps]) - starts
-    pause = np.minimum(staying, _longest_pauses(leaves, needed_kwh, stays.catch_up_kw))
-    undoing_kw = shares @ np.maximum(stays.catch_up_kw - power_kw, 0)
-    reduce = promise(pause, power_kw, undoing_kw, starts, shares, levels.reduce, STEP_S, plan)
-    boost = np.minimum(staying, _longest_boosts(needed_kwh, stays.rate_kw))
-    del pause, staying, leaves, needed_kwh
+    # No caution makes up for a car that too often stays away, so the steering has no say in this.
+    comes = (shares @ there >= levels.stated - 1e-9)[:steps] | (starts < np.median(leaves[:, 0]))
+    staying = (leaves - starts) * comes
+    # Its being there uses up most of the risk. So each need is moved by a standard deviation, to
+    # the side that would break the promise.
+    most_kwh = needed_kwh + car.stays.spread_kwh * (needed_kwh > 0)
+    sure_kw = _ended_early(power_kw, there, car.stays.sure_share)
+    pause = np.minimum(staying, _longest_pauses(leaves, most_kwh, stays.catch_up_kw))
+    boost = np.minimum(staying, _longest_boosts(_needed_kwh(leaves, sure_kw), stays.rate_kw))
+    del staying, most_kwh, leaves, needed_kwh
+    terms = shares @ np.maximum(stays.catch_up_kw - power_kw, 0), starts, shares, levels.reduce
+    reduce = promise(pause, power_kw, *terms, STEP_S, plan, sure_kw)
+    del pause, sure_kw
     spare_kw = np.maximum(stays.rate_kw * there - power_kw, 0)
-    increase = promise(
-        boost, spare_kw, shares @ power_kw, starts, shares, levels.increase, STEP_S, plan
+    increase = promise_in_ticks(
+        boost * TICKS_PER_STEP, spare_kw, shares @ power_kw, shares, levels.increase, plan
     )
 
     so_far_kwh, rate_kw = car.stays.charged_kwh * car.plugged, float(shares @ stays.rate_kw[:, 0])
@@ -135,8 +146,9 @@ def car_offer(
         is_free, baseline_kw = ~recovery_steps(plan, baseline_kw, planned_kw), planned_kw
     elif car.plugged:
         baseline_kw[0] = max(car.power_kw, 0)
-    reduce = restrict(reduce, likely_charges & is_free)
-    increase = restrict(increase, faster & is_free)
+    slowest_kw = float(stays.rate_kw.min())
+    reduce = without_slivers(restrict(reduce, likely_charges & is_free), slowest_kw)
+    increase = without_slivers(restrict(increase, faster & is_free), slowest_kw)
     return Offer(baseline_kw, reduce, increase, storage)
 
 
@@ -236,6 +248,12 @@ def _charged(stay_kwh: Floats, allowed_kw: Floats, numbers: Ints) -> Floats:
     is_first = numbers != np.roll(numbers, 1, axis=1)
     before_kw -= np.maximum.accumulate(before_kw * is_first, axis=1)
     return np.asarray(np.clip(stay_kwh / STEP_H - before_kw, 0, allowed_kw))
+
+
+def _ended_early(power_kw: Floats, there: Flags, share: float) -> Floats:
+    """Return the power if each stay's charging ended after this share of its energy."""
+    numbers = _stay_numbers(there | (power_kw > 0))
+    return _charged(share * _stay_sums(power_kw, numbers) * STEP_H, power_kw, numbers)
 
 
 def _stay_numbers(there: Flags) -> Ints:

@@ -154,7 +154,7 @@ class Ev(Asset):
             hours = self._idle.steps * STEP_H
             mode = ControlMode("off", f"has not charged in {hours:.0f} hours plugged in", 1.0)
         elif stays := coming_stays(car, plugged, power, plan):
-            offer = car_offer(car, stays, plugged, HORIZON_STEPS, situation.levels, plan)
+            offer = car_offer(car, stays, HORIZON_STEPS, situation.levels, plan)
             if car.charging and not car.charging.is_at_once:
                 power = stays.forecast(power)
         if self.settings.follows_signal:

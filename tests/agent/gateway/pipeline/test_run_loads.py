@@ -1,17 +1,20 @@
 """Heat pumps and cars as they are really run, from logs through the pipeline."""
 
+from copy import copy
 from datetime import UTC, datetime
 
 import msgspec
 import numpy as np
 import pytest
 
+from agent.demo.controllers import setpoint, thermostat
+from agent.demo.devices import Conditions, House
 from agent.gateway.pipeline.assets import KINDS
 from agent.gateway.pipeline.description import Site
 from agent.gateway.pipeline.pipeline import Pipeline
 from forecasting.assets.building import Building
 from forecasting.core.calendar import Calendar
-from forecasting.flexibility import car, heat_pump
+from forecasting.flexibility import car, room_holds
 from tests.support.sites import MONDAY
 
 
@@ -156,10 +159,84 @@ def test_in_hindsight_the_rooms_margin_sets_the_longest_pause():
     building = Building()
     for step in range(96 * 4):  # Steady heat shows nothing, so a time constant of 15 h is assumed.
         building.learn(900 * step, 20.0, 5.0, 1.0)
+    ones = np.ones(96)
     pauses = [
-        heat_pump.longest_in_hindsight(
-            building, margin_k * np.ones(96), np.ones(96), np.full(96, 5)
-        )
+        room_holds.longest_in_hindsight(building, margin_k * ones, ones, 0 * ones, 5 * ones)[0]
         for margin_k in (0, 1, 2, 20)
     ]
-    assert [each[0] for each in pauses] == [0, 4, 9, np.inf]
+    # The rooms lose 15 K x (1 - exp(-t / 15 h)), so they reach 1 K and 2 K after 4.1 and 8.6 steps.
+    assert pauses[:3] == pytest.approx([0, 4.1, 8.6], abs=0.4)
+    assert pauses[3] == np.inf
+
+
+@pytest.mark.parametrize("has_floor", [False, True], ids=["radiators", "floor"])
+def test_in_hindsight_a_pause_is_nearly_as_long_as_the_house_would_have_borne(has_floor):
+    house = House(thermostat(setpoint(21), 0.25, 0.25), 2.5, has_floor_heating=has_floor)
+    building, weather, states, rows = Building(), Conditions(0, 1 / 12, outdoor_c=5.0), [], []
+    for step in range(96 * 10):
+        states.append(copy(house))
+        rows.append((np.mean([house.step(weather) for _ in range(3)]), house.sensed_c))
+        building.learn(900 * step, house.sensed_c, 5.0, rows[-1][0])
+
+    def borne_steps(house):
+        """Return after how many steps of a pause the rooms have been 0.1 K h below 20 degrees."""
+        rooms_c = [house.step(weather, -1) + house.sensed_c for _ in range(288)]
+        return np.searchsorted(np.maximum(20 - np.array(rooms_c), 0).cumsum() / 12, 0.1) / 3
+
+    power_kw, indoor_c = np.array(rows[-192:]).T
+    terms = indoor_c - 20, power_kw, 2.5 - power_kw, np.full(192, 5)
+    found = room_holds.longest_in_hindsight(building, *terms)[:96]
+    shares = found / [borne_steps(each) for each in states[-192:-96]]
+    assert 0.65 < shares.min() <= shares.max() < 1.1
+
+
+def rooms(days, power_kw):
+    """Return the log of a heat pump that holds the rooms 16 K above outdoors."""
+    ones = np.ones(len(hours(days)))
+    indoor_c = 21 + 0.1 * np.sin(hours(days))
+    return {"it.power_kw": power_kw * ones, "it.indoor_c": indoor_c, "it.outdoor_c": 5 * ones}
+
+
+def test_a_pump_that_cycles_at_too_little_power_for_a_frost_is_taken_to_have_more():
+    house, weather = House(thermostat(setpoint(21), 0.25, 0.25), 1.0), Conditions(0, 0.25, 8.0)
+    indoor_c, power_kw = np.array([(house.sensed_c, house.step(weather)) for _ in hours(6)]).T
+    log = {"it.power_kw": power_kw, "it.indoor_c": indoor_c, "it.outdoor_c": 8 + 0 * power_kw}
+    unknown, known = (
+        np.median(offer("heat_pump", log, **each).increase.hold_s) for each in ({}, {"max_kw": 1})
+    )
+    assert 0 <= unknown < known / 2
+
+
+def test_a_pump_that_rests_in_cold_rooms_is_not_sold_as_able_to_run():
+    log = rooms(8, 1.0)
+    assert max(offer("heat_pump", log, max_kw=1.5).increase.hold_s) > 0
+    log["it.power_kw"][-12:], log["it.indoor_c"][-12:] = 0, np.linspace(21, 19.5, 12)
+    assert max(offer("heat_pump", log, max_kw=1.5).increase.hold_s) == 0
+
+
+def test_no_boost_is_sold_for_a_time_of_day_at_which_it_has_never_run():
+    # It is mild at noon, so those rests are no sign of a bar.
+    is_noon = abs(hours(8) - 12.4) < 0.5
+    log = {"it.power_kw": 1.0 * ~is_noon, "it.outdoor_c": np.where(is_noon, 12, 8)}
+    made = offer("heat_pump", log, max_kw=3)
+    assert made.controller == "thermostat"
+    assert made.increase.hold_s[46:53] == [1800, 0, 0, 0, 0, 0, 1800]
+
+
+def test_without_a_weather_forecast_later_savings_are_less_firm():
+    made = offer(
+        "heat_pump", {"it.power_kw": np.ones(96 * 22 + 1), "it.outdoor_c": np.full(96 * 22 + 1, 5)}
+    )
+    firm_kw = made.reduce.firm_kw
+    assert firm_kw[0] > firm_kw[24] > firm_kw[190] > 0.3
+    assert firm_kw[190] < 0.7 * made.reduce.power_kw[190]
+
+
+def test_a_car_that_often_stays_away_is_sold_only_once_it_is_there():
+    log = nights(23.8)
+    for night in (4, 11, 17):
+        for values in log.values():
+            values[96 * night + 60 : 96 * night + 140] = 0
+    made = offer("ev", log)
+    assert made.increase.firm_kw[1] == pytest.approx(7)
+    assert {*made.increase.hold_s[60:], *made.reduce.hold_s[60:]} == {0}
