@@ -38,6 +38,9 @@ NO_REBOUND_KW = 0.02
 # An inverter follows a smaller share of its power poorly. Its full power is known only roughly
 # from its offer, so a larger share might be more than it has, and be refused.
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.1, 0.9
+# For that reason, and for its standby loss, only this share of its energy is spread. Otherwise
+# all batteries would run out together, in an order's last minutes.
+SPREAD_SHARE = 0.95
 STEP_VARIANCE = 1 / (1 + STEP_S / RUN_S)  # of what is either on or off, relative to one moment's
 
 
@@ -200,8 +203,9 @@ class Resources:
         rows = np.flatnonzero(self.traits[IS_BATTERY - BY_START])
         own = by_start[:, rows]
         wanted_s = np.maximum(np.minimum(edges_s[-1] - starts_s, free_s[rows]), 1)
-        level = np.clip(own[HOLD] / wanted_s, LOWEST_LEVEL, HIGHEST_LEVEL)
         is_spread = (self.sign * own[RUNNING] > 0) & (own[HOLD] < wanted_s)
+        own[HOLD] *= np.where(is_spread, SPREAD_SHARE, 1)
+        level = np.clip(own[HOLD] / wanted_s, LOWEST_LEVEL, HIGHEST_LEVEL)
         own[SD] = np.where(is_spread, _later_rms(own[SD], own[HOLD] > 0), own[SD])
         own = at_level(own, np.where(is_spread, level, 1))
         own[HOLD] = np.round(own[HOLD])

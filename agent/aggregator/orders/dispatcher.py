@@ -266,14 +266,14 @@ class Dispatcher:
         if not found:
             return 0.0
         keys, resources = found[0], found[1].between(0, steps)
-        if booked is None and not (bid := Splitter(resources.with_breaks())).can_reach(
-            order.power_kw
-        ):
-            return bid.most_kw()
-        splitter = Splitter(resources)
+        bid, split = Splitter(resources.with_breaks()), None
         burdens = self.burdens.of(keys, self._open_turns(), now_s)
-        if not (split := splitter.split(order.power_kw, burdens, booked)):
-            return splitter.most_kw()
+        if booked is not None or bid.can_reach(order.power_kw):
+            # Among few assets a smaller margin can lead to a worse plan. Then the bid's is taken.
+            split = Splitter(resources).split(order.power_kw, burdens, booked)
+            split = split or bid.split(order.power_kw, burdens)
+        if not split:
+            return bid.most_kw()
         chosen = [keys[each] for each in split[0].tolist()]
         turns = staggered(split[1], found[1].baseline_kw[split[0], steps:])
         for turn in state.add_turns(self.pool, chosen, turns, now_s):

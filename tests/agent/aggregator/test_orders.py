@@ -19,6 +19,7 @@ from agent.aggregator.summary import publications, summarise
 from agent.common import clock
 from agent.common.errors import UserError
 from forecasting.core.calendar import Calendar
+from forecasting.pool.splitting import Splitter
 from tests.support import contract
 from tests.support.pool import OFFLINE, ONLINE, curve, encode_messages, follower, order, shift
 from tests.support.sites import MONDAY, seconds, stamp
@@ -208,6 +209,18 @@ def test_assets_take_turns_and_make_up_for_each_others_rebound(bench):
     assert 2 * min(paused) >= power_kw and paused[-1] > paused[0]
 
 
+def test_an_order_within_the_bid_is_taken_even_if_the_tighter_plan_fails(bench, monkeypatch):
+    pool, split, tried = bench(), Splitter.split, []
+
+    def fail_at_first(*arguments):
+        tried.append(arguments)
+        return split(*arguments) if len(tried) > 1 else None
+
+    monkeypatch.setattr(Splitter, "split", fail_at_first)
+    status = pool.place(order(START, START + HOUR, 30))
+    assert status["state"] == "accepted" and min(status["firm_kw"]) >= 30
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_any_pool_takes_an_order_at_its_blocks_power_within_its_holds(bench, seed):
     random, direction = np.random.default_rng(seed), ("reduce", "increase")[seed % 2]
@@ -250,7 +263,7 @@ def test_batteries_spread_their_energy_over_a_block_and_give_no_more_than_it_nee
     assert 4 <= sum(each["power_kw"] for each in pool.turns()) < 4.2
     for turn in pool.turns():
         assert turn["start"] == START and turn["end"] >= START + 4 * HOUR
-        assert turn["power_kw"] * (turn["end"] - START) <= 6 * HOUR + 10
+        assert turn["power_kw"] * (turn["end"] - START) <= 0.951 * 6 * HOUR
 
 
 def test_a_battery_at_part_of_its_power_keeps_to_its_receipt_and_its_next_order(bench):
