@@ -30,7 +30,6 @@ from forecasting.core.time import STEP_S
 
 SHORTEST_GAP_S, LONGEST_GAP_S = 2.0, 60.0  # between two sums
 REST_FACTOR = 3  # A gap is so many times as long as a sum took, which leaves time to listen.
-FLOOD_DELAY_S = 30.0
 RECOVER_EVERY_S = 300.0
 BACKOFF_S = 0.5, 10.0
 ECHO_TIMEOUT_S = 3.0
@@ -171,13 +170,13 @@ class Service:
                 self._orders.work(session)
             now = time.monotonic()
             news = self._members.changes, (self._orders or self._board).changes
-            # A sum amid a flood of messages would only delay the one after it.
-            delay_s = 0 if now - session.last_received >= QUIET_S else FLOOD_DELAY_S
+            # A sum amid a round of messages would only delay the one after it.
+            is_quiet = now - session.last_received >= QUIET_S
             if now >= recovery_due:
                 self._recover(session, is_new=False)
                 self._save()
                 recovery_due = now + RECOVER_EVERY_S
-            elif now >= latest or (news != seen and now >= earliest + delay_s):
+            elif now >= latest or (news != seen and is_quiet and now >= earliest):
                 seen = news
                 next_step = now + STEP_S - clock.wall() % STEP_S
                 show(self._sum(session))
