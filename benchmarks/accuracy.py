@@ -1,37 +1,48 @@
-"""The accuracy table, beside LightGBM: `python -m benchmarks.accuracy DATA [GROUP...]`.
+"""The accuracy table, beside its peers: `python -m benchmarks.accuracy DATA [GROUP...]`.
 
-After 56 days of warm-up, a 48-hour forecast is issued every 25 hours. Needs the extra `bench`.
+After 56 days of warm-up, a 48-hour forecast is issued every 25 hours. LightGBM needs the extra
+`bench`. For Chronos-2, see `benchmarks.pretrained`.
 """
 
-import sys
+import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.boosting import boosted
-from benchmarks.datasets import KINDS, Case, cases
+from benchmarks.datasets import CHOSEN_ON, KINDS, Case, cases
+from benchmarks.pretrained import pretrained
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVELS
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import Trial, backtest
-from forecasting.reference.registry import DEFAULT_MODEL
+from forecasting.rls.model import RlsModel
+from forecasting.rls.situation import SituationPriors
 
 WARMUP_DAYS, EVERY_HOURS = 56, 25
+# Chronos-2 is slow, so it is compared on one in so many of a group's origins.
+SPARSE = {"load": 10, "water": 10, "heatpump": 5}
+
+Forecaster = Callable[[Case, list[int]], Iterable[Trial]]
 
 
-def own(case: Case, starts: list[int]) -> Iterable[Trial]:
-    return backtest(DEFAULT_MODEL(case.subject), case.series, starts, 2 * case.per_day, case.inputs)
+def own(left_out: Path | None, case: Case, starts: list[int]) -> Iterable[Trial]:
+    """Yield flexcast's forecasts, with the priors of a folder that never saw the series' part."""
+    priors = SituationPriors(**np.load(left_out / f"{case.part}.npz")) if left_out else None
+    model = RlsModel(case.subject, priors)
+    return backtest(model, case.series, starts, 2 * case.per_day, case.inputs)
 
 
 def figures(case: Case, trials: list[Trial]) -> list[float]:
-    """Return three errors relative to a baseline, and two shares inside the 90% band.
+    """Return three relative errors, two shares inside the 90% band, and the bias.
 
     RMSE and daily energy error are relative to the last three same weekdays, and pinball loss to
     the same slot's last 28 days. The shares are those of the values and of the daily sums.
+    The bias is the forecast energy over the measured one.
     """
     day, values = case.per_day, case.series.values
     targets = np.array([trial.origin for trial in trials])[:, None] + np.arange(2 * day)
@@ -64,36 +75,62 @@ def figures(case: Case, trials: list[Trial]) -> list[float]:
         if trial.totals.size and np.isfinite(total)
     ]
     ratios = errors(mean, quantiles) / errors(weekdays, usual)
-    return [*ratios, inside[known].mean(), np.mean(sums) if sums else np.nan]
+    bias = mean[known].sum() / actual[known].sum()
+    return [*ratios, inside[known].mean(), np.mean(sums) if sums else np.nan, bias]
 
 
 def run(
-    label: str, group: list[Case], forecaster: Callable[[Case, list[int]], Iterable[Trial]]
-) -> float:
-    rows, seconds = [], 0.0
+    group: list[Case], forecaster: Forecaster, one_in: int = 1
+) -> tuple[list[list[Trial]], float]:
+    """Return each series' forecasts, and the processor time that they took."""
+    found, started = [], time.process_time()
     for case in group:
-        day, started = case.per_day, time.process_time()
+        day = case.per_day
         starts = origins.spaced(case.series, WARMUP_DAYS * day, EVERY_HOURS * day // 24, 2 * day)
-        trials = list(forecaster(case, starts))
-        seconds += time.process_time() - started
-        rows.append(figures(case, trials))
-    every, rest = (
-        " ".join(f"{v:7.3f}" for v in np.mean(part, axis=0)) for part in (rows, rows[1::2] or rows)
+        found.append(list(forecaster(case, starts[::one_in])))
+    return found, time.process_time() - started
+
+
+def show(label: str, group: list[Case], trials: list[list[Trial]], seconds: float = np.nan) -> None:
+    rows = np.array([figures(*pair) for pair in zip(group, trials, strict=True)])
+    unseen = rows[[case.part not in CHOSEN_ON for case in group]]
+    every, rest = (" ".join(f"{v:7.3f}" for v in part.mean(axis=0)) for part in (rows, unseen))
+    print(f"{label:32}{every} |{rest[:31]} {seconds:7.1f}".replace("nan", "  -"), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Print the accuracy table.")
+    parser.add_argument("data", type=Path)
+    parser.add_argument("groups", nargs="*", default=list(KINDS))
+    parser.add_argument("--left-out", type=Path, help="the folder from benchmarks.situation")
+    parser.add_argument("--chronos", type=Path, help="add Chronos-2, and keep its forecasts here")
+    parser.add_argument("--no-lightgbm", action="store_true")
+    options = parser.parse_args()
+    print(
+        f"{'':32}   rmse  energy pinball cover90  sums90    bias | the parts not chosen on", end=""
     )
-    print(f"{label:28}{every} |{rest[:23]} {seconds:7.1f}", flush=True)
-    return seconds
-
-
-def main(data: Path, groups: list[str]) -> None:
-    print(f"{'':28}   rmse  energy pinball cover90  sums90 | the half not fitted on    CPU s")
-    spent = np.zeros(2)
-    for name in groups or KINDS:
-        group = cases(data, name)
-        spent += run(f"{name}: flexcast", group, own), run(f"{name}: LightGBM", group, boosted)
+    print("          CPU s")
+    ours, spent = partial(own, options.left_out), np.zeros(2)
+    for name in options.groups:
+        group = cases(options.data, name)
+        trials, seconds = run(group, ours)
+        show(f"{name}: flexcast", group, trials, seconds)
         if group[0].inputs:
-            run(f"{name}: without weather", [replace(case, inputs={}) for case in group], own)
-    print(f"flexcast took {spent[0] / spent[1]:.0%} of LightGBM's processor time")
+            plain = [replace(case, inputs={}) for case in group]
+            show(f"{name}: without weather", plain, *run(plain, ours))
+        if not options.no_lightgbm:
+            from benchmarks.boosting import boosted
+
+            theirs, their_seconds = run(group, boosted)
+            show(f"{name}: LightGBM", group, theirs, their_seconds)
+            spent += seconds, their_seconds
+        if options.chronos and (one_in := SPARSE.get(name)):
+            theirs, _ = run(group, partial(pretrained, options.chronos), one_in)
+            show(f"{name}: flexcast, 1 in {one_in}", group, [each[::one_in] for each in trials])
+            show(f"{name}: Chronos-2, 1 in {one_in}", group, theirs)
+    if spent.all():
+        print(f"flexcast took {spent[0] / spent[1]:.0%} of LightGBM's processor time")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main()

@@ -18,7 +18,7 @@ from drivers.settings import suggest
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Inputs, Kind, Subject
 from forecasting.core.series import Series
-from forecasting.core.time import DAY_S, STEP_S
+from forecasting.core.time import DAY_S, STEP_H, STEP_S
 
 KINDS: dict[str, Kind] = {
     "load": "load",
@@ -26,8 +26,21 @@ KINDS: dict[str, Kind] = {
     "heatpump": "heat-pump",
     "pv": "pv",
     "ev": "ev",
+    "charging": "charging",
 }
 FEWEST_EV_DAYS = 100
+CHARGER_KW = (
+    3.6  # The sessions give only their energy, which is taken to flow at once at this rate.
+)
+# Priors are tested on one part of the data at a time, and fitted on the others. A part is a whole
+# source, by the start of its files' names. Water and cars have one source each, and go by home.
+PARTS = (
+    ("lemlab", "de_house", "daiad_0", "daiad_1"),
+    ("sgsc", "ausgrid", "daiad_5", "daiad_7"),
+    ("lcl", "daiad_9", "daiad_a"),
+    ("wpuq", "de_wpuq", "daiad_b", "daiad_d"),
+)
+CHOSEN_ON = (0, 1)  # The features and settings were chosen by the scores of these parts.
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,11 @@ class Case:
         return DAY_S // self.series.step_s
 
     @property
+    def part(self) -> int:
+        found = (number for number, names in enumerate(PARTS) if self.name.startswith(names))
+        return next(found, sum(self.name.encode()) % len(PARTS))
+
+    @property
     def subject(self) -> Subject:
         highest = 1 if self.kind == "ev" else np.inf
         step_s = self.series.step_s
@@ -50,9 +68,9 @@ class Case:
 
 
 def cases(data: Path, group: str) -> list[Case]:
-    """Return a group's series by name. The priors are fitted on those at even positions."""
-    if group == "ev":
-        return _drivers(data / "ev" / "sessions.csv")
+    """Return a group's series by name. Constant priors are fitted on those at even positions."""
+    if group in ("ev", "charging"):
+        return _drivers(data / "ev" / "sessions.csv", KINDS[group])
     found = []
     for line in sorted((data / group / "places.txt").read_text().split()):
         name, zone, region = line.split(",")
@@ -66,21 +84,26 @@ def cases(data: Path, group: str) -> list[Case]:
     return found
 
 
-def _drivers(path: Path) -> list[Case]:
+def _drivers(path: Path, kind: Kind) -> list[Case]:
+    """Return for each driver whether the car is plugged in, or else its charging power."""
     stays = defaultdict(list)
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
             times = (datetime.fromisoformat(row[key]) for key in ("plug_in", "plug_out"))
-            stays[row["user"]].append([round(time.timestamp() / STEP_S) for time in times])
+            arrival, departure = (round(time.timestamp() / STEP_S) for time in times)
+            stays[row["user"]].append((arrival, departure, float(row["energy_kwh"] or 0)))
     found = []
     for user, spans in sorted(stays.items()):
-        first, last = min(map(min, spans)), max(map(max, spans))
-        plugged = np.zeros(last - first)
-        for arrival, departure in spans:
-            plugged[arrival - first : departure - first] = 1
+        first, last = min(span[0] for span in spans), max(span[1] for span in spans)
+        plugged, power_kw = np.zeros((2, last - first))
+        for arrival, departure, kwh in spans:
+            stay, steps = slice(arrival - first, departure - first), departure - arrival
+            rate_kw = max(CHARGER_KW, kwh / STEP_H / max(steps, 1))
+            plugged[stay] = 1
+            power_kw[stay] += np.diff(np.minimum(rate_kw * np.arange(steps + 1), kwh / STEP_H))
         if len(plugged) * STEP_S >= FEWEST_EV_DAYS * DAY_S:
-            series = Series(first * STEP_S, STEP_S, plugged)
-            found.append(Case(user, "ev", series, find_calendar("Europe/Oslo", "NO")))
+            series = Series(first * STEP_S, STEP_S, plugged if kind == "ev" else power_kw)
+            found.append(Case(user, kind, series, find_calendar("Europe/Oslo", "NO")))
     return found
 
 

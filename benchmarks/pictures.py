@@ -27,7 +27,7 @@ TANK = "sim_ochre_electric_150l"
 
 def draw_forecast(data: Path) -> None:
     (case,) = (each for each in cases(data, "load") if each.name == HOME)
-    (trial,) = own(case, [DAY * case.per_day])
+    (trial,) = own(None, case, [DAY * case.per_day])
     hours = np.arange(len(trial.mean)) * 24 / case.per_day
     figure, axes = pyplot.subplots(figsize=(9, 3.2), layout="constrained")
     for low, label in ((0, "5% to 95%"), (1, "25% to 75%")):

@@ -1,10 +1,11 @@
-"""Fits the weights that a new model starts from: `python -m benchmarks.priors DATA`.
+"""Fits the constant priors, of PV, cars and regions: `python -m benchmarks.priors DATA`.
 
 It pools training examples from every second series of each group, and rewrites
 forecasting/rls/priors.py. Raise the model's version afterwards.
 """
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from forecasting.rls import priors
 from forecasting.rls.history import History
 from forecasting.rls.learner import DENSITIES, Context, FeatureSet, error_scale, pinball_descent
 from forecasting.rls.model import FEATURE_SETS
-from forecasting.rls.uncertainty import band_columns
+from forecasting.rls.uncertainty import TABLE_BANDS, band_features
 
 EVERY_HOURS, FIRST_DAY = 19, 10
 RIDGE, AGGREGATE_RIDGE = 150.0, 20.0
@@ -42,25 +43,26 @@ class Example:
         return np.array([*self.context.features.columns.values()])
 
 
-def make_examples(case: Case, feature_set: FeatureSet) -> list[Example]:
-    series, steps, found = case.series, 2 * case.per_day, []
+def make_examples(
+    case: Case, feature_set: FeatureSet, every_hours: int = EVERY_HOURS, first_day: int = FIRST_DAY
+) -> Iterator[Example]:
+    series, steps = case.series, 2 * case.per_day
     calendar = case.subject.clock
     own, other = History(series.step_s, calendar), History(series.step_s, calendar)
-    every, written = EVERY_HOURS * case.per_day // 24, 0
-    for origin in range(FIRST_DAY * case.per_day, len(series.values) - steps, every):
+    every, written = every_hours * case.per_day // 24, 0
+    for origin in range(first_day * case.per_day, len(series.values) - steps, every):
         own.write(series.time_s(written), series.values[written:origin])
         given, actual = [], series.values[origin : origin + steps]
         if feature_set.input_name:
             ahead = case.inputs[feature_set.input_name]
             other.write(series.time_s(written), ahead[written:origin])
             given = [other.window(series.time_s(origin), steps, ahead[origin : origin + steps])]
-        window, written = own.window(series.time_s(origin), steps), origin
+        window, written = own.window(series.time_s(origin), steps).without_wild_values(), origin
         if feature_set.applies_to and not feature_set.applies_to(window):
             continue
         features = feature_set.build(window, 0.0, *given)
         if features.spread > 0 and np.isfinite(actual).any():
-            found.append(Example(Context(window, features, 0.0, 0.0, case.subject.highest), actual))
-    return found
+            yield Example(Context(window, features, 0.0, 0.0, case.subject.highest), actual)
 
 
 def normal_equations(examples: list[Example]) -> tuple[Floats, Floats]:
@@ -93,10 +95,10 @@ def fit_bands(
         )
         for each in examples:
             mean = each.context.clip(each.context.features.base + own @ each.rows)
-            columns = band_columns(each.context.window, each.context.features, mean)[0]
+            columns = band_features(each.context.window, each.context.features, mean).rows(mean)
             unit = each.scale / np.sqrt(len(mean) / 48)
-            prepared.append((each, mean, np.array([*columns.values()]), unit, 48 / len(mean)))
-    start = np.tile([PLAIN_BANDS.get(name, 0.0) for name in columns], (len(LEVELS), 1))
+            prepared.append((each, mean, columns, unit, 48 / len(mean)))
+    start = np.tile([PLAIN_BANDS.get(name, 0.0) for name in TABLE_BANDS], (len(LEVELS), 1))
     curvature = sum(
         np.einsum("als,bls->lab", rows, rows) * share / unit**2
         for _, _, rows, unit, share in prepared
@@ -115,7 +117,7 @@ def fit_bands(
                 / unit
             )
         weights += 0.5 * np.linalg.solve(curvature, slope[..., None])[..., 0]
-    return dict(zip(columns, weights.T, strict=True))
+    return dict(zip(TABLE_BANDS, weights.T, strict=True))
 
 
 def regions(data: Path) -> list[Case]:
@@ -130,7 +132,7 @@ def regions(data: Path) -> list[Case]:
 
 def main(data: Path, only: list[str]) -> None:
     means, bands = dict(priors.MEAN_PRIORS), dict(priors.BAND_PRIORS)
-    for group in only or ("load", "water", "heatpump", "pv", "ev", "region"):
+    for group in only or ("pv", "ev", "region"):
         half = regions(data) if group == "region" else cases(data, group)[::2]
         for feature_set in FEATURE_SETS[half[0].kind]:
             if feature_set.input_name and feature_set.input_name not in half[0].inputs:
@@ -138,7 +140,7 @@ def main(data: Path, only: list[str]) -> None:
             if bool(feature_set.applies_to) != (group == "region"):
                 continue
             print(f"{feature_set.name}: {', '.join(case.name for case in half)}", file=sys.stderr)
-            homes = [make_examples(case, feature_set) for case in half]
+            homes = [[*make_examples(case, feature_set)] for case in half]
             prior = fit_mean(homes, AGGREGATE_RIDGE if feature_set.applies_to else RIDGE)
             means[feature_set.name] = dict(
                 zip(homes[0][0].context.features.columns, prior.round(2).tolist(), strict=True)

@@ -5,9 +5,9 @@ import numpy as np
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import SATURDAY, SUNDAY, plain_weekday
 from forecasting.rls.features import Features
-from forecasting.rls.heating import weather_part
 from forecasting.rls.history import Window
-from forecasting.rls.profiles import Profiles, age_weights, neighbour_weights
+from forecasting.rls.profiles import Average, Profiles, age_weights, neighbour_weights
+from forecasting.rls.weather import weather_part
 
 MONDAY = 0
 # A single home differs from its last week by a third of its mean or more.
@@ -17,6 +17,13 @@ HALF_LIFE_DAYS, LEVEL_DAYS, NEIGHBOUR_DAYS, RIDGE = 45.0, 7.0, 3.0, 0.2
 BRIDGE_DAY, YEAR_END = 0.5, 0.7
 # Each weekday has a shape of its own, but free days share most of theirs.
 POOLING = np.column_stack([np.eye(7), 3.0 * (np.arange(7) >= SATURDAY), 3.0 * np.eye(7)[SUNDAY]])
+AVERAGES = {
+    "days_2": Average("all", 2, 0),
+    "days_2_calm": Average("all", 2, 0, calm=True),
+    "days_20": Average("all", 20, 0),
+    "type_2": Average("type", 2, 0),
+    "weekday_7": Average("weekday", 7, 0),
+}
 
 
 def is_aggregate(window: Window) -> bool:
@@ -43,12 +50,7 @@ def aggregate_features(window: Window, usual: float, outdoor: Window | None = No
     age = age_weights(window, LEVEL_DAYS)
     # Smoothing the base leaves the same residual every day. It must not count as a recent change.
     fresh = (days.residuals - age @ days.residuals / (age @ counts + 0.5)) * counts
-    columns = {
-        "days_2": days.profile(days.residuals, "all", 2, 0),
-        "days_2_calm": days.profile(days.clipped, "all", 2, 0),
-        "days_20": days.profile(days.residuals, "all", 20, 0),
-        "type_2": days.profile(days.residuals, "type", 2, 0),
-        "weekday_7": days.profile(days.residuals, "weekday", 7, 0),
+    columns = days.averages(AVERAGES) | {
         "last_step": days.recent_mean(fresh, 0.05, 3),
         "last_step_lasting": days.recent_mean(fresh, 0.05, 24),
         "last_hours": days.recent_mean(fresh, 3, 200),

@@ -5,12 +5,26 @@ import numpy as np
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.rls.features import Features
 from forecasting.rls.history import Window
-from forecasting.rls.profiles import Profiles, age_weights, decay, lead_decay, matching_days, smooth
+from forecasting.rls.profiles import (
+    Average,
+    Profiles,
+    age_weights,
+    decay,
+    lead_decay,
+    matching_days,
+    smooth,
+)
 
 HALF_LIFE_DAYS, SMOOTHING_HOURS = 60.0, 0.5
 OTHER_TYPE_WEIGHT, SAME_WEEKDAY_WEIGHT = 0.15, 1.5
 # A stay, plugged in or away, is classed by how long it has lasted. These are the class borders.
 STAY_HOURS = np.array([0.5, 1, 2, 4, 8, 12, 18, 24, 36, 48, 96])
+AVERAGES = {
+    "days_4": Average("all", 4, 1),
+    "days_60_broad": Average("all", 60, 2),
+    "type_20": Average("type", 20, 0.5),
+    "weekday_60": Average("weekday", 60, 1),
+}
 
 
 def car_features(window: Window, usual: float) -> Features:
@@ -23,10 +37,7 @@ def car_features(window: Window, usual: float) -> Features:
         "stays_soon": (chance - days.base) * lead_decay(window, 8),
         "gone_for_days": -chance * np.clip((gone - 24) / 48, 0, 1),
         "similar_days": _similar_days(window, residuals),
-        "days_4": days.profile(residuals, "all", 4, 1),
-        "days_60_broad": days.profile(residuals, "all", 60, 2),
-        "type_20": days.profile(residuals, "type", 20, 0.5),
-        "weekday_60": days.profile(residuals, "weekday", 60, 1),
+        **days.averages(AVERAGES),
         "last_days": days.recent_mean(residuals, 48, 200),
     }
     return Features(days.base, columns, days.spread, window.filled, window.known)
@@ -48,19 +59,19 @@ def _stays(window: Window) -> tuple[Floats, float]:
     hazards, factors = np.array([each[0] for each in rates]), np.array([each[1] for each in rates])
 
     present, so_far = int(plugged[origin - 1]), int(lasted[origin - 1])
-    # Column 0 is the stay in progress; column n + 1 is one that begins at step n.
-    shares, chance = np.zeros((2, steps + 1)), np.empty(steps)
-    shares[present, 0] = 1
-    ahead = np.arange(steps + 1) * window.step_hours
-    first = factors[:, np.searchsorted(STAY_HOURS, so_far * window.step_hours + ahead)]
-    later = factors[:, np.searchsorted(STAY_HOURS, ahead)][:, ::-1]
-    for step in range(steps):
-        by_length = later[:, steps - step - 1 : steps].copy()
-        by_length[:, 0] = first[:, step]
-        ending = shares[:, : step + 1] * np.minimum(hazards[:, step, None] * by_length, 1)
-        shares[:, : step + 1] -= ending
-        shares[::-1, step + 1] = ending.sum(axis=1)
-        chance[step] = shares[1].sum()
+    ahead = np.arange(steps) * window.step_hours
+    by_length = factors[present, np.searchsorted(STAY_HOURS, so_far * window.step_hours + ahead)]
+    goes_on = np.cumprod(1 - np.minimum(hazards[present] * by_length, 1))
+    # These are the chances that a stay away, or one plugged in, begins at each step.
+    begun, shares = np.zeros((2, 2, steps))
+    begun[1 - present] = -np.diff(goes_on, prepend=1)
+    later = factors[:, np.searchsorted(STAY_HOURS, ahead)][:, ::-1].copy()
+    for step, hazard in enumerate(hazards.T[:, :, None]):
+        staying = shares[:, :step]
+        ending = np.minimum(hazard * later[:, steps - step :], 1) * staying
+        staying -= ending
+        shares[:, step] = begun[:, step] = begun[:, step] + np.add.reduce(ending, 1)[::-1]
+    chance = present + (begun[1] - begun[0]).cumsum()
     return chance, (1 - present) * so_far * window.step_hours
 
 

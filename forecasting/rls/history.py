@@ -1,6 +1,6 @@
 """The last weeks of a series, as a table of local days by slots. A slot is a step of the day."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,11 @@ from forecasting.core.calendar import Calendar
 from forecasting.core.time import DAY_S
 
 WINDOW_DAYS = 112
-# Training looks at the window as it stood two days ago.
+# Training looks at the window as it stood up to three days ago.
 KEPT_DAYS = WINDOW_DAYS + 4
 NO_FORECAST = np.empty(0)
+# A value is wild if it is this many times the size that at least this many values reach.
+WILD_FACTOR, FEWEST_ALIKE = 2.5, 3
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Window:
     slot: int  # of the origin
     step_days: Ints  # of each step, counted from today
     step_slots: Ints
-    coming: Floats  # if the series is an input, its forecast for each step
+    coming: Floats  # for each step: an input's forecast, or in training the measured value
     fine_steps: int = 10**9  # steps since the last value that was spread from a coarser step
     likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `matching_days`
 
@@ -87,6 +89,21 @@ class Window:
     def pick(self, table: Floats) -> Floats:
         """Return each step's value from a table of coming days x slots."""
         return table[self.step_days, self.step_slots]
+
+    def without_wild_values(self, plausible: float = 0.0) -> "Window":
+        """Return the window with gaps in place of lone values far larger than all others.
+
+        Sizes up to `plausible` always pass. A new level passes too, whole, from its third step.
+        """
+        sizes = np.abs(np.concatenate([self.values.ravel(), self.coming]))
+        largest = np.fmax.reduce(sizes)
+        alike = np.count_nonzero(sizes >= largest / WILD_FACTOR)
+        if not largest > plausible or alike >= FEWEST_ALIKE:
+            return self
+        reached = np.sort(sizes[np.isfinite(sizes)])[-FEWEST_ALIKE:][0]
+        limit = max(WILD_FACTOR * reached, plausible)
+        values, coming = (np.where(abs(a) <= limit, a, np.nan) for a in (self.values, self.coming))
+        return replace(self, values=values, coming=coming)
 
 
 class History:

@@ -1,7 +1,8 @@
 """Fits the weights of one feature set: for the mean, the quantiles and the summed energy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from forecasting.core.model import LEVELS, TOTAL_LEVELS, Forecast
 from forecasting.rls.features import Features
 from forecasting.rls.history import Window
 from forecasting.rls.priors import BAND_PRIORS, MEAN_PRIORS
-from forecasting.rls.uncertainty import band_columns, sample_paths
+from forecasting.rls.situation import SituationPriors
+from forecasting.rls.uncertainty import TABLE_BANDS, band_features, sample_paths
 
-# Each training round keeps this share of the earlier ones, for a half-life of about 200 days.
-FORGETTING = 0.994
-BAND_FORGETTING, BAND_RIDGE = 0.985, 40.0
+# Each training round keeps this share of the earlier ones, for a half-life of about 170 days.
+FORGETTING = 0.99
+BAND_FORGETTING, BAND_RIDGE = 0.98, 40.0
 # The density of the errors at each quantile, in units of their spread, sets the update's step size.
 DENSITIES = np.array([0.8, 1.0, 1.0, 0.5, 0.15])
 FEWEST_PATHS = 5
@@ -30,11 +32,13 @@ FIRST_DAYS = 3
 class FeatureSet:
     """One way to compute the features of a kind of series."""
 
-    name: str  # selects the prior weights
+    name: str  # selects constant prior weights; without any, they depend on the situation
     build: Callable[..., Features]  # takes the window, a guessed mean, and any input's window
     ridge: float  # how strongly the mean's weights are pulled to the prior
     input_name: str | None = None  # the input that it needs, if any
     binary: bool = False
+    # A round counts less once its errors exceed this many times the usual.
+    tolerance: float = 1.5
     applies_to: Callable[[Window], bool] | None = None  # None if it suits every series
 
 
@@ -49,51 +53,78 @@ class Context:
     highest: float
 
     def clip(self, values: Floats) -> Floats:
-        return np.clip(values, self.lowest, np.minimum(self.highest, self.features.ceiling))
+        return values.clip(self.lowest, np.minimum(self.highest, self.features.ceiling))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A learner's mean in a context, and what its quantiles and its training reuse of that."""
+
+    context: Context
+    mean: Floats
+    prior_mean: Floats  # what the prior weights alone give
+    rows: Floats  # regressors x steps
+    band_priors: Floats  # regressors x levels x steps, or x 1
 
 
 class Learner:
-    def __init__(self, feature_set: FeatureSet) -> None:
-        self.feature_set = feature_set
-        self._means, self._bands = MEAN_PRIORS[feature_set.name], BAND_PRIORS[feature_set.name]
-        self._fit = RecursiveLeastSquares(np.array([*self._means.values()]), feature_set.ridge)
-        band_priors = np.array([*self._bands.values()]).T
-        self._band_fits = [RecursiveLeastSquares(prior, BAND_RIDGE) for prior in band_priors]
+    """Learns how far a series' weights depart from the priors."""
+
+    def __init__(self, feature_set: FeatureSet, priors: SituationPriors) -> None:
+        self.feature_set, self._priors = feature_set, priors
+        self._constants = MEAN_PRIORS.get(feature_set.name)
+        means, bands = len(priors.mean), len(priors.bands) // len(LEVELS)
+        if self._constants:
+            means, bands = len(self._constants), len(BAND_PRIORS[feature_set.name])
+        self._fit = RecursiveLeastSquares(np.zeros(means), feature_set.ridge)
+        self._band_fits = [RecursiveLeastSquares(np.zeros(bands), BAND_RIDGE) for _ in LEVELS]
         self._widening = np.zeros((2, len(TOTAL_HOURS)))  # log factors, below and above
 
-    def mean(self, context: Context) -> Floats:
-        rows = _rows(context.features.columns, self._means)
-        return context.clip(context.features.base + self._fit.weights() @ rows)
+    def estimate(self, context: Context) -> Estimate:
+        features = context.features
+        rows = np.array([*features.columns.values()])
+        if features.situation is None:
+            means, bands = _constant_priors(self.feature_set.name, (*features.columns,))
+        else:
+            means, bands = self._priors.weights(features.situation)
+        prior_mean = features.base + (means * rows).sum(axis=0)
+        mean = context.clip(prior_mean + self._fit.weights() @ rows)
+        return Estimate(context, mean, prior_mean, rows, bands)
 
-    def forecast(self, context: Context) -> Forecast:
-        features, mean = context.features, self.mean(context)
+    def forecast(self, estimate: Estimate) -> Forecast:
+        context, features, mean = estimate.context, estimate.context.features, estimate.mean
         size = np.maximum(np.abs(mean), abs(context.usual) * np.greater(features.ceiling, 0))
         if self.feature_set.binary:
             quantiles = 1.0 * (mean > 1 - LEVELS[:, None])
         else:
-            columns, plain = band_columns(context.window, features, mean)
-            quantiles = self._quantiles(mean, _rows(columns, self._bands))
+            bands = band_features(context.window, features, mean)
+            quantiles = sum(self._quantile_parts(estimate, bands.rows(mean)), mean)
             # A draw that is nearly always zero has quantiles of exactly zero.
-            quantiles[(plain <= context.lowest) & (LEVELS[:, None] < 0.5)] = context.lowest
-            trust = min(1.0, context.window.fine_days / FIRST_DAYS)
-            guessed = mean + size * (FIRST_QUANTILES[:, None] - 1)
-            quantiles = context.clip(np.sort(trust * quantiles + (1 - trust) * guessed, axis=0))
+            quantiles[(bands.plain <= context.lowest) & (LEVELS[:, None] < 0.5)] = context.lowest
+            if (trust := context.window.fine_days / FIRST_DAYS) < 1:
+                guessed = mean + size * (FIRST_QUANTILES[:, None] - 1)
+                quantiles = trust * quantiles + (1 - trust) * guessed
+            quantiles = context.clip(np.sort(quantiles, axis=0))
         paths, weights = sample_paths(context.window, features, mean)
-        spread = self._total_spread(context.window, mean, paths, weights, np.arange(len(mean)))
+        # Sums change slowly, so after the first steps their band is worked out once an hour.
+        every, hour = np.arange(len(mean)), max(context.window.per_day // 24, 1)
+        steps = every[(every < 2 * hour) | (every % hour == hour - 1) | (every == every[-1])]
+        spread = self._total_spread(context.window, mean, paths, weights, steps)
         if spread is None:
             spread = size.cumsum() * (FIRST_TOTALS[:, None] - 1)
+        elif len(steps) < len(every):
+            spread = np.array([np.interp(every, steps, each) for each in spread])
         return Forecast(mean, quantiles.T, (mean.cumsum() + spread).T, context.clip(paths), weights)
 
-    def train(self, context: Context, actual: Floats) -> None:
+    def train(self, estimate: Estimate, actual: Floats) -> None:
         """Update the weights from the values that followed an origin, skipping gaps."""
-        features, known, mean = context.features, np.isfinite(actual), self.mean(context)
-        errors = (actual - features.base)[known]
-        scale = error_scale(features.spread, errors, len(actual))
-        rows = _rows(features.columns, self._means).T[known]
-        self._fit.update(rows / scale, errors / scale, FORGETTING)
+        context, known = estimate.context, np.isfinite(actual)
+        errors, spread = (actual - estimate.prior_mean)[known], context.features.spread
+        scale = error_scale(spread, errors, len(actual), self.feature_set.tolerance)
+        self._fit.update(estimate.rows.T[known] / scale, errors / scale, FORGETTING)
         if not self.feature_set.binary and context.window.fine_days >= FIRST_DAYS:
-            self._learn_bands(context, mean, actual, scale)
-            self._learn_totals(context, mean, actual)
+            self._learn_bands(estimate, actual, error_scale(spread, errors, len(actual)))
+            self._learn_totals(context, estimate.mean, actual)
 
     def state(self) -> State:
         fits = [fit.state() for fit in (self._fit, *self._band_fits)]
@@ -104,21 +135,27 @@ class Learner:
             fit.restore(saved)
         self._widening = from_plain(state["widening"]).reshape(self._widening.shape)
 
-    def _quantiles(self, mean: Floats, rows: Floats) -> Floats:
-        weights = np.array([fit.weights() for fit in self._band_fits])
-        return np.asarray(mean + np.einsum("lc,cls->ls", weights, rows))
+    def _quantile_parts(self, estimate: Estimate, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the quantiles' distances from the mean: by the priors, and by what was learnt."""
+        learnt = np.array([fit.weights() for fit in self._band_fits])
+        return np.einsum("cls,cls->ls", estimate.band_priors, rows), np.einsum(
+            "lc,cls->ls", learnt, rows
+        )
 
-    def _learn_bands(self, context: Context, mean: Floats, actual: Floats, scale: float) -> None:
+    def _learn_bands(self, estimate: Estimate, actual: Floats, scale: float) -> None:
         """Take one Newton step of quantile regression, as a least-squares update."""
-        rows = _rows(band_columns(context.window, context.features, mean)[0], self._bands)
-        quantiles = self._quantiles(mean, rows)
-        descent = pinball_descent(context, quantiles, actual)
-        unit = scale / np.sqrt(len(actual) / 48)
+        context, mean = estimate.context, estimate.mean
+        rows = band_features(context.window, context.features, mean).rows(mean)
+        prior, learnt = self._quantile_parts(estimate, rows)
+        descent = pinball_descent(context, mean + prior + learnt, actual)
+        used, densities = np.isfinite(descent), DENSITIES[:, None]
+        targets = (
+            learnt + np.where(used, descent, 0) * scale / np.sqrt(len(actual) / 48) / densities
+        )
+        weights = used * np.sqrt(densities) / scale
+        rows, targets = rows * weights, targets * weights
         for level, fit in enumerate(self._band_fits):
-            used, density = np.isfinite(descent[level]), DENSITIES[level]
-            targets = quantiles[level] - mean + descent[level] * unit / density
-            weight = np.sqrt(density) / scale
-            fit.update(rows[:, level].T[used] * weight, targets[used] * weight, BAND_FORGETTING)
+            fit.update(rows[:, level].T, targets[level], BAND_FORGETTING)
 
     def _total_spread(
         self, window: Window, mean: Floats, paths: Floats, weights: Floats, steps: Ints
@@ -153,9 +190,9 @@ class Learner:
         self._widening = np.clip(self._widening + TOTAL_RATE * (crossed - 0.045) * judged, -1, 1.5)
 
 
-def error_scale(spread: float, errors: Floats, steps: int) -> float:
+def error_scale(spread: float, errors: Floats, steps: int, tolerance: float = 1.3) -> float:
     """Return a divisor that frees the ridge from unit and step, and limits an outlier's weight."""
-    return float(max(spread, np.sqrt(np.mean(errors**2)) / 1.3) * np.sqrt(steps / 48))
+    return float(max(spread, np.sqrt(np.mean(errors**2)) / tolerance) * np.sqrt(steps / 48))
 
 
 def pinball_descent(context: Context, quantiles: Floats, actual: Floats) -> Floats:
@@ -166,5 +203,9 @@ def pinball_descent(context: Context, quantiles: Floats, actual: Floats) -> Floa
     return np.where(np.isnan(actual) | pinned | night, np.nan, descent)
 
 
-def _rows(columns: Mapping[str, Floats], priors: Mapping[str, object]) -> Floats:
-    return np.array([columns[name] for name in priors])
+@cache
+def _constant_priors(name: str, columns: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """Return a feature set's prior weights, shaped like those that depend on the situation."""
+    means, bands = MEAN_PRIORS[name], BAND_PRIORS[name]
+    by_level = np.array([bands[each] for each in TABLE_BANDS if bands])
+    return np.array([means[each] for each in columns])[:, None], by_level[..., None]

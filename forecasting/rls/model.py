@@ -1,6 +1,7 @@
 """The default model: recursive least squares on daily profiles and the latest residuals."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,31 +19,35 @@ from forecasting.core.model import (
     Kind,
     Subject,
 )
-from forecasting.core.time import DAY_S, HOUR_S
+from forecasting.core.time import HOUR_S
 from forecasting.rls.aggregate import aggregate_features, is_aggregate
 from forecasting.rls.car import car_features
 from forecasting.rls.features import Features
-from forecasting.rls.heating import heating_features
-from forecasting.rls.history import History, Window
+from forecasting.rls.history import NO_FORECAST, History, Window
 from forecasting.rls.household import household_features
-from forecasting.rls.learner import Context, FeatureSet, Learner
+from forecasting.rls.learner import Context, Estimate, FeatureSet, Learner
 from forecasting.rls.price import Elasticities, Terms, price_terms
+from forecasting.rls.situation import SituationPriors, fitted_priors
 from forecasting.rls.solar import guided_features, solar_features
 
-_WEATHER = FeatureSet("heating", heating_features, 150, input_name=OUTDOOR)
-_HOT_WATER = FeatureSet("hot-water", household_features, 150)
+
+def _household(kind: Kind, input_name: str | None = None) -> FeatureSet:
+    # Rare charges are all of a car's energy, so a round with one must count in full.
+    tolerance = 10.0 if kind == "charging" else 2.0
+    return FeatureSet(kind, partial(household_features, kind), 80, input_name, tolerance=tolerance)
+
 
 # The first set of each kind needs no input. A later one is preferred where it applies.
 FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
     "load": (
-        FeatureSet("load", household_features, 35),
-        _WEATHER,
+        _household("load"),
+        _household("load", OUTDOOR),
         FeatureSet("aggregate", aggregate_features, 35, applies_to=is_aggregate),
         FeatureSet("aggregate", aggregate_features, 35, OUTDOOR, applies_to=is_aggregate),
     ),
-    "hot-water": (_HOT_WATER,),
-    "charging": (_HOT_WATER,),
-    "heat-pump": (FeatureSet("heat-pump", household_features, 500), _WEATHER),
+    "hot-water": (_household("hot-water"),),
+    "charging": (_household("charging"),),
+    "heat-pump": (_household("heat-pump"), _household("heat-pump", OUTDOOR)),
     "pv": (
         FeatureSet("pv", solar_features, 500),
         FeatureSet("guided-pv", guided_features, 50, input_name=IRRADIANCE),
@@ -51,47 +56,50 @@ FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
     "ev": (FeatureSet("ev", car_features, 1000, binary=True),),
 }
 # This is no multiple of a day, so training origins fall on all times of day.
-TRAIN_EVERY_S = 41 * HOUR_S
-TRAIN_HORIZON_S = 2 * DAY_S
+TRAIN_EVERY_S = 59 * HOUR_S
 # An input is used once it has been recorded with the series for this long in the last weeks.
 FEWEST_INPUT_DAYS, INPUT_WEEKS = 2, 4
+# A value up to this many times the guessed mean is never taken for wild.
+PLAUSIBLE = 10
 
 
 @dataclass(frozen=True)
 class _Ensemble:
     """The learners that can forecast from an origin, and the steps that each has inputs for."""
 
-    contexts: list[tuple[Learner, Context, Flags]]
+    estimates: list[tuple[Learner, Estimate, Flags]]
     terms: Terms | None
     response: Floats
 
     def means(self) -> tuple[Floats, Floats]:
         """Return the mean without the response to prices, and the mean with it."""
         mean = np.zeros(len(self.response))
-        for learner, context, covered in self.contexts:
-            mean = np.where(covered, learner.mean(context), mean)
-        return mean, context.clip(mean + self.response) if self.response.any() else mean
+        for _, estimate, covered in self.estimates:
+            mean = np.where(covered, estimate.mean, mean)
+        return mean, estimate.context.clip(mean + self.response) if self.response.any() else mean
 
 
 class RlsModel:
     """A model whose features take in every value at once, and whose weights train at intervals.
 
-    A training round rebuilds the features as they were two days ago and regresses the values since
-    on them. This fits the weights to the whole horizon, not to one step ahead.
+    A training round rebuilds the features as they were at the last one, and regresses the values
+    since on them. This fits the weights to the whole horizon, not to one step ahead.
     """
 
     name: ClassVar[str] = "rls"
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: Subject, priors: SituationPriors | None = None) -> None:
+        """Start a model. A benchmark gives `priors` that were fitted without its series."""
         self._subject = subject
         sets = [s for s in FEATURE_SETS[subject.kind] if s.input_name in (None, *subject.inputs)]
-        self._learners = [Learner(feature_set) for feature_set in sets]
+        self._learners = [Learner(feature_set, priors or fitted_priors()) for feature_set in sets]
         self._history = History(subject.step_s, subject.clock)
         needed = (each.input_name for each in sets if each.input_name)
         self._inputs = {name: History(subject.step_s, subject.clock) for name in needed}
         self._end_s: int | None = None
         self._spread_until_s = 0
+        self._round_steps = max(1, TRAIN_EVERY_S // subject.step_s)
         offered = (name for name in subject.inputs if name.startswith(PRICE))
         self._price = None if subject.kind in ("pv", "ev") else next(offered, None)
         self._elasticities = Elasticities()
@@ -126,17 +134,17 @@ class RlsModel:
         if self._end_s is not None and self._end_s != start_s:
             missed = (start_s - self._end_s) // step_s
             # A training round that is due early in a gap still has values to learn from.
-            gap = min(max(missed, 0), TRAIN_HORIZON_S // step_s)
+            gap = min(max(missed, 0), self._round_steps)
             self._append(self._end_s, np.full((len(rows), gap), np.nan))
             if missed < 0:
                 start_s, rows = self._end_s, rows[:, -missed:]
         self._append(start_s, rows)
 
     def forecast(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Forecast:
-        ensemble = self._prepare(start_s, self._history.window(start_s, steps), inputs)
+        ensemble = self._prepare(start_s, self._window(start_s, steps), inputs)
         forecast = None
-        for learner, context, covered in ensemble.contexts:
-            own = learner.forecast(context)
+        for learner, estimate, covered in ensemble.estimates:
+            own, context = learner.forecast(estimate), estimate.context
             forecast = own if forecast is None else forecast.overlay(own, covered)
         assert forecast is not None
         if ensemble.response.any():
@@ -145,14 +153,14 @@ class RlsModel:
         return forecast.clip(context.lowest, context.highest)
 
     def expect(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats:
-        return self._prepare(start_s, self._history.window(start_s, steps), inputs).means()[1]
+        return self._prepare(start_s, self._window(start_s, steps), inputs).means()[1]
 
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
         if self._price not in self._inputs:
             return None
         if not self._elasticities.weights().any():
             return np.zeros(steps)
-        ensemble = self._prepare(start_s, self._history.window(start_s, steps), inputs)
+        ensemble = self._prepare(start_s, self._window(start_s, steps), inputs)
         uninfluenced, mean = ensemble.means()
         return mean - uninfluenced
 
@@ -181,8 +189,7 @@ class RlsModel:
 
     def _append(self, start_s: int, rows: Floats) -> None:
         """Add rows of values, inputs and spread flags to the histories, and train when due."""
-        step_s = self._subject.step_s
-        every = max(1, TRAIN_EVERY_S // step_s)
+        step_s, every = self._subject.step_s, self._round_steps
         while rows.size:
             count = min(rows.shape[1], every - start_s // step_s % every)
             for number, history in enumerate((self._history, *self._inputs.values())):
@@ -192,22 +199,22 @@ class RlsModel:
             start_s, rows = start_s + count * step_s, rows[:, count:]
             self._end_s = start_s
             if start_s // step_s % every == 0:
-                self._train(start_s - TRAIN_HORIZON_S)
+                self._train(start_s - every * step_s)
 
     def _train(self, origin_s: int) -> None:
-        steps = TRAIN_HORIZON_S // self._subject.step_s
-        actual, window = self._history.read(origin_s, steps), self._history.window(origin_s, steps)
+        steps = self._round_steps
+        window = self._window(origin_s, steps, self._history.read(origin_s, steps))
+        actual = window.coming
         if np.isnan(actual).all() or window.known.sum() < window.per_day:
             return
         inputs = {name: history.read(origin_s, steps) for name, history in self._inputs.items()}
         ensemble = self._prepare(origin_s, window, inputs, training=True)
-        features = ensemble.contexts[-1][1].features
+        features = ensemble.estimates[-1][1].context.features
         if ensemble.terms and _varies(features):
-            errors = (actual - ensemble.means()[1])[: TRAIN_EVERY_S // self._subject.step_s]
-            self._elasticities.train(ensemble.terms, errors, features.spread)
-        for learner, context, covered in ensemble.contexts:
-            if _varies(context.features) and np.isfinite(actual[covered]).any():
-                learner.train(context, np.where(covered, actual - ensemble.response, np.nan))
+            self._elasticities.train(ensemble.terms, actual - ensemble.means()[1], features.spread)
+        for learner, estimate, covered in ensemble.estimates:
+            if _varies(estimate.context.features) and np.isfinite(actual[covered]).any():
+                learner.train(estimate, np.where(covered, actual - ensemble.response, np.nan))
 
     def _prepare(
         self, origin_s: int, window: Window, inputs: Inputs, *, training: bool = False
@@ -225,7 +232,7 @@ class RlsModel:
         if terms and weights.any():
             window = replace(window, values=window.values - np.tensordot(weights, terms.past, 1))
             response = weights @ terms.coming
-        contexts = []
+        estimates = []
         for learner in reversed(self._learners):
             feature_set, covered, given = learner.feature_set, np.ones(window.steps, bool), []
             needed = feature_set.input_name
@@ -240,15 +247,22 @@ class RlsModel:
                 if beside < FEWEST_INPUT_DAYS * window.per_day:
                     continue
             features = feature_set.build(window, subject.usual, *given)
-            contexts.append((learner, Context(window, features, subject.usual, *limits), covered))
+            context = Context(window, features, subject.usual, *limits)
+            estimates.append((learner, learner.estimate(context), covered))
             # A learner that covers all steps replaces the rest, but they are still trained.
             if covered.all() and not training:
                 break
-        return _Ensemble(contexts[::-1], terms, response)
+        return _Ensemble(estimates[::-1], terms, response)
+
+    def _window(self, origin_s: int, steps: int, actual: Floats = NO_FORECAST) -> Window:
+        window = self._history.window(origin_s, steps, actual)
+        return window.without_wild_values(PLAUSIBLE * abs(self._subject.usual))
 
     def _input_window(self, name: str, origin_s: int, window: Window, inputs: Inputs) -> Window:
         coming = drop_extremes(inputs.get(name, np.full(window.steps, np.nan)))
-        return self._inputs[name].window(origin_s, window.steps, coming)
+        found = self._inputs[name].window(origin_s, window.steps, coming)
+        # Prices do spike, and their terms are limited in other ways.
+        return found if name == self._price else found.without_wild_values()
 
 
 def _varies(features: Features) -> bool:

@@ -22,7 +22,7 @@ SIZES |= {
     for time in ("night", "morning", "free_day")
 }
 UNITS = np.array([*SIZES.values()])
-FORGETTING = 0.996  # per training round, for a half-life of about 300 days
+FORGETTING = 0.994  # per training round, for a half-life of about 300 days
 CHANCE_DISCOUNT = 1.0  # how many times the evidence expected from noise is subtracted
 BIAS_SHARE = 0.5  # the share of a round's mean error that is put down to other causes
 

@@ -185,20 +185,22 @@ class Learning:
         inputs: dict[str, Floats],
         skipped_days: int = 0,
     ) -> Floats:
-        """Return a random past day's values to learn in place of disturbed ones, or NaN.
+        """Return up to a day of a random past day's values to learn in place of disturbed ones.
 
         Gaps at the same hour every day would leave offers without scenarios, and the forecast's
-        mean would make that hour look certain.
+        mean would make that hour look certain. Without any past day, the values are NaN.
         """
-        forecast, prior = (
-            self.models[series].forecast(start_s, steps, inputs),
-            self._priors[series],
-        )
+        day = {name: np.resize(each, STEPS_PER_DAY) for name, each in inputs.items()}
+        forecast = self.models[series].forecast(start_s, STEPS_PER_DAY, day)
         mass = forecast.path_weights[skipped_days:].cumsum()
         if not mass[-1]:
             return np.full(steps, np.nan)
         row = np.searchsorted(mass, mass[-1] * uniform(start_s // DAY_S, 1, 1)[0, 0])
-        path: Floats = forecast.paths[skipped_days + row]
+        paths = forecast.paths[skipped_days:][[row, (mass > 0).argmax()]]
+        # That day may have been colder or milder, so it gets the latest day's base load.
+        own, latest = np.maximum(np.sort(paths)[:, STEPS_PER_DAY // 4], 0)
+        path: Floats = paths[0, :steps] + latest - own
+        prior = self._priors[series]
         return np.clip(path, prior.lowest, prior.highest).round(4)
 
 

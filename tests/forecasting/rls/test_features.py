@@ -7,7 +7,11 @@ import pytest
 
 from forecasting.core.calendar import Calendar
 from forecasting.core.model import Forecast, Subject
+from forecasting.core.series import Series
+from forecasting.evaluation.backtest import backtest
 from forecasting.evaluation.scorecard import Scorecard
+from forecasting.rls.absence import detect_presence
+from forecasting.rls.history import History
 from forecasting.rls.model import RlsModel
 from tests.support.sites import MONDAY
 
@@ -162,3 +166,49 @@ def test_history_spread_from_a_coarser_step_teaches_the_mean_and_not_the_bands()
         assert forecast.mean.mean() == pytest.approx(0.5, abs=0.06)
         inside = (forecast.quantiles[:, 0] <= actual) & (actual <= forecast.quantiles[:, -1])
         assert inside.mean() > 0.8
+
+
+def test_a_home_that_bathes_now_early_and_now_late_is_not_taken_for_away():
+    random = np.random.default_rng(0)
+    values = 4.0 * (np.repeat(random.choice([6, 22], 400), 24) == CLOCK)
+    history = History(3600, Calendar())
+    history.write(MONDAY, values[: 90 * 24])
+    away = [
+        detect_presence(history.window(MONDAY + 3600 * hour, 48)).away
+        for hour in range(1440, 2160, 7)
+    ]
+    assert max(away) < 0.1
+    history.write(MONDAY + 90 * 86400, np.zeros(72))
+    assert detect_presence(history.window(MONDAY + 93 * 86400, 48)).long_away == 1
+
+
+def test_a_flat_that_is_empty_each_weekend_is_expected_back_on_monday():
+    values = 3.0 * np.isin(CLOCK, (7, 19)) * (HOURS // 24 % 7 < 5)
+    days = forecast("hot-water", values, 83).mean.reshape(2, 24).sum(axis=1)
+    assert days == pytest.approx([0, 6], abs=1)
+
+
+def test_a_timer_keeps_its_edges_in_the_mean_and_the_quantiles():
+    values = 0.2 * np.random.default_rng(0).gamma(4, 0.25, len(HOURS)) + 3 * (CLOCK == 2)
+    found = forecast("load", values, 40)
+    assert found.mean[1:4] == pytest.approx([0.2, 3.2, 0.2], abs=0.1)
+    assert np.ptp(found.quantiles[1:4, 1:], axis=1).max() < 0.5
+
+
+def test_a_cycle_that_ignores_the_clock_is_continued():
+    values = 0.1 + 2.0 * (HOURS % 5 < 2)
+    found = forecast("heat-pump", values, 60)
+    assert np.array_equal(found.mean[:8] > values.mean(), values[1440:1448] > 1)
+
+
+@pytest.mark.parametrize("kind", ["charging", "hot-water"])
+def test_the_mean_of_a_series_that_is_mostly_zero_is_unbiased(kind):
+    random, values = np.random.default_rng(0), np.zeros(170 * 24)
+    for day in np.flatnonzero(random.random(169) < 0.25):
+        values[24 * day + random.integers(15, 22) :][: random.integers(1, 5)] = 11
+    model, origins = RlsModel(Subject(3600, lowest=0, kind=kind)), range(50 * 24, 168 * 24, 25)
+    trials = backtest(model, Series(MONDAY, 3600, values), origins, 48)
+    expected, measured = np.sum(
+        [(each.mean, values[each.origin :][:48]) for each in trials], (0, 2)
+    )
+    assert expected == pytest.approx(measured, rel=0.15)

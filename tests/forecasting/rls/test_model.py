@@ -87,11 +87,42 @@ def test_years_of_constant_zero_or_wild_input_leave_it_finite(what, series, year
         assert forecast.mean == pytest.approx(values[0])
 
 
+@pytest.mark.parametrize("hours_ago", [1, 100])
+@pytest.mark.parametrize("kind", ["load", "hot-water", "heat-pump", "pv", "charging"])
+def test_one_wild_value_counts_as_a_gap_and_no_lesser_one_doubles_the_energy(kind, hours_ago):
+    def with_one(value):
+        values = household(12, per_day=24)
+        values[-hours_ago] = value
+        return after(DEFAULT_MODEL, values, Subject(3600, usual=0.4, kind=kind))[1]
+
+    gap = with_one(np.nan)
+    assert same(with_one(65535), gap)
+    assert same(with_one(-9999), gap)
+    assert max(with_one(kw).mean.sum() for kw in (4, 5.5, 7)) < 2 * gap.mean.sum()
+
+
+def test_a_new_level_is_not_taken_for_wild():
+    values = np.r_[household(12, per_day=24), np.full(6, 40.0)]
+    assert after(DEFAULT_MODEL, values, Subject(3600))[1].mean[0] > 15
+
+
+@pytest.mark.parametrize("at", [300, 330], ids=["past", "coming"])
+def test_one_wild_temperature_counts_as_a_gap(at):
+    def with_one(value):
+        celsius = 5 + 6 * np.sin(np.arange(360) / 17)
+        values, celsius[at] = 2 - celsius[:312] / 8, value
+        model = DEFAULT_MODEL(Subject(3600, kind="heat-pump", inputs=("outdoor_c",)))
+        model.learn(MONDAY, values, {"outdoor_c": celsius[:312]})
+        return model.forecast(MONDAY + 312 * 3600, 48, {"outdoor_c": celsius[312:]})
+
+    assert same(with_one(-127), with_one(np.nan))
+
+
 def test_a_gap_teaches_nothing():
-    values = np.r_[household(20), np.full(2 * DAY, np.nan)]
+    values = np.r_[household(20), np.full(3 * DAY, np.nan)]
     model, _ = after(DEFAULT_MODEL, values)
     learnt = model.state()["learners"]
-    model.learn(MONDAY + len(values) * STEP, np.full(10 * DAY, np.nan))
+    model.learn(MONDAY + len(values) * STEP, np.full(9 * DAY, np.nan))
     assert model.state()["learners"] == learnt
     assert model.forecast(MONDAY + 32 * DAY * STEP, 192).mean.mean() == pytest.approx(
         0.325, rel=0.1

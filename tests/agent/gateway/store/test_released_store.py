@@ -20,6 +20,7 @@ from agent.gateway.runtime.persistence import Persistence
 from agent.gateway.runtime.saved_parts import RELEASED_ROWS, SHARED_ROWS, restore_parts, rows_of
 from agent.gateway.store.database import Store
 from forecasting.controllers.thermostat import ThermostatLearner
+from forecasting.rls.model import RlsModel
 from tests.support.parts import states_of
 from tests.support.piped import done
 
@@ -91,6 +92,24 @@ def test_all_comes_back_from_the_released_rows_and_then_from_the_new_ones(folder
             store.series("grid.power_kw", EXPECTED["start_s"], END_S).tolist()
             == EXPECTED["grid_kw"]
         )
+
+
+def test_the_released_models_are_replaced_by_new_ones_that_learn_the_stored_history(folder):
+    def versions():
+        with closing(Store(folder)) as store:
+            names = (f"model {series}" for series in EXPECTED["history_days"])
+            return {tuple(store.saved_state(name)[0].split()[:2]) for name in names}
+
+    assert versions() == {("rls", "3")}
+    pipeline = start(folder)
+    assert versions() == {("rls", str(RlsModel.version))} != {("rls", "3")}
+    for series in ("boiler.draw_kw", "car.power_kw", "pv.power_kw"):
+        fresh = pipeline.learning.fresh(series)
+        with closing(Store(folder)) as store:
+            fresh.learn(EXPECTED["start_s"], store.series(series, EXPECTED["start_s"], END_S))
+        found = pipeline.models[series].expect(END_S, 192)
+        assert found.any()
+        assert found == pytest.approx(fresh.expect(END_S, 192))
 
 
 def test_the_released_pool_folder_comes_back():
@@ -184,6 +203,8 @@ def test_an_acknowledged_offer_rewrites_no_other_recent_baseline():
 def test_a_loss_in_a_released_row_is_named_for_a_week_and_the_agent_goes_on(
     folder, row, edit, lost
 ):
+    if row.startswith("model"):  # A released model is trained afresh, and never read.
+        start(folder)
     change(folder, row, edit)
     assert losses(start(folder)) == [lost]
     pipeline = start(folder)

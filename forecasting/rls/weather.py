@@ -1,0 +1,80 @@
+"""The part of a series that the outdoor temperature explains."""
+
+import numpy as np
+
+from forecasting.core.arrays import Floats
+from forecasting.rls.history import Window
+from forecasting.rls.profiles import age_weights, neighbour_weights
+
+# Each key is the hours over which the temperature is averaged, and its values are base temperatures
+# for heating degrees. By mixing them, the fit finds the building's inertia and heating limit.
+KNEES = {0: (22.0, 17.0, 12.0, 5.0), 4: (15.0,), 12: (15.0,), 24: (17.0, 10.0, 2.0), 72: (15.0,)}
+HALF_LIFE_DAYS = 35.0
+NEIGHBOUR_DAYS = 5.0
+MILD_C = 15.0  # stands in where no temperature is known
+RIDGE = 5.0  # in days x square kelvin
+
+
+def weather_part(
+    window: Window, values: Floats, counts: Floats, outdoor: Window
+) -> tuple[Floats, Floats]:
+    """Return the part that the temperature explains, as past days x slots and for coming steps."""
+    terms, past = _terms(outdoor), np.zeros(counts.shape)
+    explained = _slopes(window, values, terms, counts) @ terms
+    past.ravel()[: window.origin] = explained[: window.origin]
+    return past * counts, explained[window.origin :]
+
+
+def _terms(outdoor: Window) -> Floats:
+    """Return heating degrees and sunshine as terms x steps: the past ones, then the coming ones."""
+    celsius = np.concatenate([outdoor.values.ravel()[: outdoor.origin], outdoor.coming])
+    known = np.isfinite(celsius)
+    celsius = np.where(known, celsius, 0).clip(-100, 100)
+    sums, counts = celsius.cumsum(), known.cumsum()
+    terms, means = np.empty((sum(map(len, KNEES.values())) + 2, len(celsius))), {}
+    rows = iter(terms)
+    for hours, knees in KNEES.items():
+        steps = max(round(hours / outdoor.step_hours), 1)
+        count = _latest(counts, steps)
+        means[hours] = np.where(count > 0, _latest(sums, steps) / np.maximum(count, 1), MILD_C)
+        for knee in knees:
+            np.maximum(knee - means[hours], 0, out=next(rows))
+    # A warm afternoon is a sunny one, and the sun heats too.
+    terms[-2] = ((16 - means[24]) / 4).clip(0, 1) * np.maximum(means[0] - means[24], 0)
+    steps = max(round(12 / outdoor.step_hours), 1)
+    terms[-1] = _latest(terms[-2].cumsum(), steps) / steps
+    return terms
+
+
+def _latest(sums: Floats, steps: int) -> Floats:
+    """Return the sums over the last so many steps, given the running sums."""
+    return np.concatenate([sums[:steps], sums[steps:] - sums[:-steps]])
+
+
+def _slopes(window: Window, values: Floats, terms: Floats, counts: Floats) -> Floats:
+    """Return the power per degree, fitted to each day less its neighbours at the same time of day.
+
+    A fit across the whole window would also credit the temperature with the season's sunshine.
+    The weather changes slowly, so the fit takes blocks of up to an hour, which is far quicker.
+    """
+    days, per_day = counts.shape
+    size = max(each for each in range(1, max(per_day // 24, 1) + 1) if per_day % each == 0)
+    count, total = (
+        each.reshape(days, -1, size) @ np.ones(size) for each in (counts, values * counts)
+    )
+    # Each block gets the mean of the terms at its first and last step.
+    cells = np.arange(0, counts.size, size)
+    first, last = (
+        terms.take(np.minimum(at, window.origin - 1), axis=1) for at in (cells, cells + size - 1)
+    )
+    tables = np.concatenate(
+        [((first + last) / 2).reshape(-1, *count.shape), [total / np.maximum(count, 1)]]
+    )
+    near = neighbour_weights(days, NEIGHBOUR_DAYS)
+    root = np.sqrt(count * age_weights(window, HALF_LIFE_DAYS)[:, None])
+    rows = ((tables - near @ (tables * count) / (near @ count + 1e-9)) * root).reshape(
+        len(tables), -1
+    )
+    products = rows @ rows.T / per_day
+    information = products[:-1, :-1] + RIDGE * np.eye(len(terms))
+    return np.asarray(np.linalg.solve(information, products[:-1, -1]), dtype=float)
