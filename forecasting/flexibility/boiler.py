@@ -86,7 +86,7 @@ def boiler_offer(
     if usual is not None:
         usual_kw, trust = usual
         share = trust * forecast_share(power_kw, weights, reach) * ~plan.affected_steps(reach)
-        share *= supply.any(axis=0) & ~heater.hotter_supply.any(axis=0)
+        share *= ~heater.hotter_supply.all(axis=0)  # The forecast knows no weekly run.
         share[0] = 0  # The present step has begun at the power that was just read.
         more_kw = share * (usual_kw - planned.mean)
     content_kwh = tank.content_kwh(float(state.layers.mean()))
