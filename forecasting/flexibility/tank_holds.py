@@ -13,11 +13,13 @@ from forecasting.assets.tank.dynamics import Snapshot
 from forecasting.assets.tank.physics import LAYERS
 from forecasting.core.arrays import Flags, Floats, Ints
 from forecasting.core.time import STEP_H, STEP_S, STEPS_PER_DAY
+from forecasting.flexibility.scenarios import stratified_uniform
 
 NOTICEABLE_KWH = 0.02  # in a step
 # The share of the hot water that the rising cold front spoils, per root of the way that it rises.
 FRONT_LOSS = 0.063
 OVERSHOOT_K = 2.0  # Any thermostat may overshoot by this much.
+LIMIT_TOLERANCE_K = 1.5  # The cut-out at `max_c` and the estimate may disagree by this much.
 BLOCK_STEPS = 5376  # So many steps are worked out at a time, to keep the arrays small.
 FED_SHARE = 0.5  # With less of its power than this, a heater is barred from a boost.
 
@@ -97,15 +99,20 @@ def _longest_pauses(state: Snapshot, course: Course, steps: int) -> Floats:
     return np.maximum(np.maximum(np.minimum(warm, before_large), before_any) - starts, 0)
 
 
+def room_errors_k(count: int) -> Floats:
+    """Return evenly spread errors of how much further a tank can be heated."""
+    return LIMIT_TOLERANCE_K * (2 * stratified_uniform(count) - 1)
+
+
 def longest_boosts(
-    state: Snapshot, course: Course, boost_supply: Floats, steps: int, room_errors_k: Floats
+    state: Snapshot, course: Course, boost_supply: Floats, steps: int, errors_k: Floats
 ) -> Floats:
     """Return the steps until the tank is at `max_c` or its supply ends, as scenarios x starts."""
     tank, starts = state.tank, np.arange(steps)
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
     step_kwh, times = tank.heater_kw * tank.cop * STEP_H, np.arange(boost_supply.shape[1] + 1)
     gained = step_kwh * times - _heat_out(state, course.draw_kw, tank.setpoint_c)
-    room_k = np.maximum(tank.max_c - course.mean_c[:, :steps] + room_errors_k[:, None], 0)
+    room_k = np.maximum(tank.max_c - course.mean_c[:, :steps] + errors_k, 0)
     room_kwh = room_k * kwh_per_k
     full = _last_at_most(np.maximum.accumulate(gained, axis=1), gained[:, :steps] + room_kwh)
     longest = np.maximum(full - starts, room_kwh / step_kwh)
@@ -125,7 +132,8 @@ def holds_in_hindsight(state: Snapshot, course: Course, boost_supply: Floats) ->
         *columns, boost = values[:, None, first:end]
         known, steps = Course(*columns), end - first
         holds[0, first:end] = longest_pauses(state, known, steps)
-        holds[1, first:end] = longest_boosts(state, known, boost, steps, np.zeros(1))
+        # Hindsight is no surer of the limit, and must not steer the offers' doubt of it away.
+        holds[1, first:end] = longest_boosts(state, known, boost, steps, room_errors_k(steps))
     return holds * STEP_S
 
 
