@@ -12,9 +12,9 @@ from forecasting.core.model import Forecast
 from forecasting.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, TICK_S, TICKS_PER_STEP
 from forecasting.flexibility.offer import OVERHANG_STEPS, Offer, Shift, Storage, integrate
 from forecasting.flexibility.plan import NO_PLAN, Plan
-from forecasting.flexibility.scenarios import Level, Levels, promise
+from forecasting.flexibility.scenarios import Level, Levels, promise, stratified_uniform
 from forecasting.flexibility.simulation import simulate
-from forecasting.flexibility.tank_holds import Course, longest_boosts, longest_pauses, room_errors_k
+from forecasting.flexibility.tank_holds import Course, longest_boosts, longest_pauses
 
 # With fewer past days than this, made-up days of heavy use fill the number.
 FEWEST_DAYS = 20
@@ -65,7 +65,7 @@ def boiler_offer(
     # The last day is repeated, as a pause may be felt a day after its end.
     pauses = longest_pauses(state, course, steps, repeated_steps=STEPS_PER_DAY)
     boosts = longest_boosts(
-        state, course, heater.boost_supply, steps, room_errors_k(len(weights))[:, None]
+        state, course, heater.boost_supply, steps, stratified_uniform(len(weights))[:, None]
     )
     del parts, course, measures  # What follows is the peak of the agent's memory.
     supply_kw = tank.heater_kw * np.repeat(weights @ supply, TICKS_PER_STEP)

@@ -99,20 +99,21 @@ def _longest_pauses(state: Snapshot, course: Course, steps: int) -> Floats:
     return np.maximum(np.maximum(np.minimum(warm, before_large), before_any) - starts, 0)
 
 
-def room_errors_k(count: int) -> Floats:
-    """Return evenly spread errors of how much further a tank can be heated."""
-    return LIMIT_TOLERANCE_K * (2 * stratified_uniform(count) - 1)
-
-
 def longest_boosts(
-    state: Snapshot, course: Course, boost_supply: Floats, steps: int, errors_k: Floats
+    state: Snapshot, course: Course, boost_supply: Floats, steps: int, chances: Floats
 ) -> Floats:
-    """Return the steps until the tank is at `max_c` or its supply ends, as scenarios x starts."""
+    """Return the steps until the tank is at `max_c` or its supply ends, as scenarios x starts.
+
+    `chances`, from 0 to 1, place each case within the doubt about how much heat there is room for.
+    """
     tank, starts = state.tank, np.arange(steps)
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
     step_kwh, times = tank.heater_kw * tank.cop * STEP_H, np.arange(boost_supply.shape[1] + 1)
     gained = step_kwh * times - _heat_out(state, course.draw_kw, tank.setpoint_c)
-    room_k = np.maximum(tank.max_c - course.mean_c[:, :steps] + errors_k, 0)
+    room_k = tank.max_c - course.mean_c[:, :steps]
+    # The heater's height, and so the volume that it heats, is known only to a layer.
+    doubt_k = np.hypot(LIMIT_TOLERANCE_K, room_k / (LAYERS - state.heater_layer))
+    room_k = np.maximum(room_k + doubt_k * (2 * chances - 1), 0)
     room_kwh = room_k * kwh_per_k
     full = _last_at_most(np.maximum.accumulate(gained, axis=1), gained[:, :steps] + room_kwh)
     longest = np.maximum(full - starts, room_kwh / step_kwh)
@@ -132,8 +133,8 @@ def holds_in_hindsight(state: Snapshot, course: Course, boost_supply: Floats) ->
         *columns, boost = values[:, None, first:end]
         known, steps = Course(*columns), end - first
         holds[0, first:end] = longest_pauses(state, known, steps)
-        # Hindsight is no surer of the limit, and must not steer the offers' doubt of it away.
-        holds[1, first:end] = longest_boosts(state, known, boost, steps, room_errors_k(steps))
+        # Hindsight is no surer of the room, and must not steer the offers' doubt of it away.
+        holds[1, first:end] = longest_boosts(state, known, boost, steps, stratified_uniform(steps))
     return holds * STEP_S
 
 

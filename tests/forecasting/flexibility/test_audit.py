@@ -82,6 +82,22 @@ def test_one_spell_is_set_aside_once_it_is_over_but_a_second_one_is_not():
     assert firm_kw[38:].mean() < 0.5 * usual_kw
 
 
+def test_offers_shrink_on_the_third_day_of_failures_that_a_long_record_would_outweigh():
+    _, kept, holds, _ = live(46, lambda day, error: 1 + 0 * error - 0.45 * (day >= 40))
+    assert kept[40] == 0
+    assert kept[42:].min() == 1
+    assert holds[42:].min() > 0
+
+
+def test_a_start_that_the_worst_days_missed_is_no_firmer_than_its_neighbours():
+    moved_kw = np.ones((40, 160))
+    moved_kw[:4, :20] = moved_kw[:4, 21:] = 0
+    terms = np.ones((40, 48)), moved_kw, np.ones(160), STEPS, np.full(40, 1 / 40), Level(0.95)
+    assert promise(*terms, 900, NO_PLAN).firm_kw[20] == pytest.approx(0.2)
+    moved_kw[:] = moved_kw[0]  # A peak that all days share is firm.
+    assert promise(*terms, 900, NO_PLAN).firm_kw[20] == pytest.approx(1)
+
+
 def test_a_restart_within_a_spell_loses_nothing():
     audit, *_ = live(12, lambda day, _: np.full(96, 1.0 if day < 10 else 0.3))
     restored = Audit()

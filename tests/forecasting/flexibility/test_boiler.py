@@ -175,6 +175,13 @@ def test_prices_rank_the_windows():
     assert [w.start_s for w in flat] == [w.start_s for w in windows(found, 900)]
 
 
+def test_the_heaters_forecast_also_counts_outside_the_hours_of_a_doubtful_timer():
+    fed, usual = np.arange(STEPS) % 96 < 32, (np.full(STEPS, 0.4), 0.5)
+    parts = tank_at(45.0, fed=fed)
+    found = boiler_offer(*parts, baths(VARIED), Levels.at(0.95), None, usual=usual)
+    assert found.baseline_kw[140:190] == pytest.approx(0.2, abs=0.02)
+
+
 def test_the_baseline_follows_the_state_first_and_the_heaters_forecast_afterwards():
     usual_kw = np.where(np.arange(STEPS) % 96 // 4 == 15, 2.0, 0.1)
     plain, found = (
