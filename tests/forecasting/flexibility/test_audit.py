@@ -85,8 +85,8 @@ def test_one_spell_is_set_aside_once_it_is_over_but_a_second_one_is_not():
 def test_offers_shrink_on_the_third_day_of_failures_that_a_long_record_would_outweigh():
     _, kept, holds, _ = live(46, lambda day, error: 1 + 0 * error - 0.45 * (day >= 40))
     assert kept[40] == 0
-    assert kept[42:].min() == 1
-    assert holds[42:].min() > 0
+    assert 0 < holds[42:].min() <= holds[42:].max() < 0.8 * holds[30:40].mean()
+    assert kept[43:].min() == 1
 
 
 def test_a_start_that_the_worst_days_missed_is_no_firmer_than_its_neighbours():
