@@ -18,9 +18,9 @@ from forecasting.flexibility.tank_holds import OVERSHOOT_K, Course, longest_paus
 
 ASKED_EVERY_S = 60
 UNINFORMED_HOLD_S = 1800  # for an asset of which too little is known to judge a hold
-LOOKS_AHEAD_S = 5400  # A tank's pause goes on only while it could last this much longer.
-# Within a promised hold, the risk may reach these multiples for a tank and for a car.
-PROMISED_TANK_RISK, PROMISED_CAR_RISK = 4.0, 2.0
+LOOKS_AHEAD_S = 4500  # A tank's pause goes on while this much more of it adds little risk.
+# In a promised hold, and over all the hours of a tank's pause, the risk may reach this multiple.
+MOST_TANK_RISK, MOST_CAR_RISK = 4.0, 2.0
 ALWAYS_FED = 0.9  # of full power, as the mean of the scenarios
 PROBE_MOVED_K = 0.5  # A smaller change is noise or standing loss, and waits for the quarter hour.
 
@@ -75,9 +75,10 @@ class TankGuard:
     def must_heat(
         self, hold: Hold, state: Snapshot, drawn_kwh: float, band_k: float, risk: float
     ) -> bool:
-        """Return whether going on would make a cold tap likelier than `risk`.
+        """Return whether going on would add more than `risk` of a cold tap.
 
-        A promised hold is cut short only if keeping all of it is several times as risky as that.
+        The hours' risks add up, so it is also true once a cold tap is too likely in any case. A
+        promised hold is cut short only if keeping all of it would make one that likely.
         `drawn_kwh` is what has been drawn in the present quarter hour.
         """
         step = _step(self._start_s, hold.now_s)
@@ -85,17 +86,19 @@ class TankGuard:
         # a likely cold tap still gives the heater its chance.
         is_barred = bool(self._supply[:, step].mean() < risk)
 
-        def cold_chance(pause_s: float) -> float:
-            steps = self._steps_at_risk(step, state.tank, pause_s, as_if_fed=is_barred)
+        def cold_chances(*pauses_s: float) -> list[float]:
+            steps = self._steps_at_risk(step, state.tank, max(pauses_s), as_if_fed=is_barred)
             draw_kw, weights = self._days.scenarios(step, steps, drawn_kwh)
             course = self._course(step, draw_kw, state, band_k, as_if_fed=is_barred)
-            return float(weights @ (longest_pauses(state, course, 1)[:, 0] * STEP_S < pause_s))
+            longest_s = longest_pauses(state, course, 1)[:, 0] * STEP_S
+            return [float(weights @ (longest_s < each)) for each in pauses_s]
 
+        anyway, later = cold_chances(hold.ahead_s, min(LOOKS_AHEAD_S, hold.left_s))
         if is_barred:
-            return cold_chance(min(HOUR_S, hold.left_s)) > 0.5
-        if cold_chance(min(LOOKS_AHEAD_S, hold.left_s)) <= risk:
+            return later > 0.5
+        if later - anyway <= risk and anyway <= MOST_TANK_RISK * risk:
             return False
-        return not hold.is_promised or cold_chance(hold.promised_s) > PROMISED_TANK_RISK * risk
+        return not hold.is_promised or cold_chances(hold.promised_s)[0] > MOST_TANK_RISK * risk
 
     def _steps_at_risk(self, step: int, tank: Tank, pause_s: float, *, as_if_fed: bool) -> int:
         """Return for how many steps a pause from now on may be felt, a day at most."""
@@ -203,7 +206,7 @@ class CarGuard:
             self._judged = key, self._unready(step)
         if (unready := self._judged[1]) is None:
             return hold.held_s + hold.ahead_s > UNINFORMED_HOLD_S
-        return unready > risk * (PROMISED_CAR_RISK if hold.is_promised else 1)
+        return unready > risk * (MOST_CAR_RISK if hold.is_promised else 1)
 
     def _unready(self, step: int) -> float | None:
         """Return that chance, or None if it was there at this time on too few past days."""
