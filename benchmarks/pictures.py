@@ -85,7 +85,7 @@ def draw_demo() -> None:
             alpha = 0.65 if style.dim else 1
             if cell in BLOCKS:
                 height = 0.85 * (BLOCKS.find(cell) + 1) / len(BLOCKS)
-                axes.bar(column, height, 1, -row, align="edge", color=ink, alpha=alpha, lw=0)
+                axes.bar(column, height, 1.05, -row, align="edge", color=ink, alpha=alpha, lw=0)
             else:
                 font = {"family": "monospace", "size": 12.5, "weight": 700 if style.bold else 400}
                 axes.text(column, 0.25 - row, cell, font, color=ink, alpha=alpha)
