@@ -93,8 +93,8 @@ def boiler_offer(
     usage_kw = (draw.mean + state.pipes_kw)[:steps]
     return Offer(
         baseline_kw=(planned.mean + more_kw)[:steps],
-        reduce=reduce.map(lambda each: add_power(each, more_kw)),
-        increase=increase.map(lambda each: add_power(each, -more_kw)),
+        reduce=reduce.map(lambda each: add_power(each, more_kw, tank.heater_kw)),
+        increase=increase.map(lambda each: add_power(each, -more_kw, tank.heater_kw)),
         storage=_storage(tank, content_kwh, state.loss_kw_per_k, usage_kw, state.heater_layer),
         planned=replace(planned, mean=planned.mean + more_kw),
     )
@@ -161,11 +161,11 @@ def forecast_share(power_kw: Floats, weights: Floats, steps: int) -> Floats:
     return np.asarray(np.pad(forgotten, (0, LEAD_STEPS), "edge")[LEAD_STEPS:])
 
 
-def add_power(shift: Shift, more_kw: Floats) -> Shift:
+def add_power(shift: Shift, more_kw: Floats, most_kw: float) -> Shift:
     """Return the shift with this much more expected power in each step, but no more firm power."""
     starts = STEP_S * np.arange(len(shift.hold_s))
     gained = integrate(more_kw, STEP_S, starts, starts + shift.hold_s)
-    power_kw = np.maximum(shift.power_kw + gained / np.maximum(shift.hold_s, 1), 0)
+    power_kw = np.clip(shift.power_kw + gained / np.maximum(shift.hold_s, 1), 0, most_kw)
     return replace(
         shift,
         power_kw=power_kw,

@@ -197,3 +197,10 @@ def test_the_baseline_follows_the_state_first_and_the_heaters_forecast_afterward
         before, after = getattr(plain, way), getattr(found, way)
         assert (after.hold_s == before.hold_s).all()
         assert (after.firm_kw <= np.minimum(before.firm_kw, after.power_kw)).all()
+
+
+def test_no_offer_expects_more_than_the_heater_has():
+    # With few days, the made-up ones raise the simulated baseline above that of the boosts.
+    draw, idle = baths(0.5, days=12), (np.zeros(STEPS), 1.0)
+    found = boiler_offer(*tank_at(45.0, 3.0), draw, Levels.at(0.95), None, usual=idle)
+    assert found.increase.power_kw.max() == pytest.approx(TANK.heater_kw)
