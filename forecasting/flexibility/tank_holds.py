@@ -110,10 +110,8 @@ def longest_boosts(
     kwh_per_k = tank.kwh_per_k * (1 - state.heater_layer / LAYERS)
     step_kwh, times = tank.heater_kw * tank.cop * STEP_H, np.arange(boost_supply.shape[1] + 1)
     gained = step_kwh * times - _heat_out(state, course.draw_kw, tank.setpoint_c)
-    room_k = tank.max_c - course.mean_c[:, :steps]
-    # The heater's height, and so the volume that it heats, is known only to a layer.
-    doubt_k = np.hypot(LIMIT_TOLERANCE_K, room_k / (LAYERS - state.heater_layer))
-    room_k = np.maximum(room_k + doubt_k * (2 * chances - 1), 0)
+    errors_k = LIMIT_TOLERANCE_K * (2 * chances - 1)
+    room_k = np.maximum(tank.max_c - course.mean_c[:, :steps] + errors_k, 0)
     room_kwh = room_k * kwh_per_k
     full = _last_at_most(np.maximum.accumulate(gained, axis=1), gained[:, :steps] + room_kwh)
     longest = np.maximum(full - starts, room_kwh / step_kwh)
