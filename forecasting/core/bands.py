@@ -8,7 +8,9 @@ from forecasting.core.arrays import Floats, State, from_plain, to_plain
 from forecasting.core.model import LEVELS, Forecast
 from forecasting.core.time import HORIZON_STEPS, HOUR_S, STEP_S
 
-FEWEST_PATHS = 5  # The errors of bands from fewer past days say nothing of later ones.
+# A new day lies between the least and the most of n others in (n - 1) / (n + 1) of cases. With
+# fewer than these, that is so far below 90% that the errors say nothing of later bands.
+FEWEST_PATHS = 10
 COVERED = LEVELS[-1] - LEVELS[0]
 # A sample of the forecasts is enough, and this interval reaches every hour of the day.
 SAMPLE_EVERY_S = 25 * HOUR_S
