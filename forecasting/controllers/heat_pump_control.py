@@ -187,9 +187,14 @@ def _sample(states: Ints, past_states: Ints, past_kw: Floats) -> Floats | None:
     Each scenario follows another past day, and takes the nearest such step there. That keeps the
     sun and the household's habits at their time of day.
     """
-    sampled_kw, days = np.zeros(states.shape), max(len(past_kw) // STEPS_PER_DAY, 1)
-    back = STEPS_PER_DAY * (1 + np.arange(len(states))[:, None]) - np.arange(states.shape[1])
-    wanted = len(past_kw) - 1 - (back - 1) % (days * STEPS_PER_DAY)
+    # Days that are mostly unknown are skipped, or the steps at their edges would stand for them.
+    days = np.arange(len(past_kw))[::-1] // STEPS_PER_DAY
+    known = np.flatnonzero(np.bincount(days, np.isfinite(past_kw)) > STEPS_PER_DAY / 2)
+    if not len(known):
+        return None
+    later, slots = np.divmod(np.arange(states.shape[1]), STEPS_PER_DAY)
+    back = known[(np.arange(len(states))[:, None] - later) % len(known)]
+    sampled_kw, wanted = np.zeros(states.shape), len(past_kw) - STEPS_PER_DAY * (back + 1) + slots
     for state in (BARRED, USUAL, REHEATING, BOOSTED):
         is_state = states == state
         seen = np.flatnonzero((past_states == state) & np.isfinite(past_kw))
