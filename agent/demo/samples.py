@@ -1,7 +1,7 @@
 """Makes the files that the manual's examples read, from the simulated home."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from random import Random
@@ -38,7 +38,7 @@ def make_samples(calendar: Calendar, now_s: float) -> list[Sample]:
     neighbour = [(s, {"power_kw": _mean_kw(_neighbour_kw, calendar, s, STEP_S)}) for s in steps]
     region = [(s, _region_mw(calendar, s)) for s in steps[::4]]
     log = _log(calendar, log_start_s, end_s)
-    tables = [
+    tables: list[tuple[str, str, Sequence[Row]]] = [
         ("meter.csv", f"{METER_DAYS} days of a home's power, and the outdoor temperature", meter),
         ("draws.csv", "its use of hot water", draws),
         ("neighbour.csv", "another home's power", neighbour),
@@ -121,7 +121,7 @@ def _price(calendar: Calendar, time_s: int, scatter: float) -> float:
     return round(110 + peaks - 90 * weather.sunshine(local_s) + Random(time_s).gauss(0, scatter), 2)
 
 
-def _csv(calendar: Calendar, rows: list[Row]) -> str:
+def _csv(calendar: Calendar, rows: Sequence[Row]) -> str:
     lines = [",".join(["time", *rows[0][1]])]
     for time_s, values in rows:
         stamp = datetime.fromtimestamp(time_s, calendar.zone).isoformat()
