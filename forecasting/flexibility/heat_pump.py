@@ -116,11 +116,13 @@ def heat_pump_offer(
     weather = np.maximum(1 + np.outer(colder - shares @ colder, pump.weather_error) * ~goes_on, 0)
     power_kw = power_kw * weather
     cycling_kw = cycling_kw * weather if pump.modulates else cycling_kw
+    del weather  # What follows is the peak of the agent's memory.
     available_kw = pump.full_kw * may_boost
     if rival:
         # While it heats the tank it has nothing for the rooms, whatever power that takes.
         tank_kw = padded(rival.paths)
         available_kw = available_kw - tank_kw * max(pump.full_kw / max(tank_kw.max(), 1e-9), 1)
+        del tank_kw
     spare_kw = np.maximum(available_kw - power_kw, 0)
     # One that modulates runs lower in milder weather. Any other is at full power whenever it runs.
     peaking_kw = power_kw if pump.modulates else cycling_kw

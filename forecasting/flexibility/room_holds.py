@@ -124,8 +124,8 @@ class _Holds:
         if undone.any():
             change_k -= np.append(undone, padding)[ahead] @ self._after
         margin_k = np.append(np.maximum(margin_k, 0), padding + np.inf)
-        beyond_k = np.maximum(change_k - margin_k[rows[:, None] + self._looks], 0)
-        felt_k_h = beyond_k @ self._hours
+        change_k -= margin_k[rows[:, None] + self._looks]
+        felt_k_h = np.maximum(change_k, 0, out=change_k) @ self._hours
         first = (felt_k_h > NOTICEABLE_K_H).argmax(axis=1)
         below, above = felt_k_h[rows, first - 1], felt_k_h[rows, first]
         part = (NOTICEABLE_K_H - below) / np.maximum(above - below, 1e-9)

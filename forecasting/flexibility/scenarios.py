@@ -79,12 +79,14 @@ def promise(
     tick_s: int,
     plan: Plan,
     sure_kw: Floats | None = None,
+    ticks_per_value: int = 1,
 ) -> Shift:
     """Return one direction of an offer. Time runs in ticks, and the weights add up to 1.
 
     `longest` is scenarios x starts: how many ticks an activation could last.
     `moved_kw` is scenarios x ticks: by how much it would differ from the baseline.
     `sure_kw` is the part of that from which the firm power is read, if not all of it.
+    Each value of these two may stand for several ticks, which saves much memory.
     `rebound_kw` is per tick: how fast that can be undone afterwards.
     A hold is cut so that it is undone before the next activation in the `plan`.
 
@@ -101,7 +103,9 @@ def promise(
 
     def mean_kw(sums: Floats, holds: Ints) -> Floats:
         """Return each scenario's mean power over the holds."""
-        return (sums[:, starts + holds] - sums[:, starts]) / np.maximum(holds, 1)
+        moved = _sum_before(sums, starts + holds, ticks_per_value)
+        moved -= _sum_before(sums, starts, ticks_per_value)
+        return moved / np.maximum(holds, 1)
 
     def recovered(holds: Ints, moved_kw: Floats) -> Ints:
         """Return the tick by which the scenarios' mean is made up for."""
@@ -153,15 +157,18 @@ def promise_in_ticks(
     sure_kw: Floats | None = None,
 ) -> Shift:
     """Return `promise` for a start at each step. Powers are by step, and `longest` is in ticks."""
-    starts = np.arange(longest.shape[1])
-    # Only the ticks that a hold can reach are spelt out, since they take much memory.
-    reach = len(starts) + int(np.clip(longest.max(), 0, LONGEST_HOLD_S / TICK_S)) // TICKS_PER_STEP
-    moved_kw, rebound_kw = (
-        each.repeat(TICKS_PER_STEP, axis=-1) for each in (moved_kw[:, :reach], rebound_kw)
-    )
-    sure_kw = None if sure_kw is None else sure_kw[:, :reach].repeat(TICKS_PER_STEP, axis=1)
-    terms = starts * TICKS_PER_STEP, weights, level, TICK_S, plan
-    return promise(longest, moved_kw, rebound_kw, *terms, sure_kw)
+    terms = np.arange(longest.shape[1]) * TICKS_PER_STEP, weights, level, TICK_S, plan
+    rebound_kw = rebound_kw.repeat(TICKS_PER_STEP)
+    return promise(longest, moved_kw, rebound_kw, *terms, sure_kw, TICKS_PER_STEP)
+
+
+def _sum_before(sums: Floats, ticks: Ints, ticks_per_value: int) -> Floats:
+    """Return each row's sum before these ticks, from the running sums of its values."""
+    if ticks_per_value == 1:
+        return sums[:, ticks]
+    whole, part = np.divmod(ticks, ticks_per_value)
+    before = sums[:, whole]
+    return np.asarray(ticks_per_value * before + part * (sums[:, whole + (part > 0)] - before))
 
 
 def _running_sums(values: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The default model: recursive least squares on daily profiles and the latest residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -164,12 +165,13 @@ class RlsModel:
         uninfluenced, mean = ensemble.means()
         return mean - uninfluenced
 
-    def state(self) -> State:
+    def state(self, pack: Callable[[State], object] = dict) -> State:
+        """Return the state. Each large piece goes through `pack`, which may make it smaller."""
         return {
             "end_s": self._end_s,
             "spread_until_s": self._spread_until_s,
-            "histories": [each.state() for each in (self._history, *self._inputs.values())],
-            "learners": [learner.state() for learner in self._learners],
+            "histories": [pack(each.state()) for each in (self._history, *self._inputs.values())],
+            "learners": [pack(learner.state()) for learner in self._learners],
             "elasticities": self._elasticities.fit.state() if self._price in self._inputs else None,
         }
 

@@ -191,7 +191,6 @@ def smooth(profiles: Floats, hours: float) -> Floats:
 @lru_cache(maxsize=16)
 def kernel(per_day: int, hours: float) -> Floats:
     """Return slots x slots of weights. Each row is the one before, turned, so they share memory."""
-    """Return slots x slots, whose columns are the weights that smooth a profile."""
     slots: Ints = np.arange(per_day)
     widths = np.minimum(slots, per_day - slots) * 24 / per_day / hours
     row = np.exp(-0.5 * np.minimum(widths, 4) ** 2) * (widths < 4)

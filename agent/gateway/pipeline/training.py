@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
+import msgspec
 import numpy as np
 
 from agent.gateway.pipeline.parts import encode
@@ -106,7 +107,7 @@ class Trainer:
             state = {
                 "until_s": self._pipeline.trained_until_s(series),
                 "edition": self._import_revisions.get(series),
-                "model": model.state(),
+                "model": model.state(lambda piece: msgspec.Raw(encode(piece))),
             }
             yield f"model {series}", (self._version(series), encode(state))
 
