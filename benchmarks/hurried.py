@@ -88,7 +88,9 @@ def main() -> None:
         _forecast_once_a_day()
     Poller.start = lambda self: None  # type: ignore[method-assign]
     Poller.alive = True  # type: ignore[method-assign,assignment]
-    agent, resident = Agent(load_setup(read_config(Path(sys.argv[1])))), []
+    setup = load_setup(read_config(Path(sys.argv[1])))
+    heap.drop_docstrings()
+    agent, resident = Agent(setup), []
     slowest_s = cycle_s = 0.0
     with agent.running(None):
         written, processor_s = written_bytes(), time.process_time()

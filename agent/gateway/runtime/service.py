@@ -4,6 +4,7 @@ import logging
 import sys
 from pathlib import Path
 
+from agent.common import heap
 from agent.common.terminal import printable, stop_on_signal
 from agent.gateway.config.file import read_config
 from agent.gateway.config.setup import load_setup, load_weather
@@ -25,4 +26,6 @@ def serve(config_path: Path) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     config = read_config(config_path)
-    run(load_setup(config), load_weather(config), stopping)
+    setup, weather = load_setup(config), load_weather(config)
+    heap.drop_docstrings()
+    run(setup, weather, stopping)
