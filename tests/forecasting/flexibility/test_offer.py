@@ -5,7 +5,7 @@ import pytest
 
 from forecasting.flexibility.offer import Offer, Shift, windows
 from forecasting.flexibility.plan import NO_PLAN
-from forecasting.flexibility.scenarios import Level, promise, restrict
+from forecasting.flexibility.scenarios import Level, promise, promise_in_ticks, restrict
 from forecasting.flexibility.steering import Caution
 
 STEPS, HOUR, DAY = 192, 3600, 86400
@@ -67,3 +67,20 @@ def test_a_start_that_is_not_allowed_has_no_shorter_window_either():
     nothing = Offer.empty(np.zeros(STEPS))
     (window,) = windows(Offer(nothing.baseline_kw, reduce, nothing.increase, None), 900)
     assert window.start_s == 40 * 900
+
+
+def test_powers_by_step_are_promised_like_the_same_powers_by_tick():
+    random = np.random.default_rng(0)
+    moved_kw, weights = 3 * random.random((30, 288)), np.full(30, 1 / 30)
+    longest, level = random.integers(0, 400, 192) + random.random((30, 192)), Level(0.95)
+    by_step = promise_in_ticks(
+        longest, moved_kw, np.ones(288), weights, level, NO_PLAN, moved_kw / 2
+    )
+    by_tick_kw, terms = (
+        moved_kw.repeat(3, axis=1),
+        (3 * np.arange(192), weights, level, 300, NO_PLAN),
+    )
+    by_tick = promise(longest, by_tick_kw, np.ones(864), *terms, by_tick_kw / 2)
+    assert by_tick.hold_s.max() == 86400
+    for name in ("hold_s", "power_kw", "firm_kw", "recovery_s"):
+        assert getattr(by_step, name) == pytest.approx(getattr(by_tick, name))
