@@ -16,6 +16,8 @@ from forecasting.core.random import uniform
 from forecasting.core.time import DAY_S, HORIZON_STEPS, STEP_S, STEPS_PER_DAY
 from forecasting.evaluation.scorecard import Scorecard
 from forecasting.reference.registry import DEFAULT_MODEL
+from forecasting.rls.history import History, Window
+from forecasting.rls.model import RlsModel
 
 # These mark a value that an activation disturbed, and hold what was learnt in its place.
 DISTURBED, INSTEAD = "disturbed", "instead"
@@ -133,6 +135,19 @@ class Learning:
             )
             for series, model in self.models.items()
         }
+
+    def history(self, series: str, start_s: int, forecast: Forecast) -> Window:
+        """Return a series' past by local day. Only the default model keeps it in that form.
+
+        For any other, the first days of its forecast's sample paths stand in for past days.
+        """
+        model, steps = self.models[series], len(forecast.mean)
+        if isinstance(model, RlsModel):
+            return model.history(start_s, steps)
+        history, days = History(STEP_S, self._site.calendar), forecast.paths[:, :STEPS_PER_DAY]
+        if len(days := days[forecast.path_weights > 0]):
+            history.write(start_s - len(days) * DAY_S, days[::-1].ravel())
+        return history.window(start_s, steps)
 
     def response(self, series: str, now_s: float, start_s: int) -> Floats | None:
         if not self._markets[series]:

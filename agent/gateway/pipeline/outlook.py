@@ -71,7 +71,7 @@ class OutlookBuilder:
                 prices=day_prices[since_midnight:],
                 earlier_prices=day_prices[:since_midnight],
                 surplus_parts=surplus_parts(asset, self.assets, forecasts),
-                history=lambda series: self.learning.models[series].history(start_s, steps),
+                history=lambda series: self.learning.history(series, start_s, forecasts[series]),
             )
             own, offer = asset.forecast_and_offer(situation)
             for name, forecast in own.items():

@@ -180,8 +180,9 @@ def test_a_tank_that_seems_barred_is_let_go_when_a_cold_tap_is_likely(timed_tank
     assert loop.until(loop.at + 6 * HOUR_S).coldest_c >= 40
 
 
-def test_a_new_tank_is_let_go_before_it_is_cold(tmp_path):
-    loop = TankLoop(tmp_path, TANK, Tank(THERMOSTAT, 3.0)).until(HOUR_S)
+@pytest.mark.parametrize("models", ["", '[models]\n"it.draw_kw" = "typical-day"\n'])
+def test_a_new_tank_is_let_go_before_it_is_cold(tmp_path, models):
+    loop = TankLoop(tmp_path, models + TANK, Tank(THERMOSTAT, 3.0)).until(HOUR_S)
     held_s, reason = loop.activate("reduce")
     assert (reason, held_s > HOUR_S) == ("comfort", True)
     assert loop.until(loop.at + 6 * HOUR_S).coldest_c >= 40
