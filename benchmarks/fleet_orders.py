@@ -260,7 +260,7 @@ def time_splitting(homes: Sequence[LiveHome], town: Sites, count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--town", type=int, default=1, help="the pool was designed on town 0")
-    parser.add_argument("--homes", type=int, default=50, help="each takes about 15 s")
+    parser.add_argument("--homes", type=int, default=30, help="each takes about 15 s")
     parser.add_argument("--hours", type=int, default=4, choices=(1, 2, 4), help="of a block")
     parser.add_argument("--orders", type=int, default=100)
     parser.add_argument("--sites", type=int, default=10_000, help="for timing the splitting")
