@@ -15,15 +15,13 @@ STATED = 4  # the place of the stated risk among them
 # The shares that may be taken off a quantile, for an error that all scenarios have in common.
 CUTS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8])
 
-# Failures come on a few bad days, so a clean fortnight proves little. Against a bold choice, the
-# risk that the scenarios give it counts for as many days as the record takes to fade by half.
-MEMORY_DAYS = 14
+MEMORY_DAYS = 14  # The record fades by half in this time.
+# Failures come on a few bad days, so a clean week proves little. Against a bold choice, the risk
+# that the scenarios give it counts for this many days of the record.
+PRIOR_DAYS = 10
 FULL_DAY = 8  # A day with fewer promises than this counts as a part of a day.
-# Eight weeks of scenarios give quantiles that lie two fifths of the usual risk apart. The nearest
-# one may be above the risk by half of that.
-TOLERANCE = 1.2
-# Beyond that, what a choice delivers is divided by this power of its excess. A hard limit would
-# silence a home in which no caution helps.
+# Beyond the stated risk, what a choice delivers is divided by this power of its excess. A hard
+# limit would silence a home in which no caution helps.
 PENALTY_POWER = 4
 # A choice is suspended while it fails in more than this share of its promises, day after day.
 BAD_SHARE, SUSPENDED_AFTER_DAYS = 0.2, 2
@@ -95,8 +93,8 @@ class Steering:
         if not days.any():
             return Caution()
         found = failed / np.maximum(tried, 1e-9) / risk
-        expected = (days * found + MEMORY_DAYS * _NOMINAL) / (days + MEMORY_DAYS)
-        merit = kept_size / np.maximum(np.maximum(found, expected) / TOLERANCE, 1) ** PENALTY_POWER
+        expected = (days * found + PRIOR_DAYS * _NOMINAL) / (days + PRIOR_DAYS)
+        merit = kept_size / np.maximum(np.maximum(found, expected), 1) ** PENALTY_POWER
         merit -= 1e-9 * np.abs(_NOMINAL - 1)  # Among equals, the nearest to the stated risk wins.
         merit[self._bad_days >= SUSPENDED_AFTER_DAYS] = -np.inf
         return CHOICES[int(merit.argmax()) if np.isfinite(merit).any() else -1]

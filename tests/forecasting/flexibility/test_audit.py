@@ -46,7 +46,7 @@ def test_offers_come_to_be_kept_as_often_as_stated_whatever_the_scenarios_say(bi
     homes = [live(60, lambda _, error: bias + scatter * error, seed) for seed in range(4)]
     kept = [each[1][14:].mean() for each in homes]
     assert min(kept) >= 0.92
-    assert np.mean(kept) >= 0.94
+    assert np.mean(kept) >= 0.945
     best_steps = 20 * (bias - 1.645 * scatter)
     assert np.mean([each[2][14:] for each in homes]) > 0.8 * best_steps
 
