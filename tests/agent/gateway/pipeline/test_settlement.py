@@ -98,7 +98,13 @@ def test_an_offer_that_includes_a_withdrawn_activation_is_not_frozen(
 def test_lost_baselines_give_null_and_offers_still_allow_for_the_activation(warm, tmp_path):
     pump = LinkedPump(warm, *PAUSE)
     pump.tell(HOUR, 2 * HOUR)
-    pump.until(HOUR + 600).restart(tmp_path, editing("it baselines 1", lambda s: s.update(odd=1)))
+
+    def spoil(store):
+        version, parts = store.saved_state("baselines in slot 1")
+        parts["it baselines 1"][1]["state"].update(odd=1)
+        store.save((), {"baselines in slot 1": (version, json.dumps(parts).encode())})
+
+    pump.until(HOUR + 600).restart(tmp_path, spoil)
     pump.offer()
     assert pump.arrived[NOW + HOUR + 600][:4] == [0] * 4
     assert settled(pump) == (None, None)
