@@ -13,7 +13,7 @@ from forecasting.rls.features import BandFeatures, Features
 from forecasting.rls.history import Window
 from forecasting.rls.latest import autoregression, robust_shifts
 from forecasting.rls.profiles import Average, Profiles, age_weights, kernel, lead_decay, smooth
-from forecasting.rls.weather import weather_part
+from forecasting.rls.weather import unseen_part, weather_part
 
 # A new model assumes this daily shape, in multiples of the mean at every third hour from midnight.
 TYPICAL_DAY = np.array([0.6, 0.45, 0.85, 1.05, 1.15, 1.0, 1.55, 1.35])
@@ -55,7 +55,8 @@ class _Habits:
     known: Floats
     table: Floats  # the values less the weather's part
     past_weather: Floats | None
-    weather: Floats  # its part at each coming step
+    weather: Floats  # its part at each coming step, as far as the last weeks have seen the like
+    unseen: Floats  # the rest of that part
 
     @property
     def relevant(self) -> Floats:
@@ -110,7 +111,9 @@ def household_features(
     widths = np.empty((3 + 1 + len(typical), len(LEVELS), window.steps))
     widths[:3] = distributions[[0, 1, 4], :-1] - distributions[[0, 1, 4], -1:]
     widths[3:] = np.array([unit, *typical])[:, None]
-    bands = BandFeatures(anchors, widths, np.maximum(long, short)[:-1])
+    bands = BandFeatures(
+        anchors + habits.unseen, widths, np.maximum(long, short)[:-1] + habits.unseen
+    )
 
     whole = [kind == "hot-water", kind == "charging", outdoor is not None, home.away]
     whole += [min(home.missing_days, 3) / 2, 3 * often_away, lately_away]
@@ -135,12 +138,12 @@ def household_features(
         ]
     )
     return Features(
-        base,
+        base + habits.unseen,
         dict(zip((*columns, *others), rows, strict=True)),
         days.spread,
         habits.table,
         home.at_home,
-        offset=habits.weather,
+        offset=habits.weather + habits.unseen,
         presence=None if outdoor else home,
         bands=bands,
         situation=situation,
@@ -153,12 +156,14 @@ def _habits(kind: Kind, window: Window, usual: float, outdoor: Window | None) ->
         explained, weather = weather_part(window, window.filled, known, outdoor)
         table, guess = window.filled * known - explained, np.full(window.per_day, usual)
         days = Profiles(window, table, known, guess, WEATHER_HALF_LIFE_DAYS, sharp=True)
-        return _Habits(days, Presence.always(known), known, table, explained, weather)
+        unseen = unseen_part(explained, known, weather)
+        home = Presence.always(known)
+        return _Habits(days, home, known, table, explained, weather - unseen, unseen)
     # A day without a charge is no absence: to leave it out would misjudge the mean.
     home = Presence.always(window.known) if kind == "charging" else detect_presence(window)
     guess = usual * np.interp(window.slot_hours, np.arange(0, 25, 3), TYPICAL_DAY[np.r_[:8, 0]])
     days = Profiles(window, window.filled, home.at_home, guess, HALF_LIFE_DAYS, sharp=True)
-    return _Habits(days, home, window.known, window.filled, None, np.zeros(window.steps))
+    return _Habits(days, home, window.known, window.filled, None, *np.zeros((2, window.steps)))
 
 
 def _distributions(habits: _Habits) -> tuple[Floats, Floats]:

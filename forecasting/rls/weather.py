@@ -13,6 +13,7 @@ HALF_LIFE_DAYS = 35.0
 NEIGHBOUR_DAYS = 5.0
 MILD_C = 15.0  # stands in where no temperature is known
 RIDGE = 5.0  # in days x square kelvin
+RECENT_DAYS = 28
 
 
 def weather_part(
@@ -23,6 +24,21 @@ def weather_part(
     explained = _slopes(window, values, terms, counts) @ terms
     past.ravel()[: window.origin] = explained[: window.origin]
     return past * counts, explained[window.origin :]
+
+
+def unseen_part(past: Floats, counts: Floats, coming: Floats) -> Floats:
+    """Return, by step, how far each coming day's weather part lies beyond that of any recent day.
+
+    Past days say nothing of a cold snap, so they must not pull that part of the forecast back.
+    """
+    per_day, known = counts.shape[1], counts[-RECENT_DAYS:].sum(axis=1)
+    is_known = known > per_day / 2
+    if not is_known.any():
+        return np.zeros(len(coming))
+    seen = past[-RECENT_DAYS:].sum(axis=1)[is_known] / known[is_known]
+    day = np.arange(len(coming)) // per_day
+    means = np.bincount(day, coming) / np.bincount(day)
+    return np.asarray((means - means.clip(seen.min(), seen.max()))[day])
 
 
 def _terms(outdoor: Window) -> Floats:
