@@ -111,10 +111,10 @@ class Learner:
         steps = every[(every < 2 * hour) | (every % hour == hour - 1) | (every == every[-1])]
         spread = self._total_spread(context.window, mean, paths, weights, steps)
         if spread is None:
-            spread = size.cumsum() * (FIRST_TOTALS[:, None] - 1)
-        elif len(steps) < len(every):
-            spread = np.array([np.interp(every, steps, each) for each in spread])
-        return Forecast(mean, quantiles.T, (mean.cumsum() + spread).T, context.clip(paths), weights)
+            totals = mean.cumsum() + size.cumsum() * (FIRST_TOTALS[:, None] - 1)
+        else:
+            totals = np.array([np.interp(every, steps, mean.cumsum()[steps] + s) for s in spread])
+        return Forecast(mean, quantiles.T, totals.T, context.clip(paths), weights)
 
     def train(self, estimate: Estimate, actual: Floats) -> None:
         """Update the weights from the values that followed an origin, skipping gaps."""

@@ -50,7 +50,7 @@ FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
     "charging": (_household("charging"),),
     "heat-pump": (_household("heat-pump"), _household("heat-pump", OUTDOOR)),
     "pv": (
-        FeatureSet("pv", solar_features, 500),
+        FeatureSet("pv", solar_features, 700, tolerance=1.0),
         FeatureSet("guided-pv", guided_features, 50, input_name=IRRADIANCE),
         FeatureSet("guided-pv", guided_features, 50, input_name=OUTSIDE_PV),
     ),
@@ -58,6 +58,8 @@ FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
 }
 # This is no multiple of a day, so training origins fall on all times of day.
 TRAIN_EVERY_S = 59 * HOUR_S
+# Weights change little once they have settled, so some rounds are left out to speed up a rebuild.
+SETTLED_DAYS, SKIP_ONE_IN = 90, 3
 # An input is used once it has been recorded with the series for this long in the last weeks.
 FEWEST_INPUT_DAYS, INPUT_WEEKS = 2, 4
 # A value up to this many times the guessed mean is never taken for wild.
@@ -200,8 +202,13 @@ class RlsModel:
                 self._spread_until_s = start_s + (int(spread[-1]) + 1) * step_s
             start_s, rows = start_s + count * step_s, rows[:, count:]
             self._end_s = start_s
-            if start_s // step_s % every == 0:
+            if start_s // step_s % every == 0 and not self._skips(start_s // step_s // every):
                 self._train(start_s - every * step_s)
+
+    def _skips(self, round_number: int) -> bool:
+        """Return whether to leave a round out. Evidence on prices is too scarce for that."""
+        may_skip = round_number % SKIP_ONE_IN == 0 and self._price not in self._inputs
+        return may_skip and self._history.days >= SETTLED_DAYS
 
     def _train(self, origin_s: int) -> None:
         steps = self._round_steps

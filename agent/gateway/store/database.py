@@ -144,7 +144,7 @@ class Store:
 
     def spread(self, name: str, start_s: int, end_s: int) -> Floats:
         """Return 1 for each value of a series that is spread from a coarser step, else 0."""
-        origins = read_series(self._db, name, range(start_s, end_s, STEP_S))[1]
+        origins = read_series(self._db, name, range(start_s, end_s, STEP_S), SPREAD)[1]
         return np.where(origins == SPREAD, 1.0, 0.0)
 
     def rows(self, start_s: int, end_s: int) -> Iterator[Row]:
@@ -256,14 +256,16 @@ class Store:
         return found
 
 
-def read_series(db: sqlite3.Connection, name: str, starts: range) -> tuple[Floats, Ints]:
-    """Return a series' values and their origins."""
+def read_series(
+    db: sqlite3.Connection, name: str, starts: range, only: int | None = None
+) -> tuple[Floats, Ints]:
+    """Return a series' values and their origins: all of them, or those of `only` one origin."""
     values, origins = np.full(len(starts), np.nan), np.full(len(starts), ABSENT)
-    query = """SELECT start, value, estimated FROM quarters WHERE start >= ? AND start < ?
-               AND series = (SELECT id FROM series WHERE name = ?)"""
+    query = """SELECT start, value, estimated FROM series CROSS JOIN quarters ON series = id
+               WHERE name = ? AND start >= ? AND start < ? AND estimated = coalesce(?, estimated)"""
     for start_s in starts[:: PIECE_S // STEP_S]:
         end_s = min(start_s + PIECE_S, starts.stop)
-        for time_s, value, origin in db.execute(query, [start_s, end_s, name]):
+        for time_s, value, origin in db.execute(query, [name, start_s, end_s, only]):
             at = (time_s - starts.start) // STEP_S
             values[at], origins[at] = value, origin
     return values, origins

@@ -212,3 +212,10 @@ def test_the_mean_of_a_series_that_is_mostly_zero_is_unbiased(kind):
         [(each.mean, values[each.origin :][:48]) for each in trials], (0, 2)
     )
     assert expected == pytest.approx(measured, rel=0.15)
+
+
+def test_the_band_of_a_rare_charges_energy_reaches_down_to_zero():
+    values, model = np.zeros((40, 96)), RlsModel(Subject(900, lowest=0, kind="charging"))
+    values[::4, 73:79] = 11
+    model.learn(MONDAY, values.ravel())
+    assert not model.forecast(MONDAY + 40 * 86400, 96).totals[:, 0].any()
