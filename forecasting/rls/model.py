@@ -202,16 +202,16 @@ class RlsModel:
                 self._spread_until_s = start_s + (int(spread[-1]) + 1) * step_s
             start_s, rows = start_s + count * step_s, rows[:, count:]
             self._end_s = start_s
-            if start_s // step_s % every == 0 and not self._skips(start_s // step_s // every):
+            if start_s // step_s % every == 0:
                 self._train(start_s - every * step_s)
-
-    def _skips(self, round_number: int) -> bool:
-        """Return whether to leave a round out. Evidence on prices is too scarce for that."""
-        may_skip = round_number % SKIP_ONE_IN == 0 and self._price not in self._inputs
-        return may_skip and self._history.days >= SETTLED_DAYS
 
     def _train(self, origin_s: int) -> None:
         steps = self._round_steps
+        number = origin_s // self._subject.step_s // steps + 1
+        is_skipped = number % SKIP_ONE_IN == 0 and self._history.days >= SETTLED_DAYS
+        # Evidence on prices is too scarce to leave any out.
+        if is_skipped and self._price not in self._inputs:
+            return
         window = self._window(origin_s, steps, self._history.read(origin_s, steps))
         actual = window.coming
         if np.isnan(actual).all() or window.known.sum() < window.per_day:
@@ -221,7 +221,7 @@ class RlsModel:
         features = ensemble.estimates[-1][1].context.features
         if ensemble.terms and _varies(features):
             self._elasticities.train(ensemble.terms, actual - ensemble.means()[1], features.spread)
-        for learner, estimate, covered in ensemble.estimates:
+        for learner, estimate, covered in [] if is_skipped else ensemble.estimates:
             if _varies(estimate.context.features) and np.isfinite(actual[covered]).any():
                 learner.train(estimate, np.where(covered, actual - ensemble.response, np.nan))
 
