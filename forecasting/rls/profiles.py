@@ -59,7 +59,8 @@ class Profiles:
 
     def averages(self, wanted: dict[str, Average]) -> dict[str, Floats]:
         """Return mean residuals at each step's time of day, shrunk to zero if days are few."""
-        window, found = self.window, {}
+        window = self.window
+        found: dict[str, Floats] = {}
         cells = window.step_days * window.per_day + window.step_slots
         for batch in _batches(len(self.counts), (*wanted.items(),)):
             weights = batch.ages
