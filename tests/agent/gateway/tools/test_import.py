@@ -131,7 +131,7 @@ def test_a_write_that_fails_halfway_leaves_nothing(config):
     [
         ([1, 2], {}, (), "such as --series grid.power_kw"),
         ([1, 2], {}, ("--series", "grid.power"), "did you mean grid.power_kw?"),
-        ([1, 2500], {}, AS_GRID, "would be 2500"),
+        ([2500, 2500], {}, AS_GRID, "would be 2500"),
         ([1, 2], {"name": "value"}, AS_GRID, "--unit"),
         ([1, 2], {"name": "boiler.power_kw"}, AS_GRID, "holds boiler.power_kw"),
         ([1, 2], {"name": "kWh"}, ("--series", "grid.import_kwh"), "as grid.power_kw"),
