@@ -189,7 +189,7 @@ def convert_value(value: object, kind: Any, key: str) -> object:
     return converted
 
 
-def _choices(kind: Any) -> list[object]:
+def _choices(kind: Any) -> list[Any]:
     if get_origin(kind) is Literal:
         return list(get_args(kind))
     is_union = get_origin(kind) is Union
@@ -198,7 +198,7 @@ def _choices(kind: Any) -> list[object]:
 
 def _expected(error: msgspec.ValidationError, kind: Any) -> str:
     if choices := _choices(kind):
-        return f"choose from {', '.join(map(str, choices))}"
+        return f"choose from {', '.join(map(str, sorted(choices)))}"
 
     def in_words(found: re.Match[str]) -> str:
         names = [name for name in found[1].split(" | ") if name != "null"]
