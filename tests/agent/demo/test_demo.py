@@ -163,4 +163,8 @@ def test_runs_when_installed_outside_the_checkout(tmp_path, source):
     run(sys.executable, "-m", "venv", "--without-pip", "env")
     pip = sys.executable, "-m", "pip", "--python", "env/bin/python"
     run(*pip, "install", "--quiet", "--no-compile", f"flexcast[demo] @ {url}")
-    assert "The delivery is settled" in run("env/bin/flexcast", "demo")
+    if source == "wheel":
+        assert "The delivery is settled" in run("env/bin/flexcast", "demo")
+    else:  # Both are built by the same rules, so the slow story is told only once.
+        run("env/bin/flexcast", "demo", "--samples", ".")
+        assert "Next 48 h" in run("env/bin/flexcast", "forecast", "meter.csv")
