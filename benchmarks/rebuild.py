@@ -14,10 +14,12 @@ import subprocess
 import sys
 import tempfile
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.comparison import compare
 from forecasting.core.time import DAY_S, STEP_S
 
 RELEASE = Path(__file__).parents[1] / "tests" / "fixtures" / "release-0.1.0"
@@ -82,14 +84,9 @@ def main() -> None:
     end_s = json.loads((RELEASE / "expected.json").read_text())["end_s"]
     with tempfile.TemporaryDirectory() as name:
         write_store(Path(name), end_s)
-        # They take turns, so that a busy spell of the machine slows both.
-        rounds = [
-            [rebuild_s(python, Path(name), end_s) for python in (sys.executable, options.other)]
-            for _ in range(options.rounds)
-        ]
-    ours_s, other_s = map(min, zip(*rounds, strict=True))
-    print(f"This one {ours_s:.1f} s, the other {other_s:.1f} s of processor time: ", end="")
-    print(f"{ours_s / other_s:.2f} times as much (budget {BUDGET})")
+        pythons = sys.executable, options.other
+        ours, other = (partial(rebuild_s, python, Path(name), end_s) for python in pythons)
+        compare(ours, other, options.rounds, BUDGET)
 
 
 if __name__ == "__main__":

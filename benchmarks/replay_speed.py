@@ -9,6 +9,9 @@ import argparse
 import os
 import subprocess
 import sys
+from functools import partial
+
+from benchmarks.comparison import compare
 
 BUDGET = 1.25
 
@@ -30,14 +33,8 @@ def main() -> None:
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="for replay")
     options = parser.parse_args()
     commands = [sys.executable, "-P", "-m", "flexcast"], [options.other]
-    # They take turns, so that a busy spell of the machine slows both.
-    rounds = [
-        [processor_s([*command, "replay", *options.arguments]) for command in commands]
-        for _ in range(options.rounds)
-    ]
-    ours_s, other_s = map(min, zip(*rounds, strict=True))
-    print(f"This one {ours_s:.1f} s, the other {other_s:.1f} s of processor time: ", end="")
-    print(f"{ours_s / other_s:.2f} times as much (budget {BUDGET})")
+    ours, other = (partial(processor_s, [*each, "replay", *options.arguments]) for each in commands)
+    compare(ours, other, options.rounds, BUDGET)
 
 
 if __name__ == "__main__":
