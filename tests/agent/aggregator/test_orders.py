@@ -192,7 +192,8 @@ def test_a_large_pools_block_comes_from_a_sample_and_can_be_ordered(bench, monke
     pool = bench(payloads)
     exact_kw = block_kw(pool.sites)
     monkeypatch.setattr("agent.aggregator.blocks.SAMPLE", 100)
-    assert 0.8 * exact_kw < (power_kw := block_kw(pool.sites)) != exact_kw
+    assert (power_kw := block_kw(pool.sites)) == pytest.approx(exact_kw, rel=0.1)
+    assert power_kw != exact_kw
     assert pool.place(order(START, START + 4 * HOUR, power_kw))["state"] == "accepted"
 
 
