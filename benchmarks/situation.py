@@ -2,11 +2,12 @@
 
 It rewrites forecasting/rls/situation_layers.py; raise the model's version afterwards. With
 `--left-out FOLDER` it also fits them without each part of the data, for `benchmarks.accuracy`.
-Needs the extra `networks`.
+Needs the extra `networks`, 3 GiB of memory and about ten minutes.
 """
 
 import argparse
 import textwrap
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,22 +15,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from benchmarks import simulated_series
 from benchmarks.datasets import PARTS, Case, cases
 from benchmarks.priors import make_examples
-from benchmarks.variations import varied
+from benchmarks.variations import mixed, varied
 from forecasting.core.arrays import known_mean
 from forecasting.core.model import LEVELS
 from forecasting.rls import situation_layers
 from forecasting.rls.model import FEATURE_SETS
-from forecasting.rls.situation import SituationPriors
+from forecasting.rls.situation import UNIT, SituationPriors
 
 # So many variations are made of each series of a group.
 VARIATIONS = {"load": 4, "water": 1, "heatpump": 4, "charging": 1}
-EVERY_HOURS, SPARSE_HOURS = 25, 77
+MIXES = {"load": 14, "water": 14}
+SIMULATED = {
+    simulated_series.home: 400,
+    simulated_series.hot_water: 100,
+    simulated_series.heat_pump: 300,
+}
+# These hours between two forecasts are no multiples of a day. A made-up series gives fewer.
+EVERY_HOURS, SPARSE_HOURS, SPARSEST_HOURS = 25, 77, 115
+NO_PART = -1
 SAMPLES = 24  # steps of each forecast, one from every two hours
-HIDDEN, EPOCHS, BATCH, RATE, DECAY, DROPOUT = 32, 14, 64, 0.005, 0.3, 0.15
+HIDDEN, EPOCHS, BATCH, RATE, DECAY, DROPOUT = 48, 10, 128, 0.004, 0.4, 0.1
 DAMPING = 0.25  # of the hidden layer's outputs, so that the constants are learnt first
-ENERGY_WEIGHT = 0.2
+ENERGY_WEIGHT = 0.4
 
 
 class Samples(NamedTuple):
@@ -81,23 +91,28 @@ def sample(case: Case, every_hours: int, random: np.random.Generator) -> Samples
     return Samples(found.situation, found.known, shares, *(each / size for each in found[3:]))
 
 
-def gather(data: Path) -> list[tuple[int, Samples]]:
-    """Return samples of each series and of its variations, with the part that they belong to."""
-    random, found = np.random.default_rng(0), []
-    for group, count in VARIATIONS.items():
-        for case in cases(data, group):
-            others = [varied(case, random) for _ in range(count)]
-            others += [replace(case, inputs={})] if case.inputs else []
-            every_hours = SPARSE_HOURS if group == "charging" else EVERY_HOURS
-            found.append((case.part, sample(case, every_hours, random)))
-            found += [(case.part, sample(each, SPARSE_HOURS, random)) for each in others]
-    return found
+def series(data: Path) -> Iterator[tuple[int, Case, int]]:
+    """Yield what is fitted on: each series' part, the series, and the hours between forecasts."""
+    random = np.random.default_rng(0)
+    for name, count in VARIATIONS.items():
+        for case in (group := cases(data, name)):
+            yield case.part, case, SPARSE_HOURS if name == "charging" else EVERY_HOURS
+            if case.inputs:
+                yield case.part, replace(case, inputs={}), SPARSE_HOURS
+            for _ in range(count):
+                yield case.part, varied(case, random), SPARSE_HOURS
+            peers = [each for each in group if each.part == case.part]
+            for _ in range(MIXES.get(name, 0)):
+                yield case.part, mixed(case, peers, random), SPARSEST_HOURS
+    for simulate, count in SIMULATED.items():
+        for _ in range(count):
+            yield NO_PART, simulate(random), SPARSEST_HOURS
 
 
-def fit(series: list[Samples]) -> SituationPriors:
+def fit(samples: list[Samples]) -> SituationPriors:
     """Return the priors with the least sum of squared, daily and pinball losses."""
     torch.manual_seed(0)
-    data = Samples(*(torch.from_numpy(np.concatenate(each)) for each in zip(*series, strict=True)))
+    data = Samples(*(torch.from_numpy(np.concatenate(each)) for each in zip(*samples, strict=True)))
     anchors, widths = data.anchors.shape[2], data.widths.shape[2]
     hidden = torch.nn.Linear(data.situation.shape[2], HIDDEN)
     mean = torch.nn.Linear(HIDDEN, data.columns.shape[2])
@@ -150,7 +165,9 @@ def write_layers(priors: SituationPriors) -> None:
     """Write the layers as text, which takes a tenth of the memory of Python's own numbers."""
     parts = [f'"""{situation_layers.__doc__}"""\n']
     for name, layer in vars(priors).items():
-        rows = (textwrap.fill(" ".join(f"{each:.4f}" for each in row), 99) for row in layer)
+        rows = (
+            textwrap.fill(" ".join(str(round(each / UNIT)) for each in row), 99) for row in layer
+        )
         parts.append(f'{name.upper()} = """\n' + ";\n".join(rows) + '\n"""\n')
     Path(situation_layers.__file__).write_text("\n".join(parts))
 
@@ -160,11 +177,12 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--left-out", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    series = gather(options.data)
-    write_layers(fit([samples for _, samples in series]))
+    random = np.random.default_rng(1)
+    found = [(part, sample(case, hours, random)) for part, case, hours in series(options.data)]
+    write_layers(fit([samples for _, samples in found]))
     for left_out in range(len(PARTS)) if options.left_out else ():
         options.left_out.mkdir(parents=True, exist_ok=True)
-        priors = fit([samples for part, samples in series if part != left_out])
+        priors = fit([samples for part, samples in found if part != left_out])
         np.savez(options.left_out / f"{left_out}.npz", **vars(priors))
 
 

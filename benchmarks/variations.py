@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.datasets import Case
+from benchmarks.simulated_series import levels
 from forecasting.core.arrays import Floats
+from forecasting.core.series import Series
+from forecasting.core.time import DAY_S
 
 DAYS = 150
+FIRST_SUNDAY = 3  # days since 1970
 
 
 def varied(case: Case, random: np.random.Generator) -> Case:
@@ -42,7 +46,30 @@ def varied(case: Case, random: np.random.Generator) -> Case:
     )
 
 
+def mixed(case: Case, peers: list[Case], random: np.random.Generator) -> Case:
+    """Return a stretch of a home with its peaks changed, perhaps added to a peer's or reversed."""
+    per_day = min(case.per_day, int(random.choice([24, 48, 96, 96, 96])))
+    series = _whole_weeks(case, per_day, random)
+    values = np.maximum(series.values, 0) ** random.uniform(0.7, 1.4)
+    if random.random() < 0.6:
+        fine_enough = [each for each in peers if each.per_day >= per_day]
+        other = _whole_weeks(fine_enough[random.integers(len(fine_enough))], per_day, random).values
+        other = np.roll(other, random.integers(-2, 3) * per_day // 24)
+        values = values / np.nanstd(values) + random.uniform(0.2, 1) * other / np.nanstd(other)
+    if random.random() < 0.5:
+        values = values[::-1].copy()
+    return replace(case, series=replace(series, values=values))
+
+
+def _whole_weeks(case: Case, per_day: int, random: np.random.Generator) -> Series:
+    """Return weeks from a Sunday's midnight on. Reversed, they keep their weekends."""
+    series, week, count = case.series, 7 * case.per_day, DAYS // 7 * 7 * case.per_day
+    local = int(case.calendar.local_steps(series.start_s, 1, series.step_s)[0])
+    first = (FIRST_SUNDAY * case.per_day - local) % week
+    first += week * int(random.integers((len(series.values) - count) // week - 1))
+    values = series.values[first : first + count].reshape(-1, case.per_day // per_day)
+    return Series(series.time_s(first), DAY_S // per_day, values.mean(axis=1))
+
+
 def _steps(hours: Floats, days: float, random: np.random.Generator) -> Floats:
-    """Return standard normal levels, each of which lasts for about so many days."""
-    changes = random.random(len(hours)) < hours[1] / 24 / days
-    return np.asarray(random.normal(size=changes.sum() + 1)[changes.cumsum()])
+    return levels(len(hours), 24 * days / hours[1], random)

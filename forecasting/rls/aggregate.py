@@ -7,7 +7,7 @@ from forecasting.core.calendar import SATURDAY, SUNDAY, plain_weekday
 from forecasting.rls.features import Features
 from forecasting.rls.history import Window
 from forecasting.rls.profiles import Average, Profiles, age_weights, neighbour_weights
-from forecasting.rls.weather import weather_part
+from forecasting.rls.weather import running_means, weather_part
 
 MONDAY = 0
 # A single home differs from its last week by a third of its mean or more.
@@ -39,12 +39,13 @@ def aggregate_features(window: Window, usual: float, outdoor: Window | None = No
     past, mixes = len(window.values), _day_mixes(window)
     counts = window.known * (outdoor.known if outdoor else 1)
     explained, weather = np.zeros_like(counts), np.zeros(window.steps)
+    means = running_means(outdoor) if outdoor else None
     # Each of the two fits improves once the other is subtracted, so they alternate.
-    for _ in range(2 if outdoor else 1):
+    for _ in range(2 if means else 1):
         weekly = mixes @ _weekly_shapes(window, window.filled - explained, mixes[:past])
         table = (window.filled - weekly[:past]) * counts
-        if outdoor:
-            explained, weather = weather_part(window, table, counts, outdoor)
+        if means:
+            explained, weather = weather_part(window, table, counts, means)
     table, offset = table - explained, window.pick(weekly[past - 1 :]) + weather
     days = Profiles(window, table, counts, np.full(window.per_day, usual), LEVEL_DAYS)
     age = age_weights(window, LEVEL_DAYS)

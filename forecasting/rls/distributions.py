@@ -13,6 +13,7 @@ HALF_LIVES = 5  # Days that are older than this many half-lives are left out.
 OTHER_TYPE_WEIGHT = 0.3
 # Values are sorted into bins at these ranks, finest in the tails.
 RANKS = (1 - np.cos(np.linspace(0, np.pi, 48))) / 2
+_EVERY_BIN = np.ones(len(RANKS))
 # Expected values are sorted into this many classes, each of which borrows from those near it.
 CLASSES = 24
 _APART = np.abs(np.subtract.outer(np.arange(CLASSES), np.arange(CLASSES)))
@@ -33,7 +34,7 @@ class Distributions:
         ends = np.searchsorted(ordered, edges, side="right")
         self._values = ordered[(np.concatenate([[0], ends[:-1]]) + ends - 1) // 2]
         self._window, self._table, self._bins = window, table, np.searchsorted(edges[:-1], table)
-        self._cells = self._bins * window.per_day + np.arange(window.per_day)
+        self._cells = self._bins + len(RANKS) * np.arange(window.per_day)
 
     def by_slot(self, counts: Floats, half_life: float, width_h: float) -> Floats:
         """Return the distribution near each time of day."""
@@ -44,7 +45,7 @@ class Distributions:
         """Return the distribution at each coming step, in which days of its type count most."""
         window, past = self._window, len(self._window.values)
         is_free, age = window.weekdays >= SATURDAY, age_weights(window, half_life)
-        wanted = is_free[past - 1 :][window.step_days]
+        wanted = is_free[past - 1 + window.step_days]
         result = np.empty((len(LEVELS) + 1, window.steps))
         for free in {*wanted.tolist()}:
             weights = age * np.where(is_free[:past] == free, 1, OTHER_TYPE_WEIGHT)
@@ -68,9 +69,9 @@ class Distributions:
             return np.asarray(np.sqrt((values - low) * ((CLASSES - 1) ** 2 / span)))
 
         classes = (place(expected) + 0.5).astype(int)
-        counted = _histogram(self._bins[-days:] * CLASSES + classes, mass, CLASSES)
+        counted = _histogram(self._bins[-days:] + len(RANKS) * classes, mass, CLASSES)
         totals = np.bincount(classes.ravel(), (mass * self._table[-days:]).ravel(), CLASSES)
-        found = self._summary(counted @ _NEARNESS, totals @ _NEARNESS)
+        found = self._summary(_NEARNESS @ counted, totals @ _NEARNESS)
         at = place(coming.clip(low, low + span))
         below = np.minimum(at.astype(int), CLASSES - 2)
         return np.asarray(found[:, below] * (1 + below - at) + found[:, below + 1] * (at - below))
@@ -82,27 +83,25 @@ class Distributions:
         totals = np.einsum("ds,ds->s", mass, self._table[-days:])
         if width_h:
             near = kernel(mass.shape[1], width_h) * self._likeness
-            counted, totals = counted @ near, totals @ near
-        if not mass[-2].all() and not counted.any(axis=0).all():
+            counted, totals = near.T @ counted, totals @ near
+        if not mass[-2].all() and not counted.any(axis=1).all():
             # A time of day that has no values of its own falls back on those of all times.
             if not mass.any() and days < DAYS:
                 return self._near_slots(np.ones(DAYS), counts, width_h)
-            counted = counted + 1e-9 * counted.mean(axis=1)[:, None]
+            counted = counted + 1e-9 * counted.mean(axis=0)
             totals = totals + 1e-9 * totals.mean()
         return self._summary(counted, totals)
 
     def _summary(self, counted: Floats, totals: Floats) -> Floats:
         # With each group scaled to a sum of 1, one running sum and one search serve them all.
-        sizes, groups = counted.sum(axis=0) + 1e-300, np.arange(len(totals))
-        ranks = (counted / sizes).T.cumsum().searchsorted(groups[:, None] + LEVELS).T
+        sizes, groups = counted @ _EVERY_BIN + 1e-300, np.arange(len(totals))
+        ranks = (counted / sizes[:, None]).cumsum().searchsorted(groups[:, None] + LEVELS).T
         result = np.empty((len(LEVELS) + 1, len(totals)))
-        result[:-1], result[-1] = (
-            self._values.take(ranks - groups * len(RANKS), mode="clip"),
-            totals / sizes,
-        )
+        result[:-1] = self._values.take(ranks - groups * len(RANKS), mode="clip")
+        result[-1] = totals / sizes
         return result
 
 
 def _histogram(cells: Ints, mass: Floats, groups: int) -> Floats:
     counted = np.bincount(cells.ravel(), mass.ravel(), len(RANKS) * groups)
-    return np.asarray(counted, dtype=float).reshape(len(RANKS), groups)
+    return np.asarray(counted, dtype=float).reshape(groups, len(RANKS))

@@ -32,15 +32,15 @@ class Window:
     fine_steps: int = 10**9  # steps since the last value that was spread from a coarser step
     likeness: dict[str, Floats] = field(default_factory=dict)  # a cache for `matching_days`
 
-    @property
+    @cached_property
     def per_day(self) -> int:
         return int(self.values.shape[1])
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return len(self.step_slots)
 
-    @property
+    @cached_property
     def step_hours(self) -> float:
         return 24 / self.per_day
 
@@ -70,7 +70,7 @@ class Window:
         """Return the values with 0 in the gaps."""
         return np.where(np.isfinite(self.values), self.values, 0.0)
 
-    @property
+    @cached_property
     def origin(self) -> int:
         """Return the index of the origin among the flattened values."""
         return self.values.size - self.per_day + self.slot

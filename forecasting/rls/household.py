@@ -1,22 +1,32 @@
 """Features for what follows people's habits: load, hot water, charging and heating."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import SATURDAY
 from forecasting.core.model import LEVELS, Kind
+from forecasting.rls import variability
 from forecasting.rls.absence import Presence, detect_presence
+from forecasting.rls.analogues import after_similar_days, in_similar_weather
 from forecasting.rls.distributions import Distributions
 from forecasting.rls.features import BandFeatures, Features
 from forecasting.rls.history import Window
-from forecasting.rls.latest import autoregression, robust_shifts
-from forecasting.rls.profiles import Average, Profiles, age_weights, kernel, lead_decay, smooth
-from forecasting.rls.weather import unseen_part, weather_part
+from forecasting.rls.latest import autoregression, last_three_days, robust_shifts
+from forecasting.rls.profiles import Average, Profiles, age_weights, lead_decay, smooth
+from forecasting.rls.weather import (
+    Temperatures,
+    felt_c,
+    running_means,
+    unseen_part,
+    weather_part,
+    weather_situation,
+)
 
 # A new model assumes this daily shape, in multiples of the mean at every third hour from midnight.
-TYPICAL_DAY = np.array([0.6, 0.45, 0.85, 1.05, 1.15, 1.0, 1.55, 1.35])
+TYPICAL_DAY = np.array([0.6, 0.45, 0.85, 1.05, 1.15, 1.0, 1.55, 1.35, 0.6])
 HALF_LIFE_DAYS, WEATHER_HALF_LIFE_DAYS = 22.0, 12.0
 FIRM_SHARE = 0.75
 # Regressors that hardly ever change sign are scaled down, so that their weights learn slowly.
@@ -40,6 +50,10 @@ AVERAGES = {
     "weekday_60": Average("weekday", 60, 0.3),
     "weekday_60_calm": Average("weekday", 60, 1, calm=True),
 }
+# The distributions are of the last weeks, of the last days, of that very slot over a week and over
+# three days, of the times at which as much was expected, and of similar days.
+LONG, SHORT, SHARP, LATEST, ALIKE, ANALOGUES = range(6)
+WITH_WIDTHS = [LONG, SHORT, ALIKE, ANALOGUES]
 # Each past day's expectation follows the days before it, which halve in weight every three days.
 EXPECTED_DAYS = 42
 _LAGS = np.subtract.outer(np.arange(EXPECTED_DAYS + 1), np.arange(-12, EXPECTED_DAYS))
@@ -57,8 +71,9 @@ class _Habits:
     past_weather: Floats | None
     weather: Floats  # its part at each coming step, as far as the last weeks have seen the like
     unseen: Floats  # the rest of that part
+    temperatures: Temperatures | None = None
 
-    @property
+    @cached_property
     def relevant(self) -> Floats:
         """Return the weights of the latest values. Those of an absence count while it lasts."""
         return self.days.counts + self.home.away * (self.known - self.days.counts)
@@ -70,29 +85,22 @@ def household_features(
     """Return the regressors of the mean and the quantiles, and the situation that weighs them."""
     habits = _habits(kind, window, usual, outdoor)
     days, home, slots = habits.days, habits.home, window.step_slots
-    base, by_slot, distributions = days.base + habits.weather, *_distributions(habits)
+    base = days.base + habits.weather
+    distributions, by_slot, analogue_days = _distributions(habits)
     smoothed = smooth(days.residuals[-84:], 0.6)
-    carry_over = _carry_over(window, smoothed)
-    columns = _profile_columns(days, smoothed, carry_over)
-    latest, lows, typical = _latest_columns(habits, by_slot)
-    long, short, sharp, yesterday, alike = distributions
-    unit, noise = _noise(days)
+    carry_over = variability.carry_over(window, smoothed)
+    unit, noise = variability.noise(days)
+    ratios, weekday_offset = variability.variance_ratios(days)
+    columns = _profile_columns(days, smoothed, carry_over, weekday_offset)
+    latest, lows, shifts = _latest_columns(habits, by_slot)
     often_away, lately_away = (_share_away(habits, half_life) for half_life in (40, 3))
     away_change = (home.away_profile[slots] - days.base) * (outdoor is None)
-    near = kernel(window.per_day, 1.0) * days.likeness
-    others = latest | _weather_columns(habits)
+    others = latest | _weather_columns(habits) | _distribution_columns(habits, distributions, unit)
     others |= {
         "may_leave": (1 - home.away) * often_away * away_change,
         "away": home.away * away_change,
         "away_soon": home.away * away_change * lead_decay(window, 24.0),
-        "level": SLOW * np.clip(base - home.standby, -2 * unit, 2 * unit),
-        "yesterday": yesterday[-1]
-        - (days.by_slot @ near / near.sum(axis=0))[slots]
-        - habits.weather,
-        "alike": alike[-1] - base,
-        "skew_long": SLOW * (long[2] - long[-1]).clip(-unit, unit),
-        "skew_short": SLOW * (short[2] - short[-1]).clip(-unit, unit),
-        "skew_sharp": SLOW * (sharp[2] - sharp[-1]).clip(-unit, unit),
+        "level": SLOW * (base - home.standby).clip(-2 * unit, 2 * unit),
     }
     rows = np.array([*columns.values(), *others.values()]) * window.known.any()
     rows[: len(columns)] *= 1 - home.away
@@ -101,42 +109,22 @@ def household_features(
         # forecast to stay nearly so for the next.
         firm = home.long_away * FIRM_SHARE * np.minimum(1, 1.5 * lead_decay(window, 60.0))
         rows, base = rows * (1 - firm), base + firm * away_change
-
     lows = lows[:, None].clip(base - 4 * unit, base + 4 * unit)
-    anchors = np.empty((len(distributions) + len(lows), len(LEVELS), window.steps))
-    anchors[: len(distributions)], anchors[len(distributions) :] = (
-        distributions[:, :-1],
-        lows[:, None],
-    )
-    widths = np.empty((3 + 1 + len(typical), len(LEVELS), window.steps))
-    widths[:3] = distributions[[0, 1, 4], :-1] - distributions[[0, 1, 4], -1:]
-    widths[3:] = np.array([unit, *typical])[:, None]
-    bands = BandFeatures(
-        anchors + habits.unseen, widths, np.maximum(long, short)[:-1] + habits.unseen
-    )
 
     whole = [kind == "hot-water", kind == "charging", outdoor is not None, home.away]
     whole += [min(home.missing_days, 3) / 2, 3 * often_away, lately_away]
-    whole += [7 / (7 + window.known.sum() / window.per_day), *_persistence(window, smoothed)]
+    whole += [7 / (7 + window.known.sum() / window.per_day)]
     whole += [min(max(np.log(2 * window.step_hours), -1), 1)]
-    is_free = window.weekdays[len(window.values) - 1 :][window.step_days] >= SATURDAY
-    stepwise = [*(lead_decay(window, hours) for hours in (1.0, 6.0, 24.0)), carry_over, is_free]
-    quartiles = distributions[:, 1:4:2]
-    sizes = [
-        rows,
-        distributions[:, 0] - base,
-        distributions[:, 2] - base,
-        distributions[:, 4] - base,
+    whole += variability.persistence(window, smoothed)
+    situation = [
+        np.array(whole, dtype=float)[:, None].repeat(window.steps, axis=1),
+        _times(window),
+        np.array([carry_over, np.log(analogue_days + 0.01) / 2]),
+        noise,
+        ratios,
+        weather_situation(window, habits.temperatures),
+        _sizes(rows, distributions - base, lows - base, unit),
     ]
-    sizes += [lows - base, 4 * (quartiles[:, 1] - quartiles[:, 0])]
-    relative = np.concatenate(sizes) / unit
-    situation = np.concatenate(
-        [
-            np.repeat(np.array(whole, dtype=float)[:, None], window.steps, axis=1),
-            np.array([*stepwise, *noise]),
-            3 * relative / (1 + np.abs(relative)),
-        ]
-    )
     return Features(
         base + habits.unseen,
         dict(zip((*columns, *others), rows, strict=True)),
@@ -145,33 +133,58 @@ def household_features(
         home.at_home,
         offset=habits.weather + habits.unseen,
         presence=None if outdoor else home,
-        bands=bands,
-        situation=situation,
+        bands=_bands(distributions + habits.unseen, lows + habits.unseen, [unit, *shifts]),
+        situation=np.concatenate(situation),
     )
+
+
+def _bands(distributions: Floats, lows: Floats, widths: list[Floats]) -> BandFeatures:
+    """Return the quantiles' regressors. The lows and the widths are the same for each level."""
+    quantiles = distributions[:, :-1]
+    own = quantiles[WITH_WIDTHS] - distributions[WITH_WIDTHS, -1:]
+    return BandFeatures(
+        np.concatenate([quantiles, lows[:, None].repeat(len(LEVELS), axis=1)]),
+        np.concatenate([own, np.array(widths)[:, None].repeat(len(LEVELS), axis=1)]),
+        np.maximum(quantiles[LONG], quantiles[SHORT]),
+    )
+
+
+def _times(window: Window) -> Floats:
+    """Return each step's lead time, its time of day, and whether its day is free."""
+    is_free = window.weekdays[len(window.values) - 1 + window.step_days] >= SATURDAY
+    angles = window.slot_hours[window.step_slots] * np.array([[np.pi / 12], [np.pi / 6]])
+    leads = (lead_decay(window, hours) for hours in (1.0, 6.0, 24.0))
+    return np.array([*leads, is_free, *np.cos(angles), *np.sin(angles)])
+
+
+def _sizes(rows: Floats, distributions: Floats, lows: Floats, unit: Floats) -> Floats:
+    """Return the regressors and the distributions' shapes in units of the noise, within ±3."""
+    ranges = 4 * (distributions[:, 3] - distributions[:, 1])
+    shapes = distributions[:, 0], distributions[:, 2], distributions[:, 4]
+    sizes = np.concatenate([rows, *shapes, lows, ranges])
+    return np.asarray(3 * sizes / (unit + np.abs(sizes)))
 
 
 def _habits(kind: Kind, window: Window, usual: float, outdoor: Window | None) -> _Habits:
     if outdoor:
         known = window.known * outdoor.known
-        explained, weather = weather_part(window, window.filled, known, outdoor)
+        means = running_means(outdoor)
+        explained, weather = weather_part(window, window.filled, known, means)
         table, guess = window.filled * known - explained, np.full(window.per_day, usual)
         days = Profiles(window, table, known, guess, WEATHER_HALF_LIFE_DAYS, sharp=True)
         unseen = unseen_part(explained, known, weather)
         home = Presence.always(known)
-        return _Habits(days, home, known, table, explained, weather - unseen, unseen)
+        return _Habits(days, home, known, table, explained, weather - unseen, unseen, means)
     # A day without a charge is no absence: to leave it out would misjudge the mean.
     home = Presence.always(window.known) if kind == "charging" else detect_presence(window)
-    guess = usual * np.interp(window.slot_hours, np.arange(0, 25, 3), TYPICAL_DAY[np.r_[:8, 0]])
+    guess = usual * np.interp(window.slot_hours / 3, range(len(TYPICAL_DAY)), TYPICAL_DAY)
     days = Profiles(window, window.filled, home.at_home, guess, HALF_LIFE_DAYS, sharp=True)
-    return _Habits(days, home, window.known, window.filled, None, *np.zeros((2, window.steps)))
+    no_weather = np.zeros(window.steps)
+    return _Habits(days, home, window.known, window.filled, None, no_weather, no_weather)
 
 
-def _distributions(habits: _Habits) -> tuple[Floats, Floats]:
-    """Return the last days' distribution by slot, and five distributions for each coming step.
-
-    Those are of the last weeks, of the last days, of that very slot, of yesterday, and of the
-    times at which as much was expected. The first two follow the weather.
-    """
+def _distributions(habits: _Habits) -> tuple[Floats, Floats, Floats]:
+    """Return six distributions for each step, the last days' by slot, and the analogues' weight."""
     days, window, slots = habits.days, habits.days.window, habits.days.window.step_slots
     known, at_home = habits.relevant, days.counts
     if window.fine_days >= 1:
@@ -181,26 +194,50 @@ def _distributions(habits: _Habits) -> tuple[Floats, Floats]:
     sums, counts = (_EARLIER @ each[-count:] for each in (days.residuals, days.counts))
     expected = days.by_slot + smooth(sums, 1.0) / (smooth(counts, 1.0) + 0.5)
     past, coming = expected[:-1], expected[-1, slots] + habits.weather
-    if habits.past_weather is not None:
+    if habits.past_weather is not None and habits.temperatures:
         values = Distributions(window, window.filled, known, days.likeness)
         past = past + habits.past_weather[-EXPECTED_DAYS:]
+        analogues, weight = in_similar_weather(window, values, known, felt_c(habits.temperatures))
+    else:
+        analogues, weight = after_similar_days(window, values, known, habits.home.standby)
     short = rest.by_slot(at_home, 3.5, 0.6)
-    return short, np.array(
-        [
-            rest.by_day_type(at_home, 25.0, 0.3) + habits.weather,
-            short[:, slots] + habits.weather,
-            values.by_slot(known, 6.0, 0)[:, slots],
-            values.by_slot(known, 1.0, 1.0)[:, slots],
-            values.by_expectation(at_home, 14.0, past, coming),
-        ]
-    )
+    found = [
+        rest.by_day_type(at_home, 25.0, 0.3) + habits.weather,
+        short[:, slots] + habits.weather,
+        values.by_slot(known, 6.0, 0)[:, slots],
+        last_three_days(window, short[2, slots] + habits.weather),
+        values.by_expectation(at_home, 14.0, past, coming),
+        analogues,
+    ]
+    return np.array(found), short, weight
 
 
-def _profile_columns(days: Profiles, smoothed: Floats, carry_over: Floats) -> dict[str, Floats]:
+def _distribution_columns(
+    habits: _Habits, distributions: Floats, unit: Floats
+) -> dict[str, Floats]:
+    base = habits.days.base + habits.weather
+    skews = SLOW * (distributions[:, 2] - distributions[:, -1]).clip(-unit, unit)
+    return {
+        "median_of_three": distributions[LATEST, 2] - base,
+        "alike": distributions[ALIKE, -1] - base,
+        "analogues": distributions[ANALOGUES, -1] - base,
+        "skew_long": skews[LONG],
+        "skew_short": skews[SHORT],
+        "skew_sharp": skews[SHARP],
+    }
+
+
+def _profile_columns(
+    days: Profiles, smoothed: Floats, carry_over: Floats, weekday_offset: Floats
+) -> dict[str, Floats]:
     window, columns = days.window, days.averages(AVERAGES)
+    above_lowest = days.by_slot - days.by_slot.min()
+    activity = np.minimum(above_lowest / (above_lowest.mean() + 1e-300), 4)[window.step_slots]
     yesterday = np.where(np.arange(window.per_day) < window.slot, smoothed[-1], smoothed[-2])
     days_ahead = np.arange(window.steps) // window.per_day
     return columns | {
+        "weekday_level": weekday_offset,
+        "weekday_activity": weekday_offset * (activity - 1),
         "days_2_sticky": columns["days_2"] * carry_over,
         "yesterday_sticky": yesterday[window.step_slots] * carry_over ** (1 + days_ahead),
         "last_step": days.recent_mean(days.residuals, 0.05, 0.4),
@@ -235,16 +272,29 @@ def _latest_columns(
 
 
 def _weather_columns(habits: _Habits) -> dict[str, Floats]:
-    """Return the weather's change from the last days, and the daily shape scaled by it."""
-    days, window = habits.days, habits.days.window
-    if habits.past_weather is None:
-        return {"weather": habits.weather, "shape": habits.weather}
-    age = age_weights(window, 3.0)
+    """Return the weather's change from the last days, and how its effect departs from the fit.
+
+    The effect may be larger at some times of day, or have changed lately, as when heating stops.
+    """
+    days, window, past = habits.days, habits.days.window, habits.past_weather
+    if past is None:
+        return dict.fromkeys(("weather", "shape", "slope_by_slot", "slope_lately"), habits.weather)
+    age, weeks, slots = age_weights(window, 3.0), age_weights(window, 12.0), window.step_slots
     seen = age @ habits.known + 1e-9
-    change = habits.weather - (age @ habits.past_weather / seen)[window.step_slots]
+    change = habits.weather - (age @ past / seen)[slots]
     level = abs((age @ (window.filled * habits.known)).sum() / seen.sum()) + 1e-9
-    shape = (days.base - days.by_slot.mean()) * np.clip(change / level, -1, 1)
-    return {"weather": change, "shape": shape}
+    usual = weeks @ past / (weeks @ habits.known + 1e-9)
+    departures = (past - usual) * habits.known
+    products, squares = departures * days.residuals, departures**2
+    ridge = 2 * days.spread**2 + 1e-300
+    by_slot = smooth(weeks @ products, 0.5) / (smooth(weeks @ squares, 0.5) + ridge)
+    lately = (age @ products).mean() / ((age @ squares).mean() + ridge / 8)
+    return {
+        "weather": change,
+        "shape": (days.base - days.by_slot.mean()) * np.clip(change / level, -1, 1),
+        "slope_by_slot": by_slot[slots] * (habits.weather - usual[slots]),
+        "slope_lately": lately * (habits.weather - usual[slots]),
+    }
 
 
 def _share_away(habits: _Habits, half_life: float) -> float:
@@ -252,40 +302,3 @@ def _share_away(habits: _Habits, half_life: float) -> float:
     return float(
         1 - ((age @ habits.days.counts).sum() + 1e-9) / ((age @ habits.known).sum() + 1e-9)
     )
-
-
-def _noise(days: Profiles) -> tuple[Floats, list[Floats]]:
-    """Return the usual size of each step's error, and how its parts compare with the spread."""
-    window, squares, overall = days.window, days.residuals**2, days.spread**2 + 1e-60
-    weeks, last_days = age_weights(window, 20), age_weights(window, 3)
-    by_slot = smooth(weeks @ squares, 1.0) / (smooth(weeks @ days.counts, 1.0) + 0.01)
-    lately = (last_days @ squares).sum() / ((last_days @ days.counts).sum() + 0.01)
-    last_day = window.recent(window.filled, 1)
-    steps = np.diff(last_day) ** 2 if len(last_day) > 1 else np.zeros(1)
-    parts = np.empty((4, window.steps))
-    parts[0] = by_slot[window.step_slots]
-    parts[1:] = np.array([[lately], [steps.mean()], [steps[: len(steps) // 4 + 1].mean()]])
-    unit = np.sqrt(0.6 * parts[0] + 0.3 * lately + 0.1 * overall)
-    return unit, [*(np.log(np.minimum(parts / overall, 20) + 0.005) / 3)]
-
-
-def _carry_over(window: Window, smoothed: Floats) -> Floats:
-    """Return how far a day's residual has carried over to the next, at each step's time of day.
-
-    It is high for a storage heater or air conditioning, and zero for cooking.
-    """
-    weights = age_weights(window, 20)[1 - len(smoothed) :]
-    carried = smooth(weights @ (smoothed[1:] * smoothed[:-1]), 1.0)
-    size = smooth(weights @ smoothed[1:] ** 2, 1.0)
-    return np.asarray(np.clip(carried / (size + 1e-30), 0, 1)[window.step_slots])
-
-
-def _persistence(window: Window, smoothed: Floats) -> list[float]:
-    """Return how the residuals and their daily sums correlate with those 1, 2 and 7 days before."""
-    weighted = smoothed * np.sqrt(age_weights(window, 30)[-len(smoothed) :, None])
-    return [
-        2 * float(np.vdot(each[lag:], each[:-lag]) / size)
-        for each in (weighted, weighted.sum(axis=1))
-        for size in [np.vdot(each, each) + 1e-300]
-        for lag in (1, 2, 7)
-    ]

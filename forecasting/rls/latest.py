@@ -1,4 +1,4 @@
-"""What the last hours say about the next: cycles that go on, and shifts of the base load."""
+"""What the last hours and days say about the next: cycles, shifts of the base load, and timers."""
 
 import numpy as np
 
@@ -11,6 +11,19 @@ MOST_LAGS, RIDGE = 24, 0.1
 # Each shift averages over the first hours, and fades over the second.
 SHIFT_HOURS = {"shift_hours": (1.5, 6.0), "shift_day": (12.0, 100.0)}
 SHIFT_DAYS = 2
+# These give the quantiles and the mean from three sorted values.
+_OF_THREE = np.array([[6, 0, 0], [3, 3, 0], [0, 6, 0], [0, 3, 3], [0, 0, 6], [2, 2, 2]]) / 6
+
+
+def last_three_days(window: Window, usual: Floats) -> Floats:
+    """Return the distribution of the last three values at each step's time of day.
+
+    It follows a timer within two days of its being set anew. `usual` stands in for a gap.
+    """
+    per_day = window.per_day
+    last_days = window.values.ravel()[window.origin - 3 * per_day : window.origin]
+    values = last_days.reshape(3, per_day)[:, window.step_slots - window.slot]
+    return _OF_THREE @ np.sort(np.where(np.isnan(values), usual, values), axis=0)
 
 
 def autoregression(window: Window, residuals: Floats) -> Floats:
@@ -26,9 +39,8 @@ def autoregression(window: Window, residuals: Floats) -> Floats:
     correlations, numbers = products / (products[0] + 1e-300), np.arange(lags)
     system = correlations[np.abs(numbers[:, None] - numbers)] + RIDGE * np.eye(lags)
     forecast = np.zeros(window.steps)
-    forecast[:reach] = np.correlate(correlations[1:], np.linalg.solve(system, recent[:lags]))[
-        :reach
-    ]
+    weights = np.linalg.solve(system, recent[:lags])
+    forecast[:reach] = np.correlate(correlations[1:], weights)[:reach]
     return forecast * lead_decay(window, CYCLE_FADE_HOURS)
 
 
@@ -43,9 +55,8 @@ def robust_shifts(
     ranges = usual[3] - usual[1] + 0.02 * spread + 1e-30
     count = SHIFT_DAYS + 1
     newest = slice(window.slot + window.per_day * SHIFT_DAYS - 1, None, -1)
-    scores = (((table[-count:] - usual[2]) / ranges).clip(-1.5, 1.5) * known[-count:]).ravel()[
-        newest
-    ]
+    by_day = ((table[-count:] - usual[2]) / ranges).clip(-1.5, 1.5) * known[-count:]
+    scores = by_day.ravel()[newest]
     precisions = (known[-count:] / ranges).ravel()[newest]
     columns = {}
     for name, (memory_hours, fade_hours) in SHIFT_HOURS.items():

@@ -15,9 +15,9 @@ from forecasting.rls.priors import BAND_PRIORS, MEAN_PRIORS
 from forecasting.rls.situation import SituationPriors
 from forecasting.rls.uncertainty import TABLE_BANDS, band_features, sample_paths
 
-# Each training round keeps this share of the earlier ones, for a half-life of about 170 days.
+# Each training round keeps this share of the earlier ones, for a half-life of about 70 rounds.
 FORGETTING = 0.99
-BAND_FORGETTING, BAND_RIDGE = 0.98, 40.0
+BAND_FORGETTING = 0.98
 # The density of the errors at each quantile, in units of their spread, sets the update's step size.
 DENSITIES = np.array([0.8, 1.0, 1.0, 0.5, 0.15])
 FEWEST_PATHS = 5
@@ -36,6 +36,7 @@ class FeatureSet:
     build: Callable[..., Features]  # takes the window, a guessed mean, and any input's window
     ridge: float  # how strongly the mean's weights are pulled to the prior
     input_name: str | None = None  # the input that it needs, if any
+    band_ridge: float = 40.0  # as `ridge`, for the quantiles' weights
     binary: bool = False
     # A round counts less once its errors exceed this many times the usual.
     tolerance: float = 1.5
@@ -77,7 +78,9 @@ class Learner:
         if self._constants:
             means, bands = len(self._constants), len(BAND_PRIORS[feature_set.name])
         self._fit = RecursiveLeastSquares(np.zeros(means), feature_set.ridge)
-        self._band_fits = [RecursiveLeastSquares(np.zeros(bands), BAND_RIDGE) for _ in LEVELS]
+        self._band_fits = [
+            RecursiveLeastSquares(np.zeros(bands), feature_set.band_ridge) for _ in LEVELS
+        ]
         self._widening = np.zeros((2, len(TOTAL_HOURS)))  # log factors, below and above
 
     def estimate(self, context: Context) -> Estimate:
@@ -138,9 +141,8 @@ class Learner:
     def _quantile_parts(self, estimate: Estimate, rows: Floats) -> tuple[Floats, Floats]:
         """Return the quantiles' distances from the mean: by the priors, and by what was learnt."""
         learnt = np.array([fit.weights() for fit in self._band_fits])
-        return np.einsum("cls,cls->ls", estimate.band_priors, rows), np.einsum(
-            "lc,cls->ls", learnt, rows
-        )
+        by_priors = np.einsum("cls,cls->ls", estimate.band_priors, rows)
+        return by_priors, np.einsum("lc,cls->ls", learnt, rows)
 
     def _learn_bands(self, estimate: Estimate, actual: Floats, scale: float) -> None:
         """Take one Newton step of quantile regression, as a least-squares update."""

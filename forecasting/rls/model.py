@@ -35,7 +35,8 @@ from forecasting.rls.solar import guided_features, solar_features
 def _household(kind: Kind, input_name: str | None = None) -> FeatureSet:
     # Rare charges are all of a car's energy, so a round with one must count in full.
     tolerance = 10.0 if kind == "charging" else 2.0
-    return FeatureSet(kind, partial(household_features, kind), 80, input_name, tolerance=tolerance)
+    build = partial(household_features, kind)
+    return FeatureSet(kind, build, 200, input_name, band_ridge=120, tolerance=tolerance)
 
 
 # The first set of each kind needs no input. A later one is preferred where it applies.
@@ -59,7 +60,7 @@ FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
 # This is no multiple of a day, so training origins fall on all times of day.
 TRAIN_EVERY_S = 59 * HOUR_S
 # Weights change little once they have settled, so some rounds are left out to speed up a rebuild.
-SETTLED_DAYS, SKIP_ONE_IN = 90, 3
+SETTLED_DAYS, SKIP_ONE_IN = 90, 2
 # An input is used once it has been recorded with the series for this long in the last weeks.
 FEWEST_INPUT_DAYS, INPUT_WEEKS = 2, 4
 # A value up to this many times the guessed mean is never taken for wild.
@@ -90,7 +91,7 @@ class RlsModel:
     """
 
     name: ClassVar[str] = "rls"
-    version: ClassVar[int] = 4
+    version: ClassVar[int] = 5
 
     def __init__(self, subject: Subject, priors: SituationPriors | None = None) -> None:
         """Start a model. A benchmark gives `priors` that were fitted without its series."""

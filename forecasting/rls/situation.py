@@ -1,7 +1,7 @@
 """Prior weights that depend on the situation: the lead time, the noise, and the features' sizes.
 
 The dependence is a fixed function with one hidden layer, which `benchmarks/situation.py` fits on
-measured homes. The agent only evaluates it, and learns each home's departure from it by RLS.
+measured and simulated homes. The agent only evaluates it, and learns each home's departure by RLS.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ import numpy as np
 from forecasting.core.arrays import Floats
 from forecasting.core.model import LEVELS
 from forecasting.rls import situation_layers as layers
+
+UNIT = 0.001  # The layers are written as whole multiples of this.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,6 @@ class SituationPriors:
 @cache
 def fitted_priors() -> SituationPriors:
     def table(text: str) -> Floats:
-        return np.array([np.array(row.split(), dtype=float) for row in text.split(";")])
+        return UNIT * np.array([np.array(row.split(), dtype=float) for row in text.split(";")])
 
     return SituationPriors(table(layers.HIDDEN), table(layers.MEAN), table(layers.BANDS))

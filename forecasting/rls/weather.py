@@ -15,12 +15,26 @@ MILD_C = 15.0  # stands in where no temperature is known
 RIDGE = 5.0  # in days x square kelvin
 RECENT_DAYS = 28
 
+# These are running means by their hours. Each holds the past steps, and then the coming ones.
+Temperatures = dict[int, Floats]
+
+
+def running_means(outdoor: Window) -> Temperatures:
+    celsius = np.concatenate([outdoor.values.ravel()[: outdoor.origin], outdoor.coming])
+    known = np.isfinite(celsius)
+    sums, counts, means = np.where(known, celsius, 0).clip(-100, 100).cumsum(), known.cumsum(), {}
+    for hours in KNEES:
+        steps = max(round(hours / outdoor.step_hours), 1)
+        count = _latest(counts, steps)
+        means[hours] = np.where(count > 0, _latest(sums, steps) / np.maximum(count, 1), MILD_C)
+    return means
+
 
 def weather_part(
-    window: Window, values: Floats, counts: Floats, outdoor: Window
+    window: Window, values: Floats, counts: Floats, means: Temperatures
 ) -> tuple[Floats, Floats]:
     """Return the part that the temperature explains, as past days x slots and for coming steps."""
-    terms, past = _terms(outdoor), np.zeros(counts.shape)
+    terms, past = _terms(window, means), np.zeros(counts.shape)
     explained = _slopes(window, values, terms, counts) @ terms
     past.ravel()[: window.origin] = explained[: window.origin]
     return past * counts, explained[window.origin :]
@@ -41,23 +55,33 @@ def unseen_part(past: Floats, counts: Floats, coming: Floats) -> Floats:
     return np.asarray((means - means.clip(seen.min(), seen.max()))[day])
 
 
-def _terms(outdoor: Window) -> Floats:
-    """Return heating degrees and sunshine as terms x steps: the past ones, then the coming ones."""
-    celsius = np.concatenate([outdoor.values.ravel()[: outdoor.origin], outdoor.coming])
-    known = np.isfinite(celsius)
-    celsius = np.where(known, celsius, 0).clip(-100, 100)
-    sums, counts = celsius.cumsum(), known.cumsum()
-    terms, means = np.empty((sum(map(len, KNEES.values())) + 2, len(celsius))), {}
+def felt_c(means: Temperatures) -> Floats:
+    """Return the temperature as a building of usual inertia feels it."""
+    return 0.3 * means[0] + 0.7 * means[24]
+
+
+def weather_situation(window: Window, means: Temperatures | None) -> Floats:
+    """Return how cold each coming step is, and how that differs from the last hours and days."""
+    if means is None:
+        return np.zeros((5, window.steps))
+    origin, felt = window.origin, felt_c(means)
+    present, coming = means[0][origin:], felt[origin:]
+    lately = felt[origin - 7 * window.per_day : origin].mean()
+    changes = np.array([coming - felt[origin - 1], coming - lately, present - coming]) / 4
+    levels = (np.array([present, coming]).clip(-20, 35) - 10) / 9
+    return np.concatenate([levels, 3 * changes / (1 + np.abs(changes))])
+
+
+def _terms(window: Window, means: Temperatures) -> Floats:
+    """Return heating degrees and sunshine as terms x steps."""
+    terms = np.empty((sum(map(len, KNEES.values())) + 2, len(means[0])))
     rows = iter(terms)
     for hours, knees in KNEES.items():
-        steps = max(round(hours / outdoor.step_hours), 1)
-        count = _latest(counts, steps)
-        means[hours] = np.where(count > 0, _latest(sums, steps) / np.maximum(count, 1), MILD_C)
         for knee in knees:
             np.maximum(knee - means[hours], 0, out=next(rows))
     # A warm afternoon is a sunny one, and the sun heats too.
     terms[-2] = ((16 - means[24]) / 4).clip(0, 1) * np.maximum(means[0] - means[24], 0)
-    steps = max(round(12 / outdoor.step_hours), 1)
+    steps = max(round(12 / window.step_hours), 1)
     terms[-1] = _latest(terms[-2].cumsum(), steps) / steps
     return terms
 
