@@ -39,6 +39,15 @@ class Crowd:
             for kind, data in encoded.items():
                 yield site, topic(site, kind), data
 
+    def measurements(self, sites: int, quarters: int) -> Iterator[tuple[str, str, bytes]]:
+        """Yield each site's measurements of so many quarter hours before the present one."""
+        present_s = time.time() // STEP_S * STEP_S
+        for back in range(quarters, 0, -1):
+            start = moment(present_s - back * STEP_S).isoformat()
+            data = json.dumps(self.payloads["measurement"] | {"start": start}).encode()
+            for site in map(site_name, range(sites)):
+                yield site, topic(site, "measurement"), data
+
 
 def site_name(number: int) -> str:
     return f"home-{number}"

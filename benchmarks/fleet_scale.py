@@ -28,6 +28,8 @@ from benchmarks.footprint import processor_s
 from benchmarks.hurried import memory_mib
 
 FLEET = [sys.executable, "-P", "-m", "flexcast", "fleet", "--json"]
+# Each is named with the quarter hours of measurements that come before it.
+LIVE_ROUNDS = {"a new round at once": 0, "one after three hours": 12}
 BARE = """
 import sys, time
 from paho.mqtt.client import CallbackAPIVersion, Client
@@ -95,7 +97,8 @@ def trial(crowd: Crowd, sites: int, other: str | None, *, shipped: bool) -> None
             count, bare = measured([sys.executable, "-c", BARE, str(node.port), str(retained)])
             row("bare subscriber", bare, (retained - int(count)) / retained * sites)
             commands = {"": FLEET} | ({"other: ": [other, "fleet", "--json"]} if other else {})
-            for marker, (label, command) in enumerate(commands.items(), 1):
+            marker = 1
+            for label, command in commands.items():
                 fleet = [*command, "--broker", node.url, "--data-dir", name]
                 output, cost = measured([*fleet, "--once"])
                 missing = sites - fewest_marked(json.loads(output)) / marker
@@ -103,13 +106,23 @@ def trial(crowd: Crowd, sites: int, other: str | None, *, shipped: bool) -> None
                 log = folder / f"fleet-{marker}.log"
                 with running(fleet, log) as process:
                     row(f"{label}retained, at its start", *summed(process.pid, log, sites, marker))
-                    if shipped:
-                        since = time.monotonic(), processor_s(process.pid)
-                        send(node, crowd.round(sites, marker + 1))
-                        found = summed(process.pid, log, sites, marker + 1, since)
-                        row(f"{label}a new round at once", *found)
+                    # A pool's memory is full only once it follows every site's forecasts.
+                    for what, quarters in LIVE_ROUNDS.items() if shipped else ():
+                        if quarters:
+                            send(node, crowd.measurements(sites, quarters))
+                            wait_until_idle(process.pid)
+                        since, marker = (time.monotonic(), processor_s(process.pid)), marker + 1
+                        send(node, crowd.round(sites, marker))
+                        row(label + what, *summed(process.pid, log, sites, marker, since))
             pid = node.process.pid
             row("the broker, in all", Cost(math.nan, processor_s(pid), memory_mib("VmHWM", pid)), 0)
+
+
+def wait_until_idle(pid: int) -> None:
+    used_s = -math.inf
+    while processor_s(pid) > used_s + 0.05:
+        used_s = processor_s(pid)
+        time.sleep(1)
 
 
 def summed(

@@ -3,7 +3,7 @@
 import struct
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -22,6 +22,9 @@ from forecasting.pool.spread import shape_of
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
 MOST_WAITING = 12  # sites
+# A large pool begins to follow so many forecasts a quarter hour. That spreads the work over the
+# rounds, and is still enough to renew the most topics that it takes within their horizon.
+MOST_BEGUN = 4096
 LARGEST_BYTES = 300 * MOST_SERIES
 # Half precision keeps three digits, which is ample for a correlation of errors.
 MEAN_AND_SD, LARGEST_HALF = struct.Struct("=2e"), float(np.finfo(np.float16).max)
@@ -40,6 +43,12 @@ class _TrackedForecast:
         return MEAN_AND_SD.unpack_from(self.steps, step * MEAN_AND_SD.size)
 
 
+@dataclass
+class _Quarter:
+    steps: dict[str, Step] = field(default_factory=dict)  # by series
+    begun: int = 0  # how many forecasts are followed from it on
+
+
 class _Waiting(NamedTuple):
     start_s: int
     values: Mapping[str, float | None]
@@ -53,7 +62,7 @@ class CorrelationLearner:
     def __init__(self) -> None:
         self._correlations: dict[str, Correlation] = {}
         self._tracked: dict[str, dict[str, _TrackedForecast]] = {}  # by site and series
-        self._open: dict[int, dict[str, Step]] = {}
+        self._open: dict[int, _Quarter] = {}
         self._waiting: dict[str, _Waiting] = {}  # by site
 
     @property
@@ -77,9 +86,12 @@ class CorrelationLearner:
             self._learn_waiting()
         if start_s not in self._open:
             self._open = {s: each for s, each in self._open.items() if now_s - s <= OPEN_S}
-        steps, tracked = self._open.setdefault(start_s, {}), self._tracked.setdefault(site, {})
-        to_track = _next_to_track(measurement, tracked, outlooks, now_s)
-        self._waiting[site] = _Waiting(start_s, measurement.values, steps, to_track)
+            self._open[start_s] = _Quarter()
+        quarter, tracked = self._open[start_s], self._tracked.setdefault(site, {})
+        has_room = quarter.begun < MOST_BEGUN
+        to_track = _next_to_track(measurement, tracked, outlooks, now_s) if has_room else {}
+        quarter.begun += len(to_track)
+        self._waiting[site] = _Waiting(start_s, measurement.values, quarter.steps, to_track)
 
     def forget(self, site: str) -> None:
         self._learn_waiting()

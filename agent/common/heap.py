@@ -1,11 +1,12 @@
-"""Keeps Python and glibc from holding on to memory. Other C libraries are left alone."""
+"""Sets how much memory Python and glibc hold on to. Other C libraries are left alone."""
 
 import ctypes
 import gc
 from contextlib import suppress
 from types import FunctionType
 
-M_ARENA_MAX = -8
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+REUSED_BYTES = 4 * 2**20
 LONG_DOCSTRING = 120  # characters. A function might use a shorter text as a value too.
 # numpy.ma, which numpy imports when it first needs it, fails without this function's docstring.
 COPIED = "apply_over_axes"
@@ -17,6 +18,13 @@ def share_one_arena() -> None:
     """Make all threads share one malloc arena. Call it before any thread starts."""
     with suppress(AttributeError):
         _libc.mallopt(M_ARENA_MAX, 1)
+
+
+def reuse_freed_arrays() -> None:
+    """Keep freed arrays' memory for the next, since the kernel is slow to hand it out again."""
+    with suppress(AttributeError):
+        _libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+        _libc.mallopt(M_TRIM_THRESHOLD, 4 * REUSED_BYTES)
 
 
 def release_free_memory() -> None:

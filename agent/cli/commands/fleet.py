@@ -17,6 +17,7 @@ from agent.aggregator.sites import DURATIONS_S, MOST_KW, Sites
 from agent.aggregator.summary import Summary
 from agent.cli.common import FILE, duration_s, json_option, print_json
 from agent.cli.pool_options import broker_options, zone_or_local
+from agent.common import heap
 from agent.common.contract.names import check_name
 from agent.common.mqtt.settings import MqttSettings, build_brokers
 from agent.common.terminal import say, stop_on_signal
@@ -142,6 +143,7 @@ def command(
             say(f"{problem.message}; {problem.remedy}")
         return print_json(summary)
 
+    heap.reuse_freed_arrays()
     with ExitStack() as stack:
         orders = None
         if dispatch and isinstance(members, Sites):

@@ -171,6 +171,20 @@ def test_rare_runs_that_no_quantile_shows_still_give_the_pool_a_band():
     assert band.quantiles["q05"][0] < 1 and 7 < band.quantiles["q95"][0] < 12
 
 
+def test_a_large_pool_begins_to_follow_its_sites_over_several_quarter_hours(monkeypatch):
+    monkeypatch.setattr(correlations, "MOST_BEGUN", 2)
+    pool, scales = Sites(), []
+    for step in range(4):
+        now_s = MONDAY + 900 * step
+        measured = {"start": stamp(now_s), "values": {"home.load_kw": 1.1}, "final": True}
+        messages = encode_messages(alike(6, {LOAD: forecast(now_s), "measurement": measured}))
+        for topic, payload in messages:
+            pool.take(topic, payload, now_s + 900)
+        scales.append(pool.learner.correlations["home.load_kw"].scale)
+    pairs = np.diff(scales, prepend=0) / scales[0]
+    assert pairs == pytest.approx([1, 6, 15, 15], rel=0.01)
+
+
 def test_a_shared_error_is_learnt_once_and_kept(tmp_path):
     rng, pool, count = np.random.default_rng(0), Sites(), 6
     for step in range(15 * 96):
