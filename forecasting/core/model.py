@@ -1,6 +1,6 @@
 """The interface of every forecasting model, and the forecast that a model returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import ClassVar, Literal, Protocol
@@ -153,6 +153,7 @@ class Model(Protocol):
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
         """Return the part of the mean that is due to prices, or None if the model cannot tell."""
 
-    def state(self) -> State: ...
+    def state(self, pack: Callable[[State], object] = dict) -> State:
+        """Return the state. Each large piece goes through `pack`, which may make it smaller."""
 
     def restore(self, state: State) -> None: ...

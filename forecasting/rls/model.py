@@ -169,7 +169,6 @@ class RlsModel:
         return mean - uninfluenced
 
     def state(self, pack: Callable[[State], object] = dict) -> State:
-        """Return the state. Each large piece goes through `pack`, which may make it smaller."""
         return {
             "end_s": self._end_s,
             "spread_until_s": self._spread_until_s,

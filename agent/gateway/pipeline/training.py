@@ -18,7 +18,6 @@ from forecasting.core.arrays import Floats, State
 from forecasting.core.model import SPREAD, Model
 from forecasting.core.time import DAY_S
 from forecasting.reference.registry import DEFAULT_MODEL
-from forecasting.rls.model import RlsModel
 
 WINDOW_S = 400 * DAY_S  # A fresh model is trained on this much history.
 PIECE_S = 30 * DAY_S
@@ -108,7 +107,7 @@ class Trainer:
             state = {
                 "until_s": self._pipeline.trained_until_s(series),
                 "edition": self._import_revisions.get(series),
-                "model": _packed_state(model),
+                "model": model.state(lambda piece: msgspec.Raw(encode(piece))),
             }
             yield f"model {series}", (self._version(series), encode(state))
 
@@ -178,10 +177,3 @@ class Trainer:
         version, site = self._learning.version(series), self._pipeline.site
         kind = getattr(site.assets.get(series.partition(".")[0]), "kind", "home")
         return f"{version} {kind} {site.calendar.zone}"
-
-
-def _packed_state(model: Model) -> State:
-    """Return a model's state, with its large pieces already encoded where it allows that."""
-    if isinstance(model, RlsModel):
-        return model.state(lambda piece: msgspec.Raw(encode(piece)))
-    return model.state()

@@ -133,8 +133,8 @@ class PointModel(ABC, Generic[Fit]):
     def response(self, start_s: int, steps: int, inputs: Inputs = NO_INPUTS) -> Floats | None:
         return None
 
-    def state(self) -> State:
-        archives = [each.state() for each in (self._archive, *self._inputs.values())]
+    def state(self, pack: Callable[[State], object] = dict) -> State:
+        archives = [pack(each.state()) for each in (self._archive, *self._inputs.values())]
         return {"end_s": self._end_s, "first_day": self._first_day, "archives": archives}
 
     def restore(self, state: State) -> None:
