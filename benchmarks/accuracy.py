@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.datasets import CHOSEN_ON, KINDS, Case, cases
+from benchmarks.datasets import HELD_BACK, KINDS, Case, cases
 from benchmarks.pretrained import pretrained
-from forecasting.core.arrays import Floats
+from forecasting.core.arrays import Floats, known_mean
 from forecasting.core.model import LEVELS
 from forecasting.evaluation import origins
 from forecasting.evaluation.backtest import Trial, backtest
@@ -25,7 +25,7 @@ from forecasting.rls.situation import SituationPriors
 
 WARMUP_DAYS, EVERY_HOURS = 56, 25
 # Chronos-2 is slow, so it is compared on one in so many of a group's origins.
-SPARSE = {"load": 10, "water": 10, "heatpump": 5}
+SPARSE = {"load": 5, "water": 5, "heatpump": 1}
 
 Forecaster = Callable[[Case, list[int]], Iterable[Trial]]
 
@@ -91,11 +91,40 @@ def run(
     return found, time.process_time() - started
 
 
-def show(label: str, group: list[Case], trials: list[list[Trial]], seconds: float = np.nan) -> None:
+def show(
+    label: str, group: list[Case], trials: list[list[Trial]], seconds: float = np.nan
+) -> Floats:
+    """Print a row of the table, and return each series' figures."""
     rows = np.array([figures(*pair) for pair in zip(group, trials, strict=True)])
-    unseen = rows[[case.part not in CHOSEN_ON for case in group]]
-    every, rest = (" ".join(f"{v:7.3f}" for v in part.mean(axis=0)) for part in (rows, unseen))
-    print(f"{label:32}{every} |{rest[:31]} {seconds:7.1f}".replace("nan", "  -"), flush=True)
+    held_back = rows[[case.name.startswith(HELD_BACK) for case in group], :4]
+    biases = rows[:, -1].min(), rows[:, -1].max()
+    cells = _cells([*rows.mean(axis=0), *biases, seconds]), _cells(known_mean(held_back))
+    print(f"{label:34}", " | ".join(cells), flush=True)
+    return rows
+
+
+def beside_chronos(name: str, group: list[Case], trials: list[list[Trial]], folder: Path) -> None:
+    """Print both on the same origins, the mean of their forecasts, and how sure the lead is."""
+    one_in = SPARSE[name]
+    ours = [each[::one_in] for each in trials]
+    theirs, _ = run(group, partial(pretrained, folder), one_in)
+    leads = show(f"{name}: Chronos-2, 1 in {one_in}", group, theirs)
+    leads -= show(f"{name}: flexcast, the same", group, ours)
+    both = [
+        [
+            Trial(a.origin, (a.mean + b.mean) / 2, (a.quantiles + b.quantiles) / 2, np.empty(0))
+            for a, b in zip(*pair, strict=True)
+        ]
+        for pair in zip(ours, theirs, strict=True)
+    ]
+    show(f"{name}: the mean of the two", group, both)
+    print(f"{name + ': series that flexcast leads':34}", _cells((leads[:, :3] > 0).sum(axis=0), 0))
+    errors = leads[:, :3].std(axis=0, ddof=1) / np.sqrt(len(leads))
+    print(f"{name + ': standard error of the lead':34}", _cells(errors))
+
+
+def _cells(values: Iterable[float], decimals: int = 3) -> str:
+    return " ".join(f"{each:7.{decimals}f}" for each in values).replace("nan", "  -")
 
 
 def main() -> None:
@@ -106,10 +135,8 @@ def main() -> None:
     parser.add_argument("--chronos", type=Path, help="add Chronos-2, and keep its forecasts here")
     parser.add_argument("--no-lightgbm", action="store_true")
     options = parser.parse_args()
-    print(
-        f"{'':32}   rmse  energy pinball cover90  sums90    bias | the parts not chosen on", end=""
-    )
-    print("          CPU s")
+    names = "rmse", "energy", "pinball", "cover90", "sums90", "bias", "least", "most", "CPU s"
+    print(f"{'':34}", *(f"{name:>7}" for name in names), "| the series held back")
     ours, spent = partial(own, options.left_out), np.zeros(2)
     for name in options.groups:
         group = cases(options.data, name)
@@ -124,10 +151,8 @@ def main() -> None:
             theirs, their_seconds = run(group, boosted)
             show(f"{name}: LightGBM", group, theirs, their_seconds)
             spent += seconds, their_seconds
-        if options.chronos and (one_in := SPARSE.get(name)):
-            theirs, _ = run(group, partial(pretrained, options.chronos), one_in)
-            show(f"{name}: flexcast, 1 in {one_in}", group, [each[::one_in] for each in trials])
-            show(f"{name}: Chronos-2, 1 in {one_in}", group, theirs)
+        if options.chronos and name in SPARSE:
+            beside_chronos(name, group, trials, options.chronos)
     if spent.all():
         print(f"flexcast took {spent[0] / spent[1]:.0%} of LightGBM's processor time")
 

@@ -40,7 +40,8 @@ PARTS = (
     ("lcl", "daiad_9", "daiad_a"),
     ("wpuq", "de_wpuq", "daiad_b", "daiad_d"),
 )
-CHOSEN_ON = (0, 1)  # The features and settings were chosen by the scores of these parts.
+# The scores of these series played no part in choosing the situation and its network.
+HELD_BACK = ("daiad_9", "daiad_a", "daiad_b", "daiad_d", "de_wpuq")
 
 
 @dataclass(frozen=True)
