@@ -9,6 +9,8 @@ from forecasting.rls.profiles import age_weights, neighbour_weights
 # Each key is the hours over which the temperature is averaged, and its values are base temperatures
 # for heating degrees. By mixing them, the fit finds the building's inertia and heating limit.
 KNEES = {0: (22.0, 17.0, 12.0, 5.0), 4: (15.0,), 12: (15.0,), 24: (17.0, 10.0, 2.0), 72: (15.0,)}
+# The sun heats too. Each sign of it counts as its means over these hours, as walls store heat.
+SUN_HOURS, MIDDAY_H = ((0, 12), (0, 12, 36)), 13.0
 HALF_LIFE_DAYS = 35.0
 NEIGHBOUR_DAYS = 5.0
 MILD_C = 15.0  # stands in where no temperature is known
@@ -74,16 +76,36 @@ def weather_situation(window: Window, means: Temperatures | None) -> Floats:
 
 def _terms(window: Window, means: Temperatures) -> Floats:
     """Return heating degrees and sunshine as terms x steps."""
-    terms = np.empty((sum(map(len, KNEES.values())) + 2, len(means[0])))
+    terms = np.empty((sum(map(len, KNEES.values())) + sum(map(len, SUN_HOURS)), len(means[0])))
     rows = iter(terms)
     for hours, knees in KNEES.items():
         for knee in knees:
             np.maximum(knee - means[hours], 0, out=next(rows))
-    # A warm afternoon is a sunny one, and the sun heats too.
-    terms[-2] = ((16 - means[24]) / 4).clip(0, 1) * np.maximum(means[0] - means[24], 0)
-    steps = max(round(12 / window.step_hours), 1)
-    terms[-1] = _latest(terms[-2].cumsum(), steps) / steps
+    for sunshine, lasting in zip(_sunshine(window, means), SUN_HOURS, strict=True):
+        sums = sunshine.cumsum()
+        for hours in lasting:
+            steps = max(round(hours / window.step_hours), 1)
+            # Heat that lasts longer is spread thinner, which must not weaken it beside the ridge.
+            np.multiply(_latest(sums, steps), (2 if hours > 24 else 1) / steps, out=next(rows))
     return terms
+
+
+def _sunshine(window: Window, means: Temperatures) -> tuple[Floats, Floats]:
+    """Return two signs of sunshine in the heating season, in kelvin.
+
+    One is warmth beyond the last day's. The other is a midday that is warmer than the nights on
+    both sides of it, which a warm front is not.
+    """
+
+    def later(values: Floats, hours: float) -> Floats:
+        steps = round(hours / window.step_hours)
+        return np.concatenate([values[steps:], np.full(steps, values[-1])])
+
+    is_heating = ((16 - means[24]) / 4).clip(0, 1)
+    daylight = 2 * np.exp(-0.5 * ((window.slot_hours - MIDDAY_H) / 3) ** 2)
+    by_step = np.concatenate([np.resize(daylight, window.origin), daylight[window.step_slots]])
+    peak = np.maximum(later(means[4], 4) - later(means[24], 14), 0)
+    return is_heating * np.maximum(means[0] - means[24], 0), is_heating * by_step * peak
 
 
 def _latest(sums: Floats, steps: int) -> Floats:
