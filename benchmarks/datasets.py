@@ -41,7 +41,8 @@ PARTS = (
     ("wpuq", "de_wpuq", "daiad_b", "daiad_d"),
 )
 # The scores of these series played no part in choosing the situation and its network.
-HELD_BACK = ("daiad_9", "daiad_a", "daiad_b", "daiad_d", "de_wpuq")
+HELD_BACK: tuple[str, ...] = ("daiad_9", "daiad_a", "daiad_b", "daiad_d")
+HELD_BACK += tuple(f"citylearn_{number:02}" for number in range(2, 17, 2))
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,10 @@ def heat_pump(random: Generator) -> Case:
 
 
 def home(random: Generator) -> Case:
-    """Return a home's load. A few have a heat pump, or are given the temperature."""
+    """Return a home's load. A few have cooling or a heat pump, or are given the temperature."""
     at_home, activity = _occupancy(random)
     power_kw = _uses_kw(APPLIANCES, activity, random) + _background_kw(at_home, activity, random)
+    power_kw += _cooling_kw(random) * at_home if random.random() < 0.25 else 0
     given = None
     if random.random() < 0.2:
         celsius, sunshine = _weather(random)
@@ -113,7 +114,7 @@ def _uses_kw(uses: tuple[tuple[float, ...], ...], activity: Floats, random: Gene
         ticks = (hours / TICK_H * random.lognormal(0, 0.5, len(starts))).clip(1, LONGEST_USE)
         np.add.at(changes_kw, starts, power_kw)
         np.add.at(changes_kw, starts + ticks.astype(int), -power_kw)
-    return np.maximum(changes_kw.cumsum()[: len(HOURS)].round(9), 0)
+    return changes_kw.cumsum()[: len(HOURS)].round(9).clip(0)
 
 
 def _background_kw(at_home: Flags, activity: Floats, random: Generator) -> Floats:
@@ -137,6 +138,15 @@ def _background_kw(at_home: Flags, activity: Floats, random: Generator) -> Float
     return np.asarray(power_kw)
 
 
+def _cooling_kw(random: Generator) -> Floats:
+    """Return the power of an air conditioner, which is used in most of the warmest hours."""
+    felt_c = _lagged(_weather(random)[0], random.uniform(1, 5))
+    excess_k = np.maximum(felt_c - np.quantile(felt_c, random.uniform(0.3, 0.9)), 0)
+    is_used = _levels(random.choice([0.1, 0.3, 1, 3]), random) > random.uniform(-1.5, 0)
+    share = np.minimum(excess_k / random.uniform(2, 8) * np.exp(0.3 * _noise(1, random)), 1)
+    return np.asarray(random.uniform(1, 4) * share * is_used)
+
+
 def _weather(random: Generator) -> tuple[Floats, Floats]:
     """Return the temperature and the sunshine of some months around a part of the winter."""
     winter = np.cos(2 * np.pi * (HOURS / 8760 + random.uniform(-0.45, 0.25)))
@@ -156,7 +166,7 @@ def _heat_demand(celsius: Floats, sunshine: Floats, random: Generator) -> tuple[
     for _ in range(random.integers(3)):
         setback = _timer(random.uniform(2, 9), random) & (_levels(100, random) > -0.8)
         wanted_c += random.uniform(-7, 4) * setback
-    gains_k = random.uniform(2, 14) * _lagged(sunshine, random.uniform(1, 6))
+    gains_k = random.uniform(2, 14) * _lagged(sunshine, random.choice([1, 2, 4, 6, 15]))
     lacking_k = wanted_c - gains_k - quick - random.random() * (slow - quick)
     limit_c = random.uniform(12, 19) + 1.5 * _levels(20, random)
     is_season = _lagged(celsius, random.choice([2, 12, 36])) < limit_c

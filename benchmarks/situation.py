@@ -2,7 +2,7 @@
 
 It rewrites forecasting/rls/situation_layers.py; raise the model's version afterwards. With
 `--left-out FOLDER` it also fits them without each part of the data, for `benchmarks.accuracy`.
-Needs the extra `networks`, 3 GiB of memory and about ten minutes.
+Needs the extra `networks`, 3 GiB of memory and about a quarter of an hour.
 """
 
 import argparse
@@ -177,8 +177,10 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--left-out", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    random = np.random.default_rng(1)
-    found = [(part, sample(case, hours, random)) for part, case, hours in series(options.data)]
+    found = [
+        (part, sample(case, hours, np.random.default_rng(seed)))
+        for seed, (part, case, hours) in enumerate(series(options.data))
+    ]
     write_layers(fit([samples for _, samples in found]))
     for left_out in range(len(PARTS)) if options.left_out else ():
         options.left_out.mkdir(parents=True, exist_ok=True)

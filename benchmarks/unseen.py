@@ -1,7 +1,7 @@
-"""Fetches homes that played no part in the design: `python -m benchmarks.unseen FOLDER`.
+"""Fetches homes on which nothing was fitted: `python -m benchmarks.unseen FOLDER`.
 
 They are the 17 Californian homes of the CityLearn Challenge 2022, measured hourly for a year. The
-folder then serves as DATA for `benchmarks.accuracy FOLDER load`. Fit and choose nothing on it.
+folder then serves as DATA for `benchmarks.accuracy FOLDER load`. Keep the even ones unseen.
 """
 
 import csv

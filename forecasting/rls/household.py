@@ -1,33 +1,30 @@
 """Features for what follows people's habits: load, hot water, charging and heating."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from forecasting.core.arrays import Floats
 from forecasting.core.calendar import SATURDAY
 from forecasting.core.model import LEVELS, Kind
 from forecasting.rls import variability
-from forecasting.rls.absence import Presence, detect_presence
-from forecasting.rls.analogues import after_similar_days, in_similar_weather
-from forecasting.rls.distributions import Distributions
 from forecasting.rls.features import BandFeatures, Features
+from forecasting.rls.habits import (
+    ALIKE,
+    ANALOGUES,
+    LATEST,
+    LONG,
+    SHARP,
+    SHORT,
+    Habits,
+    find_distributions,
+    find_habits,
+)
 from forecasting.rls.history import Window
-from forecasting.rls.latest import autoregression, last_three_days, robust_shifts
+from forecasting.rls.latest import autoregression, robust_shifts
 from forecasting.rls.profiles import Average, Profiles, age_weights, lead_decay, smooth
 from forecasting.rls.weather import (
-    Temperatures,
-    felt_c,
-    running_means,
-    unseen_part,
-    weather_part,
     weather_situation,
 )
 
-# A new model assumes this daily shape, in multiples of the mean at every third hour from midnight.
-TYPICAL_DAY = np.array([0.6, 0.45, 0.85, 1.05, 1.15, 1.0, 1.55, 1.35, 0.6])
-HALF_LIFE_DAYS, WEATHER_HALF_LIFE_DAYS = 22.0, 12.0
 FIRM_SHARE = 0.75
 # Regressors that hardly ever change sign are scaled down, so that their weights learn slowly.
 SLOW = 0.3
@@ -50,50 +47,25 @@ AVERAGES = {
     "weekday_60": Average("weekday", 60, 0.3),
     "weekday_60_calm": Average("weekday", 60, 1, calm=True),
 }
-# The distributions are of the last weeks, of the last days, of that very slot over a week and over
-# three days, of the times at which as much was expected, and of similar days.
-LONG, SHORT, SHARP, LATEST, ALIKE, ANALOGUES = range(6)
+# The spreads of these distributions around their means are regressors of the quantiles too.
 WITH_WIDTHS = [LONG, SHORT, ALIKE, ANALOGUES]
-# Each past day's expectation follows the days before it, which halve in weight every three days.
-EXPECTED_DAYS = 42
-_LAGS = np.subtract.outer(np.arange(EXPECTED_DAYS + 1), np.arange(-12, EXPECTED_DAYS))
-_EARLIER = np.where(_LAGS > 0, 0.5 ** (np.abs(_LAGS) / 3), 0)
-
-
-@dataclass(frozen=True)
-class _Habits:
-    """A series split into what the weather explains, and the daily profile of the rest."""
-
-    days: Profiles
-    home: Presence
-    known: Floats
-    table: Floats  # the values less the weather's part
-    past_weather: Floats | None
-    weather: Floats  # its part at each coming step, as far as the last weeks have seen the like
-    unseen: Floats  # the rest of that part
-    temperatures: Temperatures | None = None
-
-    @cached_property
-    def relevant(self) -> Floats:
-        """Return the weights of the latest values. Those of an absence count while it lasts."""
-        return self.days.counts + self.home.away * (self.known - self.days.counts)
 
 
 def household_features(
     kind: Kind, window: Window, usual: float, outdoor: Window | None = None
 ) -> Features:
     """Return the regressors of the mean and the quantiles, and the situation that weighs them."""
-    habits = _habits(kind, window, usual, outdoor)
+    habits = find_habits(kind, window, usual, outdoor)
     days, home, slots = habits.days, habits.home, window.step_slots
     base = days.base + habits.weather
-    distributions, by_slot, analogue_days = _distributions(habits)
+    distributions, by_slot, analogue_days = find_distributions(habits)
     smoothed = smooth(days.residuals[-84:], 0.6)
     carry_over = variability.carry_over(window, smoothed)
     unit, noise = variability.noise(days)
     ratios, weekday_offset = variability.variance_ratios(days)
     columns = _profile_columns(days, smoothed, carry_over, weekday_offset)
     latest, lows, shifts = _latest_columns(habits, by_slot)
-    often_away, lately_away = (_share_away(habits, half_life) for half_life in (40, 3))
+    often_away, lately_away = (habits.share_away(half_life) for half_life in (40, 3))
     away_change = (home.away_profile[slots] - days.base) * (outdoor is None)
     others = latest | _weather_columns(habits) | _distribution_columns(habits, distributions, unit)
     others |= {
@@ -165,56 +137,7 @@ def _sizes(rows: Floats, distributions: Floats, lows: Floats, unit: Floats) -> F
     return np.asarray(3 * sizes / (unit + np.abs(sizes)))
 
 
-def _habits(kind: Kind, window: Window, usual: float, outdoor: Window | None) -> _Habits:
-    if outdoor:
-        known = window.known * outdoor.known
-        means = running_means(outdoor)
-        explained, weather = weather_part(window, window.filled, known, means)
-        table, guess = window.filled * known - explained, np.full(window.per_day, usual)
-        days = Profiles(window, table, known, guess, WEATHER_HALF_LIFE_DAYS, sharp=True)
-        unseen = unseen_part(explained, known, weather)
-        home = Presence.always(known)
-        return _Habits(days, home, known, table, explained, weather - unseen, unseen, means)
-    # A day without a charge is no absence: to leave it out would misjudge the mean.
-    home = Presence.always(window.known) if kind == "charging" else detect_presence(window)
-    guess = usual * np.interp(window.slot_hours / 3, range(len(TYPICAL_DAY)), TYPICAL_DAY)
-    days = Profiles(window, window.filled, home.at_home, guess, HALF_LIFE_DAYS, sharp=True)
-    no_weather = np.zeros(window.steps)
-    return _Habits(days, home, window.known, window.filled, None, no_weather, no_weather)
-
-
-def _distributions(habits: _Habits) -> tuple[Floats, Floats, Floats]:
-    """Return six distributions for each step, the last days' by slot, and the analogues' weight."""
-    days, window, slots = habits.days, habits.days.window, habits.days.window.step_slots
-    known, at_home = habits.relevant, days.counts
-    if window.fine_days >= 1:
-        known, at_home = known * window.fine, at_home * window.fine
-    rest = values = Distributions(window, habits.table, known, days.likeness)
-    count = _EARLIER.shape[1]
-    sums, counts = (_EARLIER @ each[-count:] for each in (days.residuals, days.counts))
-    expected = days.by_slot + smooth(sums, 1.0) / (smooth(counts, 1.0) + 0.5)
-    past, coming = expected[:-1], expected[-1, slots] + habits.weather
-    if habits.past_weather is not None and habits.temperatures:
-        values = Distributions(window, window.filled, known, days.likeness)
-        past = past + habits.past_weather[-EXPECTED_DAYS:]
-        analogues, weight = in_similar_weather(window, values, known, felt_c(habits.temperatures))
-    else:
-        analogues, weight = after_similar_days(window, values, known, habits.home.standby)
-    short = rest.by_slot(at_home, 3.5, 0.6)
-    found = [
-        rest.by_day_type(at_home, 25.0, 0.3) + habits.weather,
-        short[:, slots] + habits.weather,
-        values.by_slot(known, 6.0, 0)[:, slots],
-        last_three_days(window, short[2, slots] + habits.weather),
-        values.by_expectation(at_home, 14.0, past, coming),
-        analogues,
-    ]
-    return np.array(found), short, weight
-
-
-def _distribution_columns(
-    habits: _Habits, distributions: Floats, unit: Floats
-) -> dict[str, Floats]:
+def _distribution_columns(habits: Habits, distributions: Floats, unit: Floats) -> dict[str, Floats]:
     base = habits.days.base + habits.weather
     skews = SLOW * (distributions[:, 2] - distributions[:, -1]).clip(-unit, unit)
     return {
@@ -248,7 +171,7 @@ def _profile_columns(
 
 
 def _latest_columns(
-    habits: _Habits, by_slot: Floats
+    habits: Habits, by_slot: Floats
 ) -> tuple[dict[str, Floats], Floats, list[Floats]]:
     """Return regressors from the last hours, some low values of them, and shifts for quantiles."""
     days, window = habits.days, habits.days.window
@@ -271,7 +194,7 @@ def _latest_columns(
     return columns, lows, [*shifts.values()]
 
 
-def _weather_columns(habits: _Habits) -> dict[str, Floats]:
+def _weather_columns(habits: Habits) -> dict[str, Floats]:
     """Return the weather's change from the last days, and how its effect departs from the fit.
 
     The effect may be larger at some times of day, or have changed lately, as when heating stops.
@@ -295,10 +218,3 @@ def _weather_columns(habits: _Habits) -> dict[str, Floats]:
         "slope_by_slot": by_slot[slots] * (habits.weather - usual[slots]),
         "slope_lately": lately * (habits.weather - usual[slots]),
     }
-
-
-def _share_away(habits: _Habits, half_life: float) -> float:
-    age = age_weights(habits.days.window, half_life)
-    return float(
-        1 - ((age @ habits.days.counts).sum() + 1e-9) / ((age @ habits.known).sum() + 1e-9)
-    )

@@ -23,7 +23,7 @@ def last_three_days(window: Window, usual: Floats) -> Floats:
     per_day = window.per_day
     last_days = window.values.ravel()[window.origin - 3 * per_day : window.origin]
     values = last_days.reshape(3, per_day)[:, window.step_slots - window.slot]
-    return _OF_THREE @ np.sort(np.where(np.isnan(values), usual, values), axis=0)
+    return np.asarray(_OF_THREE @ np.sort(np.where(np.isnan(values), usual, values), axis=0))
 
 
 def autoregression(window: Window, residuals: Floats) -> Floats:

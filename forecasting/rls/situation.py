@@ -34,6 +34,6 @@ class SituationPriors:
 @cache
 def fitted_priors() -> SituationPriors:
     def table(text: str) -> Floats:
-        return UNIT * np.array([np.array(row.split(), dtype=float) for row in text.split(";")])
+        return np.array([UNIT * np.array(row.split(), dtype=float) for row in text.split(";")])
 
     return SituationPriors(table(layers.HIDDEN), table(layers.MEAN), table(layers.BANDS))
