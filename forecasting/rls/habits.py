@@ -97,7 +97,7 @@ def find_distributions(habits: Habits) -> tuple[Floats, Floats, Floats]:
         rest.by_day_type(at_home, 25.0, 0.3) + habits.weather,
         short[:, slots] + habits.weather,
         values.by_slot(known, 6.0, 0)[:, slots],
-        last_three_days(window, short[2, slots] + habits.weather),
+        last_three_days(window, habits.relevant, short[2, slots] + habits.weather),
         values.by_expectation(at_home, 14.0, past, coming),
         analogues,
     ]

@@ -15,15 +15,16 @@ SHIFT_DAYS = 2
 _OF_THREE = np.array([[6, 0, 0], [3, 3, 0], [0, 6, 0], [0, 3, 3], [0, 0, 6], [2, 2, 2]]) / 6
 
 
-def last_three_days(window: Window, usual: Floats) -> Floats:
+def last_three_days(window: Window, known: Floats, usual: Floats) -> Floats:
     """Return the distribution of the last three values at each step's time of day.
 
-    It follows a timer within two days of its being set anew. `usual` stands in for a gap.
+    It follows a timer within two days of its being set anew. `usual` stands in for a value
+    that is not known, or that is of an absence which has ended.
     """
-    per_day = window.per_day
-    last_days = window.values.ravel()[window.origin - 3 * per_day : window.origin]
-    values = last_days.reshape(3, per_day)[:, window.step_slots - window.slot]
-    return np.asarray(_OF_THREE @ np.sort(np.where(np.isnan(values), usual, values), axis=0))
+    ahead = (window.step_slots - window.slot) % window.per_day
+    cells = window.origin + ahead - window.per_day * np.arange(1, 4)[:, None]
+    values = np.where(known.take(cells) > 0.5, window.values.take(cells), usual)
+    return np.asarray(_OF_THREE @ np.sort(values, axis=0))
 
 
 def autoregression(window: Window, residuals: Floats) -> Floats:

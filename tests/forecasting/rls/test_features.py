@@ -94,7 +94,10 @@ def test_steps_without_an_input_are_forecast_as_if_there_were_none():
     ahead = {"outdoor_c": np.r_[OUTDOOR[960:984], np.full(24, np.nan)]}
     partly = forecast("heat-pump", HEATING, 40, {"outdoor_c": OUTDOOR}, ahead)
     assert np.array_equal(partly.quantiles[24:], plain.quantiles[24:])
-    assert partly.mean == pytest.approx(np.r_[informed.mean[:24], plain.mean[24:]])
+    assert partly.mean[24:] == pytest.approx(plain.mean[24:])
+    # The sunshine is judged from the next 14 hours' temperatures, which the last steps lack.
+    assert partly.mean[:10] == pytest.approx(informed.mean[:10])
+    assert partly.mean[10:24] == pytest.approx(informed.mean[10:24], abs=0.01)
 
 
 def clear_sky(latitude):

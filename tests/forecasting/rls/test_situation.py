@@ -77,7 +77,7 @@ def test_a_timer_that_was_set_anew_is_the_median_after_two_days_and_a_gap_is_the
     values = 3.0 * (np.where(DAY < DAYS - 2, 2, 3) == CLOCK)
     values[CLOCK == 7] = np.nan
     window = window_of(values, hour=1)
-    found = last_three_days(window, usual=np.full(48, 0.5))
+    found = last_three_days(window, window.known, usual=np.full(48, 0.5))
     assert found[MEDIAN] == pytest.approx(np.nan_to_num(window.coming, nan=0.5))
 
 
