@@ -28,7 +28,7 @@ from benchmarks.footprint import processor_s
 from benchmarks.hurried import memory_mib
 
 FLEET = [sys.executable, "-P", "-m", "flexcast", "fleet", "--json"]
-# Each is named with the quarter hours of measurements that come before it.
+# Each timed round has a label, and follows so many quarter hours of measurements.
 LIVE_ROUNDS = {"a new round at once": 0, "one after three hours": 12}
 BARE = """
 import sys, time

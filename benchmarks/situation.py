@@ -33,7 +33,7 @@ SIMULATED = {
     simulated_series.hot_water: 100,
     simulated_series.heat_pump: 300,
 }
-# These hours between two forecasts are no multiples of a day. A made-up series gives fewer.
+# The hours between two forecasts are no multiples of a day, and are longer for made-up series.
 EVERY_HOURS, SPARSE_HOURS, SPARSEST_HOURS = 25, 77, 115
 NO_PART = -1
 SAMPLES = 24  # steps of each forecast, one from every two hours

@@ -1,7 +1,8 @@
 """Fetches homes on which nothing was fitted: `python -m benchmarks.unseen FOLDER`.
 
 They are the 17 Californian homes of the CityLearn Challenge 2022, measured hourly for a year. The
-folder then serves as DATA for `benchmarks.accuracy FOLDER load`. Keep the even ones unseen.
+folder then serves as DATA for `benchmarks.accuracy FOLDER load`.
+The homes with even numbers are held back, so do not study their errors or choose anything by them.
 """
 
 import csv

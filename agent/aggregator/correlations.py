@@ -22,8 +22,8 @@ from forecasting.pool.spread import shape_of
 OPEN_S = 12 * HOUR_S  # how long a quarter hour waits for its measurements
 MOST_SERIES = 1024
 MOST_WAITING = 12  # sites
-# A large pool begins to follow so many forecasts a quarter hour. That spreads the work over the
-# rounds, and is still enough to renew the most topics that it takes within their horizon.
+# A pool begins to follow about so many forecasts each quarter hour, which spreads the work over
+# the rounds. Even the largest pool allowed then gets through all of them within 48 hours.
 MOST_BEGUN = 4096
 LARGEST_BYTES = 300 * MOST_SERIES
 # Half precision keeps three digits, which is ample for a correlation of errors.

@@ -8,7 +8,8 @@ from forecasting.rls.history import Window
 from forecasting.rls.profiles import age_weights
 
 PARTS_OF_DAY = 12
-# A day counts a quarter if it is this much warmer, or differs by this share of the usual.
+# A past day gets a quarter of the full weight if its temperature is off by so many kelvin, or if
+# the day before it differs from the last day by this share of the median squared difference.
 HALF_WIDTH_K, HALF_WIDTH = 2.0, 0.3
 WEATHER_HALF_LIFE_DAYS, HALF_LIFE_DAYS, SMOOTHING_HOURS = 15.0, 30.0, 0.4
 

@@ -57,7 +57,7 @@ FEATURE_SETS: dict[Kind, tuple[FeatureSet, ...]] = {
     ),
     "ev": (FeatureSet("ev", car_features, 1000, binary=True),),
 }
-# This is no multiple of a day, so training origins fall on all times of day.
+# This is no multiple of a day, so training origins move around the clock.
 TRAIN_EVERY_S = 59 * HOUR_S
 # Weights change little once they have settled, so some rounds are left out to speed up a rebuild.
 SETTLED_DAYS, SKIP_ONE_IN = 90, 2
